@@ -1,0 +1,1 @@
+"""Clustering of categorical data with the Conditional Modes Model."""

@@ -1,0 +1,1 @@
+"""Files and tables in, integer codes out. Internal."""

@@ -1,0 +1,1 @@
+"""EM, the Gibbs sweep and the search, on arrays alone. Internal."""

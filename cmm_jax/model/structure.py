@@ -1,0 +1,81 @@
+"""A partition of the variables into blocks, and the flat layout of their cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+MISSING = -1
+
+
+class Parameters(NamedTuple):
+    """Class proportions, and the probability of every cell with the blocks laid end to end."""
+
+    proportions: Float[Array | np.ndarray, "*batch classes"]
+    cell_probs: Float[Array | np.ndarray, "*batch classes cells"]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Blocks of variable numbers. Within a block the last variable's level varies fastest."""
+
+    n_levels: tuple[int, ...]
+    blocks: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, n_levels: Iterable[int], blocks: Iterable[Iterable[int]]) -> Structure:
+        """The canonical form: variables ascending within a block, blocks by their first variable."""
+        ordered = sorted(tuple(sorted(int(variable) for variable in block)) for block in blocks)
+        return cls(tuple(int(count) for count in n_levels), tuple(ordered))
+
+    @classmethod
+    def from_labels(cls, n_levels: Iterable[int], labels: Int[np.ndarray, " variables"]) -> Structure:
+        """Variables with equal labels share a block."""
+        members: dict[int, list[int]] = {}
+        for variable, label in enumerate(np.asarray(labels).tolist()):
+            members.setdefault(label, []).append(variable)
+        return cls.of(n_levels, members.values())
+
+    @classmethod
+    def independent(cls, n_levels: Sequence[int]) -> Structure:
+        """One variable a block."""
+        return cls.of(n_levels, ([variable] for variable in range(len(n_levels))))
+
+    @cached_property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The numbers of levels of each block's variables."""
+        return tuple(tuple(self.n_levels[variable] for variable in block) for block in self.blocks)
+
+    @cached_property
+    def n_cells(self) -> tuple[int, ...]:
+        """Cells in each block, as Python integers, which cannot overflow."""
+        return tuple(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def total_cells(self) -> int:
+        return sum(self.n_cells)
+
+    @cached_property
+    def spans(self) -> tuple[slice, ...]:
+        """Where each block's cells lie on the flat cell axis."""
+        ends = np.cumsum(self.n_cells).tolist()
+        return tuple(slice(end - size, end) for end, size in zip(ends, self.n_cells, strict=True))
+
+    @cached_property
+    def labels(self) -> Int[np.ndarray, " variables"]:
+        """The block number of each variable."""
+        labels = np.empty(len(self.n_levels), np.int32)
+        for number, block in enumerate(self.blocks):
+            labels[list(block)] = number
+        return labels
+
+    def cell_levels(self, block: int) -> Int[np.ndarray, "block_cells block_variables"]:
+        """The level of each of the block's variables in each of its cells."""
+        shape = self.shapes[block]
+        return np.indices(shape).reshape(len(shape), -1).T

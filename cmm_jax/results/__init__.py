@@ -1,0 +1,1 @@
+"""Fitted models and posteriors in the labels of the user. Internal."""
