@@ -1,0 +1,200 @@
+"""Any in-memory table as a DataFrame, and its columns by name."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from cmm_jax.data.labels import Label, as_label, as_number, listing
+from cmm_jax.errors import CmmError
+
+_TABLE_KINDS = "a pandas, Polars or Arrow table, a 2-D array, a list of rows or a dict of columns"
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """The table as a DataFrame. A DataFrame is returned as it is, never changed."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, str | os.PathLike):
+        raise CmmError(f"Expected a table, got the path {str(table)!r}. Read it with cmm.read_table first.")
+    if isinstance(table, pd.Series):
+        return table.to_frame()
+    library = type(table).__module__.partition(".")[0]
+    if library == "polars" and hasattr(table, "lazy"):
+        return _from_polars(table.lazy().collect())
+    if library == "pyarrow" and hasattr(table, "column_names"):
+        return table.to_pandas(integer_object_nulls=True)
+    if isinstance(table, Mapping):
+        return _from_columns(table)
+    if hasattr(table, "__array__"):
+        return _from_array(table if isinstance(table, np.ma.MaskedArray) else np.asarray(table))
+    if isinstance(table, list | tuple):
+        return _from_rows(table)
+    raise CmmError(f"Expected {_TABLE_KINDS}; got {type(table).__name__}.")
+
+
+def _from_polars(table: Any) -> pd.DataFrame:
+    # Column by column, because Polars' own to_pandas needs pyarrow.
+    columns = {}
+    for column in table.get_columns():
+        values = column.to_numpy()
+        if values.ndim != 1:
+            values = column.to_list()
+        if type(column.dtype).__name__ == "Enum":
+            values = pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
+        columns[column.name] = values
+    return pd.DataFrame(columns)
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    if all(pd.api.types.is_scalar(value) for value in columns.values()):
+        return pd.DataFrame([dict(columns)])
+    try:
+        return pd.DataFrame(dict(columns))
+    except (ValueError, TypeError) as error:
+        raise CmmError(f"The dict does not hold columns of equal length: {error}.") from error
+
+
+def _from_array(array: np.ndarray) -> pd.DataFrame:
+    if array.ndim != (1 if array.dtype.names else 2):
+        raise CmmError(f"Expected a 2-D array of rows by columns; got one of shape {array.shape}.")
+    return pd.DataFrame(array.astype(object) if array.dtype.kind == "S" else array, copy=False)
+
+
+def _from_rows(rows: Sequence[Any]) -> pd.DataFrame:
+    if all(isinstance(row, Mapping) for row in rows):
+        return pd.DataFrame([dict(row) for row in rows])
+    for number, row in enumerate(rows):
+        if isinstance(row, Mapping) or not pd.api.types.is_list_like(row) or not hasattr(row, "__len__"):
+            raise CmmError(f"Expected a list of rows, but item {number} is {listing([row])}.")
+        if len(row) != len(rows[0]):
+            raise CmmError(
+                f"Row {number} has {len(row)} values and row 0 has {len(rows[0])}. Write None for a gap."
+            )
+    listed = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+    return pd.DataFrame(listed, dtype=object)
+
+
+def column_name(name: Any) -> str:
+    """Column names are text without outer spaces; an array's are "0", "1" and so on."""
+    label = as_label(name)
+    return "" if label is None else str(label)
+
+
+def column_names(frame: pd.DataFrame) -> list[str]:
+    return [column_name(name) for name in frame.columns]
+
+
+def refuse_duplicates(names: Iterable[str]) -> None:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise CmmError(f"Duplicate column names: {listing(repeated)}. Give each column a name of its own.")
+
+
+def match_column(names: Sequence[str], wanted: Any) -> int | None:
+    """Where `wanted` is among `names`. An exact match comes before one that ignores case."""
+    name = column_name(wanted)
+    found = [place for place, other in enumerate(names) if other == name]
+    found = found or [place for place, other in enumerate(names) if other.casefold() == name.casefold()]
+    if len(found) > 1:
+        raise CmmError(
+            f"Duplicate column names: {listing(names[place] for place in found)} all match {name!r}. "
+            "Give each column a name of its own."
+        )
+    return found[0] if found else None
+
+
+def find_column(names: Sequence[str], wanted: Any, option: str) -> int:
+    """Like `match_column`, with an error that names the option when there is no match."""
+    place = match_column(names, wanted)
+    if place is None:
+        close = difflib.get_close_matches(column_name(wanted), names, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
+        raise CmmError(f"There is no column {column_name(wanted)!r}, which `{option}` names. {hint}")
+    return place
+
+
+def by_column(names: Sequence[str], settings: Mapping[Any, Any], option: str) -> dict[int, Any]:
+    """An option given for each column, keyed by the column's position."""
+    return {find_column(names, name, option): value for name, value in settings.items()}
+
+
+def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Label | None]]:
+    """Each row's place in a list of the column's labels. The list ends with None, for place -1."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        places, values = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        try:
+            places, values = pd.factorize(column)
+        except (TypeError, NotImplementedError) as error:
+            raise CmmError(
+                f"Column {column_name(column.name)!r} holds lists or other nested values, not labels. "
+                "Leave it out with `exclude` (--exclude)."
+            ) from error
+    # Iterating an index would widen float32 and lose its short spelling.
+    cells = values.to_numpy() if values.dtype.kind == "f" else values
+    return places, [*map(as_label, cells), None]
+
+
+def is_column_name(weights: Any) -> bool:
+    return isinstance(weights, str | int | np.integer)
+
+
+def read_weights(frame: pd.DataFrame, weights: Any) -> Float[np.ndarray, " rows"]:
+    """Checked row weights from a column's name or from one number a row; ones for None."""
+    if weights is None:
+        return np.ones(len(frame))
+    if is_column_name(weights):
+        column = frame.iloc[:, find_column(column_names(frame), weights, "weights")]
+        subject = f"The weight column {column_name(column.name)!r}"
+    else:
+        column, subject = _weights_by_row(frame, weights), "`weights`"
+    values = _as_floats(column)
+    bad = ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        row = int(bad.argmax())
+        raise CmmError(
+            f"{subject} has {_weight_fault(column.iloc[row], values[row])} in row {frame.index[row]} "
+            f"({int(bad.sum()):,} bad in all). Every weight must be a finite number, 0 or more."
+        )
+    return values
+
+
+def _weights_by_row(frame: pd.DataFrame, weights: Any) -> pd.Series:
+    values = weights if isinstance(weights, pd.Series) else np.asarray(weights, dtype=object)
+    if values.shape != (len(frame),):
+        raise CmmError(
+            f"`weights` must be a column's name or one number for each of the {len(frame):,} rows; "
+            f"got shape {values.shape}."
+        )
+    if not isinstance(values, pd.Series):
+        return pd.Series(values).infer_objects()
+    if not values.index.equals(frame.index) and frame.index.isin(values.index).all():
+        raise CmmError(
+            "`weights` is a Series whose index is in another order than the table's. Pass "
+            "weights.loc[table.index] to match by label, or weights.to_numpy() to match by position."
+        )
+    return values
+
+
+def _as_floats(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(np.float64, na_value=np.nan, copy=True)
+    places, labels = distinct_labels(column)
+    return np.array([None if label is None else as_number(label) for label in labels], np.float64)[places]
+
+
+def _weight_fault(cell: Any, value: float) -> str:
+    label = as_label(cell)
+    if label is None:
+        return "a missing weight"
+    if label in ("inf", "Inf", "-inf", "-Inf"):
+        return "an infinite weight"
+    return f"the negative weight {label}" if value < 0 else f"{label!r}, which is not a number,"

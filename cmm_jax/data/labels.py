@@ -1,0 +1,102 @@
+"""What one cell means: its label, the level it belongs to, and whether it marks a gap."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Label = str | int | float | bool
+
+USUAL_MARKERS = frozenset(
+    {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "#N/A", "#NULL!", r"\N", "."}
+)
+
+# An exponent needs its sign, as programs write it: "2E1" is more often a code than twenty.
+_NUMBER = re.compile(r"[+-]?(\d{1,40}(\.\d{0,40})?|\.\d{1,40})([eE][+-]\d\d?)?", re.ASCII)
+_OUTER_SPACE = re.compile(r"\A[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\ufeff]+\Z")
+
+
+def clean_text(text: str) -> str:
+    """Without outer spaces, visible or not, and with accents composed in one way."""
+    return unicodedata.normalize("NFC", _OUTER_SPACE.sub("", text))
+
+
+def as_label(value: Any) -> Label | None:
+    """The cell as a plain JSON value, or None if it is empty."""
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "backslashreplace")
+    if isinstance(value, str):
+        return clean_text(value) or None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if pd.isna(value) is True:
+        return None
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, float | np.floating | decimal.Decimal):
+        number = float(str(value))  # through text, so that a float32 0.1 stays 0.1
+        if not math.isfinite(number):
+            return str(number)
+        return int(number) if number.is_integer() else number
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return clean_text(str(value)) or None
+
+
+def as_number(label: Label) -> int | float | None:
+    """The number that a label is or spells, or None."""
+    if not isinstance(label, str):
+        return label
+    text = label.replace("\N{MINUS SIGN}", "-")
+    if not _NUMBER.fullmatch(text):
+        return None
+    exact = decimal.Decimal(text)
+    return int(exact) if exact == exact.to_integral_value() else float(exact)
+
+
+def level_key(label: Label, *, merge_case: bool = False) -> Label:
+    """Labels with equal keys are one level: 1, 1.0 and "1" share theirs."""
+    number = as_number(label)
+    if number is not None:
+        return number
+    return str(label).casefold() if merge_case else label
+
+
+def sort_key(label: Label) -> tuple[Any, ...]:
+    """Numbers by value, then text in dictionary order with "item 2" before "item 10"."""
+    number = as_number(label)
+    if number is not None:
+        return (0, number)
+    parts = re.split(r"([0-9]{1,40})", str(label).casefold())
+    return (1, [int(part) if place % 2 else part for place, part in enumerate(parts)], label)
+
+
+def as_list(values: Any) -> list[Any]:
+    """An option that takes none, one or several values, as a list."""
+    if values is None:
+        return []
+    if isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping):
+        return list(values)
+    return [values]
+
+
+def as_labels(values: Any) -> tuple[Label, ...]:
+    """The non-empty labels among none, one or several values."""
+    return tuple(label for label in map(as_label, as_list(values)) if label is not None)
+
+
+def listing(values: Iterable[Any], limit: int = 6) -> str:
+    """The first few values, quoted and cut short, for a message."""
+    items = list(values)
+    shown = [text if len(text) <= 60 else text[:57] + "..." for text in map(repr, items[:limit])]
+    rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(shown) + rest
