@@ -75,6 +75,14 @@ class Structure:
             labels[list(block)] = number
         return labels
 
+    @cached_property
+    def strides(self) -> Int[np.ndarray, " variables"]:
+        """How far one level of each variable moves the cell number within its block."""
+        strides = np.empty(len(self.n_levels), np.int32)
+        for block, shape in zip(self.blocks, self.shapes, strict=True):
+            strides[list(block)] = [math.prod(shape[place + 1 :]) for place in range(len(shape))]
+        return strides
+
     def cell_levels(self, block: int) -> Int[np.ndarray, "block_cells block_variables"]:
         """The level of each of the block's variables in each of its cells."""
         shape = self.shapes[block]

@@ -1,0 +1,101 @@
+"""The approximate evidence of one block, in which the modes sit at the largest counts.
+
+Arrays may be padded: slots from `n_cells` on hold 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+
+from cmm_jax.model.variates import draw_gamma
+
+_TERMS_PER_STEP = 8
+_NEGLIGIBLE = 1e-12
+
+
+def approximate_log_evidence(
+    ticks: Real[Array, "*batch slots"],
+    n_cells: Int[ArrayLike, ""],
+    tick: Float[ArrayLike, ""] = 1.0,
+    log_factorials: Float[Array, " table"] | None = None,
+) -> Float[Array, "*batch slots"]:
+    """Entry l is log p(counts | l modes) for 1 <= l < n_cells, and -inf elsewhere.
+
+    The counts are `ticks * tick`. With integer ticks, a table of log (i * tick)! replaces `gammaln`.
+    """
+    log_factorial: Callable[[Array], Array] = (
+        (lambda index: gammaln(index * tick + 1.0)) if log_factorials is None else log_factorials.__getitem__
+    )
+    slots = ticks.shape[-1]
+    largest = -jnp.sort(-ticks, axis=-1, stable=False)
+    onward = jax.lax.cumsum(largest, axis=ticks.ndim - 1, reverse=True)
+    count, rest = largest * tick, (onward - largest) * tick
+
+    cells_onward = n_cells - jnp.arange(slots)
+    possible = cells_onward > 1
+    cells_onward = jnp.maximum(cells_onward, 2).astype(float)
+    log_onward, log_after = jnp.log(cells_onward), jnp.log(cells_onward - 1)
+
+    log_binomial = log_factorial(onward) - log_factorial(largest) - log_factorial(onward - largest)
+    size = count + rest + 1
+    first_term = jnp.exp(log_binomial + rest * log_after - size * log_onward) * size / (count + 1)
+    first_term *= (cells_onward - 1) / cells_onward
+    below = _beta_lower_tail(first_term, count, size, 1 / cells_onward, possible & (largest > 0))
+    bracket = jnp.where(largest > 0, jnp.log((1 - below) / size) - log_binomial - log_after, -log_onward)
+
+    evidence = jnp.where(possible, jnp.cumsum(bracket, axis=-1) - rest * log_after, -jnp.inf)
+    return jnp.roll(evidence, 1, axis=-1)  # the last slot is never possible, so it serves as entry 0
+
+
+def _beta_lower_tail(first_term: Array, count: Array, size: Array, bound: Array, wanted: Array) -> Array:
+    """P(Beta(count + 1, size - count) < bound), by its hypergeometric series.
+
+    The count is the largest left, so the terms fall from the start, and most first terms are
+    already negligible. That makes this far cheaper than `betainc`.
+    """
+
+    def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, term, total = carry
+        for offset in range(_TERMS_PER_STEP):
+            term *= bound * (size + (done + offset + 1)) / (count + (done + offset + 2))
+            total += term
+        return done + _TERMS_PER_STEP, term, total
+
+    term = jnp.where(wanted, first_term, 0.0)
+    start = (jnp.zeros((), term.dtype), term, term)
+    return jax.lax.while_loop(lambda carry: carry[1].max() > _NEGLIGIBLE, add_terms, start)[2]
+
+
+def draw_approximate_cell_probs(
+    key: PRNGKeyArray,
+    ticks: Int[Array, "classes slots"],
+    n_cells: Int[ArrayLike, ""],
+    n_modes: Int[Array, " classes"],
+    tick: Float[ArrayLike, ""] = 1.0,
+) -> Float[Array, "classes slots"]:
+    """Cell probabilities with the modes at the largest counts and Dirichlet masses.
+
+    A mode drawn below the floor is reflected above it. With one cell left over any point of the
+    simplex is in the model, so nothing is reflected and the draw is exact.
+    """
+    slots = ticks.shape[-1]
+    cell = jnp.arange(slots)
+    tie_key, gamma_key = jax.random.split(key)
+    # Ties are broken at random; the cell number in the low bits keeps the keys distinct.
+    luck = jax.random.bits(tie_key, ticks.shape, jnp.uint16).astype(jnp.int64)
+    order = jnp.where(cell < n_cells, -(ticks.astype(jnp.int64) << 32 | luck << 16 | cell), 1)
+    first_other = jnp.take_along_axis(jnp.sort(order, axis=-1, stable=False), n_modes[:, None], axis=-1)
+    is_mode, holds_rest = order < first_other, order == first_other
+
+    rest = jnp.where(is_mode, 0, ticks).sum(axis=-1, keepdims=True)
+    gammas = draw_gamma(gamma_key, jnp.where(is_mode, ticks, rest) * tick + 1.0, is_mode | holds_rest)
+    n_others = n_cells - n_modes[:, None]
+    floor = jnp.where(holds_rest, gammas, 0.0).sum(axis=-1, keepdims=True) / n_others
+    modes = jnp.where(n_others > 1, floor + jnp.abs(gammas - floor), gammas)
+    probs = jnp.where(is_mode, modes, jnp.where(cell < n_cells, floor, 0.0))
+    return probs / probs.sum(axis=-1, keepdims=True)

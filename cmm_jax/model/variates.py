@@ -1,0 +1,40 @@
+"""Random variates that are cheap to compile and to run on small arrays."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+
+def draw_gamma(
+    key: PRNGKeyArray, shapes: Float[Array, " *batch"], wanted: Bool[Array, " *batch"] | bool = True
+) -> Float[Array, " *batch"]:
+    """Gamma variates for shapes of at least 1, and 0 where not `wanted`.
+
+    This is Marsaglia and Tsang's rejection method on the whole array at once. `jax.random.gamma`
+    loops over the elements, which on a CPU is many times slower.
+    """
+    centre = shapes - 1 / 3
+    spread = jax.lax.rsqrt(9 * centre)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, values, waiting = carry
+        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (2, *centre.shape), centre.dtype)
+        normal = 2**0.5 * jax.lax.erf_inv(2 * uniforms[0] - 1)
+        step = spread * normal
+        cube = (1 + step) ** 3
+        log_ratio = normal**2 / 2 + centre * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
+        accepted = waiting & (step > -1) & (uniforms[1] < jnp.exp(log_ratio))
+        return number + 1, jnp.where(accepted, centre * cube, values), waiting & ~accepted
+
+    # An invalid shape would never be accepted, so it is not waited for.
+    start = (jnp.int32(0), jnp.zeros_like(centre), wanted & (centre > 0) & jnp.isfinite(centre))
+    return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+
+
+def pick(uniform: Float[Array, " *batch"], weights: Float[Array, "*batch options"]) -> Int[Array, " *batch"]:
+    """The option whose share of the cumulative weights holds `uniform`; never one of weight 0."""
+    cumulative = jnp.cumsum(weights, axis=-1)
+    passed = (cumulative > uniform[..., None] * cumulative[..., -1:]) & (weights > 0)
+    return jnp.argmax(passed, axis=-1).astype(jnp.int32)
