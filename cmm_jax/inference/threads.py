@@ -1,0 +1,50 @@
+"""Independent jobs on all CPU cores. XLA runs a loop of small operations on one core only."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import jax
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_worker = threading.local()
+
+
+def n_cores() -> int:
+    """The cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+    """`function` of each job, in order, in float64. Calls made from a worker stay in that worker."""
+    if len(jobs) < 2 or n_cores() < 2 or hasattr(_worker, "stop"):
+        with jax.enable_x64(True):
+            return [function(job) for job in jobs]
+    stop = threading.Event()
+
+    def work(job: Job) -> Result:
+        _worker.stop = stop
+        with jax.enable_x64(True):  # the switch is local to a thread
+            return function(job)
+
+    pool = ThreadPoolExecutor(min(n_cores(), len(jobs)))
+    try:
+        futures = [pool.submit(work, job) for job in jobs]
+        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+            future.result()
+        return [future.result() for future in futures]
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def raise_if_interrupted() -> None:
+    """End a worker's job once its caller has stopped. Only the main thread receives Ctrl-C."""
+    if hasattr(_worker, "stop") and _worker.stop.is_set():
+        raise KeyboardInterrupt
