@@ -5,14 +5,16 @@ Counts are whole numbers. Slots from `n_cells` on are padding and hold 0.
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.model import exact_integrand as integrand
 from cmm_jax.model.exact_integrand import NODE_SPACING, Scalar
+from cmm_jax.model.exact_masses import draw_weights_given_node, log_constant
 
 
 def exact_log_evidence(
@@ -24,19 +26,11 @@ def exact_log_evidence(
     n_modes = jnp.clip(slot, 1, n_cells - 1)
     windows = integrand.window(rising, n_cells, n_modes[:, None])
     window = integrand.Window(windows.first.min(axis=0), windows.last.max(axis=0))
-
-    def add_chunk(chunk: Array, total: Array) -> Array:
-        t, log_weights = integrand.nodes(window.first, chunk, n_cells, spacing)
-        log_odds = integrand.log_mode_odds(rising[..., None], t)
-        terms = integrand.log_integrand(rising, n_cells, t, log_odds) + log_weights
-        return jnp.logaddexp(total, logsumexp(terms, axis=-1))
-
-    log_integrals = lax.fori_loop(0, window.n_chunks(spacing), add_chunk, jnp.full(rising.shape, -jnp.inf))
+    log_terms = partial(integrand.log_integrand, rising, n_cells)
+    log_integrals = integrand.log_integral(log_terms, window, n_cells, rising.shape, spacing)
     log_evidence = (
         log_integrals[n_cells - n_modes - 1].T
-        + jnp.log(n_cells * 1.0)
-        + gammaln(n_modes + 1.0)
-        - gammaln(rising.sum(axis=0)[:, None] + n_modes + 1)
+        + log_constant(rising.sum(axis=0)[:, None], n_modes, n_cells)
         - integrand.log_binomial(n_cells, n_modes)
     )
     return jnp.where((slot >= 1) & (slot < n_cells), log_evidence, -jnp.inf)
@@ -51,17 +45,22 @@ def draw_exact_cell_probs(
     and that split are drawn given one quadrature node t. The rule integrates each of their joint values
     separately, so their law is exact although t is discrete. Given them, the weights are Dirichlet.
     """
-    node_key, location_key, split_key, weight_key = jax.random.split(key, 4)
+    node_key, location_key, weight_key = jax.random.split(key, 3)
     rising, order = _sort_cells(counts, n_cells)
-    t, log_odds = _draw_node(node_key, rising, n_cells, n_modes)
+    classes = jnp.arange(counts.shape[0])
+    t = integrand.draw_node(
+        node_key,
+        lambda t: integrand.log_integrand(rising, n_cells, t)[n_cells - n_modes - 1, classes],
+        integrand.window(rising, n_cells, n_modes),
+        n_cells,
+    )
+    log_odds = integrand.log_mode_odds(rising, t)
     is_mode = _draw_locations(location_key, log_odds, n_cells, n_modes)
-    on_modes = _draw_point_mass_counts(split_key, jnp.where(is_mode, rising, 0.0), t, log_odds)
-    on_uniform = (rising - on_modes).sum(axis=0, keepdims=True)
-    weights = jax.random.gamma(weight_key, 1 + jnp.concatenate([on_uniform, on_modes]))
+    weights = draw_weights_given_node(weight_key, rising * is_mode, rising.sum(axis=0), t, log_odds)
     in_block = integrand.slot_numbers(rising) < n_cells
-    masses = jnp.where(in_block, weights[0] / n_cells + is_mode * weights[1:], 0.0)
+    masses = jnp.where(in_block, weights[-1] / n_cells + is_mode * weights[:-1], 0.0)
     probs = masses / masses.sum(axis=0)
-    return jnp.zeros_like(probs).at[order, jnp.arange(counts.shape[0])].set(probs).T
+    return jnp.zeros_like(probs).at[order, classes].set(probs).T
 
 
 def _sort_cells(
@@ -74,26 +73,6 @@ def _sort_cells(
     # One integer key sorts several times faster than argsort.
     keys = jnp.sort(jnp.where(slot < n_cells, whole, whole.max() + 1) * n_slots + slot, axis=1)
     return jnp.where(slot < n_cells, keys // n_slots, 0).astype(float).T, (keys % n_slots).T
-
-
-def _draw_node(
-    key: PRNGKeyArray, rising: Float[Array, "slots classes"], n_cells: Scalar, n_modes: Int[Array, " classes"]
-) -> tuple[Float[Array, " classes"], Float[Array, "slots classes"]]:
-    """A node in proportion to its term of the integral, and log R there, by the Gumbel maximum."""
-    window = integrand.window(rising, n_cells, n_modes)
-    classes = jnp.arange(rising.shape[1])
-
-    def keep_best(chunk: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, log_weights = integrand.nodes(window.first, chunk, n_cells, NODE_SPACING)
-        log_odds = integrand.log_mode_odds(rising[..., None], t)
-        terms = integrand.log_integrand(rising, n_cells, t, log_odds)[n_cells - n_modes - 1, classes]
-        scores = terms + log_weights + jax.random.gumbel(jax.random.fold_in(key, chunk), t.shape)
-        node = scores.argmax(axis=1)
-        found = (scores[classes, node], t[classes, node], log_odds[:, classes, node])
-        return jax.tree.map(lambda new, old: jnp.where(found[0] > best[0], new, old), found, best)
-
-    nothing = (jnp.full(classes.shape, -jnp.inf), jnp.ones(classes.shape), jnp.zeros_like(rising))
-    return lax.fori_loop(0, window.n_chunks(NODE_SPACING), keep_best, nothing)[1:]
 
 
 def _draw_locations(
@@ -121,27 +100,3 @@ def _draw_locations(
     _, chances = lax.scan(tabulate, no_cells, (cells, integrand.odds_steps(log_odds)))
     uniforms = jax.random.uniform(key, log_odds.shape)
     return lax.scan(decide, n_cells - n_modes, (cells, chances, uniforms), reverse=True)[1]
-
-
-def _draw_point_mass_counts(
-    key: PRNGKeyArray,
-    counts: Float[Array, "slots classes"],
-    t: Float[Array, " classes"],
-    log_odds: Float[Array, "slots classes"],
-) -> Float[Array, "slots classes"]:
-    """Each count less its uniform part, which is Poisson(t) cut off at the count, drawn by inversion."""
-    top = jnp.minimum(counts, jnp.ceil(t + 7 * jnp.sqrt(t) + 8))
-    top_mass = jnp.exp(jnp.where(top < counts, integrand.log_poisson(top, t), -log_odds))
-    bottom = jnp.maximum(jnp.minimum(top, t) - 7 * jnp.sqrt(t), 0.0)
-
-    def is_walking(state: tuple[Array, Array, Array]) -> Array:
-        value, mass, uniform = state
-        return (uniform > mass) & (value > bottom)
-
-    def step_down(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        value, mass, uniform = state
-        walking = is_walking(state)
-        return value - walking, jnp.where(walking, mass * value / t, mass), uniform - walking * mass
-
-    start = (top, top_mass, jax.random.uniform(key, counts.shape))
-    return counts - lax.while_loop(lambda state: is_walking(state).any(), step_down, start)[0]

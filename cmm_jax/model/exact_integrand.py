@@ -3,27 +3,30 @@
 With R_c(t) = e^t Γ(n_c + 1, t) / t^n_c for each of the m cells, the integrand for l modes is
 e^(-mt) t^n e_l(R), where e_l is the elementary symmetric polynomial. It is a mixture of gamma densities
 in mt, and each of those has a standard deviation near 1/2 in sqrt(mt), whatever its shape. So one evenly
-spaced trapezoid rule in sqrt(mt) integrates every component to about 1e-7, at any n. Needs float64.
+spaced trapezoid rule in sqrt(mt) integrates every component to about 1e-7, at any n. Large n needs float64.
 
 Cells lie on the first axis, sorted by rising count with the padding last.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, Int
+from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 NODE_SPACING = 0.5
-NODES_PER_CHUNK = 16
+_NODES_PER_CHUNK = 16
 _FIRST_NODE = -2.0  # the share of any integral below this node is under 1e-8
 _LOG_TAIL = 20.0  # a window leaves out at most e^-20 of an integral
 _TERMS_PER_PASS = 8
 
 Scalar = Int[Array, ""] | int
+LogTerms = Callable[[Float[Array, "classes nodes"]], Float[Array, "... classes nodes"]]
 
 
 class Window(NamedTuple):
@@ -32,8 +35,13 @@ class Window(NamedTuple):
     first: Float[Array, "..."]
     last: Float[Array, "..."]
 
+    @classmethod
+    def between(cls, low: Array, high: Array) -> Window:
+        """The window that covers sqrt(mt) from `low` to `high`."""
+        return cls(jnp.where(low > 2, low - 0.5, _FIRST_NODE), high)
+
     def n_chunks(self, spacing: float) -> Int[Array, ""]:
-        return (jnp.max(self.last - self.first) / (spacing * NODES_PER_CHUNK)).astype(int) + 1
+        return (jnp.max(self.last - self.first) / (spacing * _NODES_PER_CHUNK)).astype(int) + 1
 
 
 class Ratios(NamedTuple):
@@ -66,15 +74,58 @@ def window(
     # Holding each mode above the floor costs at most a factor e; other locations gain at most their number.
     low = scale * (jnp.sqrt(rest) - jnp.sqrt((_LOG_TAIL + 1 + n_modes) / 2))
     high = scale * (jnp.sqrt(rest + 1) + jnp.sqrt(_LOG_TAIL + log_binomial(n_cells, n_modes)))
-    high = jnp.minimum(high, jnp.sqrt(running[-1] + 1) + jnp.sqrt(_LOG_TAIL))
-    return Window(jnp.where(low > 2, low - 0.5, _FIRST_NODE), high)
+    high = jnp.minimum(high, _highest_root(running[-1]))
+    return Window.between(low, high)
 
 
-def nodes(
+def window_for_any_locations(rest: Float[Array, " classes"], total: Float[Array, " classes"]) -> Window:
+    """The gamma components have shapes from `rest` + 1 to `total` + 1."""
+    return Window.between(jnp.sqrt(rest) - jnp.sqrt(_LOG_TAIL / 2), _highest_root(total))
+
+
+def _highest_root(total: Array) -> Array:
+    return jnp.sqrt(total + 1) + jnp.sqrt(_LOG_TAIL)
+
+
+def log_integral(
+    log_terms: LogTerms,
+    window: Window,
+    n_cells: Scalar,
+    shape: tuple[int, ...],
+    spacing: float = NODE_SPACING,
+) -> Float[Array, "... classes"]:
+    """The log integral over t, of the given `shape`, a chunk of nodes at a time."""
+
+    def add_chunk(chunk: Array, total: Array) -> Array:
+        t, log_weights = _nodes(window.first, chunk, n_cells, spacing)
+        return jnp.logaddexp(total, logsumexp(log_terms(t) + log_weights, axis=-1))
+
+    return lax.fori_loop(0, window.n_chunks(spacing), add_chunk, jnp.full(shape, -jnp.inf))
+
+
+def draw_node(
+    key: PRNGKeyArray, log_terms: LogTerms, window: Window, n_cells: Scalar
+) -> Float[Array, " classes"]:
+    """A node in proportion to its term of the integral, by the Gumbel maximum."""
+    classes = jnp.arange(len(window.first))
+
+    def keep_best(chunk: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, log_weights = _nodes(window.first, chunk, n_cells, NODE_SPACING)
+        scores = log_terms(t) + log_weights + jax.random.gumbel(jax.random.fold_in(key, chunk), t.shape)
+        score = scores.max(axis=1)
+        return jnp.maximum(score, best[0]), jnp.where(
+            score > best[0], t[classes, scores.argmax(axis=1)], best[1]
+        )
+
+    nothing = (jnp.full(classes.shape, -jnp.inf), jnp.ones(classes.shape))
+    return lax.fori_loop(0, window.n_chunks(NODE_SPACING), keep_best, nothing)[1]
+
+
+def _nodes(
     first: Float[Array, " classes"], chunk: Scalar, n_cells: Scalar, spacing: float
 ) -> tuple[Float[Array, "classes nodes"], Float[Array, "classes nodes"]]:
     """One chunk of values of t and their log weights. The scale bends near 0, so that the rule has no end."""
-    even = first[:, None] + spacing * (chunk * NODES_PER_CHUNK + jnp.arange(NODES_PER_CHUNK))
+    even = first[:, None] + spacing * (chunk * _NODES_PER_CHUNK + jnp.arange(_NODES_PER_CHUNK))
     bent = even - jnp.exp(-even)
     root = jnp.logaddexp(bent, 0.0)
     slope = (1 + jnp.exp(-even)) * jnp.exp(bent - root)
@@ -128,10 +179,10 @@ def log_integrand(
     counts: Float[Array, "slots classes"],
     n_cells: Scalar,
     t: Float[Array, "classes nodes"],
-    log_odds: Float[Array, "slots classes nodes"],
 ) -> Float[Array, "slots classes nodes"]:
     """Entry k - 1 is for k cells on the floor, that is m - k modes: e_(m-k)(R) = e_k(S) prod(R)."""
     n_empty = n_cells - jnp.max(jnp.sum(counts > 0, axis=0))
+    log_odds = log_mode_odds(counts[..., None], t)
     steps = odds_steps(log_odds)
     ratios = lax.fori_loop(
         n_empty,

@@ -1,0 +1,6 @@
+"""The model in NumPyro's terms: distributions, a ready model, and the Gibbs sweep as a kernel."""
+
+from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical
+from cmm_jax.numpyro.truncated import TruncatedDirichlet
+
+__all__ = ["ConditionalModes", "ModalCategorical", "TruncatedDirichlet"]
