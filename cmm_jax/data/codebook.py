@@ -19,6 +19,8 @@ from cmm_jax.data.frames import (
     find_column,
     match_column,
     refuse_duplicates,
+    take_labels,
+    tally,
 )
 from cmm_jax.data.labels import Label, as_label, level_key, listing
 from cmm_jax.data.limits import MAX_LEVELS, MAX_VARIABLES
@@ -66,7 +68,7 @@ class Variable:
         places, labels = distinct_labels(column)
         codes = np.full(len(labels), MISSING, np.int16)
         unseen = []
-        for place in np.flatnonzero(np.bincount(places[places >= 0])):
+        for place in np.flatnonzero(tally(places, len(labels))):
             code = self.code_of(labels[place])
             if code is not None:
                 codes[place] = code
@@ -80,14 +82,8 @@ class Variable:
         return codes[places]
 
     def decode(self, codes: Int[np.ndarray, " rows"]) -> Any:
-        """Labels in the plainest dtype that holds them, which is a nullable one if there are gaps."""
-        levels = pd.Series(self.levels, dtype=object)
-        if len(set(map(type, self.levels))) == 1:
-            levels = levels.convert_dtypes() if self._needs_nullable(codes) else levels.infer_objects()
-        return levels.array.take(codes, allow_fill=True)
-
-    def _needs_nullable(self, codes: Int[np.ndarray, " rows"]) -> bool:
-        return isinstance(self.levels[0], int) and bool((codes == MISSING).any())
+        """The label of each code, as a pandas array."""
+        return take_labels(self.levels, codes)
 
 
 @dataclass(frozen=True)

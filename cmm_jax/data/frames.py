@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from cmm_jax.data.labels import Label, as_label, as_number, listing
 from cmm_jax.errors import CmmError
@@ -141,6 +141,24 @@ def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[L
     # Iterating an index would widen float32 and lose its short spelling.
     cells = values.to_numpy() if values.dtype.kind == "f" else values
     return places, [*map(as_label, cells), None]
+
+
+def tally(
+    places: Int[np.ndarray, " rows"], n_labels: int, weights: Float[np.ndarray, " rows"] | None = None
+) -> Shaped[np.ndarray, " labels"]:
+    """The number or weight of rows at each place of `distinct_labels`. Empty cells are not counted."""
+    return np.bincount(places.astype(np.intp) + 1, weights, minlength=n_labels + 1)[1:]
+
+
+def take_labels(labels: Sequence[Label], places: Int[np.ndarray, " rows"]) -> Any:
+    """The labels at `places`, with a gap for -1, in the plainest pandas array that holds them."""
+    values = pd.Series(labels, dtype=object)
+    kinds = set(map(type, labels))
+    if kinds in ({int}, {bool}) and (places < 0).any():
+        values = values.infer_objects().convert_dtypes()
+    elif len(kinds) == 1:
+        values = values.infer_objects()
+    return values.array.take(places, allow_fill=True)
 
 
 def is_column_name(weights: Any) -> bool:

@@ -16,12 +16,15 @@ import pandas as pd
 
 Label = str | int | float | bool
 
+_SPREADSHEET_ERRORS = {"#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!"}
 USUAL_MARKERS = frozenset(
-    {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "#N/A", "#NULL!", r"\N", "."}
+    {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", r"\N", ".", *_SPREADSHEET_ERRORS}
 )
 
 # An exponent needs its sign, as programs write it: "2E1" is more often a code than twenty.
-_NUMBER = re.compile(r"[+-]?(\d{1,40}(\.\d{0,40})?|\.\d{1,40})([eE][+-]\d\d?)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d{1,40}(\.\d{0,40})?|\.\d{1,40})([eE][+-]\d\d?)?")
+# Full-width forms, the minus sign and no-break spaces, each with the ASCII character it stands for.
+_LOOK_ALIKES = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x2212: 0x2D, 0xA0: 0x20, 0x202F: 0x20}
 _OUTER_SPACE = re.compile(r"\A[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\ufeff]+\Z")
 
 
@@ -56,11 +59,16 @@ def as_number(label: Label) -> int | float | None:
     """The number that a label is or spells, or None."""
     if not isinstance(label, str):
         return label
-    text = label.replace("\N{MINUS SIGN}", "-")
+    text = label.translate(_LOOK_ALIKES)
     if not _NUMBER.fullmatch(text):
         return None
     exact = decimal.Decimal(text)
     return int(exact) if exact == exact.to_integral_value() else float(exact)
+
+
+def unpadded(label: Label) -> str:
+    """The label's text without the ".0" that gaps add to a whole number."""
+    return re.sub(r"\.0*\Z", "", str(label))
 
 
 def level_key(label: Label, *, merge_case: bool = False) -> Label:
@@ -68,7 +76,8 @@ def level_key(label: Label, *, merge_case: bool = False) -> Label:
     number = as_number(label)
     if number is not None:
         return number
-    return str(label).casefold() if merge_case else label
+    text = str(label).translate(_LOOK_ALIKES)
+    return text.casefold() if merge_case else text
 
 
 def sort_key(label: Label) -> tuple[Any, ...]:

@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from cmm_jax.data.bins import make_bins
 from cmm_jax.data.codebook import Variable
-from cmm_jax.data.frames import distinct_labels
-from cmm_jax.data.labels import Label, as_number, level_key, listing, sort_key
+from cmm_jax.data.frames import distinct_labels, tally
+from cmm_jax.data.labels import Label, as_number, level_key, listing, sort_key, unpadded
 from cmm_jax.data.limits import MAX_LEVELS
 from cmm_jax.data.markers import Markers
 from cmm_jax.errors import CmmError
@@ -25,6 +25,8 @@ MANY_IF_ALL_DIFFER = 9
 MANY_IF_FRACTIONAL = 15
 MANY_IF_MOSTLY_UNIQUE = 20
 MANY_WHOLE_NUMBERS = 30
+
+_DOUBTFUL_LEVELS = ("?", "inf", "-inf", "Inf", "-Inf")
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,11 @@ def encode_column(
 ) -> EncodedColumn:
     """The column's variable and codes. Rows are visited only by NumPy; the rest works on distinct labels."""
     places, labels = distinct_labels(column)
-    shifted = places.astype(np.intp) + 1  # bincount cannot take the -1 of an empty cell
-    counts = np.bincount(shifted, minlength=len(labels))[1:]
-    totals = np.bincount(shifted, weights, minlength=len(labels))[1:]
-    answers: dict[int, Label] = {}
-    assumed_gaps: Counter[Label] = Counter()
-    for place, label in enumerate(labels):
-        if label is not None and not options.markers.is_gap(label):
-            answers[place] = label
-        elif label is not None and options.markers.is_assumed(label) and counts[place]:
-            assumed_gaps[label] += int(counts[place])
+    counts, totals = tally(places, len(labels)), tally(places, len(labels), weights)
+    markers = options.markers
+    answers = {
+        at: label for at, label in enumerate(labels) if label is not None and not markers.is_gap(label)
+    }
     used = [place for place in answers if totals[place] > 0]
     if not used:
         raise CmmError(f"Column {name!r} has no values. Leave it out with {_exclusion(name)}.")
@@ -75,7 +72,7 @@ def encode_column(
 
     codes = np.full(len(labels), MISSING, np.int16)
     weightless = []
-    for place in np.flatnonzero(counts):
+    for place in np.flatnonzero(counts).tolist():
         code = variable.code_of(answers.get(place))
         if code is None:
             weightless.append(answers[place])
@@ -83,7 +80,7 @@ def encode_column(
             codes[place] = code
     if weightless:
         notices.append(f"Column {name!r} holds {listing(weightless)} only in rows of weight 0: not a level.")
-    return EncodedColumn(variable, codes[places], assumed_gaps, notices)
+    return EncodedColumn(variable, codes[places], markers.count_assumed(labels, counts), notices)
 
 
 def _group_spellings(labels: Sequence[Label], merge_case: bool) -> list[list[Label]]:
@@ -111,7 +108,9 @@ def _plain_variable(
 def _preferred_spelling(group: list[Label]) -> Label:
     """A choice that does not depend on the order of the rows."""
     number = as_number(group[0])
-    return number if len(group) > 1 and number is not None else max(group, key=str)
+    if len(group) > 1 and number is not None:
+        return number
+    return max(group, key=lambda label: (str(label).isascii(), str(label)))
 
 
 def _binned_variable(
@@ -161,21 +160,19 @@ def _level_notices(variable: Variable, spellings: list[list[Label]], options: Co
             f"{'; '.join(map(listing, twins[:6]))}. To merge them, pass merge_case=True (--merge-case)."
         )
     for group in spellings:
-        plain = {str(label).rstrip("0").rstrip(".") if _is_padded(label) else str(label) for label in group}
-        if len(plain) > 1 and as_number(group[0]) is not None:
+        if len(set(map(unpadded, group))) > 1 and as_number(group[0]) is not None:
             yield f"Column {name!r} has {listing(group)}, which are one number and were read as one level."
-    if "?" in levels and "?" not in options.markers.kept:
-        yield f"Column {name!r} has the level '?'. If it marks a gap, pass missing='?' (--missing '?')."
+    for doubtful in _DOUBTFUL_LEVELS:
+        if doubtful in levels and doubtful not in options.markers.kept:
+            yield (
+                f"Column {name!r} has the level {doubtful!r}. If it marks a gap, pass "
+                f"missing={doubtful!r} (--missing={doubtful!r})."
+            )
     if len(levels) - len(text) > MANY_WHOLE_NUMBERS and not options.categorical:
         yield (
             f"Column {name!r} has {len(levels)} different numbers, each taken as a level. If it is a "
             f"measurement, bin it with {_binning(name)}."
         )
-
-
-def _is_padded(label: Label) -> bool:
-    """Like "1.0", which is what gaps make of a whole number."""
-    return isinstance(label, str) and label.rstrip("0").endswith(".")
 
 
 def _exclusion(name: str) -> str:

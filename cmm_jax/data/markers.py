@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,6 +26,13 @@ class Markers:
     def is_assumed(self, label: Label | None) -> bool:
         """A gap only because the label is a usual marker, which the user should hear of."""
         return label in USUAL_MARKERS and label not in self.kept and label not in self.named
+
+    def count_assumed(self, labels: Iterable[Label | None], counts: Iterable[int]) -> Counter[Label]:
+        found: Counter[Label] = Counter()
+        for label, count in zip(labels, counts, strict=True):
+            if label is not None and count and self.is_assumed(label):
+                found[label] += int(count)
+        return found
 
     def is_gap(self, label: Label | None) -> bool:
         if label is None or self.is_assumed(label):

@@ -1,0 +1,131 @@
+"""Delimited text: finding its encoding and separator, and splitting it into records."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import TextIO
+
+from cmm_jax.data.labels import listing
+from cmm_jax.errors import CmmError
+
+Record = tuple[int, list[str]]  # the line it starts on, counted from 1, and its cells
+
+_SEPARATORS = ",;\t|"
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_SAMPLE_RECORDS = 200
+_MARKS = {  # UTF-32 first, because its little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NAME_ENCODING = "Name its encoding with `encoding` (--encoding), such as cp1250, cp1251 or shift_jis."
+
+
+def as_utf8(data: bytes | str, encoding: str | None, notices: list[str]) -> bytes:
+    """The text in UTF-8, the most compact form in which to keep it while it is split."""
+    text = data if isinstance(data, str) else _decode(data, encoding, notices)
+    if "\0" in text:
+        raise CmmError(
+            "it is not CSV or TSV text, nor an Excel, Parquet, SPSS, Stata or R file. "
+            "If it is text, name its encoding with `encoding` (--encoding)."
+        )
+    # Old Windows programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a").encode("utf-8", "backslashreplace")
+
+
+def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(data)
+    try:
+        return data.decode(known or "utf-8")
+    except (LookupError, TypeError) as error:
+        raise CmmError(f"there is no encoding {encoding!r}. {_NAME_ENCODING}") from error
+    except UnicodeError as error:
+        if known:
+            raise CmmError(f"it is not valid {known} text ({error}). {_NAME_ENCODING}") from error
+    return _decode_code_page(data, notices)
+
+
+def _decode_code_page(data: bytes, notices: list[str]) -> str:
+    """A code page cannot be told from its bytes, so the commonest is tried and the user is shown a sample."""
+    lossy = data.decode("utf-8", "replace")
+    n_invalid = lossy.count("\ufffd")
+    if len(lossy) - len(lossy.encode("ascii", "ignore")) > 4 * n_invalid:
+        line = lossy.count("\n", 0, lossy.index("\ufffd")) + 1
+        raise CmmError(f"it is UTF-8 but for a stray byte on line {line}. Mend that line. {_NAME_ENCODING}")
+    try:
+        text = data.decode("cp1252")
+    except UnicodeError as error:
+        raise CmmError(f"it is neither UTF-8 nor Western European (cp1252) text. {_NAME_ENCODING}") from error
+    examples = itertools.islice(re.finditer(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text), 50)
+    notices.append(
+        "The file is not UTF-8, and was read as Western European (cp1252), which gives "
+        f"{listing(dict.fromkeys(match[0] for match in examples), 3)}. Is that wrong? {_NAME_ENCODING}"
+    )
+    return text
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Separators and line ends put their zero bytes all on the odd or all on the even places."""
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if max(even, odd) <= max(4 * min(even, odd), len(data[:4096]) // 16):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def split_records(text: bytes, sep: str | None) -> tuple[str, Iterator[Record]]:
+    """The separator (given, declared by a `sep=;` line, or found) and the records."""
+    declared = re.match(rb'"?sep=([^\r\n\x80-\xff])"?[,;\t ]*(\r|\n|$)', text, re.IGNORECASE)
+    if sep is None:
+        sep = declared[1].decode() if declared else _find_separator(text)
+    separator = _SEPARATOR_NAMES.get(sep, sep) if isinstance(sep, str) else ""
+    if len(separator) != 1 or separator in '"\r\n':
+        raise CmmError(f"`sep` must be one character, 'tab' or 'space'; got {sep!r}.")
+    return separator, _records(text, separator, n_skipped=int(bool(declared)))
+
+
+def _lines(text: bytes) -> TextIO:
+    return io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline=None)
+
+
+def _records(text: bytes, separator: str, n_skipped: int) -> Iterator[Record]:
+    lines = itertools.islice(_lines(text), n_skipped, None)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line = n_skipped + 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = n_skipped + reader.line_num + 1
+    except csv.Error as error:
+        raise CmmError(
+            f"line {line} has a quote that is not closed, or text after a closing quote ({error}). "
+            f"Mend that line, or name the separator with `sep` (--sep) if it is not {separator!r}."
+        ) from error
+
+
+def _find_separator(text: bytes) -> str:
+    scores = {separator: _separator_score(text, separator) for separator in _SEPARATORS}
+    best = max(scores.values())
+    winners = [separator for separator, score in scores.items() if score == best]
+    if len(winners) > 1 and best[0]:
+        raise CmmError(f"{listing(winners)} split it equally well. Name the separator with `sep` (--sep).")
+    return winners[0]
+
+
+def _separator_score(text: bytes, separator: str) -> tuple[int, int, int]:
+    """How many sample records it splits, how many of those into the usual width, and that width."""
+    widths: Counter[int] = Counter()
+    with contextlib.suppress(csv.Error):  # reported, with its line, when the file is read
+        reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+        widths.update(len(cells) for cells in itertools.islice(reader, _SAMPLE_RECORDS) if len(cells) > 1)
+    width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+    return widths.total(), count, width
