@@ -1,0 +1,71 @@
+"""Headings, sentences and tables, laid out once as text and once as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_LINE_WIDTH = 100
+
+
+class Table(NamedTuple):
+    """`align` has "<" or ">" for each column."""
+
+    header: Sequence[str]
+    align: str
+    rows: Sequence[Sequence[str]]
+
+
+class Section(NamedTuple):
+    title: str
+    parts: Sequence[str | Table]
+
+
+def as_text(sections: Sequence[Section]) -> str:
+    return "\n\n".join(
+        "\n".join([_printable(section.title), *map(_text_part, section.parts)]) for section in sections
+    )
+
+
+def as_html(sections: Sequence[Section]) -> str:
+    body = "".join(
+        f"<h4>{html.escape(section.title)}</h4>{''.join(map(_html_part, section.parts))}"
+        for section in sections
+    )
+    # The classes stop Jupyter from reading "$10-$20" as a formula.
+    return f'<div class="cmm-summary tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _text_part(part: str | Table) -> str:
+    if isinstance(part, str):
+        lines = textwrap.wrap(_printable(part), _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+    else:
+        rows = [list(map(_printable, row)) for row in (part.header, *part.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        formats = [f"{side}{width}" for side, width in zip(part.align, widths, strict=True)]
+        lines = ["  ".join(map(format, row, formats)).rstrip() for row in rows]
+    return "\n".join(f"  {line}" for line in lines)
+
+
+def _printable(text: str) -> str:
+    """A line break or a terminal's escape code in a label is shown, not obeyed."""
+    return "".join(ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs") else char for char in text)
+
+
+def _html_part(part: str | Table) -> str:
+    if isinstance(part, str):
+        return f"<p>{html.escape(part)}</p>"
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        sides = ("left" if side == "<" else "right" for side in part.align)
+        tagged = (
+            f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+            for side, cell in zip(sides, cells, strict=True)
+        )
+        return f"<tr>{''.join(tagged)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in part.rows)
+    return f"<table><thead>{row(part.header, 'th')}</thead><tbody>{body}</tbody></table>"

@@ -1,0 +1,33 @@
+"""Filling the gaps of a user's table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.results.prediction import fill_gaps
+
+
+def impute(
+    codebook: Codebook, structure: Structure, parameters: Parameters, frame: pd.DataFrame, unknown: str
+) -> pd.DataFrame:
+    """A copy of `frame`. Binned columns hold their bins, and absent ones are added at the end."""
+    codes, _ = codebook.encode(frame, unknown=unknown)
+    filled = fill_gaps(structure, parameters, codes)
+    result = frame.copy()
+    for number, (variable, place) in enumerate(zip(codebook.variables, codebook.locate(frame), strict=True)):
+        if place is None:
+            result[variable.name] = variable.decode(filled[:, number])
+        elif variable.bins is not None or (codes[:, number] == MISSING).any():
+            result.isetitem(place, _like(frame.iloc[:, place], variable.decode(filled[:, number])))
+    return result
+
+
+def _like(column: pd.Series, labels: Any) -> Any:
+    """A categorical column stays one if its categories cover the labels."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and set(labels.unique()) <= set(column.cat.categories):
+        return pd.Categorical(labels, dtype=column.dtype)
+    return labels

@@ -1,0 +1,94 @@
+"""The model applied to rows of codes, a chunk at a time and in a few padded shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from cmm_jax.inference.shapes import pad_to
+from cmm_jax.model.likelihood import log_joint
+from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
+from cmm_jax.model.structure import MISSING, Parameters, Structure
+
+_CHUNK_ENTRIES = 1 << 21
+_FEW_ROWS = 2048
+
+_log_joint = jax.jit(log_joint)
+
+
+class Scores(NamedTuple):
+    """A row that is impossible in every class has log-likelihood -inf and no class probability."""
+
+    loglik: Float[np.ndarray, " rows"]
+    class_probs: Float[np.ndarray, "rows classes"]
+
+
+def chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Runs of rows short enough that `width` numbers for each take little memory."""
+    size = 1 << max((_CHUNK_ENTRIES // width).bit_length() - 1, 0)
+    return (slice(first, first + size) for first in range(0, n_rows, size))
+
+
+def score_rows(
+    structure: Structure, parameters: Parameters, codes: Int[np.ndarray, "rows variables"]
+) -> Scores:
+    n_classes = len(parameters.proportions)
+    scores = Scores(np.empty(len(codes)), np.empty((len(codes), n_classes)))
+    for chunk in chunks(len(codes), max(codes.shape[1], n_classes, 64)):
+        patterns = find_patterns(structure, codes[chunk])
+        joint = _padded_log_joint(patterns, parameters, codes.shape[1])
+        peak = joint.max(axis=1, keepdims=True)
+        relative = np.exp(joint - np.where(np.isfinite(peak), peak, 0.0))
+        total = np.maximum(relative.sum(axis=1, keepdims=True), 1.0)
+        blank = (np.asarray(patterns.row_pattern) == NOTHING_SEEN).all(axis=0)
+        scores.loglik[chunk] = np.where(blank, 0.0, (peak + np.log(total))[:, 0])
+        scores.class_probs[chunk] = np.where(blank[:, None], parameters.proportions, relative / total)
+    return scores
+
+
+def _padded_log_joint(
+    patterns: Patterns, parameters: Parameters, n_variables: int
+) -> Float[np.ndarray, "rows classes"]:
+    """On few rows compiling costs more than running, so all models of a table share one shape."""
+    row_pattern, link_pattern, link_cell = map(np.asarray, patterns)
+    proportions, cell_probs = map(np.asarray, parameters)
+    (n_blocks, n_rows), (n_classes, n_cells) = row_pattern.shape, cell_probs.shape
+    few = n_rows <= _FEW_ROWS
+    class_slots = _slots(n_classes, 8) if few else n_classes
+    link_slots = _slots(max(len(link_cell) + 1, n_cells), 4096)
+    padded = Patterns(
+        pad_to(row_pattern, (n_variables if few else n_blocks, _slots(n_rows, _FEW_ROWS)), NOTHING_SEEN),
+        pad_to(link_pattern, (link_slots,), link_slots),
+        pad_to(link_cell, (link_slots,)),
+    )
+    spare = Parameters(pad_to(proportions, (class_slots,)), pad_to(cell_probs, (class_slots, link_slots)))
+    with jax.enable_x64(True):
+        return np.asarray(_log_joint(padded, spare))[:n_rows, :n_classes]
+
+
+def _slots(size: int, smallest: int) -> int:
+    """`smallest` times a power of four."""
+    return smallest if size <= smallest else _slots(size, 4 * smallest)
+
+
+def fill_gaps(
+    structure: Structure, parameters: Parameters, codes: Int[np.ndarray, "rows variables"]
+) -> Int[np.ndarray, "rows variables"]:
+    """Complete each block with its likeliest cell, given all that the row shows."""
+    filled = codes.copy()
+    incomplete = np.flatnonzero((codes == MISSING).any(axis=1))
+    class_probs = score_rows(structure, parameters, codes[incomplete]).class_probs
+    for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
+        levels, cell_probs = structure.cell_levels(number), np.asarray(parameters.cell_probs)[:, span]
+        shown = codes[np.ix_(incomplete, block)]
+        gapped = np.flatnonzero((shown == MISSING).any(axis=1))
+        for chunk in chunks(len(gapped), levels.size):
+            rows = gapped[chunk]
+            agrees = ((shown[rows, None] == levels) | (shown[rows, None] == MISSING)).all(axis=2)
+            chances = (class_probs[rows] / (agrees @ cell_probs.T)) @ cell_probs * agrees
+            filled[np.ix_(incomplete[rows], block)] = levels[chances.argmax(axis=1)]
+    return filled

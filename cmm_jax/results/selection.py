@@ -1,0 +1,62 @@
+"""The criteria that compare numbers of classes."""
+
+from __future__ import annotations
+
+import math
+
+import pandas as pd
+
+from cmm_jax.errors import CmmError
+from cmm_jax.results.record import Candidate, Record, n_near_best
+
+CRITERION_NAMES = {
+    "bic": "BIC",
+    "aic": "AIC",
+    "sabic": "sample-size adjusted BIC",
+    "icl": "ICL",
+    "cv": "cross-validated log-likelihood",
+}
+CRITERIA = tuple(CRITERION_NAMES)
+
+
+def check_criterion(criterion: object) -> None:
+    if criterion not in CRITERIA:
+        raise CmmError(f"`criterion` must be one of {', '.join(map(repr, CRITERIA))}; got {criterion!r}.")
+
+
+def criteria(candidate: Candidate, total_weight: float) -> dict[str, float]:
+    """One row of the selection table."""
+    outcome, estimate = candidate.outcome, candidate.outcome.estimate
+    deviance, bic = -2 * estimate.loglik, estimate.bic(total_weight)
+    most_entropy = total_weight * math.log(estimate.n_classes)
+    row = {
+        "loglik": estimate.loglik,
+        "n_params": estimate.n_params,
+        "bic": bic,
+        "aic": deviance + 2 * estimate.n_params,
+        "sabic": deviance + estimate.n_params * math.log((total_weight + 2) / 24),
+        "icl": bic + 2 * candidate.entropy,
+        "entropy": max(1 - candidate.entropy / most_entropy, 0.0) if most_entropy else 1.0,
+        "smallest_class": float(estimate.parameters.proportions.min()),
+        "latent_class_bic": outcome.latent_class_bic,
+        "n_blocks": len(estimate.structure.blocks),
+        "n_near_best": n_near_best(outcome, total_weight),
+        "converged": estimate.converged,
+    }
+    if candidate.cv is not None:
+        row["cv"], row["cv_se"] = candidate.cv
+    return row
+
+
+def best_n_classes(record: Record) -> int:
+    """The number of classes that the record's criterion prefers; the smaller one in a tie."""
+    sign = -1 if record.criterion == "cv" else 1
+    return min(
+        sorted(record.candidates),
+        key=lambda size: sign * criteria(record.candidates[size], record.total_weight)[record.criterion],
+    )
+
+
+def selection_table(record: Record) -> pd.DataFrame:
+    rows = [criteria(candidate, record.total_weight) for candidate in record.candidates.values()]
+    return pd.DataFrame(rows, pd.Index(list(record.candidates), name="n_classes"))
