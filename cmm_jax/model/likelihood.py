@@ -11,8 +11,8 @@ from cmm_jax.model.structure import Parameters
 
 
 def pattern_probs(
-    patterns: Patterns, cell_probs: Float[Array, "cells *batch"], n_patterns: int
-) -> Float[Array, "patterns *batch"]:
+    patterns: Patterns, cell_probs: Float[Array, "cells ..."], n_patterns: int
+) -> Float[Array, "patterns ..."]:
     """The probability of each pattern: the sum over the cells that agree with it."""
     linked = jnp.asarray(cell_probs)[patterns.link_cell]
     sums = jax.ops.segment_sum(linked, patterns.link_pattern, n_patterns, indices_are_sorted=True)
