@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from cmm_jax.data.frames import as_frame
 from cmm_jax.data.limits import require_memory
-from cmm_jax.data.output import PathLike
+from cmm_jax.data.output import PathLike, write_text
 from cmm_jax.errors import CmmError
 from cmm_jax.model.identifiability import identifiability_established
 from cmm_jax.model.simulate import simulate
@@ -23,6 +23,7 @@ from cmm_jax.results.arguments import whole_number
 from cmm_jax.results.imputation import impute
 from cmm_jax.results.prediction import Scores, score_rows
 from cmm_jax.results.record import Record
+from cmm_jax.results.saving import model_json
 from cmm_jax.results.selection import selection_table
 from cmm_jax.results.summary import Summary, summarise
 
@@ -179,6 +180,10 @@ class Fit:
             )
         table = self._codebook.decode(codes)
         return table if class_column is None else table.assign(**{class_column: np.asarray(classes)})
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write this fit and the other candidates as plain JSON, atomically. No row is stored."""
+        write_text(path, model_json(self._record, self.n_classes), overwrite=overwrite)
 
     def report(self, path: PathLike, *, table: Any = None, overwrite: bool = False) -> None:
         """Write one self-contained HTML page with the warnings, the model, its tables and its plots."""

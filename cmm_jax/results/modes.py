@@ -45,7 +45,7 @@ def canonical(estimate: Estimate) -> Estimate:
     for modes in block_modes(estimate):
         cell_probs[modes.class_, modes.others] = modes.floor
     cell_probs[cell_probs < _AS_ZERO] = 0.0
-    parameters = Parameters(np.array(estimate.parameters.proportions, np.float64), cell_probs)
+    parameters = Parameters(np.array(estimate.parameters.proportions, np.float64), cell_probs.clip(max=1.0))
     return dataclasses.replace(estimate, parameters=parameters, n_modes=np.array(estimate.n_modes, np.int64))
 
 
