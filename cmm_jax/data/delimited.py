@@ -114,18 +114,21 @@ def _records(text: bytes, separator: str, n_skipped: int) -> Iterator[Record]:
 
 def _find_separator(text: bytes) -> str:
     scores = {separator: _separator_score(text, separator) for separator in _SEPARATORS}
-    best = max(scores.values())
+    best = max(filter(None, scores.values()), default=None)
     winners = [separator for separator, score in scores.items() if score == best]
-    if len(winners) > 1 and best[0]:
+    if best and len(winners) > 1:
         raise CmmError(f"{listing(winners)} split it equally well. Name the separator with `sep` (--sep).")
     return winners[0]
 
 
-def _separator_score(text: bytes, separator: str) -> tuple[int, int, int]:
-    """How many sample records it splits, how many of those into the usual width, and that width."""
+def _separator_score(text: bytes, separator: str) -> tuple[int, int, int] | None:
+    """None if it splits nothing. Best is to leave few records whole, then few of an odd width, then wide."""
     widths: Counter[int] = Counter()
     with contextlib.suppress(csv.Error):  # reported, with its line, when the file is read
         reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
-        widths.update(len(cells) for cells in itertools.islice(reader, _SAMPLE_RECORDS) if len(cells) > 1)
-    width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-    return widths.total(), count, width
+        widths.update(len(cells) for cells in itertools.islice(reader, _SAMPLE_RECORDS) if cells)
+    n_whole = widths.pop(1, 0)
+    if not widths:
+        return None
+    n_usual, width = max((count, width) for width, count in widths.items())
+    return -n_whole, n_usual - widths.total(), width

@@ -6,10 +6,8 @@ import contextlib
 import importlib
 import io
 import re
-import tempfile
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -18,6 +16,7 @@ import pandas as pd
 from cmm_jax.data.delimited import Record
 from cmm_jax.data.frames import as_frame, column_name
 from cmm_jax.data.labels import listing
+from cmm_jax.data.readstat_process import read_apart
 from cmm_jax.data.value_labels import ValueLabels
 from cmm_jax.errors import CmmError
 
@@ -94,17 +93,19 @@ def read_typed(
             return as_frame(kind.library.ParquetFile(io.BytesIO(data)).read()), {}
         if kind.name == "R":
             return _read_r(data, sheet, encoding), {}
-        read = kind.library.read_sav if kind.name == "SPSS" else kind.library.read_dta
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "table")
-            path.write_bytes(data)
-            frame, details = read(str(path), encoding=encoding)  # declared missing codes become NaN
-        value_labels = {}
-        for name, labels in details.variable_value_labels.items():
-            if kind.name == "Stata":  # its missing values .a to .z may have labels, under their letters
-                labels = {code: label for code, label in labels.items() if not isinstance(code, str)}
-            value_labels[name] = ValueLabels(labels, ordered=details.variable_measure.get(name) != "nominal")
-        return frame, value_labels
+        return _read_labelled(kind, data, encoding)
+
+
+def _read_labelled(
+    kind: FileKind, data: bytes, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
+    columns, labels, measures = read_apart("read_sav" if kind.name == "SPSS" else "read_dta", data, encoding)
+    value_labels = {}
+    for name, names in labels.items():
+        if kind.name == "Stata":  # its missing values .a to .z may have labels, under their letters
+            names = {code: label for code, label in names.items() if not isinstance(code, str)}
+        value_labels[name] = ValueLabels(names, ordered=measures.get(name) != "nominal")
+    return pd.DataFrame(columns), value_labels
 
 
 def _read_r(data: bytes, name: str | None, encoding: str | None) -> pd.DataFrame:

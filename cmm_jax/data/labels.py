@@ -68,7 +68,7 @@ def as_number(label: Label) -> int | float | None:
 
 def unpadded(label: Label) -> str:
     """The label's text without the ".0" that gaps add to a whole number."""
-    return re.sub(r"\.0*\Z", "", str(label))
+    return re.sub(r"\.0*\Z", "", str(label).translate(_LOOK_ALIKES))
 
 
 def level_key(label: Label, *, merge_case: bool = False) -> Label:

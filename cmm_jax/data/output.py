@@ -35,6 +35,9 @@ def check_output(path: PathLike, *, overwrite: bool = False) -> Path:
         folder = next(parent for parent in target.resolve().parents if parent.exists())
         if not folder.is_dir():
             raise CmmError(f"Cannot write {target}: {folder} is a file, not a folder.")
+        for part in target.parts:
+            with contextlib.suppress(FileNotFoundError):
+                (folder / part).lstat()  # raises if the name is too long
         # Only a real attempt tells: permissions say nothing of read-only mounts.
         probe = _scratch_name(folder, "")
         probe.touch(exist_ok=False)
@@ -90,9 +93,10 @@ def write_csv(
 
 def _defused(cell: Any) -> Any:
     """Text that would start a formula gets a leading apostrophe. Numbers such as -1 are left alone."""
-    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS) and as_number(cell) is None:
-        return "'" + cell
-    return cell
+    if not isinstance(cell, str):
+        return cell
+    text = cell.replace("\r\n", "\n").replace("\r", "\n")  # a bare CR is not quoted, and would start a row
+    return "'" + text if text.lstrip().startswith(_FORMULA_STARTS) and as_number(text) is None else text
 
 
 def _scratch_name(folder: Path, suffix: str) -> Path:

@@ -19,7 +19,7 @@ def r_tables(data: bytes, encoding: str | None) -> dict[str, pd.DataFrame]:
     is_workspace = data.startswith(b"RD")
     parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
     converter = rdata.conversion.SimpleConverter(
-        {**rdata.conversion.DEFAULT_CLASS_MAP, "haven_labelled": _haven_column},
+        {"factor": _factor, "haven_labelled": _haven_column},
         default_encoding=encoding or parsed.extra.encoding or "utf-8",
     )
     objects = _pairs(parsed.object, converter) if is_workspace else [("", parsed.object)]
@@ -63,6 +63,12 @@ def _column(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "bi":
         return pd.array(values.tolist())
     return values if isinstance(values, pd.Categorical) else pd.Series(values).array
+
+
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    # addNA() makes a level of NA, which pandas cannot hold.
+    levels = ["NA" if level is None else str(level) for level in attributes["levels"]]
+    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, levels, "ordered" in attributes["class"])
 
 
 def _haven_column(values: Any, attributes: Mapping[str, Any]) -> Any:

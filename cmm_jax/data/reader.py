@@ -147,7 +147,7 @@ def _with_value_labels(
 
 
 def _typed(frame: pd.DataFrame, sep: str | None, decimal: str | None, notices: list[str]) -> pd.DataFrame:
-    if sep and frame.shape[1] == 1:
+    if sep and frame.shape[1] == 1 and isinstance(frame.index, pd.RangeIndex):
         notices.append(
             f"Found only one column, {listing(frame.columns)}. If the file has more, name their "
             "separator with `sep` (--sep)."
