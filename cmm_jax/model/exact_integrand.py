@@ -185,8 +185,8 @@ def log_integrand(
     log_odds = log_mode_odds(counts[..., None], t)
     steps = odds_steps(log_odds)
     ratios = lax.fori_loop(
-        n_empty,
-        n_cells,
+        jnp.int32(n_empty),
+        jnp.int32(n_cells),
         lambda cell, ratios: add_cell(ratios, cell, steps[cell]),
         ratios_of_empty_cells(n_empty, log_odds),
     )
