@@ -139,7 +139,7 @@ def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[L
                 "Leave it out with `exclude` (--exclude)."
             ) from error
     # Iterating an index would widen float32 and lose its short spelling.
-    cells = values.to_numpy() if values.dtype.kind == "f" else values
+    cells = values.to_numpy() if values.dtype.kind == "f" else values.tolist()
     return places, [*map(as_label, cells), None]
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import decimal
 import math
-import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -30,45 +29,57 @@ _OUTER_SPACE = re.compile(r"\A[\s\u200b\ufeff]+|(?<![\s\u200b\ufeff])[\s\u200b\u
 
 def clean_text(text: str) -> str:
     """Without outer spaces, visible or not, and with accents composed in one way."""
-    return unicodedata.normalize("NFC", _OUTER_SPACE.sub("", text))
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", _OUTER_SPACE.sub("", text))
+
+
+def _plain(label: Label) -> str:
+    text = str(label)
+    return text if text.isascii() else text.translate(_LOOK_ALIKES)
 
 
 def as_label(value: Any) -> Label | None:
     """The cell as a plain JSON value, or None if it is empty."""
-    if isinstance(value, bytes):
-        value = value.decode("utf-8", "backslashreplace")
     if isinstance(value, str):
         return clean_text(value) or None
+    if isinstance(value, bytes):
+        return as_label(value.decode("utf-8", "backslashreplace"))
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
+        return int(value)
+    if isinstance(value, float):
+        return _float_label(float(value))
+    if isinstance(value, np.floating | decimal.Decimal):
+        return _float_label(float(str(value)))  # through text, so that a float32 0.1 stays 0.1
     if pd.isna(value) is True:
         return None
-    if isinstance(value, numbers.Integral):
-        return int(value)
-    if isinstance(value, float | np.floating | decimal.Decimal):
-        number = float(str(value))  # through text, so that a float32 0.1 stays 0.1
-        if not math.isfinite(number):
-            return str(number)
-        return int(number) if number.is_integer() else number
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return clean_text(str(value)) or None
+
+
+def _float_label(number: float) -> Label | None:
+    if not math.isfinite(number):
+        return None if math.isnan(number) else str(number)
+    return int(number) if number.is_integer() else number
 
 
 def as_number(label: Label) -> int | float | None:
     """The number that a label is or spells, or None."""
     if not isinstance(label, str):
         return label
-    text = label.translate(_LOOK_ALIKES)
+    text = _plain(label)
     if not _NUMBER.fullmatch(text):
         return None
+    if text.isdigit():
+        return int(text)
     exact = decimal.Decimal(text)
     return int(exact) if exact == exact.to_integral_value() else float(exact)
 
 
 def unpadded(label: Label) -> str:
     """The label's text without the ".0" that gaps add to a whole number."""
-    return re.sub(r"\.0*\Z", "", str(label).translate(_LOOK_ALIKES))
+    return re.sub(r"\.0*\Z", "", _plain(label))
 
 
 def level_key(label: Label, *, merge_case: bool = False) -> Label:
@@ -76,7 +87,7 @@ def level_key(label: Label, *, merge_case: bool = False) -> Label:
     number = as_number(label)
     if number is not None:
         return number
-    text = str(label).translate(_LOOK_ALIKES)
+    text = _plain(label)
     return text.casefold() if merge_case else text
 
 
