@@ -2,188 +2,115 @@
 
 from __future__ import annotations
 
-import copy
-from functools import cached_property
 from typing import Any
 
-import jax
-import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
-from cmm_jax.data.frames import as_frame
-from cmm_jax.data.limits import require_memory
-from cmm_jax.data.output import PathLike, write_text
-from cmm_jax.errors import CmmError
-from cmm_jax.model.identifiability import identifiability_established
-from cmm_jax.model.simulate import simulate
-from cmm_jax.model.structure import Parameters
-from cmm_jax.results import modes
+from cmm_jax.data.output import PathLike
+from cmm_jax.inference.rows import Rows, merge_equal_rows
+from cmm_jax.results import association, goodness, hypotheses, profiles, uncertainty
 from cmm_jax.results.arguments import whole_number
-from cmm_jax.results.imputation import impute
-from cmm_jax.results.prediction import Scores, score_rows
-from cmm_jax.results.record import Record
-from cmm_jax.results.saving import model_json
-from cmm_jax.results.selection import selection_table
-from cmm_jax.results.summary import Summary, summarise
+from cmm_jax.results.fitted import FittedModel
+from cmm_jax.results.prediction import score_rows
+from cmm_jax.results.tables import fitted_rows, known_labels, weighted_rows
 
 
-class Fit:
-    """A fitted Conditional Modes Model. `cmm.fit` and `cmm.load` make one."""
+class Fit(FittedModel):
+    """A fitted Conditional Modes Model. `cmm.fit` and `cmm.load` make one.
 
-    def __init__(self, record: Record, n_classes: int) -> None:
-        self._record = record
-        self._codebook = record.codebook
-        self._candidate = record.candidates[n_classes]
-        self._estimate = self._candidate.outcome.estimate
+    Methods that take `table` use the fitted rows by default. A loaded model holds none, so pass them,
+    with `weights` (a column's name, or one number a row) if the fit had any.
+    """
 
-    def __repr__(self) -> str:
-        return f"<Fit: n_classes={self.n_classes}, {len(self.blocks)} blocks, bic={self.bic:.2f}>"
+    def profiles(self) -> pd.DataFrame:
+        """The probability of each variable's levels (rows) in each class (columns)."""
+        return profiles.profiles(self._codebook, self._estimate)
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def distinguishing_modes(self, *, top: int = 5) -> pd.DataFrame:
+        """Each class's `top` modes by the `difference` between their `probability` there and `elsewhere`."""
+        return profiles.distinguishing_modes(self._codebook, self._estimate, whole_number(top, "top", 1))
 
-    @property
-    def n_classes(self) -> int:
-        """The number of classes. They are numbered from 0 by falling proportion."""
-        return self._estimate.n_classes
+    def crosstab(
+        self, labels: Any, table: Any = None, *, weights: Any = None, unknown: str = "error"
+    ) -> pd.DataFrame:
+        """Counts of predicted classes against known `labels`: one for each row, or a column of `table`."""
+        known = known_labels(self._record, labels, table)
+        rows = weighted_rows(self._record, table, weights, unknown)
+        classes = score_rows(self._estimate.structure, self._smoothed, rows.codes).class_probs.argmax(axis=1)
+        return profiles.crosstab(classes, self.n_classes, known, rows.weights)
 
-    @property
-    def n_rows(self) -> int:
-        """The number of rows in the fitted table."""
-        return self._record.n_rows
+    def pattern_counts(
+        self, table: Any = None, *, weights: Any = None, unknown: str = "error"
+    ) -> pd.DataFrame:
+        """Observed and expected counts, and Pearson's residual, of each distinct row without gaps."""
+        rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
+        return goodness.pattern_counts(self._codebook, self._estimate, rows)
 
-    @property
-    def total_weight(self) -> float:
-        """The sample size n: the sum of the weights, or the number of rows without them."""
-        return self._record.total_weight
+    def goodness_of_fit(
+        self, table: Any = None, *, weights: Any = None, n_replicates: int = 0, seed: int = 0
+    ) -> pd.DataFrame:
+        """G² and Pearson's χ² over the rows without gaps; `n_left_out` counts the others.
 
-    @property
-    def loglik(self) -> float:
-        """The maximum of the log-likelihood."""
-        return self._estimate.loglik
-
-    @property
-    def n_params(self) -> int:
-        """Free parameters: the proportions less one, and one for each mode."""
-        return self._estimate.n_params
-
-    @property
-    def bic(self) -> float:
-        """-2 loglik + n_params log n. Smaller is better."""
-        return self._estimate.bic(self.total_weight)
-
-    @property
-    def blocks(self) -> tuple[tuple[str, ...], ...]:
-        """The column names in each block. A block's number is its place here."""
-        return modes.block_names(self._codebook, self._estimate.structure)
-
-    @property
-    def n_modes(self) -> Int[np.ndarray, "classes blocks"]:
-        """The number of modes of each class in each block."""
-        return self._estimate.n_modes.copy()
-
-    @property
-    def proportions(self) -> Float[np.ndarray, " classes"]:
-        """Each class's share of the population."""
-        return np.array(self._estimate.parameters.proportions)
-
-    @property
-    def kappa(self) -> Float[np.ndarray, "classes blocks"]:
-        """Complexity κ: modes / (cells - 1)."""
-        return modes.complexity(self._estimate)
-
-    @property
-    def rho(self) -> Float[np.ndarray, "classes blocks"]:
-        """Strength ρ: the total probability of the modes."""
-        return modes.strength(self._estimate)
-
-    @property
-    def modes(self) -> pd.DataFrame:
-        """A row for each mode: `class`, `block`, the block's `variables`, their `levels`, `probability`."""
-        return modes.modes_table(self._codebook, self._estimate)
-
-    @property
-    def identifiable(self) -> bool:
-        """Whether generic identifiability is established. False means unknown, not disproved."""
-        return identifiability_established(self._estimate.n_modes)
-
-    @property
-    def selection(self) -> pd.DataFrame:
-        """The criteria, with a row for each number of classes that was fitted."""
-        return selection_table(self._record)
-
-    @property
-    def criterion(self) -> str:
-        """The column of `selection` by which the number of classes was chosen."""
-        return self._record.criterion
-
-    @property
-    def candidates(self) -> dict[int, Fit]:
-        """The fit for each number of classes."""
-        sizes = self._record.candidates
-        return {size: self if size == self.n_classes else Fit(self._record, size) for size in sizes}
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Reasons to doubt this fit, as sentences."""
-        return self._candidate.warnings
-
-    @property
-    def notices(self) -> tuple[str, ...]:
-        """How the table was read, where that needs a look, as sentences."""
-        return self._record.notices
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The options of the search, for the record."""
-        return copy.deepcopy(dict(self._record.settings))
-
-    def summary(self) -> Summary:
-        """The fit in words and tables: text when printed, HTML in Jupyter."""
-        return summarise(self._record, self.n_classes)
-
-    def predict(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
-        """The likeliest class of each row; of the fitted rows by default.
-
-        Columns match by name. unknown="missing" treats absent columns and unseen levels as gaps.
+        With `n_replicates` the p-values come from a parametric bootstrap, which sparse tables need.
         """
-        scores, index = self._score(rows, unknown)
-        return pd.Series(scores.class_probs.argmax(axis=1), index, name="class")
+        return goodness.goodness_of_fit(self._estimate, self._fitted(table, weights), n_replicates, seed)
 
-    def predict_proba(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
-        """The probability of each class, one column a class. The arguments are those of `predict`."""
-        scores, index = self._score(rows, unknown)
-        return pd.DataFrame(
-            scores.class_probs, index, pd.RangeIndex(self.n_classes, name="class"), copy=False
-        )
+    def cramers_v(
+        self, table: Any = None, *, weights: Any = None, unknown: str = "error", by_class: bool = True
+    ) -> pd.DataFrame:
+        """Cramér's V of each pair of variables within each predicted class; `.loc[k]` is class k's square.
 
-    def score_samples(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
-        """The log-likelihood of each row under the smoothed estimate, which is never -inf."""
-        scores, index = self._score(rows, unknown)
-        return pd.Series(scores.loglik, index, name="loglik")
+        by_class=False gives one square over all rows. V is NaN where a variable shows one level only.
+        """
+        rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
+        smoothed = self._smoothed if by_class else None
+        return association.cramers_v(self._codebook, self._estimate.structure, smoothed, rows)
 
-    def impute(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
-        """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept."""
-        frame = self._codebook.decode(*self._encode(None, unknown)) if rows is None else as_frame(rows)
-        return impute(self._codebook, self._estimate.structure, self._smoothed, frame, unknown)
+    def bivariate_residuals(self, table: Any = None, *, weights: Any = None) -> pd.DataFrame:
+        """Each pair of variables: χ² against the model's two-way table and `bvr` = χ²/df, largest first."""
+        return association.bivariate_residuals(self._codebook, self._estimate, self._fitted(table, weights))
 
-    def simulate(self, n_rows: int, *, seed: int = 0, class_column: str | None = None) -> pd.DataFrame:
-        """New rows from the maximum likelihood estimate. `class_column` names a column for their classes."""
-        n_rows, seed = whole_number(n_rows, "n_rows", 1), whole_number(seed, "seed", 0)
-        if class_column in self._codebook.names:
-            raise CmmError(f"`class_column` is {class_column!r}, which is a variable. Choose another name.")
-        require_memory(24 * n_rows * len(self._codebook.names), "Simulating", "Ask for fewer rows.")
-        with jax.enable_x64(True):
-            codes, classes = jax.jit(simulate, static_argnums=(1, 3))(
-                jax.random.key(seed), self._estimate.structure, self._estimate.parameters, n_rows
-            )
-        table = self._codebook.decode(codes)
-        return table if class_column is None else table.assign(**{class_column: np.asarray(classes)})
+    def dependence_test(
+        self, table: Any = None, *, weights: Any = None, n_replicates: int = 199, seed: int = 0
+    ) -> pd.DataFrame:
+        """Parametric bootstrap test that, within classes, Cramér's V is 0 between blocks.
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write this fit and the other candidates as plain JSON, atomically. No row is stored."""
-        write_text(path, model_json(self._record, self.n_classes), overwrite=overwrite)
+        A small `p_value` means that dependence remains. Replicates hold the blocks and numbers of modes.
+        """
+        return hypotheses.dependence_test(self._estimate, self._fitted(table, weights), n_replicates, seed)
+
+    def likelihood_ratio_test(
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        n_replicates: int = 99,
+        n_starts: int = 8,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Parametric bootstrap test of this model against the same with one more class.
+
+        A small `p_value` asks for the extra class. Both models hold this fit's blocks and numbers of
+        modes; the new class has the most modes of any class. It is fitted from `n_starts` starts.
+        """
+        rows = self._fitted(table, weights)
+        return hypotheses.likelihood_ratio_test(self._estimate, rows, n_replicates, n_starts, seed)
+
+    def bootstrap(
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        n_replicates: int = 499,
+        confidence: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Standard errors and percentile intervals of the proportions and level probabilities.
+
+        Rows are resampled. Replicates hold the blocks and numbers of modes, and their classes are aligned.
+        """
+        rows = self._fitted(table, weights)
+        return uncertainty.bootstrap(self._codebook, self._estimate, rows, n_replicates, confidence, seed)
 
     def report(self, path: PathLike, *, table: Any = None, overwrite: bool = False) -> None:
         """Write one self-contained HTML page with the warnings, the model, its tables and its plots."""
@@ -191,17 +118,5 @@ class Fit:
 
         write_report(self, path, table=table, overwrite=overwrite)
 
-    @cached_property
-    def _smoothed(self) -> Parameters:
-        return modes.smoothed_parameters(self._estimate, self.total_weight)
-
-    def _encode(self, rows: Any, unknown: str) -> tuple[Int[np.ndarray, "rows variables"], pd.Index]:
-        if rows is not None:
-            return self._codebook.encode(rows, unknown=unknown)
-        if self._record.training is None:
-            raise CmmError("A loaded model holds no rows. Pass the table as an argument.")
-        return self._record.training.codes, self._record.training.index
-
-    def _score(self, rows: Any, unknown: str) -> tuple[Scores, pd.Index]:
-        codes, index = self._encode(rows, unknown)
-        return score_rows(self._estimate.structure, self._smoothed, codes), index
+    def _fitted(self, table: Any, weights: Any) -> Rows:
+        return fitted_rows(self._record, self._estimate, table, weights)

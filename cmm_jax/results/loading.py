@@ -31,7 +31,7 @@ _KINDS = {list: "a list", dict: "an object", str: "text", bool: "true or false",
 
 
 def load(path: PathLike) -> Fit:
-    """The fit that `Fit.save` wrote. It predicts and summarises exactly as the saved one, and holds no rows."""
+    """The fit that `Fit.save` wrote. It predicts and summarises exactly as the saved one."""
     if not isinstance(path, str | os.PathLike):
         raise CmmError(f"Expected the path of a model.json; got {type(path).__name__}.")
     document = _read(path)
