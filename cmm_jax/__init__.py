@@ -1,1 +1,43 @@
-"""Clustering of categorical data with the Conditional Modes Model."""
+"""Clustering of categorical data with the Conditional Modes Model.
+
+The names in `__all__` and the modules `plots`, `numpyro` and `sklearn` are public. The rest is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cmm_jax.errors import CmmError, CmmWarning
+
+if TYPE_CHECKING:
+    from cmm_jax.block_evidence import log_evidence
+    from cmm_jax.data.reader import read_table
+    from cmm_jax.data.votes import load_votes
+    from cmm_jax.fitting import fit
+    from cmm_jax.results.fit import Fit
+    from cmm_jax.results.loading import load
+
+__version__ = "0.1.0"
+__all__ = ["CmmError", "CmmWarning", "Fit", "fit", "load", "load_votes", "log_evidence", "read_table"]
+
+# Names load on first use, so that `cmm --help` does not wait for JAX or pandas.
+_HOMES = {
+    "Fit": "results.fit",
+    "fit": "fitting",
+    "load": "results.loading",
+    "load_votes": "data.votes",
+    "log_evidence": "block_evidence",
+    "read_table": "data.reader",
+}
+_PUBLIC_MODULES = ("numpyro", "plots", "sklearn")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PUBLIC_MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,55 @@
+"""What to search over, and how hard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from jaxtyping import Int
+
+from cmm_jax.inference.sweep_settings import FREE, Limits
+from cmm_jax.model.structure import Structure
+
+ALL_MODES = 1 << 20  # as a number of modes: every cell but one
+
+
+class Stream(IntEnum):
+    """Each use of randomness has a stream of its own, so that changing one leaves the others alone."""
+
+    SEARCH_SAMPLE = 0
+    ONE_CLASS = 1
+    CHAIN = 2
+    EM = 3
+    EM_SAMPLE = 4
+    FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`blocks` is None, or `n_modes` is FREE, where they are to be searched."""
+
+    n_levels: tuple[int, ...]
+    blocks: Structure | None = None
+    n_modes: int | Int[np.ndarray, "classes blocks"] = FREE
+    limits: Limits = Limits()  # noqa: RUF009
+    seed: int = 0
+    chains: int = 8
+    sweeps: int = 64
+    starts: int = 32
+    max_iter: int = 5000
+
+    @property
+    def searches(self) -> bool:
+        return self.blocks is None or bool(np.any(self.n_modes == FREE))
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        """A generator that depends on the seed and `stream` alone."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+
+def capped_modes(
+    structure: Structure, n_classes: int, n_modes: int | Int[np.ndarray, "classes blocks"]
+) -> Int[np.ndarray, "classes blocks"]:
+    """The table of modes, with at most cells - 1 in each block."""
+    return np.minimum(n_modes, np.tile(np.array(structure.n_cells) - 1, (n_classes, 1)))
