@@ -11,6 +11,8 @@ from typing import Any
 from cmm_jax.data.frames import by_column
 from cmm_jax.data.labels import USUAL_MARKERS, Label, as_labels, level_key, listing
 
+EVERY_COLUMN = "*"
+
 
 @dataclass(frozen=True)
 class Markers:
@@ -46,8 +48,9 @@ def column_markers(names: Sequence[str], missing: Any, not_missing: Any) -> list
     def spread(setting: Any, option: str) -> list[tuple[Label, ...]]:
         if not isinstance(setting, Mapping):
             return [as_labels(setting)] * len(names)
-        given = by_column(names, setting, option)
-        return [as_labels(given.get(place)) for place in range(len(names))]
+        own = {name: labels for name, labels in setting.items() if name != EVERY_COLUMN}
+        given, shared = by_column(names, own, option), as_labels(setting.get(EVERY_COLUMN))
+        return [shared + as_labels(given.get(place)) for place in range(len(names))]
 
     return list(map(Markers, spread(missing, "missing"), spread(not_missing, "not_missing")))
 

@@ -1,0 +1,53 @@
+"""The `cmm` command. Nothing heavy is imported until the arguments have been read, so --help is instant."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cmm_jax.cli.interrupt import INTERRUPTED, prompt_interrupt
+from cmm_jax.cli.parser import parse
+from cmm_jax.errors import CmmError, CmmWarning
+
+BAD_INPUT = 2
+PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    options = parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Labels may be in any script: a file or pipe gets UTF-8, a terminal what it can show.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    try:
+        with prompt_interrupt(), warnings.catch_warnings():
+            warnings.simplefilter("always", CmmWarning)
+            warnings.showwarning = _show_warning
+            from cmm_jax.cli.cache import keep_compiled_code
+            from cmm_jax.cli.commands import COMMANDS
+
+            keep_compiled_code()
+            COMMANDS[options.pop("command")](options)
+            sys.stdout.flush()
+    except CmmError as error:
+        print(f"cmm: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print("cmm: error: out of memory. Use fewer rows, classes or chains.", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("\ncmm: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # As after `| head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"cmm: warning: {message}", file=sys.stderr)

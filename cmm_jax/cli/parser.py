@@ -1,0 +1,144 @@
+"""The commands and their options. An option that is not given is absent, so the library's default holds."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from cmm_jax import __version__
+from cmm_jax.cli import values
+
+_EXAMPLES = """examples:
+  cmm fit --example --classes 2
+  cmm fit survey.csv --classes 1-6 --exclude id --out results
+  cmm predict results/model.json new.csv --keep id --out classes.csv"""
+
+
+def parse(argv: Sequence[str] | None) -> dict[str, Any]:
+    parser = build_parser()
+    known, rest = parser.parse_known_args(argv)
+    options = vars(known)
+    # In Python 3.11, argparse misses FILE when an option stands between MODEL and it.
+    if options["command"] == "predict" and "file" not in options and rest and not rest[0].startswith("--"):
+        options["file"] = rest.pop(0)
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}. See cmm {options['command']} --help.")
+    return options
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cmm",
+        description="Cluster categorical data with the Conditional Modes Model.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cmm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS, allow_abbrev=False
+        )
+
+    _add_fit(command("fit", "Find the classes, blocks and modes of a table."))
+    _add_predict(command("predict", "Classify rows with a saved model, and write CSV."))
+    return parser
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
+    add = parser.add_argument
+    add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="3, 2,4 or 1-6 (the default)")
+    add("--out", metavar="DIR", help="write model.json, memberships.csv and report.html here")
+    _add_membership_options(parser)
+    _add_run_options(parser)
+    search = _add_model_options(parser).add_argument
+    search("--criterion", metavar="NAME", help="what chooses the classes: bic (default), aic, sabic, icl, cv")
+    search("--cv", type=int, metavar="FOLDS", help="add the held-out log-likelihood to the comparison")
+    search("--sweeps", type=int, metavar="N", help="sweeps of each chain after its warm-up")
+    search("--starts", type=int, metavar="N", help="random starts of EM for given blocks and modes")
+    search("--max-iter", type=int, metavar="N", help="the most EM steps from one start")
+    _add_column_options(parser)
+    _add_file_options(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model.json, or the folder that holds it")
+    _add_source(parser)
+    add("--out", metavar="FILE", help="write here and not to standard output")
+    _add_membership_options(parser)
+    add("--overwrite", action="store_true", help="replace an existing file")
+    add("--unknown", choices=("error", "missing"), help="what an absent column or an unseen level is")
+    _add_file_options(parser)
+
+
+def _add_source(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", nargs="?", metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS, Stata or R; - for a pipe")
+    add("--example", action="store_true", help="use the bundled 1984 Congressional votes in place of FILE")
+
+
+def _add_membership_options(parser: argparse.ArgumentParser) -> None:
+    _add_list(parser, "--keep", "COL,COL", "copy these columns, such as an identifier, into the memberships")
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--overwrite", action="store_true", help="replace existing results")
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--seed", type=int, metavar="N", help="the same seed gives the same result (default 0)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default, a bar shows in a terminal")
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("model and search")
+    add = group.add_argument
+    add("--blocks", type=values.blocks, metavar="BLOCKS", help="'a,b;c;d' or independent; default: searched")
+    add("--modes", dest="n_modes", type=values.modes, metavar="N", help="a number or all; default: searched")
+    add("--min-blocks", type=int, metavar="N", help="the fewest blocks")
+    add("--max-block-cells", type=int, metavar="N", help="the most cells in a block")
+    add("--max-block-size", type=int, metavar="N", help="the most variables in a block")
+    add("--chains", type=int, metavar="N", help="independent chains")
+    return group
+
+
+def _add_column_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("columns and levels")
+    add = group.add_argument
+    _add_list(group, "--columns", "COL,COL", "cluster only these columns")
+    _add_list(group, "--exclude", "COL,COL", "leave these columns out")
+    add("--weights", metavar="COL", help="the column of row frequencies")
+    bins = "age=q4 for quartiles, age=30,60, or 'Tem=<37,<=38:cold,normal,fever'; may be repeated"
+    add("--bin", dest="bins", type=values.bins, action="append", metavar="COL=CUTS", help=bins)
+    _add_list(group, "--categorical", "COL,COL", "accept these although they have very many values")
+    add("--merge-case", action="store_true", help="labels that differ only in case are one level")
+    add("--keep-unused", action="store_true", help="declared categories count even if no row has them")
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    _add_list(group, "--missing", "LABELS", "further labels that mark a gap, as in --missing='?,-99'")
+    _add_list(group, "--not-missing", "LABELS", "usual markers, such as NA, that are answers")
+    in_column = "labels that mark a gap in one column; may be repeated"
+    add("--missing-in", type=values.column_labels, action="append", metavar="COL=LABELS", help=in_column)
+    add("--sep", metavar="CHAR", help="the separator: a character, tab or space")
+    add("--encoding", metavar="NAME", help="the encoding of text that is not Unicode, such as cp1251")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: a point or a comma")
+    add("--header", type=int, metavar="LINE", help="the line of the column names, counted from 1")
+    add("--no-header", dest="header", action="store_const", const=None, help="the file has no column names")
+    add(
+        "--skip", type=values.numbers, action="extend", metavar="LINES", help="lines to leave out: 2 or 2-3,9"
+    )
+    add(
+        "--keep-empty-rows", action=argparse.BooleanOptionalAction, help="keep rows whose cells are all empty"
+    )
+    add("--sheet", metavar="NAME", help="the Excel sheet or R object to read")
+
+
+def _add_list(group: Any, flag: str, metavar: str, purpose: str) -> None:
+    group.add_argument(flag, type=values.items, action="extend", metavar=metavar, help=purpose)

@@ -1,0 +1,59 @@
+"""The small notations of the command line. Each function reads the text of one option."""
+
+from __future__ import annotations
+
+import csv
+import re
+from argparse import ArgumentTypeError
+from typing import Any
+
+_MAX_RANGE = 100_000
+
+
+def items(text: str) -> list[str]:
+    """a,b,c. An item that holds a comma goes in double quotes."""
+    cells = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def numbers(text: str) -> list[int]:
+    """3, 1-6 or 2,4-6."""
+    found: list[int] = []
+    for part in text.split(","):
+        span = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
+        if not span or not 0 <= int(span[2] or span[1]) - int(span[1]) < _MAX_RANGE:
+            raise ArgumentTypeError(
+                f"expected a number, a range or a list, as in 3, 1-6 or 2,4; got {text!r}"
+            )
+        found += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return found
+
+
+def blocks(text: str) -> str | list[list[str]]:
+    """independent, or a,b;c;d."""
+    return text if text == "independent" else [items(block) for block in text.split(";") if block.strip()]
+
+
+def modes(text: str) -> str | int:
+    if text != "all" and not text.isdecimal():
+        raise ArgumentTypeError(f"expected 'all' or a number; got {text!r}")
+    return text if text == "all" else int(text)
+
+
+def column_labels(text: str) -> tuple[str, list[str]]:
+    """income=8,9."""
+    column, equals, labels = text.partition("=")
+    if not (column and equals and items(labels)):
+        raise ArgumentTypeError(f"expected COLUMN=LABEL,LABEL; got {text!r}")
+    return column, items(labels)
+
+
+def bins(text: str) -> tuple[str, dict[str, Any]]:
+    """age=q4, age=30,60 or Tem=<37,<=38:cold,normal,fever."""
+    column, _, rest = text.partition("=")
+    cuts, _, labels = rest.partition(":")
+    if not (column and items(cuts)):
+        raise ArgumentTypeError(f"expected COLUMN=q4 or COLUMN=CUT,CUT[:LABEL,LABEL,LABEL]; got {text!r}")
+    quantiles = re.fullmatch(r"q(\d{1,9})", cuts.strip())
+    request: dict[str, Any] = {"quantiles": int(quantiles[1])} if quantiles else {"cuts": items(cuts)}
+    return column, {**request, "labels": items(labels)} if labels else request
