@@ -16,6 +16,7 @@ from cmm_jax.inference.sweep_data import SweepData
 from cmm_jax.inference.sweep_settings import FREE, Rules, SweepShape
 from cmm_jax.model.evidence import approximate_log_evidence
 from cmm_jax.model.exact import exact_log_evidence
+from cmm_jax.model.flat import FlatBlocks
 from cmm_jax.model.priors import log_prior_n_modes
 from cmm_jax.model.structure import Structure
 from cmm_jax.model.variates import pick
@@ -55,15 +56,29 @@ def partition_of(structure: Structure, block_size: int) -> Partition:
     return Partition(leader, members)
 
 
-def over_blocks(partition: Partition, body: Callable[[Array, Array, Carry], Carry], start: Carry) -> Carry:
-    """Fold `body(leader, members, carry)` over the blocks in order; unused slots cost nothing."""
+def leaders_of(partition: Partition) -> tuple[Int[Array, " variables"], Int[Array, ""]]:
+    """The first variable of each block, padded with the filler, and the number of blocks."""
     filler = len(partition.leader) - 1
     leads = partition.leader[:filler] == jnp.arange(filler)
-    leaders = jnp.sort(jnp.where(leads, jnp.arange(filler), filler), stable=False)
+    return jnp.sort(jnp.where(leads, jnp.arange(filler, dtype=jnp.int32), filler), stable=False), leads.sum()
+
+
+def over_blocks(partition: Partition, body: Callable[[Array, Array, Carry], Carry], start: Carry) -> Carry:
+    """Fold `body(leader, members, carry)` over the blocks in order; unused slots cost nothing."""
+    leaders, n_blocks = leaders_of(partition)
     members = jnp.asarray(partition.members)
     return jax.lax.fori_loop(
-        0, leads.sum(), lambda block, carry: body(leaders[block], members[leaders[block]], carry), start
+        0, n_blocks, lambda block, carry: body(leaders[block], members[leaders[block]], carry), start
     )
+
+
+def flat_blocks(data: SweepData, partition: Partition, cell_slots: int) -> FlatBlocks:
+    """The cells of `partition` in the order of `Structure`, with each block at its leader's slot."""
+    slots = jnp.arange(len(partition.leader), dtype=jnp.int32)
+    sizes = jnp.where(partition.leader == slots, data.n_levels[partition.members].prod(1, dtype=jnp.int32), 0)
+    starts = jnp.cumsum(sizes) - sizes
+    marks = jnp.zeros(cell_slots, jnp.int32).at[starts].max(slots)
+    return FlatBlocks(jax.lax.cummax(marks), starts, sizes)
 
 
 def count_cells(data: SweepData, members: Int[Array, " block_size"]) -> Int[Array, ""]:
@@ -80,6 +95,12 @@ def cell_numbers(
     return cells
 
 
+def cells_of_units(
+    data: SweepData, latent: Latent, members: Int[Array, " block_size"]
+) -> Int[Array, " units"]:
+    return jnp.concatenate([cell_numbers(data, codes, members) for codes in (latent.filled, data.complete)])
+
+
 def with_counts(
     function: Callable[[Int[Array, "class_slots width"], Int[Array, ""]], Carry],
     data: SweepData,
@@ -89,7 +110,7 @@ def with_counts(
 ) -> Carry:
     """`function(ticks, n_cells)` of a block's counts, padded to the smallest width that holds them."""
     n_cells = count_cells(data, members)
-    cells = jnp.concatenate([cell_numbers(data, codes, members) for codes in (latent.filled, data.complete)])
+    cells = cells_of_units(data, latent, members)
 
     def at_width(width: int) -> Carry:
         ticks = jnp.zeros(shape.class_slots * width, jnp.int32)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cmm_jax.inference.em_layout import EmLayout
+from cmm_jax.model.flat import RANK_BITS, FlatBlocks
 from cmm_jax.model.likelihood import pattern_probs
 from cmm_jax.model.patterns import Patterns
 
 _TINY = 1e-290  # keeps logarithms and ratios finite where a probability is 0
-_SHARE_BITS, _CELL_BITS = 32, 15
 
 
 class Counts(NamedTuple):
@@ -51,22 +51,13 @@ def init(start: Counts) -> EmState:
 
 def maximise(layout: EmLayout, counts: Counts, n_modes: Int[Array, "block_slots classes"]) -> Counts:
     """The M step: a block's largest counts are its modes, and the other cells share what is left."""
-    block, n_blocks = layout.cell_block, len(layout.block_cells)
-
-    def block_sums(values: Array) -> Array:
-        return jax.ops.segment_sum(values, block, n_blocks, indices_are_sorted=True)
-
+    blocks = FlatBlocks(*map(jnp.asarray, (layout.cell_block, layout.block_start, layout.block_cells)))
+    block = blocks.cell_block
     cells = counts.cells + _TINY  # a class that saw nothing of a block is uniform on it
-    shares = cells / block_sums(cells)[block]
-    # One integer sort orders all blocks by falling share; it is ten times cheaper than argsort.
-    place = (jnp.arange(len(block)) - layout.block_start[block]) % (1 << _CELL_BITS)
-    rank = ((1 - shares) * ((1 << _SHARE_BITS) - 1)).astype(jnp.int64)
-    keys = (block.astype(jnp.int64) << (_SHARE_BITS + _CELL_BITS) | place)[:, None, None] | rank << _CELL_BITS
-    first_other = (layout.block_start[:, None] + n_modes)[:, :, None]
-    bound = jnp.take_along_axis(jnp.sort(keys, axis=0, stable=False), first_other, axis=0, mode="clip")
-    is_mode = keys < bound[block]
-    n_others = jnp.maximum(layout.block_cells[:, None] - n_modes, 1)[:, :, None]
-    floor = block_sums(jnp.where(is_mode, 0.0, shares)) / n_others
+    shares = cells / blocks.sums(cells)[block]
+    is_mode, _ = blocks.lowest(((1 - shares) * ((1 << RANK_BITS) - 1)).astype(jnp.int64), n_modes)
+    n_others = jnp.maximum(blocks.block_cells[:, None] - n_modes, 1)[:, :, None]
+    floor = blocks.sums(jnp.where(is_mode, 0.0, shares)) / n_others
     return Counts(counts.classes / counts.classes.sum(axis=0), jnp.where(is_mode, shares, floor[block]))
 
 

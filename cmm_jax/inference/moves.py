@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cmm_jax.inference.blocks import BlockScore, Latent, Partition, over_blocks, score_block
+from cmm_jax.inference.blocks import BlockScore, Latent, Partition, leaders_of, score_block
 from cmm_jax.inference.sweep_data import SweepData
 from cmm_jax.inference.sweep_settings import Rules, SweepShape
 
@@ -55,36 +55,45 @@ def update_partition(
 ) -> Scored:
     """Make `rules.n_moves` moves given the classes, and draw each block's numbers of modes."""
     n_slots, n_classes, filler = data.n_variables + 1, shape.class_slots, data.n_variables
-    uniforms = jax.random.uniform(key, (n_slots * n_classes + shape.move_slots * (5 + 2 * shape.block_size),))
-    # Acceptance does not depend on these, so drawing the modes while scoring is a draw given the final blocks.
+    draws_per_move = 5 + 2 * shape.block_size
+    uniforms = jax.random.uniform(key, (n_slots * n_classes + shape.move_slots * draws_per_move,))
+    # Acceptance does not depend on these, so modes drawn while scoring are a draw given the final blocks.
     mode_uniforms = uniforms[: n_slots * n_classes].reshape(n_slots, n_classes)
-
-    def score_into(slot: Array, members: Array, scores: BlockScore) -> BlockScore:
-        score = score_block(data, rules, latent, members, mode_uniforms[members[0]], shape)
-        return jax.tree.map(lambda table, value: table.at[slot].set(value), scores, score)
+    choices = _choices(uniforms[n_slots * n_classes :].reshape(-1, draws_per_move), data)
+    leaders, n_blocks = leaders_of(partition)
 
     def no_scores(slots: int) -> BlockScore:
         modes = jnp.zeros((slots, n_classes), jnp.int32)
         return BlockScore(jnp.zeros(slots), modes, modes)
 
-    n_blocks = (partition.leader[:filler] == jnp.arange(filler)).sum()
-    start = Scored(partition, over_blocks(partition, score_into, no_scores(n_slots)), n_blocks, jnp.int32(0))
-    if not shape.move_slots:
-        return start
-    choices = _choices(uniforms[n_slots * n_classes :].reshape(shape.move_slots, -1), data)
+    def score_both(proposal: Proposal) -> BlockScore:
+        def score_side(side: Array, scores: BlockScore) -> BlockScore:
+            members = proposal.members[side]
+            score = score_block(data, rules, latent, members, mode_uniforms[members[0]], shape)
+            return jax.tree.map(lambda table, value: table.at[side].set(value), scores, score)
 
-    def move(number: Array, now: Scored) -> Scored:
-        choice = jax.tree.map(lambda values: values[number], choices)
-        proposal = propose(data, rules, now.partition, now.n_blocks, choice)
-        n_scored = jnp.where(proposal.allowed, (proposal.members[:, 0] != filler).sum(), 0)
-        scores = jax.lax.fori_loop(
-            0, n_scored, lambda side, scores: score_into(side, proposal.members[side], scores), no_scores(2)
-        )
+        n_sides = jnp.where(proposal.allowed, (proposal.members[:, 0] != filler).sum(), 0)
+        return jax.lax.fori_loop(0, n_sides, score_side, no_scores(2))
+
+    # The first steps replace each block by itself, which scores it for the new classes. With one
+    # loop for both, the evidence is compiled once.
+    def step(number: Array, now: Scored) -> Scored:
+        rescoring = number < n_blocks
+        same = jnp.stack([leaders[number], filler])
+        proposal = Proposal(same, now.partition.members[same], n_blocks, rescoring, jnp.zeros(()))
+        log_uniform = jnp.zeros(())
+        if shape.move_slots:
+            choice = jax.tree.map(lambda values: values[number - n_blocks], choices)
+            move = propose(data, rules, now.partition, now.n_blocks, choice)
+            proposal = jax.tree.map(lambda kept, moved: jnp.where(rescoring, kept, moved), proposal, move)
+            log_uniform = choice.log_uniform
+        scores = score_both(proposal)
         gain = scores.log_evidence.sum() - now.scores.log_evidence[proposal.old_leaders].sum()
-        accepted = proposal.allowed & (choice.log_uniform < gain + proposal.log_ratio)
+        accepted = rescoring | (proposal.allowed & (log_uniform < gain + proposal.log_ratio))
         return jax.lax.cond(accepted, lambda: _accept(now, proposal, scores), lambda: now)
 
-    return jax.lax.fori_loop(0, rules.n_moves, move, start)
+    start = Scored(partition, no_scores(n_slots), n_blocks, -n_blocks.astype(jnp.int32))
+    return jax.lax.fori_loop(0, n_blocks + rules.n_moves, step, start)
 
 
 def propose(

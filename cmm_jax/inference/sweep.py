@@ -9,12 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cmm_jax.inference.blocks import Latent, Partition, count_cells, over_blocks, partition_of, with_counts
+from cmm_jax.inference.blocks import (
+    Latent,
+    Partition,
+    cells_of_units,
+    count_cells,
+    flat_blocks,
+    over_blocks,
+    partition_of,
+    with_counts,
+)
 from cmm_jax.inference.latent import draw_latent
-from cmm_jax.inference.moves import update_partition
+from cmm_jax.inference.moves import Scored, update_partition
 from cmm_jax.inference.sweep_data import SweepData
 from cmm_jax.inference.sweep_settings import Rules, SweepShape
-from cmm_jax.model.evidence import draw_approximate_cell_probs
+from cmm_jax.model.approximate_draw import draw_approximate_cell_probs
 from cmm_jax.model.exact import draw_exact_cell_probs
 from cmm_jax.model.priors import draw_proportions, log_prior_classes
 from cmm_jax.model.structure import Parameters, Structure
@@ -61,9 +70,10 @@ def sweep(
     scored = update_partition(move_key, data, rules, state.latent, state.partition, shape)
     partition, n_modes = scored.partition, scored.scores.n_modes
     sizes = jax.ops.segment_sum(data.ticks, state.latent.classes, shape.class_slots) * data.tick
+    draw_cell_probs = _draw_exactly if shape.exact_draws else _draw_approximately
     parameters = Parameters(
         draw_proportions(proportion_key, sizes, rules.n_classes),
-        _draw_cell_probs(cell_key, data, state.latent, partition, n_modes, shape),
+        draw_cell_probs(cell_key, data, state.latent, scored, shape),
     )
     score = scored.scores.log_evidence.sum() + log_prior_classes(sizes, rules.n_classes)
     return (
@@ -72,23 +82,31 @@ def sweep(
     )
 
 
-def _draw_cell_probs(
-    key: PRNGKeyArray,
-    data: SweepData,
-    latent: Latent,
-    partition: Partition,
-    n_modes: Int[Array, "variable_slots class_slots"],
-    shape: SweepShape,
+def _draw_approximately(
+    key: PRNGKeyArray, data: SweepData, latent: Latent, scored: Scored, shape: SweepShape
+) -> Float[Array, "class_slots cell_slots"]:
+    blocks = flat_blocks(data, scored.partition, shape.cell_slots)
+
+    def count_block(leader: Array, members: Array, ticks: Array) -> Array:
+        cells = blocks.block_start[leader] + cells_of_units(data, latent, members)
+        return ticks.at[cells * shape.class_slots + latent.classes].add(data.ticks, mode="promise_in_bounds")
+
+    ticks = over_blocks(
+        scored.partition, count_block, jnp.zeros(shape.cell_slots * shape.class_slots, jnp.int32)
+    )
+    ticks = ticks.reshape(shape.cell_slots, shape.class_slots)
+    return draw_approximate_cell_probs(key, blocks, ticks, scored.scores.n_modes, data.tick).T
+
+
+def _draw_exactly(
+    key: PRNGKeyArray, data: SweepData, latent: Latent, scored: Scored, shape: SweepShape
 ) -> Float[Array, "class_slots cell_slots"]:
     def draw_block(leader: Array, members: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first_cell, cell_probs = carry
-        block_key = jax.random.fold_in(key, leader)
+        block_key, n_modes = jax.random.fold_in(key, leader), scored.scores.n_modes[leader]
 
         def draw(ticks: Array, n_cells: Array) -> Array:
-            if shape.exact_draws:
-                probs = draw_exact_cell_probs(block_key, ticks * data.tick, n_cells, n_modes[leader])
-            else:
-                probs = draw_approximate_cell_probs(block_key, ticks, n_cells, n_modes[leader], data.tick)
+            probs = draw_exact_cell_probs(block_key, ticks * data.tick, n_cells, n_modes)
             return jnp.pad(probs, ((0, 0), (0, shape.widths[-1] - probs.shape[1])))
 
         # The next block overwrites this one's padding.
@@ -97,4 +115,4 @@ def _draw_cell_probs(
         return first_cell + count_cells(data, members), cell_probs
 
     start = (jnp.int32(0), jnp.zeros((shape.class_slots, shape.cell_slots)))
-    return over_blocks(partition, draw_block, start)[1]
+    return over_blocks(scored.partition, draw_block, start)[1]

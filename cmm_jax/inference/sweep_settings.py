@@ -17,7 +17,7 @@ from cmm_jax.inference.shapes import pad_to
 from cmm_jax.model.structure import Structure
 
 FREE = 0  # in `Rules.fixed_modes`: the number of modes is sampled
-_TIER_WIDTHS = (4, 16, 64, 256, 2048)
+_TIER_WIDTHS = (16, 64, 256, 2048)
 _LEAST_MOVES = 8
 
 

@@ -10,9 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
-
-from cmm_jax.model.variates import draw_gamma
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 _TERMS_PER_STEP = 8
 _NEGLIGIBLE = 1e-12
@@ -69,33 +67,3 @@ def _beta_lower_tail(first_term: Array, count: Array, size: Array, bound: Array,
     term = jnp.where(wanted, first_term, 0.0)
     start = (jnp.zeros((), term.dtype), term, term)
     return jax.lax.while_loop(lambda carry: carry[1].max() > _NEGLIGIBLE, add_terms, start)[2]
-
-
-def draw_approximate_cell_probs(
-    key: PRNGKeyArray,
-    ticks: Int[Array, "classes slots"],
-    n_cells: Int[ArrayLike, ""],
-    n_modes: Int[Array, " classes"],
-    tick: Float[ArrayLike, ""] = 1.0,
-) -> Float[Array, "classes slots"]:
-    """Cell probabilities with the modes at the largest counts and Dirichlet masses.
-
-    A mode drawn below the floor is reflected above it. With one cell left over any point of the
-    simplex is in the model, so nothing is reflected and the draw is exact.
-    """
-    slots = ticks.shape[-1]
-    cell = jnp.arange(slots)
-    tie_key, gamma_key = jax.random.split(key)
-    # Ties are broken at random; the cell number in the low bits keeps the keys distinct.
-    luck = jax.random.bits(tie_key, ticks.shape, jnp.uint16).astype(jnp.int64)
-    order = jnp.where(cell < n_cells, -(ticks.astype(jnp.int64) << 32 | luck << 16 | cell), 1)
-    first_other = jnp.take_along_axis(jnp.sort(order, axis=-1, stable=False), n_modes[:, None], axis=-1)
-    is_mode, holds_rest = order < first_other, order == first_other
-
-    rest = jnp.where(is_mode, 0, ticks).sum(axis=-1, keepdims=True)
-    gammas = draw_gamma(gamma_key, jnp.where(is_mode, ticks, rest) * tick + 1.0, is_mode | holds_rest)
-    n_others = n_cells - n_modes[:, None]
-    floor = jnp.where(holds_rest, gammas, 0.0).sum(axis=-1, keepdims=True) / n_others
-    modes = jnp.where(n_others > 1, floor + jnp.abs(gammas - floor), gammas)
-    probs = jnp.where(is_mode, modes, jnp.where(cell < n_cells, floor, 0.0))
-    return probs / probs.sum(axis=-1, keepdims=True)
