@@ -15,18 +15,40 @@ if TYPE_CHECKING:
     from cmm_jax.fitting import fit
     from cmm_jax.results.fit import Fit
     from cmm_jax.results.loading import load
+    from cmm_jax.results.posterior.predictive import predictive_check
+    from cmm_jax.results.posterior.summaries import block_probabilities, class_probabilities, top_partitions
+    from cmm_jax.sampling import sample
 
 __version__ = "0.1.0"
-__all__ = ["CmmError", "CmmWarning", "Fit", "fit", "load", "load_votes", "log_evidence", "read_table"]
+__all__ = [
+    "CmmError",
+    "CmmWarning",
+    "Fit",
+    "block_probabilities",
+    "class_probabilities",
+    "fit",
+    "load",
+    "load_votes",
+    "log_evidence",
+    "predictive_check",
+    "read_table",
+    "sample",
+    "top_partitions",
+]
 
 # Names load on first use, so that `cmm --help` does not wait for JAX or pandas.
 _HOMES = {
     "Fit": "results.fit",
+    "block_probabilities": "results.posterior.summaries",
+    "class_probabilities": "results.posterior.summaries",
     "fit": "fitting",
     "load": "results.loading",
     "load_votes": "data.votes",
     "log_evidence": "block_evidence",
+    "predictive_check": "results.posterior.predictive",
     "read_table": "data.reader",
+    "sample": "sampling",
+    "top_partitions": "results.posterior.summaries",
 }
 _PUBLIC_MODULES = ("numpyro", "plots", "sklearn")
 

@@ -23,6 +23,9 @@ class Stream(IntEnum):
     EM = 3
     EM_SAMPLE = 4
     FOLDS = 5
+    FITTED_START = 10
+    PROBES = 11
+    REPLICATES = 12
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The model in NumPyro's terms: distributions, a ready model, and the Gibbs sweep as a kernel."""
 
 from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical
+from cmm_jax.numpyro.kernel import CollapsedGibbs
+from cmm_jax.numpyro.ready_model import FixedModes
 from cmm_jax.numpyro.truncated import TruncatedDirichlet
 
-__all__ = ["ConditionalModes", "ModalCategorical", "TruncatedDirichlet"]
+__all__ = ["CollapsedGibbs", "ConditionalModes", "FixedModes", "ModalCategorical", "TruncatedDirichlet"]

@@ -1,0 +1,1 @@
+"""The posterior as an ArviZ container, and what can be read from one."""

@@ -1,0 +1,132 @@
+"""Draws in ArviZ's own container: `InferenceData` up to ArviZ 0.23, `xarray.DataTree` from 1.0."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.encode import Encoded
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.draws import Draws
+from cmm_jax.inference.row_draws import code_type, replicate_rows, score_rows
+from cmm_jax.inference.target import Target
+from cmm_jax.model.structure import Structure
+from cmm_jax.results.modes import block_names, cell_labels
+
+Group = dict[str, tuple[tuple[str, ...], np.ndarray]]
+_DRAW = ("chain", "draw")
+
+
+def to_container(
+    encoded: Encoded, target: Target, draws: Draws, *, by_row: bool, attrs: Mapping[str, Any]
+) -> Any:
+    """`by_row` asks for the groups that grow as draws times rows, and needs whole weights."""
+    codebook, (n_chains, n_draws) = encoded.codebook, draws.score.shape
+    source = _table_rows(encoded, repeated=by_row)
+    scores = score_rows(target, draws, encoded.codes, source if by_row else source[:0])
+    observed = encoded.codes[source].astype(code_type(codebook.n_levels))
+    groups: dict[str, Group] = {
+        "posterior": _posterior(draws),
+        "sample_stats": {
+            "lp": (_DRAW, draws.score),
+            "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
+            "n_accepted": (_DRAW, draws.n_accepted),
+        },
+        "observed_data": {"answers": (("row", "variable"), observed)},
+        "constant_data": {"weight": (("table_row",), encoded.weights), "position": (("row",), source)},
+        "memberships": {"class_probs": (("table_row", "class"), scores.class_probs)},
+    }
+    labels = _row_labels(encoded.index)
+    one_to_one = np.array_equal(source, np.arange(len(labels))) and pd.Index(labels).is_unique
+    coords = {
+        "chain": np.arange(n_chains),
+        "class": np.arange(target.n_classes),
+        "variable": list(codebook.names),
+        "level": [f"{variable.name}={level}" for variable in codebook.variables for level in variable.levels],
+        "table_row": labels,
+        "row": labels if one_to_one else np.arange(len(source)),
+    }
+    if target.plan.blocks is not None and draws.cell_probs is not None:
+        groups["posterior"]["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
+        coords["cell"] = _cell_names(codebook, target.plan.blocks)
+    datasets = {
+        name: _dataset(group, coords | {"draw": np.arange(n_draws)}) for name, group in groups.items()
+    }
+    if by_row:
+        kept = coords | {"draw": draws.kept}
+        replicates = replicate_rows(target, draws, observed)
+        datasets["log_likelihood"] = _dataset({"answers": ((*_DRAW, "row"), scores.loglik)}, kept)
+        datasets["posterior_predictive"] = _dataset(
+            {"answers": ((*_DRAW, "row", "variable"), replicates)}, kept
+        )
+    datasets["posterior"].attrs.update(attrs, inference_library="cmm_jax")
+    datasets["observed_data"].attrs["codebook"] = json.dumps(codebook.to_json())
+    return _bundle(datasets)
+
+
+def variable_of(idata: Any, group: str, name: str, remedy: str = "Pass the result of `cmm.sample`.") -> Any:
+    """One labelled array of a container."""
+    try:
+        return getattr(idata, group)[name]
+    except (AttributeError, KeyError):
+        raise CmmError(
+            f"This {type(idata).__name__} has no {name!r} in a group {group!r}. {remedy}"
+        ) from None
+
+
+def codebook_of(idata: Any) -> Codebook:
+    return Codebook.from_json(json.loads(idata.observed_data.attrs["codebook"]))
+
+
+def _posterior(draws: Draws) -> Group:
+    proportions, level_probs, block, n_modes = map(np.asarray, draws.quantities)
+    return {
+        "proportions": ((*_DRAW, "class"), proportions),
+        "level_probs": ((*_DRAW, "class", "level"), level_probs),
+        "block": ((*_DRAW, "variable"), block),
+        "n_modes": ((*_DRAW, "class", "variable"), n_modes),
+    }
+
+
+def _table_rows(encoded: Encoded, *, repeated: bool) -> Int[np.ndarray, " rows"]:
+    """A row of weight 3 is three observations, which leave-one-out has to leave out one at a time."""
+    return np.repeat(np.arange(len(encoded.weights)), encoded.weights.astype(np.int64) if repeated else 1)
+
+
+def _row_labels(index: pd.Index) -> np.ndarray:
+    """Numbers or text, which is what netCDF can hold."""
+    labels = index.to_numpy()
+    return labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in index], object)
+
+
+def _cell_names(codebook: Codebook, structure: Structure) -> list[str]:
+    names = [
+        block
+        for block, size in zip(block_names(codebook, structure), structure.n_cells, strict=True)
+        for _ in range(size)
+    ]
+    return [
+        " & ".join(f"{name}={level}" for name, level in zip(block, levels, strict=True))
+        for block, levels in zip(names, cell_labels(codebook, structure), strict=True)
+    ]
+
+
+def _dataset(group: Group, coords: Mapping[str, Any]) -> Any:
+    import xarray
+
+    return xarray.Dataset(group, {dim: coords[dim] for dims, _ in group.values() for dim in dims})
+
+
+def _bundle(datasets: Mapping[str, Any]) -> Any:
+    import arviz
+    import xarray
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(dict(datasets))
