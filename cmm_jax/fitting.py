@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
+from cmm_jax.checkpoints import Checkpoint
 from cmm_jax.cross_validation import cross_validate, split_folds
 from cmm_jax.data.encode import Encoded, encode_table
 from cmm_jax.data.frames import is_column_name
 from cmm_jax.data.limits import require_memory
+from cmm_jax.data.output import PathLike
 from cmm_jax.errors import CmmWarning
+from cmm_jax.inference.outcome import Outcome
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.rows import merge_equal_rows
 from cmm_jax.inference.search import Search, memory_needed
@@ -39,6 +43,7 @@ def fit(
     sweeps: int = Plan.sweeps,
     starts: int = Plan.starts,
     max_iter: int = Plan.max_iter,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     columns: Any = None,
     exclude: Any = None,
@@ -71,6 +76,7 @@ def fit(
         sweeps: Gibbs sweeps of each chain after its warm-up.
         starts: Random starts of EM for a model with given blocks and modes, such as the latent class model.
         max_iter: The most EM steps from one start.
+        checkpoint: A folder that keeps each finished number of classes. The same call resumes from it.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         columns: The columns to cluster; all by default.
         exclude: Columns to leave out.
@@ -114,7 +120,7 @@ def fit(
         settings["weights"] = str(weights)
     _warn(encoded.notices)
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
-    result = _fit_encoded(encoded, plan, counts, criterion, n_folds, settings, progress)
+    result = _fit_encoded(encoded, plan, counts, criterion, n_folds, settings, checkpoint, progress)
     _warn(result.warnings)
     return result
 
@@ -126,6 +132,7 @@ def _fit_encoded(
     criterion: str,
     n_folds: int | None,
     settings: Mapping[str, Any],
+    folder: PathLike | None,
     progress: bool | None,
 ) -> Fit:
     require_memory(
@@ -136,11 +143,15 @@ def _fit_encoded(
     rows = merge_equal_rows(encoded.codes, encoded.weights)
     require_room(rows, counts[-1])
     folds = None if n_folds is None else split_folds(encoded, n_folds, plan)
+    checkpoint = Checkpoint(folder, encoded, plan, n_classes=counts)
     with progress_bar("Fitting", progress) as advance:
         search = Search(rows, plan, counts[-1])
+
+        def run(place: int) -> Outcome:
+            return search.run(counts[place], lambda share: advance((place + share) / len(counts)))
+
         outcomes = [
-            search.run(count, lambda share, done=done: advance((done + share) / len(counts)))  # type: ignore[misc]
-            for done, count in enumerate(counts)
+            checkpoint.remember(f"classes-{count}", partial(run, place)) for place, count in enumerate(counts)
         ]
     held_out = None
     if folds is not None:
