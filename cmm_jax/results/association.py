@@ -84,10 +84,12 @@ def association(structure: Structure, rows: Rows) -> Association:
     return Association(np.minimum(v, 1.0), _by_pair(structure, tables))
 
 
-def association_by_class(structure: Structure, smoothed: Parameters, rows: Rows) -> list[Association]:
+def association_by_class(
+    structure: Structure, class_probs: Float[np.ndarray, "rows classes"], rows: Rows
+) -> list[Association]:
     """Each row counts in its likeliest class, as in the paper."""
-    classes = score_rows(structure, smoothed, rows.codes).class_probs.argmax(axis=1)
-    members = (classes == class_ for class_ in range(len(smoothed.proportions)))
+    classes = class_probs.argmax(axis=1)
+    members = (classes == class_ for class_ in range(class_probs.shape[1]))
     return [association(structure, Rows(rows.codes[own], rows.weights[own])) for own in members]
 
 
@@ -98,7 +100,7 @@ def cramers_v(
     names = pd.Index(codebook.names, name="variable")
     if smoothed is None:
         return pd.DataFrame(association(structure, rows).v, names, codebook.names)
-    found = association_by_class(structure, smoothed, rows)
+    found = association_by_class(structure, score_rows(structure, smoothed, rows.codes).class_probs, rows)
     squares = {class_: pd.DataFrame(one.v, names, codebook.names) for class_, one in enumerate(found)}
     return pd.concat(squares, names=["class"])
 

@@ -14,22 +14,30 @@ from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results import resampling
 from cmm_jax.results.arguments import whole_number
-from cmm_jax.results.association import association_by_class
+from cmm_jax.results.association import association, association_by_class
 from cmm_jax.results.modes import smoothed_parameters
+from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.resampling import Replicate
 
 _NULL_RANDOM_STARTS = 3
 
 
 def _remaining_dependence(estimate: Estimate, rows: Rows) -> tuple[float, float]:
-    """Over classes and pairs in different blocks: V's root mean square, weighted by rows, and its largest."""
-    structure = estimate.structure
-    found = association_by_class(structure, smoothed_parameters(estimate, rows.weights.sum()), rows)
+    """Two summaries of Cramér's V over the classes and the pairs in different blocks.
+
+    The first is its root mean square with rows shared among the classes, which tends to 0 if the model
+    holds. The second is the largest entry of the paper's table, where rows go to their likeliest class.
+    """
+    structure, smoothed = estimate.structure, smoothed_parameters(estimate, rows.weights.sum())
+    class_probs = score_rows(structure, smoothed, rows.codes).class_probs
+    shared = [association(structure, Rows(rows.codes, rows.weights * probs)) for probs in class_probs.T]
+    assigned = association_by_class(structure, class_probs, rows)
     apart = structure.labels[:, None] < structure.labels
     # A variable with one level in a class depends on nothing there.
-    v = np.nan_to_num([one.v[apart] for one in found])
-    sizes = np.array([one.size[apart] for one in found])
-    return float(np.sqrt(np.average(v**2, weights=sizes))) if sizes.any() else 0.0, float(v.max())
+    shared_v, assigned_v = (np.nan_to_num([one.v[apart] for one in found]) for found in (shared, assigned))
+    sizes = np.array([one.size[apart] for one in shared])
+    mean_square = np.average(shared_v**2, weights=sizes) if sizes.any() else 0.0
+    return float(np.sqrt(mean_square)), float(assigned_v.max())
 
 
 def dependence_test(estimate: Estimate, rows: Rows, n_replicates: int, seed: int) -> pd.DataFrame:

@@ -84,11 +84,11 @@ def fill_gaps(
     class_probs = score_rows(structure, parameters, codes[incomplete]).class_probs
     for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
         levels, cell_probs = structure.cell_levels(number), np.asarray(parameters.cell_probs)[:, span]
-        shown = codes[np.ix_(incomplete, block)]
+        shown = codes[incomplete[:, None], block]
         gapped = np.flatnonzero((shown == MISSING).any(axis=1))
         for chunk in chunks(len(gapped), levels.size):
             rows = gapped[chunk]
             agrees = ((shown[rows, None] == levels) | (shown[rows, None] == MISSING)).all(axis=2)
             chances = (class_probs[rows] / (agrees @ cell_probs.T)) @ cell_probs * agrees
-            filled[np.ix_(incomplete[rows], block)] = levels[chances.argmax(axis=1)]
+            filled[incomplete[rows, None], block] = levels[chances.argmax(axis=1)]
     return filled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -100,7 +101,8 @@ def over_replicates(
         progress.update(len(results))
         return results
 
-    with tqdm(total=n_replicates, desc="Bootstrap", disable=None, delay=2, leave=False) as progress:
+    hidden = False if "ipykernel" in sys.modules else None  # None hides the bar outside a terminal
+    with tqdm(total=n_replicates, desc="Bootstrap", disable=hidden, delay=2, leave=False) as progress:
         return [result for batch in in_threads(run, range(0, n_replicates, size)) for result in batch]
 
 

@@ -1,0 +1,142 @@
+"""The Conditional Modes Model as a scikit-learn estimator. Needs the extra `sklearn`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cmm_jax import fitting
+from cmm_jax.data.frames import as_frame, read_weights
+from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.inference.plan import Plan
+
+try:
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+    from sklearn.utils import Tags, check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "cmm_jax.sklearn needs scikit-learn 1.6 or newer. Install it with: pip install 'scikit-learn>=1.6'"
+    ) from error
+
+__all__ = ["ConditionalModes"]
+
+
+class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    """Clusters categorical data as it is: text, numbers and gaps need no encoder.
+
+    The arguments are those of `cmm.fit`, and:
+
+    Args:
+        random_state: The seed, a `RandomState`, or None for NumPy's global one.
+        unknown: What prediction does with an unseen level or an absent column. A held-out fold often has
+            a rare level, so the default `"warn"` reads it as missing and warns. Or `"missing"` or `"error"`.
+
+    Attributes:
+        fit_: The `Fit`, with the summary and the checks.
+        labels_: The likeliest class of each fitted row.
+    """
+
+    def __init__(
+        self,
+        n_classes: int | Iterable[int] = 2,
+        *,
+        blocks: Any = None,
+        n_modes: Any = None,
+        min_blocks: int = 3,
+        max_block_cells: int = 256,
+        max_block_size: int | None = None,
+        criterion: str = "bic",
+        chains: int = Plan.chains,
+        sweeps: int = Plan.sweeps,
+        starts: int = Plan.starts,
+        max_iter: int = Plan.max_iter,
+        missing: Any = None,
+        not_missing: Any = None,
+        bins: Mapping[Any, Any] | None = None,
+        categorical: Any = None,
+        merge_case: bool = False,
+        keep_unused: bool = False,
+        columns: Any = None,
+        exclude: Any = None,
+        unknown: str = "warn",
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.n_classes = n_classes
+        self.blocks = blocks
+        self.n_modes = n_modes
+        self.min_blocks = min_blocks
+        self.max_block_cells = max_block_cells
+        self.max_block_size = max_block_size
+        self.criterion = criterion
+        self.chains = chains
+        self.sweeps = sweeps
+        self.starts = starts
+        self.max_iter = max_iter
+        self.missing = missing
+        self.not_missing = not_missing
+        self.bins = bins
+        self.categorical = categorical
+        self.merge_case = merge_case
+        self.keep_unused = keep_unused
+        self.columns = columns
+        self.exclude = exclude
+        self.unknown = unknown
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the model. `y` is ignored, and `sample_weight` holds row frequencies."""
+        options = self.get_params()
+        seed, unknown = options.pop("random_state"), options.pop("unknown")
+        if unknown not in ("warn", "missing", "error"):
+            raise CmmError(f"`unknown` must be 'warn', 'missing' or 'error'; got {unknown!r}.")
+        if seed is None or isinstance(seed, np.random.RandomState):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        frame = as_frame(X)
+        validate_data(self, frame, skip_check_array=True)
+        self.fit_ = fitting.fit(frame, weights=sample_weight, seed=seed, progress=False, **options)
+        self.labels_ = self.fit_.predict().to_numpy(copy=True)
+        self._n_features_out = self.fit_.n_classes
+        return self
+
+    def predict(self, X: Any) -> Int[np.ndarray, " rows"]:
+        """The likeliest class of each row."""
+        return self._apply("predict", X)
+
+    def predict_proba(self, X: Any) -> Float[np.ndarray, "rows classes"]:
+        """The probability of each class."""
+        return self._apply("predict_proba", X)
+
+    def transform(self, X: Any) -> Float[np.ndarray, "rows classes"]:
+        """The class probabilities, as features for the next step of a pipeline."""
+        return self._apply("predict_proba", X)
+
+    def score_samples(self, X: Any) -> Float[np.ndarray, " rows"]:
+        """The log-likelihood of each row."""
+        return self._apply("score_samples", X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log-likelihood a row, which `GridSearchCV` maximises."""
+        frame = as_frame(X)
+        return float(np.average(self.score_samples(frame), weights=read_weights(frame, sample_weight)))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def _apply(self, method: str, X: Any) -> np.ndarray:
+        check_is_fitted(self, "fit_")
+        call = getattr(self.fit_, method)
+        try:
+            result = call(X, unknown="error" if self.unknown == "warn" else self.unknown)
+        except CmmError as error:
+            if self.unknown != "warn":
+                raise
+            result = call(X, unknown="missing")  # any other fault is raised again
+            warnings.warn(f"Read as missing. {error}", CmmWarning, stacklevel=3)
+        return result.to_numpy(copy=True)
