@@ -28,10 +28,12 @@ class Chain(NamedTuple):
     n_sweeps: Int[Array | np.ndarray, ""]
     rules: Rules
     state: ChainState
+    held_sweeps: Int[Array | np.ndarray, ""]  # the first sweeps leave the blocks alone
 
 
-def new_chain(rng: np.random.Generator, rules: Rules, state: ChainState) -> Chain:
-    return Chain(rng.integers(1 << 32, size=2, dtype=np.uint32), np.array(0, np.int32), rules, state)
+def new_chain(rng: np.random.Generator, rules: Rules, state: ChainState, held_sweeps: int = 0) -> Chain:
+    key = rng.integers(1 << 32, size=2, dtype=np.uint32)
+    return Chain(key, np.array(0, np.int32), rules, state, np.array(held_sweeps, np.int32))
 
 
 def run_segments(
@@ -72,7 +74,8 @@ def run_segment(
         first = chain.n_sweeps + number * thin
 
         def one_sweep(count: Array, latest: tuple[ChainState, SweepInfo]) -> tuple[ChainState, SweepInfo]:
-            return sweep(jax.random.fold_in(key, count), latest[0], data, chain.rules, shape)
+            rules = chain.rules._replace(n_moves=chain.rules.n_moves * (count >= chain.held_sweeps))
+            return sweep(jax.random.fold_in(key, count), latest[0], data, rules, shape)
 
         state, info = jax.lax.fori_loop(first, first + thin, one_sweep, (state, blank))
         recorded = record(state, info, data)

@@ -9,15 +9,19 @@ from jaxtyping import Int
 
 from cmm_jax.inference.binding_limits import binding_limits
 from cmm_jax.inference.estimate import EmOptions, Estimate, estimate, random_starts
-from cmm_jax.inference.explorer import Candidate, Explorer
+from cmm_jax.inference.explorer import Explorer
 from cmm_jax.inference.outcome import Outcome
 from cmm_jax.inference.plan import ALL_MODES, Plan, Stream, capped_modes
 from cmm_jax.inference.rows import Rows, subsample
+from cmm_jax.inference.shortlist import Candidate
 from cmm_jax.inference.sweep_settings import FREE, SweepShape
 from cmm_jax.inference.threads import in_threads, n_cores
 from cmm_jax.model.structure import Parameters, Structure
 
 _TRIAL_ROWS = 20_000  # on more rows than this, random starts are tried on a sample
+_SCREEN_STEPS = 15
+_FINISH_MARGIN = 20.0  # in BIC, after screening
+_RESTARTED = 3  # the best few models also get random starts
 _SMALL_LAYOUT = 2048  # up to this many cells, padding costs less than compiling again
 
 
@@ -85,26 +89,35 @@ class Search:
         return sorted(finished, key=lambda found: -found.loglik)
 
     def _best_of_each(self, candidates: list[list[Candidate]]) -> list[Estimate]:
-        """EM on each distinct model, from the chains' own parameters and from random starts."""
+        """Each chain's best model. A few EM steps rank the distinct models, and the leaders run to the end."""
         models: dict[tuple[Structure, bytes], list[Candidate]] = {}
         for candidate in (candidate for own in candidates for candidate in own):
-            models.setdefault(_model_of(candidate), []).append(candidate)
+            models.setdefault(candidate.model, []).append(candidate)
+        options = self._alone if self.large else self.em
 
-        def maximise(job: tuple[int, list[Candidate]]) -> Estimate:
-            number, (first, *others) = job
-            options = self._alone if self.large else self.em
-            starts = [candidate.start for candidate in (first, *others)][: max(1, options.lanes - 1)]
-            rng = self.plan.rng(Stream.EM, len(first.n_modes), number)
-            starts += random_starts(rng, first.structure, len(first.n_modes), options.lanes - len(starts))
-            return estimate(first.structure, first.n_modes, self.rows, starts, options)[0]
+        def screen(same: list[Candidate]) -> Estimate:
+            starts = [candidate.start for candidate in same[: options.lanes]]
+            brief = options._replace(max_steps=min(_SCREEN_STEPS, options.max_steps))
+            return estimate(same[0].structure, same[0].n_modes, self.rows, starts, brief)[0]
 
-        found = dict(zip(models, in_threads(maximise, list(enumerate(models.values()))), strict=True))
-        return [
-            min(
-                (found[_model_of(candidate)] for candidate in own), key=lambda one: one.bic(self.total_weight)
-            )
-            for own in candidates
-        ]
+        def finish(job: tuple[int, Estimate]) -> Estimate:
+            rank, found = job
+            n_random = options.lanes - 1 if rank < _RESTARTED and found.n_classes > 1 else 0
+            rng = self.plan.rng(Stream.EM, found.n_classes, rank)
+            starts = [found.parameters, *random_starts(rng, found.structure, found.n_classes, n_random)]
+            return estimate(found.structure, found.n_modes, self.rows, starts, options)[0]
+
+        found = dict(zip(models, in_threads(screen, list(models.values())), strict=True))
+
+        def bic(model: tuple[Structure, bytes]) -> float:
+            return found[model].bic(self.total_weight)
+
+        chosen = [min((candidate.model for candidate in own), key=bic) for own in candidates]
+        ranked = sorted(dict.fromkeys(chosen), key=bic)
+        leaders = [model for model in ranked if bic(model) <= bic(ranked[0]) + _FINISH_MARGIN]
+        finished = in_threads(finish, list(enumerate(found[model] for model in leaders)))
+        found.update(zip(leaders, finished, strict=True))
+        return [found[model] for model in chosen]
 
     @property
     def _alone(self) -> EmOptions:
@@ -124,7 +137,3 @@ def memory_needed(n_rows: int, plan: Plan, n_classes: int) -> float:
         needed += plan.chains * (8.0 * n_rows + 8.0 * 40 * n_classes * slots)
         needed += min(n_cores(), plan.chains) * 24.0 * n_rows * n_classes
     return needed
-
-
-def _model_of(candidate: Candidate) -> tuple[Structure, bytes]:
-    return candidate.structure, candidate.n_modes.tobytes()
