@@ -1,0 +1,82 @@
+"""Class profiles as a shaded table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+
+from cmm_jax.plots import canvas, choice, text
+from cmm_jax.results.fit import Fit
+from cmm_jax.results.profiles import first_levels, level_probs
+
+_MOST_LEVELS = 12
+_GAP = 0.3  # between variables, in rows
+
+
+def profiles(fit: Fit, *, variables: Any = None, ax: Axes | None = None) -> Axes:
+    """The probability of each level in each class. A variable with two levels shows only its second.
+
+    Args:
+        variables: Column names. By default all that fit, the most telling first.
+    """
+    choice.check_fit(fit)
+    codebook = fit._codebook
+    margins = np.split(level_probs(fit._estimate), first_levels(fit._estimate.structure)[1:], axis=1)
+    levels = [_levels_shown(margin) for margin in margins]
+    heights = [len(codes) + _GAP for codes in levels]
+    if variables is None:
+        scores = [choice.separation(fit.proportions, margin) for margin in margins]
+        shown = choice.most_telling(scores, heights, canvas.row_room(ax))
+    else:
+        shown = choice.named_variables(codebook.names, variables)
+    labels = [
+        text.join([codebook.names[one], codebook.variables[one].levels[code]], canvas.label_room(ax), " = ")
+        for one in shown
+        for code in levels[one]
+    ]
+
+    n_rows, margin, size = sum(heights[one] for one in shown), canvas.width_of(labels), canvas.given_size(ax)
+    width = np.clip(0.62 * fit.n_classes, 3.6, 40.0) if size is None else max(size[0] - margin, 1.0)
+    ax = canvas.prepare(ax, width + margin + 0.2, n_rows * canvas.ROW + 1.1)
+    font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
+    places = np.arange(len(labels)) + _GAP * np.repeat(range(len(shown)), [len(levels[one]) for one in shown])
+    probs = np.concatenate([margins[one][:, levels[one]] for one in shown], axis=1)
+    _draw_cells(ax, probs, places, font if lane > 2.4 * font / 72 else None)
+    canvas.label_rows(ax, places, labels, font)
+    canvas.label_classes(ax, fit, lane)
+    ax.set_ylim(places[-1] + 0.5, -0.5)
+    cut = any(codebook.n_levels[one] > _MOST_LEVELS for one in shown)
+    canvas.caption(
+        ax,
+        "Probability of the level in the class",
+        "" if variables is not None else choice.left_out_note(fit, len(shown), len(margins), "variables"),
+        f"At most {_MOST_LEVELS} levels a variable: the likeliest" * cut,
+    )
+    return ax
+
+
+def _levels_shown(margin: Float[np.ndarray, "classes levels"]) -> Int[np.ndarray, " shown"]:
+    if margin.shape[1] == 2:
+        return np.array([1])
+    return np.sort(np.argsort(-margin.max(axis=0), kind="stable")[:_MOST_LEVELS])
+
+
+def _draw_cells(
+    ax: Axes, probs: Float[np.ndarray, "classes rows"], places: Float[np.ndarray, " rows"], font: float | None
+) -> None:
+    """Every other strip of the mesh is the blank between two cells."""
+    mesh = np.full((2 * probs.shape[1] - 1, 2 * probs.shape[0] - 1), np.nan)
+    mesh[::2, ::2] = probs.T
+    across, down = np.arange(len(probs))[:, None] + [0.015, 0.985], places[:, None] + [-0.48, 0.48]
+    ax.pcolormesh(
+        across.ravel(), down.ravel(), mesh, cmap=canvas.SHADES.with_extremes(bad="none"), clim=(0, 1)
+    )
+    if font is None:
+        return
+    for (class_, row), probability in np.ndenumerate(probs):
+        ink = canvas.ink_on(canvas.SHADES(probability)) if probability >= 0.005 else canvas.GREY
+        style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "in_layout": False}
+        ax.text(class_ + 0.5, places[row], f"{probability:.2f}", fontsize=0.85 * font, color=ink, **style)
