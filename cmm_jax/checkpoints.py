@@ -5,6 +5,7 @@ Every file is replaced atomically, and a file is written only after those that i
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -105,7 +106,16 @@ class Checkpoint:
         return CmmError(f"The checkpoint in {self.folder} is damaged: {name}.npz {fault}. {_REMEDY}")
 
 
-def hash_data(encoded: Encoded) -> str:
+def remove_checkpoint(folder: Path) -> None:
+    """Delete a checkpoint's own files, in an order that leaves it usable if this is cut short."""
+    with contextlib.suppress(OSError):
+        for pattern in (f"{_PROGRESS}.npz", "*.npz", ".cmm-*", MANIFEST):
+            for path in folder.glob(pattern):
+                path.unlink()
+        folder.rmdir()
+
+
+def _hash_data(encoded: Encoded) -> str:
     """SHA-256 of all that the model sees: names, levels, codes and weights. The file's form plays no part."""
     variables = [(variable.name, list(variable.levels)) for variable in encoded.codebook.variables]
     digest = hashlib.sha256(json.dumps([variables, len(encoded.codes)]).encode())
@@ -120,7 +130,7 @@ def _manifest(encoded: Encoded, plan: Plan, settings: Mapping[str, Any]) -> dict
     return {
         "format": FORMAT,
         "version": __version__,
-        "data": hash_data(encoded),
+        "data": _hash_data(encoded),
         "settings": {name: _as_text(value) for name, value in {**settings, **planned}.items()},
     }
 
