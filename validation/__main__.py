@@ -1,0 +1,74 @@
+"""Run the experiments of docs/validation.md, and print and save their tables."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+import cmm_jax as cmm
+from validation import datasets, held_out, mode_choice, simulations
+
+_PARTS: dict[str, Callable[[argparse.Namespace], pd.DataFrame]] = {
+    "modes": lambda args: mode_choice.mode_choice(
+        args.out, args.mode_samples, args.rows or mode_choice.SIZES
+    ),
+    "well-specified": lambda args: simulations.well_specified(
+        args.out, args.samples, args.rows or simulations.SIZES
+    ),
+    "misspecified": lambda args: simulations.misspecified(args.out, args.samples),
+    "held-out": lambda args: held_out.held_out(args.out, args.data, args.max_classes, args.models),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    args = parser.parse_args(argv)
+    parts = args.parts or list(_PARTS)
+    try:
+        _check(parts, args)
+    except cmm.CmmError as error:
+        parser.error(str(error))
+    args.out.mkdir(parents=True, exist_ok=True)
+    for part in parts:
+        table = _PARTS[part](args)
+        table.to_csv(args.out / f"{part}.csv")
+        print(f"\n{part}\n{table.round(4).to_string()}", flush=True)
+
+
+def _check(parts: Sequence[str], args: argparse.Namespace) -> None:
+    """Refuse now what would otherwise fail after the long parts."""
+    if unknown := [part for part in parts if part not in _PARTS]:
+        raise cmm.CmmError(f"There is no part {unknown[0]!r}. Choose from {', '.join(_PARTS)}.")
+    if "held-out" in parts:
+        for name in args.data:
+            datasets.data_file(name)
+        if held_out.STEPMIX in args.models and importlib.util.find_spec("stepmix") is None:
+            raise cmm.CmmError("StepMix is not installed. Install the extra `bench`, or give --models.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(_PARTS)}; all by default")
+    add("--out", type=Path, default=Path("out/validation"), help="results found here are not computed again")
+    add("--samples", type=_count, default=100, help="samples for each size or λ (default 100)")
+    add("--mode-samples", type=_count, default=100_000, help="samples a point in modes (default 100000)")
+    add("--rows", type=_count, nargs="+", help="sample sizes in modes and well-specified")
+    add("--data", nargs="+", choices=datasets.DATA_SETS, default=list(datasets.DATA_SETS), help="in held-out")
+    add("--models", nargs="+", choices=held_out.MODELS, default=held_out.MODELS, help="in held-out")
+    add("--max-classes", type=_count, default=6, help="most classes in held-out (default 6)")
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+if __name__ == "__main__":
+    main()
