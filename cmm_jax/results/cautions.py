@@ -52,10 +52,12 @@ def _about_the_search(record: Record, n_classes: int) -> Iterator[str]:
             f"The limit {limit}{value} was hit: it kept variables apart that the data would put in one "
             "block, so some dependence between blocks may remain."
         )
-    if len(outcome.chain_bics) > 1 and n_near_best(outcome, record.total_weight) <= 1:
+    n_agreeing = n_near_best(outcome, record.total_weight)
+    if len(outcome.chain_bics) > 1 and n_agreeing <= 1:
+        how_many = "Only one" if n_agreeing else "None"  # the latent class model can beat every chain
         runs, remedy = ("chains", "more chains") if outcome.searched else ("final EM starts", "another seed")
         yield (
-            f"Only one of {len(outcome.chain_bics)} {runs} came within {NEAR_BEST_BIC:g} of the best BIC, "
+            f"{how_many} of {len(outcome.chain_bics)} {runs} came within {NEAR_BEST_BIC:g} of the best BIC, "
             f"so a better model may exist. Fit again with {remedy}."
         )
 

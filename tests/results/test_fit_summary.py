@@ -96,6 +96,7 @@ def test_each_trouble_is_warned_of_first(encoded, outcomes):
         "Class 1 is empty": [changed(good, parameters=emptied)],
         "max_block_cells=8 was hit": [dataclasses.replace(good, limits_hit=("max_block_cells",))],
         "Only one of 2 chains": [lonely],
+        "None of 2 chains": [changed(lonely, loglik=good.estimate.loglik + 5)],
         "the most that were tried": outcomes[:2],
         "the fewest that were tried": outcomes[1:],
     }.items():
