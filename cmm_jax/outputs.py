@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,10 @@ SAMPLE_FILES = ("posterior.nc", "memberships.csv")
 def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
     """The columns to copy into the memberships. `option` names the setting in an error."""
     names = column_names(table)
-    return table.iloc[:, [find_column(names, name, option) for name in as_list(wanted)]]
+    kept = table.iloc[:, [find_column(names, name, option) for name in as_list(wanted)]]
+    return kept.rename(
+        columns=lambda name: f"input_{name}" if re.fullmatch(r"class|p_\d+", str(name)) else name
+    )
 
 
 def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path, overwrite: bool) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from cmm_jax.data.frames import column_names, find_column
+import cmm_jax as cmm
+from cmm_jax.data.labels import USUAL_MARKERS
 from cmm_jax.data.markers import EVERY_COLUMN
 from cmm_jax.data.reader import read_table
 from cmm_jax.data.votes import load_votes
@@ -26,20 +27,23 @@ def read_input(options: Options) -> tuple[pd.DataFrame, Options]:
     """The table, and the options completed with what depends on its columns."""
     if ("file" in options) == ("example" in options):
         raise CmmError("Give either a FILE or --example.")
-    options = {**options, "bins": dict(options.get("bins", ())), "missing": _markers(options)}
-    if "example" in options:
-        return load_votes(), {**options, "exclude": ["party", *options.get("exclude", ())]}
-    return read_table(options["file"], **keywords_for(read_table, options)), options
+    options = dict(options)
+    if "bins" in options:
+        options["bins"] = dict(options["bins"])
+    if "missing_in" in options:
+        options["missing"] = {EVERY_COLUMN: options.get("missing", [])}
+        for column, labels in options["missing_in"]:
+            options["missing"].setdefault(column, []).extend(labels)
+    if "file" in options:
+        reading = keywords_for(read_table, options)
+        if "model" in options:
+            reading["not_missing"] = [*options.get("not_missing", ()), *_marker_levels(options["model"])]
+        return read_table(options["file"], **reading), options
+    if "columns" not in options and "model" not in options:
+        options["exclude"] = ["party", *options.get("exclude", ())]
+    return load_votes(), options
 
 
-def _markers(options: Options) -> dict[Any, list[str]]:
-    markers: dict[Any, list[str]] = {EVERY_COLUMN: options.get("missing", [])}
-    for column, labels in options.get("missing_in", ()):
-        markers.setdefault(column, []).extend(labels)
-    return markers
-
-
-def kept_columns(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """The columns that --keep names."""
-    names = column_names(table)
-    return table.iloc[:, [find_column(names, name, "--keep") for name in options.get("keep", ())]]
+def _marker_levels(model: cmm.Fit) -> frozenset[str]:
+    """Usual markers that are levels of the model, like NA for Namibia. The reader must let them through."""
+    return USUAL_MARKERS.intersection(level for one in model._codebook.variables for level in one.levels)

@@ -45,6 +45,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_fit(command("fit", "Find the classes, blocks and modes of a table."))
     _add_predict(command("predict", "Classify rows with a saved model, and write CSV."))
+    _add_sample(command("sample", "Draw from the posterior for one number of classes."))
+    _add_run(command("run", "Start or resume the run that a TOML file describes."))
     return parser
 
 
@@ -54,7 +56,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="3, 2,4 or 1-6 (the default)")
     add("--out", metavar="DIR", help="write model.json, memberships.csv and report.html here")
     _add_membership_options(parser)
-    _add_run_options(parser)
+    _add_result_options(parser)
     search = _add_model_options(parser).add_argument
     search("--criterion", metavar="NAME", help="what chooses the classes: bic (default), aic, sabic, icl, cv")
     search("--cv", type=int, metavar="FOLDS", help="add the held-out log-likelihood to the comparison")
@@ -71,9 +73,41 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     _add_source(parser)
     add("--out", metavar="FILE", help="write here and not to standard output")
     _add_membership_options(parser)
-    add("--overwrite", action="store_true", help="replace an existing file")
+    _add_overwrite(parser)
     add("--unknown", choices=("error", "missing"), help="what an absent column or an unseen level is")
     _add_file_options(parser)
+
+
+def _add_sample(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
+    add = parser.add_argument
+    add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="the number of classes")
+    add("--model", metavar="MODEL", help="hold the classes, blocks and numbers of modes of this model.json")
+    add("--out", metavar="DIR", help="write posterior.nc and memberships.csv here")
+    _add_membership_options(parser)
+    _add_result_options(parser)
+    chain = _add_model_options(parser).add_argument
+    chain("--evidence", choices=("approximate", "exact"), help="exact is slower, and is the true posterior")
+    chain("--warmup", type=int, metavar="N", help="draws of each chain to throw away")
+    chain("--draws", type=int, metavar="N", help="draws of each chain to keep")
+    chain("--thin", type=int, metavar="N", help="sweeps for each draw")
+    chain("--row-draws", type=int, metavar="N", help="draws with log-likelihoods and replicates of each row")
+    _add_column_options(parser)
+    _add_file_options(parser)
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="the TOML file")
+    _add_overwrite(parser)
+    _add_progress(parser)
+
+
+def _add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace existing results")
+
+
+def _add_progress(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
 
 
 def _add_source(parser: argparse.ArgumentParser) -> None:
@@ -86,12 +120,13 @@ def _add_membership_options(parser: argparse.ArgumentParser) -> None:
     _add_list(parser, "--keep", "COL,COL", "copy these columns, such as an identifier, into the memberships")
 
 
-def _add_run_options(parser: argparse.ArgumentParser) -> None:
+def _add_result_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--overwrite", action="store_true", help="replace existing results")
+    _add_overwrite(parser)
     add("--json", action="store_true", help="print one JSON object in place of the summary")
     add("--seed", type=int, metavar="N", help="the same seed gives the same result (default 0)")
-    add("--progress", action=argparse.BooleanOptionalAction, help="by default, a bar shows in a terminal")
+    add("--checkpoint", metavar="DIR", help="keep work in progress here; the same command resumes from it")
+    _add_progress(parser)
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> Any:

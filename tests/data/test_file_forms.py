@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from table_forms import FORMS, save_as
 
+import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.reader import read_table
 from cmm_jax.data.votes import load_votes
@@ -82,3 +83,14 @@ def test_damaged_files_raise_only_the_packages_error(form, tmp_path):
             encode_table(read_table(io.BytesIO(data)))
             n_refused -= 1
     assert n_refused > 0
+
+
+@pytest.mark.parametrize("form", ["utf-16", "R row names", "excel", "spss", "rda"])
+def test_forms_give_the_clean_fit(clean, form, tmp_path):
+    def fitted(table):
+        known = table.columns.intersection(["party", "subspecies"])
+        return cmm.fit(table, 2, exclude=known, blocks="independent", n_modes="all", starts=4)
+
+    expected, fit = fitted(clean), fitted(read_table(save_as(form, clean, tmp_path / "table")))
+    assert (fit.loglik, fit.bic) == (expected.loglik, expected.bic)
+    assert np.array_equal(fit.predict_proba(clean), expected.predict_proba(clean))

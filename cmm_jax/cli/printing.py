@@ -1,0 +1,67 @@
+"""What the commands print on standard output."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cmm_jax as cmm
+
+
+def fit_object(result: cmm.Fit) -> dict[str, Any]:
+    plain = ("n_rows", "total_weight", "n_classes", "loglik", "n_params", "bic", "identifiable", "blocks")
+    return {
+        **{name: getattr(result, name) for name in plain},
+        "criterion": result.criterion,
+        "n_missing": result._record.n_missing,
+        "proportions": result.proportions.tolist(),
+        "n_modes": result.n_modes.tolist(),
+        "modes": _records(result.modes),
+        "selection": _records(result.selection.reset_index()),
+        "warnings": [*result.notices, *result.warnings],
+    }
+
+
+def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
+    posterior, partitions = idata.posterior, cmm.top_partitions(idata)
+    return {
+        "n_rows": n_rows,
+        "n_classes": posterior.sizes["class"],
+        "chains": posterior.sizes["chain"],
+        "draws": posterior.sizes["draw"],
+        "proportions": _records(_proportions(idata).reset_index()),
+        "blocks": partitions["blocks"].iloc[0],
+        "partitions": _records(partitions),
+        "warnings": posterior.attrs["warnings"].splitlines(),
+    }
+
+
+def sample_summary(idata: Any) -> str:
+    sizes = idata.posterior.sizes
+    lines = [
+        f"{sizes['chain']:,} chain(s) of {sizes['draw']:,} draws",
+        "",
+        "Class proportions, with central 95% intervals",
+        _proportions(idata).reset_index().to_string(index=False, float_format="{:.3f}".format),
+        "",
+        "Most probable blocks",
+    ]
+    for partition in cmm.top_partitions(idata).itertuples():
+        lines.append(f"{partition.probability:.3f}  {' | '.join(map(', '.join, partition.blocks))}")
+    return "\n".join(lines)
+
+
+def _proportions(idata: Any) -> pd.DataFrame:
+    draws = idata.posterior["proportions"].values
+    lower, upper = np.quantile(draws, (0.025, 0.975), axis=(0, 1))
+    return pd.DataFrame({"mean": draws.mean(axis=(0, 1)), "lower": lower, "upper": upper}).rename_axis(
+        "class"
+    )
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no NaN and no infinity, so these become null."""
+    finite = frame.replace([np.inf, -np.inf], np.nan)
+    return finite.astype(object).where(finite.notna(), None).to_dict("records")
