@@ -24,7 +24,7 @@ from cmm_jax.model.structure import Structure
 SEARCH_ROWS = 10_000  # larger data is explored on a sample of this size first
 _TRIES = 8
 _TRY_SWEEPS = 12
-_HELD_SWEEPS = 4  # the classes settle first, or the first moves would tear up the starting blocks
+_HELD_SWEEPS = 3
 _SHORTLIST_LENGTH = 4
 _SEED_SWEEPS = 16
 _POLISH_SWEEPS = 12
@@ -100,25 +100,35 @@ class Explorer:
         """The chains on other rows, whose classes are drawn from each chain's parameters."""
         return map_chains(_redraw_latent, None, chains, data)
 
-    def _start(self, rng: np.random.Generator, n_classes: int, kind: int) -> Chain:
-        """From single variables, the classes can absorb a block's dependence and keep it; hence the others."""
-        plan = self.plan
+    def _start(self, rng: np.random.Generator, n_classes: int, turn: int) -> Chain:
+        """Four kinds of start, in turn.
+
+        From single variables or random blocks, the blocks adapt to the starting classes, which can then
+        absorb a block's dependence for good. So the other two hold their blocks while the classes adapt.
+        """
+        plan, kind = self.plan, turn % 4
         if plan.blocks is not None:
             structure = plan.blocks
-        elif kind % 4 == 0:
+        elif kind == 0:
             structure = Structure.independent(plan.n_levels)
-        elif kind % 4 == 1 and n_classes > 1:
+        elif kind == 1 and n_classes > 1:
             structure = self._one_class_structures[rng.integers(len(self._one_class_structures))]
         else:
             structure = random_structure(rng, plan.n_levels, plan.limits)
-        return self._new_chain(rng, structure, n_classes, plan.limits)
+        held_sweeps = _HELD_SWEEPS if kind % 2 and n_classes > 1 else 0
+        return self._new_chain(rng, structure, n_classes, plan.limits, held_sweeps)
 
     def _new_chain(
-        self, rng: np.random.Generator, structure: Structure, n_classes: int, limits: Limits
+        self,
+        rng: np.random.Generator,
+        structure: Structure,
+        n_classes: int,
+        limits: Limits,
+        held_sweeps: int = 0,
     ) -> Chain:
         state = sweep.init(structure, random_latent(rng, self._host_data, n_classes), self.shape)
         rules = make_rules(structure, self.shape, n_classes, limits, self.plan.n_modes)
-        return new_chain(rng, rules, state, _HELD_SWEEPS if n_classes > 1 else 0)
+        return new_chain(rng, rules, state, held_sweeps)
 
     @cached_property
     def _one_class_structures(self) -> list[Structure]:

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     FITTED_START = 10
     PROBES = 11
     REPLICATES = 12
+    EXCHANGES = 13
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Plan:
     limits: Limits = Limits()  # noqa: RUF009
     seed: int = 0
     chains: int = 8
-    sweeps: int = 64
+    sweeps: int = 48
     starts: int = 32
     max_iter: int = 5000
 
