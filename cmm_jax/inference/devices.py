@@ -42,7 +42,7 @@ def map_chains(
     `trim` sees each result as it arrives, so that the host never holds them all in full.
     """
     if jax.device_count() == 1 and not _is_accelerator():
-        compiled = _one_chain(function, static)
+        compiled = for_one_chain(function, static)
         return in_threads(lambda chain: trim(jax.device_get(compiled(chain, shared))), chains)
     if jax.process_count() > 1 and threading.current_thread() is not threading.main_thread():
         raise RuntimeError("On several hosts chains must be run from the main thread, to keep one order.")
@@ -83,7 +83,7 @@ def _is_accelerator() -> bool:
 
 
 @cache
-def _one_chain(function: Callable[..., Any], static: Hashable) -> Callable[..., Any]:
+def for_one_chain(function: Callable[..., Any], static: Hashable) -> jax.stages.Wrapped:
     return jax.jit(partial(function, static))
 
 
@@ -107,7 +107,7 @@ def _fit_to_memory(
     while True:
         stacked = _describe(chain, _SPLIT, lanes * jax.device_count())
         compiled = program.lower(stacked, _describe(shared, _WHOLE)).compile()
-        share_that_fits = _least_of_all_hosts(min(1.0, room / _memory_needed(compiled)))
+        share_that_fits = _least_of_all_hosts(min(1.0, room / memory_needed(compiled)))
         if lanes == 1 or share_that_fits == 1:
             return compiled, lanes
         n_batches = math.ceil(most_lanes / max(1, int(lanes * share_that_fits)))
@@ -128,7 +128,7 @@ def _free_memory() -> float:
     return _USABLE_MEMORY * free
 
 
-def _memory_needed(compiled: Any) -> int:
+def memory_needed(compiled: Any) -> int:
     """Bytes on each device, as the compiler counts them."""
     sizes = compiled.memory_analysis()
     return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
