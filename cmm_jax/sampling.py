@@ -4,25 +4,20 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from cmm_jax import __version__
+from cmm_jax.checkpoints import Checkpoint
+from cmm_jax.data.output import PathLike
 from cmm_jax.errors import CmmWarning
-from cmm_jax.inference.chains import run_segments
 from cmm_jax.inference.draws import Draws, Recorder
-from cmm_jax.inference.visit import record_visit
+from cmm_jax.inference.sampler import Lengths, run, start
 from cmm_jax.progress import progress_bar
 from cmm_jax.results.arguments import whole_number
 from cmm_jax.results.fit import Fit
 from cmm_jax.results.posterior.container import to_container
 from cmm_jax.results.posterior.diagnostics import convergence_warnings
 from cmm_jax.sampling_options import Problem, RowGroups, plan_row_groups, pose
-
-
-class Lengths(NamedTuple):
-    warmup: int
-    draws: int
-    thin: int
 
 
 def sample(
@@ -43,6 +38,7 @@ def sample(
     row_draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    checkpoint: PathLike | None = None,
     **table_options: Any,
 ) -> Any:
     """Draw from the posterior for one number of classes, with label switching undone.
@@ -64,6 +60,7 @@ def sample(
             hold; 0 leaves them out. By default all, or with a warning as many as fit in 512 MiB.
         seed: The same seed, data and options give the same draws.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
+        checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
         **table_options: `columns`, `exclude`, `weights`, `missing`, `not_missing`, `bins`, `categorical`,
             `merge_case` and `keep_unused`, as for `fit`.
 
@@ -85,22 +82,36 @@ def sample(
     row_groups = plan_row_groups(problem, problem.target.plan.chains, lengths.draws, row_draws)
     warn(problem.encoded.notices + row_groups.notices)
     with progress_bar("Sampling", progress) as advance:
-        recorded = _run_chains(Recorder(problem.target, row_groups.kept), lengths, advance)
+        recorded = _run_chains(problem, row_groups, lengths, checkpoint, advance)
         idata, cautions = conclude(problem, recorded, row_groups, lengths)
     warn(cautions)
     return idata
 
 
-def _run_chains(recorder: Recorder, lengths: Lengths, advance: Callable[[float], None]) -> Draws:
-    target, done = recorder.target, 0
-    chains = target.start_chains()
-    for n_draws, is_kept in ((lengths.warmup, False), (lengths.draws, True)):
-        segments = run_segments(chains, target.data, target.shape, record_visit, n_draws, thin=lengths.thin)
-        for chains, visits in segments:  # noqa: B007
-            if is_kept:
-                recorder.add(visits)
-            done += len(visits[0].score)
-            advance(done / (lengths.warmup + lengths.draws))
+def _run_chains(
+    problem: Problem,
+    row_groups: RowGroups,
+    lengths: Lengths,
+    folder: PathLike | None,
+    advance: Callable[[float], None],
+) -> Draws:
+    target = problem.target
+    settings = {
+        "n_classes": target.n_classes,
+        "exact_evidence": target.exact_evidence,
+        "model": target.fitted,
+    }
+    checkpoint = Checkpoint(
+        folder, problem.encoded, target.plan, kept=row_groups.kept, **settings, **lengths._asdict()
+    )
+    saved, segments = checkpoint.resume()
+    recorder = Recorder(target, row_groups.kept, segments)
+    for sampler, visits in run(target, saved or start(target), lengths):
+        if visits is not None:
+            recorder.add(visits)
+        share = sampler.n_done / (lengths.warmup + lengths.draws)
+        checkpoint.save(sampler, recorder.segments, force=share == 1)
+        advance(share)
     return recorder.finish()
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,32 +37,44 @@ class Draws(NamedTuple):
     parameters: Parameters
 
 
+class Segment(NamedTuple):
+    """A stretch of `Draws` with the classes as the chains numbered them, and features to match them."""
+
+    quantities: Quantities
+    features: Float[np.ndarray, "chains draws classes features"]
+    cell_probs: Float[Array | np.ndarray, "chains draws classes cells"] | None
+    score: Float[np.ndarray, "chains draws"]
+    n_accepted: Int[np.ndarray, "chains draws"]
+    leader: Int[np.ndarray, "chains kept variable_slots"]
+    parameters: Parameters
+
+
 class Recorder:
     """Takes the chains' records a segment at a time, and holds on to what the result needs."""
 
-    def __init__(self, target: Target, kept: Int[np.ndarray, " kept"]) -> None:
-        self.target, self.kept = target, kept
-        self._n_draws = 0
-        self._segments: list[Any] = []
+    def __init__(
+        self, target: Target, kept: Int[np.ndarray, " kept"], segments: Sequence[Segment] = ()
+    ) -> None:
+        self.target, self.kept, self.segments = target, kept, list(segments)
+        self._n_draws = sum(segment.score.shape[1] for segment in segments)
 
-    def add(self, segments: Sequence[Visit]) -> None:
-        """The next draws of each chain."""
-        visits = jax.tree.map(lambda *chains: np.stack(chains), *segments)
+    def add(self, visits: Visit) -> None:
+        """The next draws, with the axes chain and draw."""
         length = visits.score.shape[1]
         keep = np.isin(self._n_draws + np.arange(length), self.kept)
         whole = jax.tree.map(lambda leaf: leaf[:, keep], (visits.leader, visits.parameters))
         held = self.target.plan.blocks
         cell_probs = None if held is None else visits.parameters.cell_probs[..., : held.total_cells].copy()
-        self._segments.append(
-            (*describe(self.target, visits), cell_probs, visits.score, visits.n_accepted, *whole)
-        )
+        score, n_accepted = np.asarray(visits.score), np.asarray(visits.n_accepted)
+        quantities, features = describe(self.target, visits)
+        self.segments.append(Segment(quantities, features, cell_probs, score, n_accepted, *whole))
         self._n_draws += length
 
     def finish(self) -> Draws:
         quantities, features, cell_probs, score, n_accepted, leader, parameters = jax.tree.map(
-            lambda *segments: np.concatenate(segments, axis=1), *self._segments
+            lambda *segments: np.concatenate(segments, axis=1), *self.segments
         )
-        self._segments.clear()
+        self.segments.clear()
         order = class_order(self.target, quantities.proportions, features, score)
         quantities = Quantities(
             reorder(quantities.proportions, order),
@@ -81,7 +93,7 @@ def describe(
     """The quantities of each chain's draws, and the features by which their classes are matched."""
     n_chains, length = visits.score.shape
     # Segments differ in length, and each new length would be compiled.
-    chain, draw = np.divmod(np.arange(bucket(n_chains * length, 128)) % (n_chains * length), length)
+    chain, draw = np.divmod(np.arange(bucket(n_chains * length, 16)) % (n_chains * length), length)
     with jax.enable_x64(True):
         flat = jax.tree.map(lambda leaf: leaf[chain, draw], visits)
         described = jax.device_get(_describe(flat, target.probes, target.plan.n_levels, target.shape))

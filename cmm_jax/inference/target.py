@@ -1,4 +1,4 @@
-"""The posterior to be sampled, and chains that start in it."""
+"""The posterior to be sampled, and the arrays that its chains read."""
 
 from __future__ import annotations
 
@@ -7,24 +7,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from cmm_jax.inference import sweep
-from cmm_jax.inference.chains import Chain, new_chain, run_segments
 from cmm_jax.inference.devices import share
-from cmm_jax.inference.explorer import Explorer
 from cmm_jax.inference.plan import Plan, Stream, capped_modes
 from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.shapes import pad_to
-from cmm_jax.inference.starts import random_latent
 from cmm_jax.inference.sweep_data import SweepData, prepare
-from cmm_jax.inference.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.visit import record_visit
+from cmm_jax.inference.sweep_settings import SweepShape
 from cmm_jax.model.structure import Parameters
 
 N_PROBES = 256
-_RIVALS = 3
-_CONTEST_SWEEPS = 128
 
 
 @dataclass(frozen=True)
@@ -81,33 +74,3 @@ class Target:
             pad_to(codes.T.astype(np.int16), (slots, len(codes))) for codes in (gappy, complete)
         )
         return share(self.data._replace(gappy=gappy, complete=complete))
-
-    def start_chains(self) -> list[Chain]:
-        """Chains that share no history, so that their agreement means something."""
-        explorer = Explorer(
-            self.rows, dataclasses.replace(self.plan, chains=self.plan.chains * _RIVALS), self.n_classes
-        )
-        chains = self._winners(explorer) if self.fitted is None else self._at_the_fit(self.fitted)
-        return explorer.carry_over(chains, self.data)
-
-    def _winners(self, explorer: Explorer) -> list[Chain]:
-        """The best of each few rivals: a poor partition can hold a chain for thousands of sweeps."""
-        rivals = explorer.warm_up(self.n_classes)
-        scores: list[Float[np.ndarray, "rivals sweeps"]] = []
-        segments = run_segments(rivals, explorer.data, explorer.shape, record_visit, _CONTEST_SWEEPS)
-        for rivals, visits in segments:  # noqa: B007
-            scores.append(np.array([segment.score for segment in visits]))
-        late = np.concatenate(scores, axis=1)[:, _CONTEST_SWEEPS // 2 :].mean(axis=1).reshape(-1, _RIVALS)
-        return [rivals[number * _RIVALS + best] for number, best in enumerate(late.argmax(axis=1))]
-
-    def _at_the_fit(self, fitted: Parameters) -> list[Chain]:
-        """The numbers of modes belong to the fit's classes, so every chain starts from those classes."""
-        plan, shape = self.plan, self.shape
-        assert plan.blocks is not None
-        rng = plan.rng(Stream.FITTED_START)
-        padded = fitted._replace(
-            cell_probs=pad_to(np.asarray(fitted.cell_probs), (self.n_classes, shape.cell_slots))
-        )
-        state = sweep.init(plan.blocks, random_latent(rng, self.data, 1), shape)._replace(parameters=padded)
-        rules = make_rules(plan.blocks, shape, self.n_classes, plan.limits, plan.n_modes)
-        return [new_chain(rng, rules, state) for _ in range(plan.chains)]

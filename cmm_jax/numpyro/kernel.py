@@ -14,11 +14,13 @@ from numpyro.util import is_prng_key
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.chains import Chain, run_segments
 from cmm_jax.inference.draws import Recorder, class_order, describe
+from cmm_jax.inference.exchanges import exchange
 from cmm_jax.inference.quantities import quantities_of
+from cmm_jax.inference.sampler import Lengths, start
 from cmm_jax.inference.sweep import ChainState, SweepInfo, sweep
 from cmm_jax.inference.target import Target
 from cmm_jax.inference.visit import Visit, record_visit
-from cmm_jax.sampling import Lengths, conclude, warn
+from cmm_jax.sampling import conclude, warn
 from cmm_jax.sampling_options import plan_row_groups, pose
 
 _N_STARTS = 8
@@ -53,7 +55,7 @@ class CollapsedGibbs(MCMCKernel):
         _require_float64()
         self._problem = pose(table, n_classes, chains=_N_STARTS, **options)
         warn(self._problem.encoded.notices)
-        chains = self._problem.target.start_chains()
+        chains, self._exchanges, *_ = start(self._problem.target)
         self._rules = chains[0].rules
         self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *_aligned(self._problem.target, chains))
 
@@ -83,9 +85,7 @@ class CollapsedGibbs(MCMCKernel):
         row_groups = plan_row_groups(self._problem, n_chains, n_draws, row_draws)
         recorder = Recorder(self._problem.target, row_groups.kept)
         for first in range(0, n_draws, _DRAWS_AT_ONCE):
-            recorder.add(
-                [_part(visits, np.s_[chain, first : first + _DRAWS_AT_ONCE]) for chain in range(n_chains)]
-            )
+            recorder.add(_part(visits, np.s_[:, first : first + _DRAWS_AT_ONCE]))
         lengths = Lengths(mcmc.num_warmup, n_draws, mcmc.thinning)
         idata, cautions = conclude(self._problem, recorder.finish(), row_groups, lengths)
         warn([*row_groups.notices, *cautions])
@@ -99,9 +99,11 @@ class CollapsedGibbs(MCMCKernel):
         return self._state(key, chain, SweepInfo(jnp.zeros(()), chain.n_modes, jnp.int32(0)))
 
     def _step(self, state: GibbsState) -> GibbsState:
-        key, sweep_key = jax.random.split(state.rng_key)
-        target = self._problem.target
-        return self._state(key, *sweep(sweep_key, state.chain, target.data, self._rules, target.shape))
+        key, exchange_key, sweep_key = jax.random.split(state.rng_key, 3)
+        target, chain = self._problem.target, state.chain
+        if self._exchanges is not None:
+            chain = exchange(exchange_key, chain, target.data, self._rules, target.shape, self._exchanges)
+        return self._state(key, *sweep(sweep_key, chain, target.data, self._rules, target.shape))
 
     def _state(self, key: PRNGKeyArray, chain: ChainState, info: SweepInfo) -> GibbsState:
         target = self._problem.target
@@ -116,7 +118,7 @@ def _aligned(target: Target, chains: list[Chain]) -> list[ChainState]:
     visits = jax.tree.map(lambda *leaves: np.stack(leaves), *segments)
     quantities, features = describe(target, visits)
     new_numbers = np.argsort(
-        class_order(target, quantities.proportions, features, visits.score)[:, 0]
+        class_order(target, np.asarray(quantities.proportions), features, visits.score)[:, 0]
     ).astype(np.int32)
     return [
         chain.state._replace(latent=chain.state.latent._replace(classes=numbers[chain.state.latent.classes]))
@@ -129,7 +131,7 @@ def _part(arrays: Any, index: Any) -> Any:
 
 
 def _require_float64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise CmmError(
             "CollapsedGibbs compares scores that float32 cannot tell apart. Call numpyro.enable_x64() first, "
             "or use cmm.sample, which needs no setting."

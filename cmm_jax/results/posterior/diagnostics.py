@@ -11,7 +11,8 @@ import pandas as pd
 
 from cmm_jax.results.posterior.summaries import sharing
 
-MAX_RHAT = 1.01
+# Among dozens of level probabilities, some pass 1.01 by chance in chains that mix well.
+MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02}
 MIN_ESS = 400
 MAX_BLOCK_DISAGREEMENT = 0.5
 _LEAST_DRAWS = 4
@@ -25,37 +26,38 @@ def convergence_warnings(idata: Any) -> Iterator[str]:
         return
     if posterior.sizes["chain"] > 1:
         rhat = _by_quantity(posterior, "rhat")
-        if rhat.max() > MAX_RHAT:
+        high = rhat[rhat > rhat.index.get_level_values(0).map(MAX_RHAT)]
+        if len(high):
             yield (
-                f"The chains do not agree yet: R-hat is above {MAX_RHAT} for {(rhat > MAX_RHAT).sum()} of "
-                f"{len(rhat)} quantities, and reaches {rhat.max():.3f} for {rhat.idxmax()}. {_LONGER} "
+                f"The chains do not agree yet: R-hat is too high for {len(high)} of {len(rhat)} quantities, "
+                f"and reaches {high.max():.3f} for {high.idxmax()[1]}. {_LONGER} "
                 "If that does not help, the data may support several clusterings, or fewer classes."
             )
         yield from _about_the_blocks(posterior["block"])
     ess = _by_quantity(posterior, "ess")
     if ess.min() < MIN_ESS:
         yield (
-            f"The draws are worth only {ess.min():.0f} independent ones (bulk ESS) for {ess.idxmin()}; "
+            f"The draws are worth only {ess.min():.0f} independent ones (bulk ESS) for {ess.idxmin()[1]}; "
             f"means and intervals need about {MIN_ESS}. {_LONGER}"
         )
 
 
 def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
-    """An ArviZ diagnostic of each proportion and level probability, by its name in words."""
+    """An ArviZ diagnostic of each proportion and level probability, by its variable and its name in words."""
     import arviz
     import xarray
 
-    draws = xarray.Dataset({name: posterior[name] for name in ("proportions", "level_probs")})
+    draws = xarray.Dataset({name: posterior[name] for name in MAX_RHAT})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # one class has a constant proportion
         found = getattr(arviz, diagnostic)(draws)
     values = {
-        f"the probability of {level} in class {number}": value
+        ("level_probs", f"the probability of {level} in class {number}"): value
         for (number, level), value in found["level_probs"].to_series().items()
     }
     if posterior.sizes["class"] > 1:
         values |= {
-            f"the proportion of class {number}": value
+            ("proportions", f"the proportion of class {number}"): value
             for number, value in found["proportions"].to_series().items()
         }
     return pd.Series(values)

@@ -41,7 +41,7 @@ def predictive_check(idata: Any, *, order: int = 2) -> pd.DataFrame:
     counts = np.array([_count(table, owner, cells) for table in tables])
 
     levels = np.array([level for variable in codebook.variables for level in variable.levels], object)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for suffix, side in zip(("", "_2"), cells, strict=False):
         columns |= {
             f"variable{suffix}": np.array(codebook.names)[owner[side]],
