@@ -159,6 +159,11 @@ def _level_notices(variable: Variable, spellings: list[list[Label]], options: Co
             f"Column {name!r} has labels that differ only in case, kept as separate levels: "
             f"{'; '.join(map(listing, twins[:6]))}. To merge them, pass merge_case=True (--merge-case)."
         )
+    if dotted := [level for level in text if str(level).endswith(".") and str(level)[:-1] in text]:
+        yield (
+            f"Column {name!r} has {listing(dotted)} both with and without the full stop, kept as separate "
+            "levels. If they are one answer, mend the data."
+        )
     for group in spellings:
         if len(set(map(unpadded, group))) > 1 and as_number(group[0]) is not None:
             yield f"Column {name!r} has {listing(group)}, which are one number and were read as one level."

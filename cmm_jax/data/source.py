@@ -25,6 +25,15 @@ _UNPACKERS: dict[bytes, Any] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+_UNPACKING_FAULTS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
 
 
 def source_name(source: Any) -> str:
@@ -70,7 +79,9 @@ def _unpacked(data: bytes) -> bytes:
             if re.match(magic, data):
                 return _read_all(unpack(io.BytesIO(data)))
         return _unzipped(data) if data.startswith(b"PK\x03\x04") else data
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except CmmError:
+        raise
+    except _UNPACKING_FAULTS as error:
         raise CmmError(f"the compressed file is damaged or cut off ({error}).") from error
 
 

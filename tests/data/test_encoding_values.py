@@ -128,6 +128,10 @@ def test_case_is_kept_with_a_notice_or_merged_on_request():
     assert one_column(values, merge_case=True) == (("black_white", "white"), [0, 0, 1], "")
 
 
+def test_a_stray_full_stop_is_reported():
+    assert "'white.' both with and without" in one_column(["white", "white.", "etc."])[2]
+
+
 def test_usual_markers_are_counted_and_none_is_an_answer():
     levels, codes, notice = one_column(["None", "few", "none", "NA", " N/A", "NA", "", None, "."])
     assert levels == ("few", "None", "none")
