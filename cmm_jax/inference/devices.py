@@ -42,7 +42,7 @@ def map_chains(
     `trim` sees each result as it arrives, so that the host never holds them all in full.
     """
     if jax.device_count() == 1 and not _is_accelerator():
-        compiled = for_one_chain(function, static)
+        compiled = partial(jax.jit(function, static_argnums=0), static)
         return in_threads(lambda chain: trim(jax.device_get(compiled(chain, shared))), chains)
     if jax.process_count() > 1 and threading.current_thread() is not threading.main_thread():
         raise RuntimeError("On several hosts chains must be run from the main thread, to keep one order.")
@@ -80,11 +80,6 @@ def spread(function: Callable[..., Any], static: Hashable, mesh: Mesh, *, togeth
 
 def _is_accelerator() -> bool:
     return jax.default_backend() != "cpu"
-
-
-@cache
-def for_one_chain(function: Callable[..., Any], static: Hashable) -> jax.stages.Wrapped:
-    return jax.jit(partial(function, static))
 
 
 @cache
