@@ -29,6 +29,7 @@ SHADES = LinearSegmentedColormap.from_list("cmm", ["#f6f9fc", "#a9cdef", "#3f90d
 _COLOURS = "#3f90da #ffa90e #bd1f01 #94a4a2 #832db6 #a96b59 #e76300 #b9ac70 #717581 #92dadd".split()  # noqa: SIM905
 _MARKERS = "o^sDvPX<*>p"
 _WIDEST_LABEL = 30.0
+_WIDEST_LANES = 40.0
 _MOST_ROWS = 56
 
 
@@ -46,8 +47,8 @@ def given_size(ax: Axes | None) -> tuple[float, float] | None:
         raise CmmError(f"`ax` must be one Matplotlib Axes; got {type(ax).__name__}.")
     if ax is None or isinstance(ax.figure, _Sheet):
         return None
-    width, height = ax.get_position(original=True).transformed(ax.figure.transSubfigure).size / ax.figure.dpi
-    return width, height
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return box.width / ax.figure.dpi, box.height / ax.figure.dpi
 
 
 def row_room(ax: Axes | None) -> int:
@@ -56,14 +57,40 @@ def row_room(ax: Axes | None) -> int:
     return _MOST_ROWS if size is None else max(int((size[1] - 0.3) / (0.85 * ROW)), 4)
 
 
-def label_room(ax: Axes | None) -> float:
-    """The widest label of a row, in ems."""
+def label_room(ax: Axes | None, n_lanes: int = 0) -> float:
+    """The widest label of a row, in ems, that leaves room for the lanes beside it."""
     size = given_size(ax)
-    return _WIDEST_LABEL if size is None else min(_WIDEST_LABEL, 0.4 * size[0] / EM)
+    if size is None:
+        return _WIDEST_LABEL
+    width = size[0] / EM
+    return min(_WIDEST_LABEL, max(min(0.45 * width, width - 2.4 * n_lanes), 8.0))
 
 
 def width_of(labels: Sequence[str]) -> float:
-    return EM * max(map(ems, labels))
+    return EM * max(ems(line) for label in labels for line in label.split("\n"))
+
+
+def height_of(label: str) -> float:
+    """In rows."""
+    return 1 + 0.9 * label.count("\n")
+
+
+def lanes_width(ax: Axes | None, margin: float, wanted: float) -> float:
+    """What the lanes get beside labels that are `margin` wide."""
+    size = given_size(ax)
+    return min(wanted, _WIDEST_LANES) if size is None else max(size[0] - margin, 1.0)
+
+
+def title_room(width: float) -> float:
+    """In ems of the usual type; bold runs wider."""
+    return width / EM / 1.15 - 1
+
+
+def draw_title(ax: Axes, lines: Sequence[str], row: float, font: float) -> None:
+    """The heading of a group of rows, across the lanes."""
+    style = {"fontsize": font, "fontweight": "bold", "va": "center", "in_layout": False, **as_written(lines)}
+    for number, line in enumerate(lines):
+        ax.text(0.03, row + number - 0.05, line, **style)
 
 
 def prepare(ax: Axes | None, width: float, height: float, spines: Sequence[str] = ()) -> Axes:
@@ -89,7 +116,7 @@ def font_for(ax: Axes, n_rows: float) -> float:
 
 
 def label_rows(ax: Axes, places: Any, labels: Sequence[str], font: float) -> None:
-    ax.set_yticks(places, labels, fontsize=font, **as_written(labels))
+    ax.set_yticks(places, labels, fontsize=font, va="center", linespacing=1.1, **as_written(labels))
     ax.tick_params(axis="y", length=0)
 
 
@@ -98,7 +125,7 @@ def label_classes(ax: Axes, fit: Fit, lane: float) -> None:
     word = "Class " if lane > 5.5 * EM else ""
     titles = [f"{word}{class_}\n{percent(share)}" for class_, share in enumerate(fit.proportions)]
     places = [class_ + 0.5 for class_ in range(fit.n_classes)]
-    ax.set_xticks(places, titles, fontsize=min(FONT, 72 * lane / 3.2), **as_written([]))
+    ax.set_xticks(places, titles, fontsize=min(FONT, 72 * lane / 2.9), **as_written([]))
     ax.tick_params(axis="x", length=0, labeltop=True, labelbottom=False)
     ax.set_xlim(0, fit.n_classes)
 

@@ -141,7 +141,7 @@ def _groups(known: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         raise CmmError(
             f"`labels` has {len(values):,} values; a map can tell {_MOST_LABELS} apart. Group them."
         )
-    names = [text.shorten(value, 20) for value in values] + ["(missing)"] * bool((groups < 0).any())
+    names = text.shorten(values, 20) + ["(missing)"] * bool((groups < 0).any())
     return np.where(groups < 0, len(values), groups), names
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 
+from cmm_jax.data.codebook import Codebook
 from cmm_jax.plots import canvas, choice, text
 from cmm_jax.results.fit import Fit
 from cmm_jax.results.profiles import first_levels, level_probs
@@ -20,34 +22,39 @@ def profiles(fit: Fit, *, variables: Any = None, ax: Axes | None = None) -> Axes
     """The probability of each level in each class. A variable with two levels shows only its second.
 
     Args:
-        variables: Column names. By default all that fit, the most telling first.
+        variables: Column names. By default the most telling ones that fit.
     """
     choice.check_fit(fit)
     codebook = fit._codebook
     margins = np.split(level_probs(fit._estimate), first_levels(fit._estimate.structure)[1:], axis=1)
     levels = [_levels_shown(margin) for margin in margins]
-    heights = [len(codes) + _GAP for codes in levels]
+    room = canvas.label_room(ax, fit.n_classes)
+    labels, headed = _labels(codebook, levels, room)
+    heights = [headed + len(codes) + _GAP for codes in levels]
     if variables is None:
         scores = [choice.separation(fit.proportions, margin) for margin in margins]
         shown = choice.most_telling(scores, heights, canvas.row_room(ax))
     else:
         shown = choice.named_variables(codebook.names, variables)
-    labels = [
-        text.join([codebook.names[one], codebook.variables[one].levels[code]], canvas.label_room(ax), " = ")
-        for one in shown
-        for code in levels[one]
-    ]
+    rows = [label for one in shown for label in labels[one]]
+    *starts, n_rows = np.cumsum([0, *(heights[one] for one in shown)])
+    places = np.concatenate(
+        [start + headed + np.arange(len(levels[one])) for one, start in zip(shown, starts, strict=True)]
+    )
 
-    n_rows, margin, size = sum(heights[one] for one in shown), canvas.width_of(labels), canvas.given_size(ax)
-    width = np.clip(0.62 * fit.n_classes, 3.6, 40.0) if size is None else max(size[0] - margin, 1.0)
+    margin = canvas.width_of(rows)
+    width = canvas.lanes_width(ax, margin, max(0.62 * fit.n_classes, 6.0 if headed else 3.6))
     ax = canvas.prepare(ax, width + margin + 0.2, n_rows * canvas.ROW + 1.1)
     font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
-    places = np.arange(len(labels)) + _GAP * np.repeat(range(len(shown)), [len(levels[one]) for one in shown])
+    if headed:
+        names = text.shorten(codebook.names, canvas.title_room(width))
+        for one, start in zip(shown, starts, strict=True):
+            canvas.draw_title(ax, [names[one]], start, font)
     probs = np.concatenate([margins[one][:, levels[one]] for one in shown], axis=1)
     _draw_cells(ax, probs, places, font if lane > 2.4 * font / 72 else None)
-    canvas.label_rows(ax, places, labels, font)
+    canvas.label_rows(ax, places, rows, font)
     canvas.label_classes(ax, fit, lane)
-    ax.set_ylim(places[-1] + 0.5, -0.5)
+    ax.set_ylim(places[-1] + 0.5, -0.9 if headed else -0.5)
     cut = any(codebook.n_levels[one] > _MOST_LEVELS for one in shown)
     canvas.caption(
         ax,
@@ -62,6 +69,20 @@ def _levels_shown(margin: Float[np.ndarray, "classes levels"]) -> Int[np.ndarray
     if margin.shape[1] == 2:
         return np.array([1])
     return np.sort(np.argsort(-margin.max(axis=0), kind="stable")[:_MOST_LEVELS])
+
+
+def _labels(
+    codebook: Codebook, levels: list[Int[np.ndarray, " shown"]], room: float
+) -> tuple[list[list[str]], bool]:
+    """Each variable's row labels, and whether the names are so long that they go in headings instead."""
+    names = text.shorten(codebook.names, math.inf)
+    alone = [
+        [short[code] for code in codes]
+        for short, codes in zip(text.short_levels(codebook, room), levels, strict=True)
+    ]
+    named = [[f"{name} = {level}" for level in own] for name, own in zip(names, alone, strict=True)]
+    headed = any(text.ems(label) > room for own in named for label in own)
+    return alone if headed else named, headed
 
 
 def _draw_cells(

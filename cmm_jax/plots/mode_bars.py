@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import to_rgba
 
 from cmm_jax.errors import CmmError
 from cmm_jax.plots import canvas, choice, text
 from cmm_jax.results.arguments import whole_number
 from cmm_jax.results.fit import Fit
-from cmm_jax.results.modes import block_modes, cell_labels
+from cmm_jax.results.modes import block_modes
 
 _FEWEST_CELLS = 6
 _GAP = 0.45  # between blocks, in rows
 _INSET = 0.03  # on both sides of a bar's track, in lanes
-_BOLD = 1.15  # how much wider bold type runs
+_TRACK = 1 - 2 * _INSET
 
 
 class _Panel(NamedTuple):
@@ -27,38 +27,54 @@ class _Panel(NamedTuple):
 
     labels: list[str]
     probs: Float[np.ndarray, "classes rows"]
-    is_mode: Bool[np.ndarray, "classes rows"]
+    in_modes: Float[np.ndarray, "classes rows"]
+
+    @property
+    def pitch(self) -> float:
+        """The distance between its rows, which is above 1 if a label wraps."""
+        return max(map(canvas.height_of, self.labels))
 
 
 def modes(fit: Fit, *, blocks: Any = None, top: int | None = None, ax: Axes | None = None) -> Axes:
     """The probability of each block's modes in each class.
 
     Args:
-        blocks: Block numbers, as places in `fit.blocks`. By default all that fit, the most telling first.
+        blocks: Block numbers, as places in `fit.blocks`. By default the most telling ones that fit.
         top: The most modes listed for a block; the rest are summed. By default 6, or one for each class.
     """
     choice.check_fit(fit)
-    top = max(_FEWEST_CELLS, fit.n_classes) if top is None else whole_number(top, "top", 1)
-    panels = _panels(fit, top, canvas.label_room(ax))
+    most = max(_FEWEST_CELLS, fit.n_classes) if top is None else whole_number(top, "top", 1)
+    panels = _panels(fit, most, canvas.label_room(ax, fit.n_classes))
     margin = canvas.width_of([label for panel in panels for label in panel.labels])
-    size = canvas.given_size(ax)
-    width = np.clip(0.8 * fit.n_classes, 6.0, 40.0) if size is None else max(size[0] - margin, 1.0)
-    titles = [text.wrap(names, width / canvas.EM / _BOLD) for names in fit.blocks]
-    heights = [len(title) + len(panel.labels) + _GAP for title, panel in zip(titles, panels, strict=True)]
+    width = canvas.lanes_width(ax, margin, max(0.8 * fit.n_classes, 6.0))
+    titles = _titles(fit, canvas.title_room(width))
+    heights = [
+        len(title) + panel.pitch * len(panel.labels) + _GAP
+        for title, panel in zip(titles, panels, strict=True)
+    ]
     shown = _shown(fit, blocks, heights, canvas.row_room(ax))
+    excess = max((heights[block] - canvas.row_room(ax)) / panels[block].pitch for block in shown)
+    if top is None and excess > 0:  # one block alone is too tall
+        return modes(fit, blocks=blocks, top=max(most - math.ceil(excess), 1), ax=ax)
 
     n_rows = sum(heights[block] for block in shown)
     ax = canvas.prepare(ax, width + margin + 0.2, n_rows * canvas.ROW + 1.0)
     font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
     places: list[float] = []
     for block, start in zip(shown, np.cumsum([0, *(heights[block] for block in shown)]), strict=False):
-        rows = start + len(titles[block]) + np.arange(len(panels[block].labels))
-        _draw_title(ax, titles[block], start, font)
-        _draw_bars(ax, panels[block], rows, font, lane)
+        rows = (
+            start
+            + len(titles[block])
+            - 0.5
+            + panels[block].pitch * (np.arange(len(panels[block].labels)) + 0.5)
+        )
+        canvas.draw_title(ax, titles[block], start, font)
+        _draw_bars(ax, panels[block], rows)
+        _write_values(ax, panels[block], rows, font, lane)
         places.extend(rows)
     canvas.label_rows(ax, places, [label for block in shown for label in panels[block].labels], font)
     canvas.label_classes(ax, fit, lane)
-    ax.set_ylim(places[-1] + 0.6, -0.9)
+    ax.set_ylim(n_rows - _GAP - 0.4, -0.9)
     note = "" if blocks is not None else choice.left_out_note(fit, len(shown), len(panels), "blocks")
     canvas.caption(ax, "Probability in the class. Solid bars are modes.", note)
     return ax
@@ -66,28 +82,34 @@ def modes(fit: Fit, *, blocks: Any = None, top: int | None = None, ax: Axes | No
 
 def _panels(fit: Fit, top: int, label_room: float) -> list[_Panel]:
     structure, probs = fit._estimate.structure, np.asarray(fit._estimate.parameters.cell_probs)
-    labels, is_mode = cell_labels(fit._codebook, structure), np.zeros(probs.shape, bool)
+    levels = text.short_levels(fit._codebook, label_room)
+    mass, rank = np.zeros(probs.shape), np.full(probs.shape[1], np.inf)
     for found in block_modes(fit._estimate):
-        is_mode[found.class_, found.cells] = True
-    mass = np.where(is_mode, probs, 0.0)
+        mass[found.class_, found.cells] = found.probs
+        rank[found.cells] = np.minimum(rank[found.cells], np.arange(len(found.cells)))
     panels = []
-    for span in structure.spans:
-        # Chosen by their peak, so that a small class keeps its main mode; listed by their total.
-        by_peak = span.start + np.argsort(-mass[:, span].max(axis=0), kind="stable")
-        cells, rest = np.split(by_peak, [min(top, is_mode[:, span].any(axis=0).sum())])
+    for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
+        # Every class's first mode comes before any class's second, so that no lane stays empty.
+        order = span.start + np.lexsort([-mass[:, span].max(axis=0), rank[span]])
+        cells, rest = np.split(order, [min(top, np.isfinite(rank[span]).sum())])
         cells = cells[np.argsort(-mass[:, cells].sum(axis=0), kind="stable")]
-        names = [text.join(labels[cell], label_room) for cell in [*cells, *rest[:1]]]
+        names = [
+            "\n".join(
+                text.wrap([levels[one][code] for one, code in zip(block, codes, strict=True)], label_room)
+            )
+            for codes in structure.cell_levels(number)[np.append(cells, rest[:1]) - span.start]
+        ]
         if len(rest) > 1:
             names[-1] = f"({len(rest):,} others)"
         groups = [*cells[:, None], rest][: len(names)]
-        panels.append(
-            _Panel(
-                names,
-                np.transpose([probs[:, group].sum(axis=1) for group in groups]),
-                np.transpose([is_mode[:, group[0]] & (len(group) == 1) for group in groups]),
-            )
-        )
+        totals = (np.transpose([part[:, group].sum(axis=1) for group in groups]) for part in (probs, mass))
+        panels.append(_Panel(names, *totals))
     return panels
+
+
+def _titles(fit: Fit, room: float) -> list[list[str]]:
+    names = text.shorten(fit._codebook.names, room)
+    return [text.wrap([names[one] for one in block], room) for block in fit._estimate.structure.blocks]
 
 
 def _shown(fit: Fit, blocks: Any, heights: list[float], room: int) -> list[int]:
@@ -101,38 +123,43 @@ def _shown(fit: Fit, blocks: Any, heights: list[float], room: int) -> list[int]:
     return numbers
 
 
-def _draw_title(ax: Axes, lines: list[str], start: float, font: float) -> None:
-    style = {"fontsize": font, "fontweight": "bold", "va": "center", "in_layout": False}
-    for number, line in enumerate(lines):
-        ax.annotate(
-            line, (_INSET, start + number - 0.05), annotation_clip=False, **style, **text.as_written(lines)
-        )
+def _draw_bars(ax: Axes, panel: _Panel, rows: Float[np.ndarray, " rows"]) -> None:
+    """Three layers: a grey track of length 1, the probability in a tint, and its modes' part in full."""
+    colours = [canvas.colour(class_) for class_, _ in np.ndindex(panel.probs.shape)]
+    layers = (
+        (np.ones(panel.probs.shape), canvas.GREY, 0.1),
+        (panel.probs, colours, 0.3),
+        (panel.in_modes, colours, 1.0),
+    )
+    for lengths, colour, alpha in layers:
+        boxes = [
+            _box(class_ + _INSET, _TRACK * length, rows[row])
+            for (class_, row), length in np.ndenumerate(lengths)
+        ]
+        ax.add_collection(PolyCollection(boxes, facecolors=colour, alpha=alpha, linewidths=0))
 
 
-def _draw_bars(ax: Axes, panel: _Panel, rows: np.ndarray, font: float, lane: float) -> None:
-    track, tracks, bars, colours = 1 - 2 * _INSET, [], [], []
-    digits = 3.0 * font / 72 / lane  # the width of a number, in lanes
+def _box(left: float, length: float, row: float) -> list[tuple[float, float]]:
+    return [(left, row - 0.4), (left + length, row - 0.4), (left + length, row + 0.4), (left, row + 0.4)]
+
+
+def _write_values(
+    ax: Axes, panel: _Panel, rows: Float[np.ndarray, " rows"], font: float, lane: float
+) -> None:
+    digits = 2.5 * font / 72 / lane  # the width of a number, in lanes
+    if digits > _TRACK / 2:
+        return
     for (class_, row), probability in np.ndenumerate(panel.probs):
-        left, solid = class_ + _INSET, panel.is_mode[class_, row]
-        end = left + track * probability
-        tracks.append(_box(left, left + track, rows[row]))
-        bars.append(_box(left, end, rows[row]))
-        colours.append(to_rgba(canvas.colour(class_), 1.0 if solid else 0.3))
-        if probability >= 0.005 and digits < 0.55:
-            inside = end + digits > left + track
+        if probability >= 0.005:
+            inside = _TRACK * (1 - probability) < digits
+            on_colour = inside and _TRACK * (probability - panel.in_modes[class_, row]) < digits / 2
             ax.text(
-                end + (-0.08 if inside else 0.08) * digits,
+                class_ + _INSET + _TRACK * probability + (-0.1 if inside else 0.1) * digits,
                 rows[row],
                 f"{probability:.2f}",
                 ha="right" if inside else "left",
                 va="center_baseline",
                 fontsize=0.85 * font,
-                color=canvas.ink_on(colours[-1]) if inside and solid else None,
+                color=canvas.ink_on(canvas.colour(class_)) if on_colour else None,
                 in_layout=False,
             )
-    ax.add_collection(PolyCollection(tracks, facecolors=to_rgba(canvas.GREY, 0.1), linewidths=0))
-    ax.add_collection(PolyCollection(bars, facecolors=colours, linewidths=0, label="_bars"))
-
-
-def _box(left: float, right: float, row: float) -> list[tuple[float, float]]:
-    return [(left, row - 0.4), (right, row - 0.4), (right, row + 0.4), (left, row + 0.4)]

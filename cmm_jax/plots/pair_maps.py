@@ -41,7 +41,7 @@ def blocks(
         np.array,
         zip(*association_by_class(structure, sampling.class_probs(fit, rows.codes), rows), strict=True),
     )
-    within = np.ma.average(np.ma.masked_invalid(v), axis=0, weights=sizes).filled(np.nan)
+    within = np.ma.filled(np.ma.average(np.ma.masked_invalid(v), axis=0, weights=sizes), np.nan)
     overall, square = association(structure, rows).v, np.ix_(order, order)
     values = np.where(np.tri(len(order), dtype=bool), overall[square], within[square])
     ax = _heat_map(ax, values, [names[one] for one in order], structure.labels[order], "Cramér's V")
@@ -83,7 +83,7 @@ def _heat_map(
     meaning: str,
 ) -> Axes:
     count, size = len(names), canvas.given_size(ax)
-    names = [text.shorten(name, min(_WIDEST_NAME, canvas.label_room(ax))) for name in names]
+    names = text.shorten(names, min(_WIDEST_NAME, canvas.label_room(ax)))
     margin = canvas.width_of(names)
     side = np.clip(0.3 * count, 4.2, 7.5) if size is None else max(min(size[0] - 0.8, size[1]) - margin, 1.0)
     ax = canvas.prepare(ax, side + margin + 1.2, side + margin + 0.6)
@@ -103,7 +103,7 @@ def _heat_map(
     step = math.ceil(1.3 * _SMALLEST_FONT / cell)
     places, shown, font = range(0, count, step), names[::step], min(canvas.FONT, step * cell / 1.3)
     canvas.label_rows(ax, places, shown, font)
-    upright = {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
+    upright: dict[str, Any] = {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
     ax.set_xticks(places, shown, fontsize=font, **upright, **text.as_written(shown))
     ax.tick_params(length=2 * (step > 1))
     return ax

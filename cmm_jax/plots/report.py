@@ -28,7 +28,10 @@ _MOST_CROSSED_LEVELS = 2000
 _MOST_RESIDUALS = 10
 _TRAITS = 3
 # Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
-_STYLE = ["default", {"svg.fonttype": "none", "svg.hashsalt": "cmm", "text.color": canvas.DARK}]
+_STYLE: list[Any] = [
+    "default",
+    {"svg.fonttype": "none", "svg.hashsalt": "cmm", "font.sans-serif": ["DejaVu Sans", "Arial"]},
+]
 
 
 class Picture(NamedTuple):
@@ -104,7 +107,8 @@ def _row_chapters(fit: Fit, table: Any) -> Iterator[Chapter]:
             "Dependence",
             [
                 "Cramér's V runs from 0 for independent variables to 1. If the model holds, the upper half "
-                "is pale outside the blocks. Grey marks a variable that shows one level only.",
+                "is pale outside the blocks. "
+                "Small classes darken it by chance, and grey marks a variable that shows one level only.",
                 _picture(partial(plots.blocks, fit, table), "The blocks over a heat map of Cramér's V"),
                 "The pairs that the model reproduces worst follow. As a rule of thumb, a residual above 4 "
                 "points to dependence that it misses.",

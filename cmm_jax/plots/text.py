@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
@@ -11,10 +13,12 @@ from typing import Any
 from matplotlib import font_manager, rcParams
 from matplotlib.ft2font import FT2Font
 
+from cmm_jax.data.codebook import Codebook
+
 SEPARATOR = " | "  # as in the summary: labels such as "[37, 38]" hold commas
 
 _UNDRAWABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-_SHORTEST_EMS = 3.0
+_LONGEST_SHARED_WORD = 6
 
 
 def as_written(texts: Iterable[str]) -> dict[str, Any]:
@@ -59,9 +63,23 @@ def _char_ems(char: str) -> float:
     return 0.76 if char.isupper() or not char.isascii() else 0.64
 
 
-def shorten(label: object, room: float) -> str:
-    """One line of at most `room` ems. The middle goes, as survey items often differ only at the end."""
-    text = _UNDRAWABLE.sub("\ufffd", " ".join(str(label).split()))
+def shorten(labels: Iterable[object], room: float) -> list[str]:
+    """Each label on one line of at most `room` ems. Any that would look alike show where they differ."""
+    texts = [_UNDRAWABLE.sub("\ufffd", " ".join(str(label).split())) for label in labels]
+    short, sources = {text: _elide(text, room) for text in texts}, defaultdict(list)
+    for text, elided in short.items():
+        sources[elided].append(text)
+    for alike in sources.values():
+        if len(alike) > 1:
+            start, end = _shared_start(alike), _shared_start([text[::-1] for text in alike])
+            cores = ["…" * (start > 0) + text[start : len(text) - end] + "…" * (end > 0) for text in alike]
+            if sum(map(len, cores)) < sum(map(len, alike)):
+                short.update(zip(alike, shorten(cores, room), strict=True))
+    return [short[text] for text in texts]
+
+
+def _elide(text: str, room: float) -> str:
+    """The middle goes, as survey items often differ only at the end."""
     if ems(text) <= room:
         return text
     for kept in range(min(len(text) - 1, int(3 * room)), 0, -1):
@@ -71,22 +89,24 @@ def shorten(label: object, room: float) -> str:
     return "…"
 
 
-def join(labels: Sequence[object], room: float, separator: str = SEPARATOR) -> str:
-    """Labels on one line. Short ones stay whole, and the long ones share what room is left."""
-    left, parts = room - ems(separator) * (len(labels) - 1), {}
-    for done, place in enumerate(sorted(range(len(labels)), key=lambda place: ems(str(labels[place])))):
-        parts[place] = shorten(labels[place], max(left / (len(labels) - done), _SHORTEST_EMS))
-        left -= ems(parts[place])
-    return shorten(separator.join(parts[place] for place in range(len(labels))), room)
+def _shared_start(texts: list[str]) -> int:
+    """The length of what all texts start with: whole words, unless the last of them is long."""
+    shared = os.path.commonprefix(texts)  # noqa: RUF071 (these are not paths)
+    words = shared.rfind(" ") + 1
+    return words if len(shared) - words <= _LONGEST_SHARED_WORD else len(shared)
 
 
-def wrap(labels: Sequence[object], room: float) -> list[str]:
-    """Labels on as many lines as they need, broken only between two of them."""
-    lines: list[str] = []
-    for label in labels:
-        text = shorten(label, room - ems(SEPARATOR))
-        if lines and ems(lines[-1] + text + SEPARATOR) <= room:
-            lines[-1] += text + SEPARATOR
+def short_levels(codebook: Codebook, room: float) -> list[list[str]]:
+    return [shorten(variable.levels, room) for variable in codebook.variables]
+
+
+def wrap(texts: Sequence[str], room: float) -> list[str]:
+    """Shortened texts, with bars between them, on as many lines as they need."""
+    lines = [texts[0]]
+    for text in texts[1:]:
+        if ems(lines[-1] + SEPARATOR + text) <= room:
+            lines[-1] += SEPARATOR + text
         else:
-            lines.append(text + SEPARATOR)
-    return [*(line.rstrip() for line in lines[:-1]), lines[-1].removesuffix(SEPARATOR)]
+            lines[-1] += SEPARATOR.rstrip()
+            lines.append(text)
+    return lines

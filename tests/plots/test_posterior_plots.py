@@ -1,0 +1,58 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import xarray
+from layout import drawn_lines, faults, row_labels
+from matplotlib import pyplot
+from planted import case
+
+import cmm_jax as cmm
+from cmm_jax import plots
+
+
+def block_draws(draws, names):
+    block = (("chain", "draw", "variable"), np.array([draws]))
+    return SimpleNamespace(posterior=xarray.Dataset({"block": block}, {"variable": names}))
+
+
+def test_block_probabilities_are_shares_of_the_draws_in_the_likeliest_order():
+    ax = plots.block_probabilities(block_draws([[0, 1, 0]] * 3 + [[0, 0, 1]], ["a", "b", "c"]))
+    assert row_labels(ax) == ["a", "c", "b"]
+    assert ax.images[0].get_array()[np.triu_indices(3, 1)].tolist() == [0.75, 0.25, 0.0]
+    assert [outline.get_width() for outline in ax.patches] == [2, 1]
+    assert "75% of the draws" in ax.get_xlabel()
+
+
+@pytest.mark.parametrize("name", ["wide", "long labels", "awkward"])
+def test_block_probabilities_are_readable(name):
+    names = list(case(name)[0].columns[:-1])
+    idata = block_draws([np.arange(len(names)) // size for size in (2, 3, 3)], names)
+    assert faults(plots.block_probabilities(idata).figure) == []
+
+
+@pytest.fixture(scope="module")
+def misfit():
+    """One class and no blocks for a table of three classes: the margins fit, and the pairs do not."""
+    table = case("awkward")[0]
+    return cmm.sample(table, 1, exclude="group", blocks="independent", chains=2, warmup=20, draws=100)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_predictive_plot_marks_the_cells_outside_their_interval(misfit, order):
+    cells = cmm.predictive_check(misfit, order=order)
+    outside = cells.query("observed < lower or observed > upper")
+    assert (len(outside) > 20) == (order == 2)
+    ax = plots.predictive_check(misfit, order=order, top=1000)
+    marked = ax.collections[1].get_offsets()[:, 0]
+    np.testing.assert_allclose(np.sort(marked), np.sort(outside["observed"] - outside["expected"]))
+    assert f"In all, {len(outside)} lie outside" in ax.get_xlabel()
+
+    figure = plots.predictive_check(misfit, order=order).figure
+    assert faults(figure) == []
+    assert any("$10-$20 = " in line for line, _, _ in drawn_lines(figure))
+    figure, ax = pyplot.subplots(figsize=(6.4, 3), layout="constrained")
+    assert plots.predictive_check(misfit, order=order, ax=ax) is ax
+    assert faults(figure) == []
