@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from cmm_jax.inference.sweep_data import SweepData
@@ -140,11 +139,12 @@ def score_block(
         fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)[:, None]
         held = jnp.where(jnp.arange(ticks.shape[1]) == fixed, 0.0, -jnp.inf)
         joint = evidence + jnp.where(fixed == FREE, log_prior_n_modes(n_cells), held)
-        total = logsumexp(joint, axis=1)
+        peak = joint.max(axis=1)
+        relative = jnp.exp(joint - peak[:, None])
         in_use = jnp.arange(shape.class_slots) < rules.n_classes
         return BlockScore(
-            jnp.where(in_use, total, 0.0).sum(),
-            pick(uniforms, jnp.exp(joint - total[:, None])),
+            jnp.where(in_use, peak + jnp.log(relative.sum(axis=1)), 0.0).sum(),
+            pick(uniforms, relative),
             jnp.argmax(joint, axis=1).astype(jnp.int32),
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from cmm_jax.inference.sweep_settings import Rules, SweepShape
 Record = Callable[[ChainState, SweepInfo, SweepData], Any]
 
 _SEGMENT_DRAWS = 32
+_RECORD_BYTES = 1 << 30  # for all chains' records of one segment
 _WORK_PER_SEGMENT = 2e7  # units times variables times sweeps: about a second
 
 
@@ -52,13 +54,18 @@ def run_segments(
     """
     sweep_work = data.ticks.size * (data.n_variables + 8) + shape.cell_slots * shape.class_slots * 30
     affordable = int(_WORK_PER_SEGMENT / (sweep_work * thin * (20 if shape.exact_evidence else 1)))
+    storable = _RECORD_BYTES // (len(chains) * 8 * shape.class_slots * shape.cell_slots)
     while n_draws > 0:
-        length = min(n_draws, _SEGMENT_DRAWS, max(1, affordable))
+        length = min(n_draws, _SEGMENT_DRAWS, max(1, min(affordable, storable)))
         shared = (data, np.array(length, np.int32), np.array(thin, np.int32))
-        results = map_chains(run_segment, (shape, record), chains, shared)
+        results = map_chains(run_segment, (shape, record), chains, shared, partial(_first_records, length))
         chains = [chain for chain, _ in results]
-        yield chains, [jax.tree.map(lambda leaf, n=length: leaf[:n], records) for _, records in results]
+        yield chains, [records for _, records in results]
         n_draws -= length
+
+
+def _first_records(length: int, result: tuple[Chain, Any]) -> tuple[Chain, Any]:
+    return result[0], jax.tree.map(lambda leaf: leaf[:length].copy(), result[1])
 
 
 def run_segment(

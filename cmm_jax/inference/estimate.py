@@ -14,7 +14,7 @@ from cmm_jax.inference import em
 from cmm_jax.inference.em_layout import EmLayout, lay_out
 from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.shapes import pad_to
-from cmm_jax.inference.threads import in_threads, raise_if_interrupted
+from cmm_jax.inference.threads import in_threads, jit_for_one_core, raise_if_interrupted
 from cmm_jax.model.structure import Parameters, Structure
 
 _WORK_PER_CALL = 1e8  # table reads between two chances to notice Ctrl-C
@@ -128,11 +128,12 @@ def _run_batch(
     )
     # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
     tolerance = options.tolerance * max(1.0, total_weight / 1000)
+    iterate = jit_for_one_core(em.iterate)
     with jax.enable_x64(True):
         while True:
             raise_if_interrupted()
             last_step = min(options.max_steps, int(state.step) + 1 + int(_WORK_PER_CALL / work))
-            state, probs = jax.device_get(em.iterate(layout, padded_modes, state, last_step, tolerance))
+            state, probs = jax.device_get(iterate(layout, padded_modes, state, last_step, tolerance))
             if state.converged.all() or state.step >= options.max_steps:
                 break
     return [

@@ -38,7 +38,7 @@ def random_latent(rng: np.random.Generator, data: SweepData, n_classes: int) -> 
     """
     filled = fill_gaps(rng, data)
     codes = np.concatenate([filled, data.complete], axis=1)
-    shares = np.asarray(data.ticks) / np.sum(data.ticks)
+    shares = np.asarray(data.ticks) / np.asarray(data.ticks).sum()
     variables = np.flatnonzero(rng.random(data.n_variables) < rng.uniform(0.3, 1.0))
     codes = codes[variables]
     distances = np.empty((n_classes, len(shares)))

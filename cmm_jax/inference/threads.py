@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import cache
 from typing import TypeVar
 
 import jax
@@ -19,6 +20,14 @@ _worker = threading.local()
 def n_cores() -> int:
     """The cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def jit_for_one_core(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits."""
+    on_cpu = jax.default_backend() == "cpu"
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else None
+    return jax.jit(function, compiler_options=options)
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:

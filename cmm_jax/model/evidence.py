@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, Real
 
-_TERMS_PER_STEP = 8
+_TERMS_PER_STEP = 16
 _NEGLIGIBLE = 1e-12
 
 
@@ -36,14 +37,16 @@ def approximate_log_evidence(
 
     cells_onward = n_cells - jnp.arange(slots)
     possible = cells_onward > 1
-    cells_onward = jnp.maximum(cells_onward, 2).astype(float)
-    log_onward, log_after = jnp.log(cells_onward), jnp.log(cells_onward - 1)
+    cells_onward = jnp.maximum(cells_onward, 2)
+    logs = jnp.asarray(np.log(np.arange(1, slots + 1)))
+    log_onward, log_after = logs[cells_onward - 1], logs[cells_onward - 2]
+    bound = 1 / cells_onward.astype(float)
 
     log_binomial = log_factorial(onward) - log_factorial(largest) - log_factorial(onward - largest)
     size = count + rest + 1
     first_term = jnp.exp(log_binomial + rest * log_after - size * log_onward) * size / (count + 1)
-    first_term *= (cells_onward - 1) / cells_onward
-    below = _beta_lower_tail(first_term, count, size, 1 / cells_onward, possible & (largest > 0))
+    first_term *= 1 - bound
+    below = _beta_lower_tail(first_term, count, size, bound, possible & (largest > 0))
     bracket = jnp.where(largest > 0, jnp.log((1 - below) / size) - log_binomial - log_after, -log_onward)
 
     evidence = jnp.where(possible, jnp.cumsum(bracket, axis=-1) - rest * log_after, -jnp.inf)
@@ -59,10 +62,16 @@ def _beta_lower_tail(first_term: Array, count: Array, size: Array, bound: Array,
 
     def add_terms(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         done, term, total = carry
-        for offset in range(_TERMS_PER_STEP):
-            term *= bound * (size + (done + offset + 1)) / (count + (done + offset + 2))
-            total += term
-        return done + _TERMS_PER_STEP, term, total
+        # The step's terms go over one denominator, because XLA gives every division a pass of its own.
+        numerator, denominator, summed = jnp.ones_like(term), jnp.ones_like(term), jnp.zeros_like(term)
+        top, bottom = bound * (size + done), count + done
+        for offset in range(1, _TERMS_PER_STEP + 1):
+            numerator *= top + bound * offset
+            divisor = bottom + (offset + 1)
+            denominator *= divisor
+            summed = summed * divisor + numerator
+        scale = term / denominator
+        return done + _TERMS_PER_STEP, scale * numerator, total + scale * summed
 
     term = jnp.where(wanted, first_term, 0.0)
     start = (jnp.zeros((), term.dtype), term, term)
