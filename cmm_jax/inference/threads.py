@@ -23,11 +23,13 @@ def n_cores() -> int:
 
 
 @cache
-def jit_for_one_core(function: Callable[..., Result]) -> Callable[..., Result]:
+def jit_for_one_core(
+    function: Callable[..., Result], static_argnums: int | None = None
+) -> Callable[..., Result]:
     """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits."""
     on_cpu = jax.default_backend() == "cpu"
     options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else None
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
