@@ -97,7 +97,8 @@ def _given_blocks(codebook: Codebook, blocks: Any) -> list[list[int]] | None:
         return [[variable] for variable in range(n_variables)]
     if isinstance(blocks, str | Mapping) or not isinstance(blocks, Iterable):
         raise CmmError(
-            f"`blocks` must be None, 'independent' or lists of columns, as in [['a', 'b'], ['c']]; got {blocks!r}."
+            "`blocks` must be None, 'independent' or lists of columns, as in [['a', 'b'], ['c']]; "
+            f"got {blocks!r}."
         )
     given = [
         [codebook.position(name) for name in as_list(block) if str(name) not in codebook.constant]

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 @contextmanager
 def progress_bar(label: str, show: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share of the work done. None shows the bar only where a person looks."""
+    """Yields a function that takes the share of the work done. None shows the bar where a person looks."""
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"

@@ -37,7 +37,7 @@ def draw_latent(key: PRNGKeyArray, data: SweepData, partition: Partition, parame
 def log_joint_of_units(
     data: SweepData, partition: Partition, parameters: Parameters
 ) -> Float[Array, "units class_slots"]:
-    """`likelihood.log_joint` for a partition that is only known on the device, where no patterns can be listed."""
+    """`likelihood.log_joint` for a partition known only on the device, where no patterns can be listed."""
     cell_probs = jnp.asarray(parameters.cell_probs).T
     log_probs = jnp.log(cell_probs)
 

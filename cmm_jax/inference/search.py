@@ -89,7 +89,7 @@ class Search:
         return sorted(finished, key=lambda found: -found.loglik)
 
     def _best_of_each(self, candidates: list[list[Candidate]]) -> list[Estimate]:
-        """Each chain's best model. A few EM steps rank the distinct models, and the leaders run to the end."""
+        """Each chain's best model. A few EM steps rank the models, and the leaders run to the end."""
         models: dict[tuple[Structure, bytes], list[Candidate]] = {}
         for candidate in (candidate for own in candidates for candidate in own):
             models.setdefault(candidate.model, []).append(candidate)

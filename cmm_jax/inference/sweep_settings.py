@@ -103,7 +103,7 @@ def make_rules(
     limits: Limits = Limits(),  # noqa: B008
     n_modes: int | Int[np.ndarray, "classes blocks"] = FREE,
 ) -> Rules:
-    """One number of modes holds for every block and is capped at its cells less 1; a table needs held blocks."""
+    """One number of modes holds for every block, capped at its cells less 1. A table needs held blocks."""
     n_variables = len(structure.n_levels)
     table = np.broadcast_to(n_modes, (n_classes, len(structure.blocks))).T[structure.labels]
     scalars = (
