@@ -5,6 +5,16 @@ import jax
 import pytest
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so workers, subprocesses and later runs share the results."""
+    if hasattr(config, "cache") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets, which are not part of the repository."""
