@@ -29,7 +29,8 @@ def top_partitions(idata: Any, *, top: int = 5) -> pd.DataFrame:
 
 def class_probabilities(idata: Any) -> pd.DataFrame:
     """The posterior probability of each class for each row of the sampled table."""
-    return variable_of(idata, "memberships", "class_probs").to_pandas().rename_axis(index=None)
+    probs = variable_of(idata, "memberships", "class_probs")
+    return pd.DataFrame(probs.values, index=probs.coords["table_row"].values.tolist())
 
 
 def sharing(labels: Int[np.ndarray, "draws variables"]) -> Float[np.ndarray, "variables variables"]:
