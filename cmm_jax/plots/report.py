@@ -57,7 +57,7 @@ def write_report(fit: Fit, path: PathLike, *, table: Any = None, overwrite: bool
         colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
         traits=fit.distinguishing_modes(top=_TRAITS).to_dict("records"),
         chapters=[*_model_chapters(fit), *_row_chapters(fit, table)],
-        block_tables=list(summary._blocks(fit._record, fit._estimate)),
+        block_tables=list(summary.block_sections(fit._record, fit._estimate)),
     )
     write_text(path, page.encode(errors="backslashreplace").decode(), overwrite=overwrite)
 
@@ -65,7 +65,7 @@ def write_report(fit: Fit, path: PathLike, *, table: Any = None, overwrite: bool
 def _model_chapters(fit: Fit) -> Iterator[Chapter]:
     if len(fit.candidates) > 1:
         picture = _picture(partial(plots.criteria, fit), "The criteria against the number of classes")
-        yield Chapter("Number of classes", [picture, *summary._selection(fit._record).parts])
+        yield Chapter("Number of classes", [picture, *summary.selection_section(fit._record).parts])
     yield Chapter(
         "Modes",
         [

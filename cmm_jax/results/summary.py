@@ -60,9 +60,9 @@ def _sections(record: Record, n_classes: int) -> Iterator[Section]:
         yield Section("Notes on the data", record.notices)
     yield Section(f"Conditional Modes Model with {counted(n_classes, 'class')}", overview(record, n_classes))
     if len(record.candidates) > 1:
-        yield _selection(record)
+        yield selection_section(record)
     yield _classes(record, candidate.outcome.estimate)
-    yield from _blocks(record, candidate.outcome.estimate)
+    yield from block_sections(record, candidate.outcome.estimate)
 
 
 def overview(record: Record, n_classes: int) -> list[str]:
@@ -88,7 +88,7 @@ def overview(record: Record, n_classes: int) -> list[str]:
     ]
 
 
-def _selection(record: Record) -> Section:
+def selection_section(record: Record) -> Section:
     rows = {size: criteria(candidate, record.total_weight) for size, candidate in record.candidates.items()}
     best = best_n_classes(record)
     hidden = {"aic", "sabic", "icl"} - {record.criterion}
@@ -115,7 +115,7 @@ def _classes(record: Record, estimate: Estimate) -> Section:
     return Section("Classes", [Table(["class", "proportion", "expected size", "modes"], ">>>>", rows)])
 
 
-def _blocks(record: Record, estimate: Estimate) -> Iterator[Section]:
+def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
     names = modes.block_names(record.codebook, estimate.structure)
     yield Section(
         f"Blocks and modes ({counted(len(names), 'block')})",
