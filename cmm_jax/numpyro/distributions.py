@@ -125,7 +125,7 @@ class ConditionalModes(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        highest = np.array(self._structure.n_levels) - 1
+        highest = np.array(self._structure.n_levels, np.int32) - 1
         return constraints.independent(constraints.integer_interval(MISSING, highest), 1)
 
     def validate_args(self, strict: bool = True) -> None:
@@ -158,7 +158,7 @@ class ConditionalModes(Distribution):
             raise CmmError(f"Rows must have {self.event_shape[0]} codes each; got the shape {value.shape}.")
         groups = _Groups(jnp.broadcast_shapes(value.shape[:-1], self.batch_shape), self._cell_batch)
         codes = groups.gather(value, xp)
-        known = (codes >= MISSING) & (codes < np.array(self._structure.n_levels)) & (codes % 1 == 0)
+        known = (codes >= MISSING) & (codes < np.array(self._structure.n_levels, np.int32)) & (codes % 1 == 0)
         flat_codes = xp.where(known, codes, MISSING).astype(np.int32).reshape(-1, codes.shape[-1])
         patterns = find_patterns(self._structure, flat_codes)
         joint = jax.vmap(lambda seen, at: log_joint(patterns._replace(row_pattern=seen), at), (1, 0))(

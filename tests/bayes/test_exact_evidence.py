@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+import cmm_jax as cmm
 from cmm_jax.model.exact import draw_exact_cell_probs, exact_log_evidence
 
 ENUMERATED = json.loads(Path(__file__).with_name("enumerated.json").read_text())
@@ -113,3 +114,10 @@ def test_drawn_masses_have_the_moments_that_the_evidence_implies(counts, n_modes
         mean, square = (np.exp(log_evidence(counts + power * one_more)[n_modes] - base) for power in (1, 2))
         assert stats.ttest_1samp(probs[:, cell], mean).pvalue > 1e-4
         assert stats.ttest_1samp((probs[:, cell] - mean) ** 2, square - mean**2).pvalue > 1e-4
+
+
+def test_the_public_function_gives_the_exact_evidence():
+    case = ENUMERATED["evidence"][4]
+    np.testing.assert_allclose(
+        cmm.log_evidence(case["counts"], method="exact"), case["exact"], atol=1e-6, rtol=0
+    )

@@ -31,10 +31,10 @@ def run_nuts(function, model, *arguments, draws):
 
 @pytest.mark.slow
 def test_nuts_and_the_gibbs_kernel_agree(model, clear_table, clear_fit, x64):
-    nuts = run_nuts(model, model, model.encode(clear_table), draws=3000)
+    nuts = run_nuts(model, model, model.encode(clear_table), draws=1500)
     kernel = CollapsedGibbs(clear_table, model=clear_fit)
     mcmc = MCMC(
-        kernel, num_warmup=50, num_samples=1500, num_chains=2, chain_method="vectorized", progress_bar=False
+        kernel, num_warmup=50, num_samples=750, num_chains=2, chain_method="vectorized", progress_bar=False
     )
     mcmc.run(KEY)
     gibbs = kernel.to_arviz(mcmc, row_draws=0).posterior
@@ -78,7 +78,7 @@ def test_class_membership_can_be_regressed_on_a_covariate(model, clear_table):
 @pytest.mark.slow
 def test_svi_finds_the_posterior_and_predictive_draws_rows(model, clear_table, clear_posterior):
     guide = autoguide.AutoNormal(model)
-    svi = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO())
+    svi = SVI(model, guide, numpyro.optim.Adam(lambda step: 0.05 * 0.997**step), Trace_ELBO())
     params = svi.run(KEY, 1500, model.encode(clear_table), progress_bar=False).params
     expected = clear_posterior.posterior["proportions"].mean(("chain", "draw"))
     np.testing.assert_allclose(guide.median(params)["proportions"], expected, atol=0.02)

@@ -50,6 +50,7 @@ def test_a_fit_keeps_its_blocks_modes_and_labels(clear_posterior, clear_fit):
     posterior = clear_posterior.posterior
     assert posterior["proportions"].dims == ("chain", "draw", "class")
     assert posterior["variable"].values.tolist() == ["tea", "size", "cake", "mood"]
+    assert (posterior["block"].sel(item="mood") == 2).all()
     assert (posterior["block"] == [0, 1, 0, 2]).all()
     assert (posterior["n_modes"] == clear_fit.n_modes[:, [0, 1, 0, 2]]).all()
     np.testing.assert_allclose(
@@ -193,3 +194,13 @@ def test_the_votes_converge_at_default_settings():
     proportion = idata.posterior["proportions"].values[..., 0]
     assert az.rhat(proportion) <= 1.01
     assert az.ess(proportion) >= 400
+
+
+@pytest.mark.slow
+def test_one_class_with_fractional_weights_has_the_dirichlet_mean():
+    table = pd.DataFrame({"colour": ["red", "green", "blue"]}, index=["a", "a", "b"])
+    with pytest.warns(cmm.CmmWarning, match="fractional weights"):
+        idata = cmm.sample(table, 1, n_modes="all", weights=[20.5, 10.25, 6.25], warmup=0, draws=500)
+    means = idata.posterior["level_probs"].mean(("chain", "draw", "class"))
+    assert means.sel(level="colour=red").item() == pytest.approx(21.5 / 40, abs=0.007)
+    assert cmm.class_probabilities(idata)[0].index.tolist() == ["a", "a", "b"]

@@ -38,7 +38,7 @@ def to_container(
             "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
             "n_accepted": (_DRAW, draws.n_accepted),
         },
-        "observed_data": {"answers": (("row", "variable"), observed)},
+        "observed_data": {"answers": (("row", "item"), observed)},
         "constant_data": {"weight": (("table_row",), encoded.weights), "position": (("row",), source)},
         "memberships": {"class_probs": (("table_row", "class"), scores.class_probs)},
     }
@@ -47,7 +47,7 @@ def to_container(
     coords = {
         "chain": np.arange(n_chains),
         "class": np.arange(target.n_classes),
-        "variable": list(codebook.names),
+        "item": list(codebook.names),
         "level": [f"{variable.name}={level}" for variable in codebook.variables for level in variable.levels],
         "table_row": labels,
         "row": labels if one_to_one else np.arange(len(source)),
@@ -62,9 +62,7 @@ def to_container(
         kept = coords | {"draw": draws.kept}
         replicates = replicate_rows(target, draws, observed)
         datasets["log_likelihood"] = _dataset({"answers": ((*_DRAW, "row"), scores.loglik)}, kept)
-        datasets["posterior_predictive"] = _dataset(
-            {"answers": ((*_DRAW, "row", "variable"), replicates)}, kept
-        )
+        datasets["posterior_predictive"] = _dataset({"answers": ((*_DRAW, "row", "item"), replicates)}, kept)
     datasets["posterior"].attrs.update(attrs, inference_library="cmm_jax")
     datasets["observed_data"].attrs["codebook"] = json.dumps(codebook.to_json())
     return _bundle(datasets)
@@ -89,8 +87,8 @@ def _posterior(draws: Draws) -> Group:
     return {
         "proportions": ((*_DRAW, "class"), proportions),
         "level_probs": ((*_DRAW, "class", "level"), level_probs),
-        "block": ((*_DRAW, "variable"), block),
-        "n_modes": ((*_DRAW, "class", "variable"), n_modes),
+        "block": ((*_DRAW, "item"), block),
+        "n_modes": ((*_DRAW, "class", "item"), n_modes),
     }
 
 
@@ -120,7 +118,9 @@ def _cell_names(codebook: Codebook, structure: Structure) -> list[str]:
 def _dataset(group: Group, coords: Mapping[str, Any]) -> Any:
     import xarray
 
-    return xarray.Dataset(group, {dim: coords[dim] for dims, _ in group.values() for dim in dims})
+    dataset = xarray.Dataset(group, {dim: coords[dim] for dims, _ in group.values() for dim in dims})
+    # A dimension named "variable" breaks `summary` in ArviZ 1.x; a coordinate of that name does not.
+    return dataset.assign_coords(variable=("item", coords["item"])) if "item" in dataset.dims else dataset
 
 
 def _bundle(datasets: Mapping[str, Any]) -> Any:

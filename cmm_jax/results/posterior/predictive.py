@@ -26,9 +26,7 @@ def predictive_check(idata: Any, *, order: int = 2) -> pd.DataFrame:
     if order not in (1, 2):
         raise CmmError(f"`order` must be 1 (one-way tables) or 2 (two-way tables); got {order!r}.")
     remedy = "Pass the result of `cmm.sample`, run with whole weights and `row_draws` above 0."
-    replicates = variable_of(idata, "posterior_predictive", "answers", remedy).transpose(
-        ..., "row", "variable"
-    )
+    replicates = variable_of(idata, "posterior_predictive", "answers", remedy).transpose(..., "row", "item")
     observed = variable_of(idata, "observed_data", "answers").values
     tables = replicates.values.reshape(-1, *observed.shape)
     tables = tables[:: -(-len(tables) // _MAX_REPLICATES)]

@@ -38,6 +38,6 @@ def sharing(labels: Int[np.ndarray, "draws variables"]) -> Float[np.ndarray, "va
 
 
 def _block_draws(idata: Any) -> tuple[Int[np.ndarray, "draws variables"], pd.Index]:
-    block = variable_of(idata, "posterior", "block").transpose(..., "variable")
+    block = variable_of(idata, "posterior", "block")
     names = pd.Index(block.coords["variable"].values.tolist())
     return block.values.reshape(-1, len(names)), names
