@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -22,6 +23,14 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public data sets: set CMM_DATA to their folder (see docs/validation.md)")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored, and their children inherit that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

@@ -211,6 +211,7 @@ def test_a_closed_pipe_is_quiet_and_compiled_code_is_kept(results, tmp_path):
     assert list(tmp_path.iterdir())
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_exits_with_130_and_writes_nothing(tmp_path):
     process = python("-m", "cmm_jax", "fit", "--example", "--progress", "--out", tmp_path)
     while process.stderr.read(1) not in ("%", ""):  # until the bar shows

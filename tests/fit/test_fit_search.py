@@ -59,11 +59,11 @@ def test_weights_equal_repeated_rows(table, fit):
 
 @pytest.mark.slow
 def test_fractional_weights_reach_the_search(table):
-    """Rows in which b is shuffled outweigh the others, so a and b should part."""
-    shuffled = table.assign(b=np.random.default_rng(1).permutation(table["b"]))
-    both, weights = pd.concat([table, shuffled]), np.repeat([0.9, 0.02], 500)
-    assert ("a", "b") in cmm.fit(both, 2, weights=weights, **QUICK).blocks
-    assert ("a", "b") not in cmm.fit(both, 2, weights=weights[::-1], **QUICK).blocks
+    """In a copy of the rows b and d change places, and the heavier copy should decide the blocks."""
+    both = pd.concat([table, table.assign(b=table["d"] * 10, d=table["b"] / 10)])
+    weights = np.repeat([0.9, 0.02], 500)
+    assert cmm.fit(both, 2, weights=weights, **QUICK).blocks[:2] == (("a", "b"), ("c", "d"))
+    assert cmm.fit(both, 2, weights=weights[::-1], **QUICK).blocks[:2] == (("a", "d"), ("b", "c"))
 
 
 @pytest.mark.slow
@@ -77,9 +77,9 @@ def test_large_data_is_explored_on_a_sample_and_fitted_on_all_rows(table, fit, m
 
 @pytest.mark.slow
 def test_given_blocks_are_held_while_their_modes_are_searched(table):
-    held = cmm.fit(table, 2, blocks=[["f", "e"], ["b", "a"], ["c"], "d"], **QUICK)
-    assert held.blocks == (("a", "b"), ("c",), ("d",), ("e", "f"))
-    np.testing.assert_array_equal(held.n_modes[:, 0], [3, 3])
+    held = cmm.fit(table, 2, blocks=[["f", "e"], ["b", "a"], ["d", "c"]], **QUICK)
+    assert held.blocks == (("a", "b"), ("c", "d"), ("e", "f"))
+    np.testing.assert_array_equal(held.n_modes[:, :2], [[3, 3]] * 2)
 
 
 def test_given_modes_follow_the_order_of_the_given_blocks(table):
@@ -133,13 +133,13 @@ def test_progress_goes_to_standard_error(table, capsys):
     assert not printed.out
 
 
-@pytest.mark.usefixtures("fit")
-def test_an_interrupt_ends_an_endless_search_and_its_threads(table):
+@pytest.mark.usefixtures("fit", "interruptible")
+def test_an_interrupt_ends_a_long_search_and_its_threads(table):
     before = set(threading.enumerate())
     timer = threading.Timer(1.0, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        cmm.fit(table, range(1, 4), sweeps=10**9)
+        cmm.fit(table, range(1, 4), sweeps=5000)
     timer.join()
     assert not [thread for thread in set(threading.enumerate()) - before if "ThreadPool" in thread.name]
 
