@@ -24,7 +24,9 @@ from cmm_jax.results.arguments import whole_number
 def class_counts(n_classes: Any) -> list[int]:
     """One number of classes or several, as a rising list."""
     several = (
-        isinstance(n_classes, Iterable) and not isinstance(n_classes, str) and getattr(n_classes, "ndim", 1)
+        isinstance(n_classes, Iterable)
+        and not isinstance(n_classes, str)
+        and getattr(n_classes, "ndim", None) != 0
     )
     counts = set()
     for value in n_classes if several else [n_classes]:

@@ -85,7 +85,9 @@ def count_cells(data: SweepData, members: Int[Array, " block_size"]) -> Int[Arra
 
 
 def cell_numbers(
-    data: SweepData, codes: Int[Array, "variable_slots units"], members: Int[Array, " block_size"]
+    data: SweepData,
+    codes: Int[Array | np.ndarray, "variable_slots units"],
+    members: Int[Array, " block_size"],
 ) -> Int[Array, " units"]:
     cells = jnp.zeros(codes.shape[1], jnp.int32)
     for place in range(len(members) if codes.size else 0):
@@ -135,7 +137,7 @@ def score_block(
         if shape.exact_evidence:
             evidence = exact_log_evidence(ticks * data.tick, n_cells)
         else:
-            evidence = approximate_log_evidence(ticks, n_cells, data.tick, data.log_factorials)
+            evidence = approximate_log_evidence(ticks, n_cells, data.tick, jnp.asarray(data.log_factorials))
         fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)[:, None]
         held = jnp.where(jnp.arange(ticks.shape[1]) == fixed, 0.0, -jnp.inf)
         joint = evidence + jnp.where(fixed == FREE, log_prior_n_modes(n_cells), held)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
 
 from cmm_jax.inference.devices import map_chains
 from cmm_jax.inference.sweep import ChainState, SweepInfo, sweep
@@ -31,6 +31,12 @@ class Chain(NamedTuple):
     rules: Rules
     state: ChainState
     held_sweeps: Int[Array | np.ndarray, ""]  # the first sweeps leave the blocks alone
+
+    def key_for(self, number: Int[ArrayLike, ""]) -> PRNGKeyArray:
+        """The key of the sweep with this number."""
+        return jax.random.fold_in(
+            jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32"), number
+        )
 
 
 def new_chain(rng: np.random.Generator, rules: Rules, state: ChainState, held_sweeps: int = 0) -> Chain:
@@ -73,7 +79,6 @@ def run_segment(
 ) -> tuple[Chain, Any]:
     """One chain's segment, wholly on the device. Its length is traced, so it compiles once."""
     (shape, record), (data, n_draws, thin) = static, shared
-    key = jax.random.wrap_key_data(chain.key, impl="threefry2x32")
     blank = SweepInfo(jnp.zeros(()), jnp.asarray(chain.state.n_modes), jnp.int32(0))
 
     def draw(number: Array, carry: tuple[ChainState, Any]) -> tuple[ChainState, Any]:
@@ -82,7 +87,7 @@ def run_segment(
 
         def one_sweep(count: Array, latest: tuple[ChainState, SweepInfo]) -> tuple[ChainState, SweepInfo]:
             rules = chain.rules._replace(n_moves=chain.rules.n_moves * (count >= chain.held_sweeps))
-            return sweep(jax.random.fold_in(key, count), latest[0], data, rules, shape)
+            return sweep(chain.key_for(count), latest[0], data, rules, shape)
 
         state, info = jax.lax.fori_loop(first, first + thin, one_sweep, (state, blank))
         recorded = record(state, info, data)

@@ -90,7 +90,8 @@ def expect(layout: EmLayout, probs: Counts) -> tuple[Float[Array, " starts"], Co
         return (loglik + weights @ (jnp.log(total) + peak), sizes + shares.sum(axis=0), bundled), None
 
     zeros = (jnp.zeros(probs.classes.shape[1]), jnp.zeros_like(probs.classes), jnp.zeros_like(log_bundled))
-    (loglik, sizes, bundled), _ = jax.lax.scan(add_chunk, zeros, (layout.row_bundled, layout.weights))
+    chunks = (jnp.asarray(layout.row_bundled), jnp.asarray(layout.weights))
+    (loglik, sizes, bundled), _ = jax.lax.scan(add_chunk, zeros, chunks)
     pattern_counts = jnp.zeros_like(patterns).at[layout.bundled_patterns].add(bundled[None])
     # A pattern's count is spread over its cells in proportion to their probabilities.
     spread = pattern_counts[layout.link_pattern] * (

@@ -91,7 +91,7 @@ def _bundle(
     """Each row's combination of patterns in each bundle, and the patterns that make up each combination."""
     row_pattern = np.asarray(patterns.row_pattern)
     if not enabled:
-        return row_pattern, np.arange(patterns.link_pattern.max(initial=0) + 1, dtype=np.int32)[None]
+        return row_pattern, np.arange(int(patterns.link_pattern.max(initial=0)) + 1, dtype=np.int32)[None]
     occurring = [np.flatnonzero(np.bincount(seen)).astype(np.int32) for seen in row_pattern]
     bundles: list[list[int]] = [[]]
     combinations = 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -76,21 +77,21 @@ def estimate(
     with jax.enable_x64(True):
         layout = jax.device_put(lay_out(structure, rows, least_cells=options.least_cells))
 
-    def run(batch: Sequence[Parameters], steps: int) -> list[Estimate]:
+    def run(steps: int, batch: Sequence[Parameters]) -> list[Estimate]:
         return _run_batch(structure, n_modes, layout, batch, options._replace(max_steps=steps))
 
     steps = options.trial_steps
     while len(starts) > options.lanes:
         batches = [starts[first : first + options.lanes] for first in range(0, len(starts), options.lanes)]
-        trials = in_threads(lambda batch, steps=steps: run(batch, min(steps, options.max_steps)), batches)
+        trials = in_threads(partial(run, min(steps, options.max_steps)), batches)
         ranked = sorted((found for trial in trials for found in trial), key=lambda found: -found.loglik)
         starts = [found.parameters for found in ranked[: options.lanes * (len(batches) // 2)]]
         steps *= 2
-    finished = sorted(run(starts, options.max_steps), key=lambda found: -found.loglik)
-    return [by_falling_proportion(found) for found in finished]
+    finished = sorted(run(options.max_steps, starts), key=lambda found: -found.loglik)
+    return [_by_falling_proportion(found) for found in finished]
 
 
-def by_falling_proportion(found: Estimate) -> Estimate:
+def _by_falling_proportion(found: Estimate) -> Estimate:
     order = np.argsort(-found.parameters.proportions, kind="stable")
     parameters = Parameters(*(array[order] for array in found.parameters))
     return Estimate(found.structure, found.n_modes[order], parameters, found.loglik, found.converged)
@@ -103,8 +104,8 @@ def as_counts(
     sizes: Float[np.ndarray, "classes starts"] = np.stack([start.proportions for start in starts], axis=-1)
     sizes = sizes * total_weight
     cells = np.stack([start.cell_probs.T for start in starts], axis=-1) * sizes
-    return em.Counts(
-        pad_to(sizes, (class_slots, len(starts))), pad_to(cells, (cell_slots, class_slots, len(starts)))
+    return em.Counts._make(
+        [pad_to(sizes, (class_slots, len(starts))), pad_to(cells, (cell_slots, class_slots, len(starts)))]
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
-import jax
 import numpy as np
 
 from cmm_jax.inference import sweep
@@ -166,6 +165,5 @@ class Explorer:
 
 
 def _redraw_latent(_: None, chain: Chain, data: SweepData) -> Chain:
-    key = jax.random.fold_in(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), chain.n_sweeps)
-    latent = draw_latent(key, data, chain.state.partition, chain.state.parameters)
+    latent = draw_latent(chain.key_for(chain.n_sweeps), data, chain.state.partition, chain.state.parameters)
     return chain._replace(n_sweeps=chain.n_sweeps + 1, state=chain.state._replace(latent=latent))

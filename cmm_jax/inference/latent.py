@@ -31,7 +31,7 @@ def draw_latent(key: PRNGKeyArray, data: SweepData, partition: Partition, parame
         levels = _levels_of(data, members, cells).astype(filled.dtype)
         return first_cell + count_cells(data, members), filled.at[members].set(levels)
 
-    return Latent(classes, over_blocks(partition, fill_block, (jnp.int32(0), data.gappy))[1])
+    return Latent(classes, over_blocks(partition, fill_block, (jnp.int32(0), jnp.asarray(data.gappy)))[1])
 
 
 def log_joint_of_units(

@@ -178,9 +178,10 @@ def _accept(now: Scored, proposal: Proposal, scores: BlockScore) -> Scored:
     def replace(table: Array, values: Array, empty: int) -> Array:
         return table.at[proposal.old_leaders].set(empty).at[leaders].set(values)
 
-    leader = jnp.asarray(now.partition.leader).at[proposal.members].set(leaders[:, None])
+    leader, members = map(jnp.asarray, now.partition)
+    leader = leader.at[proposal.members].set(leaders[:, None])
     return Scored(
-        Partition(leader.at[filler].set(filler), replace(now.partition.members, proposal.members, filler)),
+        Partition(leader.at[filler].set(filler), replace(members, proposal.members, filler)),
         jax.tree.map(lambda table, values: replace(table, values, 0), now.scores, scores),
         proposal.n_blocks,
         now.n_accepted + 1,

@@ -35,7 +35,7 @@ def approximate_log_evidence(
     onward = jax.lax.cumsum(largest, axis=ticks.ndim - 1, reverse=True)
     count, rest = largest * tick, (onward - largest) * tick
 
-    cells_onward = n_cells - jnp.arange(slots)
+    cells_onward = jnp.asarray(n_cells) - jnp.arange(slots)
     possible = cells_onward > 1
     cells_onward = jnp.maximum(cells_onward, 2)
     logs = jnp.asarray(np.log(np.arange(1, slots + 1)))

@@ -14,14 +14,14 @@ def pattern_probs(
     patterns: Patterns, cell_probs: Float[Array, "cells ..."], n_patterns: int
 ) -> Float[Array, "patterns ..."]:
     """The probability of each pattern: the sum over the cells that agree with it."""
-    linked = jnp.asarray(cell_probs)[patterns.link_cell]
+    linked = cell_probs[patterns.link_cell]
     sums = jax.ops.segment_sum(linked, patterns.link_pattern, n_patterns, indices_are_sorted=True)
     return sums.at[NOTHING_SEEN].set(1.0)
 
 
 def log_joint(patterns: Patterns, parameters: Parameters) -> Float[Array, "rows classes"]:
     """log p(row, class). It is -inf where a class gives the row probability 0."""
-    probs = pattern_probs(patterns, parameters.cell_probs.T, len(patterns.link_cell) + 1)
+    probs = pattern_probs(patterns, jnp.asarray(parameters.cell_probs).T, len(patterns.link_cell) + 1)
     log_probs = jnp.log(probs)
     n_rows = patterns.row_pattern.shape[1]
     log_prior = jnp.broadcast_to(jnp.log(parameters.proportions), (n_rows, probs.shape[1]))

@@ -35,7 +35,7 @@ class Structure:
         return cls(tuple(int(count) for count in n_levels), tuple(ordered))
 
     @classmethod
-    def from_labels(cls, n_levels: Iterable[int], labels: Int[np.ndarray, " variables"]) -> Structure:
+    def from_labels(cls, n_levels: Iterable[int], labels: Int[Array | np.ndarray, " variables"]) -> Structure:
         """Variables with equal labels share a block."""
         members: dict[int, list[int]] = {}
         for variable, label in enumerate(np.asarray(labels).tolist()):
