@@ -18,7 +18,7 @@ LEFT_OUT = {
 }
 # The paper's BIC for 1 to 6 classes, on its scale: -bic / 2.
 PAPER = {"seabirds": [-711, -691, -701, -709, -721, -727], "acute": [-510, -351, -338, -345, -399, -401]}
-# With CMM_LONG set, the searches on larger data run on ten seeds too.
+# Nine seeds of ten must succeed. Without CMM_LONG only the first is run.
 SEEDS = range(10 if os.environ.get("CMM_LONG") else 1)
 
 
@@ -52,11 +52,11 @@ def test_the_latent_class_model_reaches_polca(data_dir, name, complete, n_classe
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER)
-def test_the_search_reaches_the_paper_for_nine_seeds_of_ten(data_dir, name):
-    fits = [cmm.fit(read(data_dir, name), range(1, 7), seed=seed) for seed in range(10)]
+def test_the_search_reaches_the_paper(data_dir, name):
+    fits = [cmm.fit(read(data_dir, name), range(1, 7), seed=seed) for seed in SEEDS]
     reached = [(-fit.selection["bic"] / 2 >= np.array(PAPER[name]) - 1).all() for fit in fits]
     chose_well = [name != "acute" or fit.n_classes == 3 for fit in fits]
-    assert np.logical_and(reached, chose_well).sum() >= 9
+    assert np.logical_and(reached, chose_well).mean() >= 0.9
 
 
 @pytest.mark.slow
