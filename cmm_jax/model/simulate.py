@@ -16,10 +16,10 @@ def simulate(
     """Level codes and the class of each row. `structure` and `n_rows` are static under `jit`."""
     class_key, cell_key = jax.random.split(key)
     classes = jax.random.choice(class_key, len(parameters.proportions), (n_rows,), p=parameters.proportions)
-    return _simulate_given_classes(cell_key, structure, parameters.cell_probs, classes), classes
+    return simulate_given_classes(cell_key, structure, parameters.cell_probs, classes), classes
 
 
-def _simulate_given_classes(
+def simulate_given_classes(
     key: PRNGKeyArray,
     structure: Structure,
     cell_probs: Float[Array | np.ndarray, "classes cells"],

@@ -35,7 +35,7 @@ def predictive_check(idata: Any, *, order: int = 2, top: int = 20, ax: Axes | No
         worst = worst.head(int(canvas.row_room(ax) / pitch) - 1 or 1)
         labels = labels[: len(worst)]
 
-    ax = canvas.prepare(ax, 5.0 + canvas.width_of(labels), pitch * len(worst) * canvas.ROW + 1.3, ("bottom",))
+    ax = canvas.prepare(ax, 5.0 + canvas.width_of(labels), pitch * len(worst) * canvas.ROW + 1.4, ("bottom",))
     rows, outside = np.arange(len(worst)), worst["outside"].to_numpy()
     lower, upper, observed = (
         (worst[name] - worst["expected"]).to_numpy() for name in ("lower", "upper", "observed")
@@ -52,11 +52,9 @@ def predictive_check(idata: Any, *, order: int = 2, top: int = 20, ax: Axes | No
     canvas.legend(ax, handles, keys, ncols=3, **place)
     canvas.label_rows(ax, rows, labels, canvas.font_for(ax, pitch * len(worst)))
     ax.set_ylim(len(worst) - 0.4, -0.6)
-    canvas.caption(
-        ax,
-        "Count, less the mean count of the replicates",
-        f"The worst {len(worst):,} of {len(cells):,} cells. In all, {cells['outside'].sum():,} lie outside.",
-    )
+    counts = f"Outside their band: {cells['outside'].sum():,} of all {len(cells):,} cells."
+    choice = f"The worst {len(worst):,} are shown." if len(worst) < len(cells) else ""
+    canvas.caption(ax, "Count, less the mean count of the replicates", counts, choice)
     return ax
 
 

@@ -48,7 +48,7 @@ def test_the_predictive_plot_marks_the_cells_outside_their_interval(misfit, orde
     ax = plots.predictive_check(misfit, order=order, top=1000)
     marked = ax.collections[1].get_offsets()[:, 0]
     np.testing.assert_allclose(np.sort(marked), np.sort(outside["observed"] - outside["expected"]))
-    assert f"In all, {len(outside)} lie outside" in ax.get_xlabel()
+    assert f"{len(outside)} of all {len(cells)} cells" in ax.get_xlabel()
 
     figure = plots.predictive_check(misfit, order=order).figure
     assert faults(figure) == []

@@ -1,0 +1,50 @@
+"""Print every speed and scale figure, each beside its target."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import time
+from importlib import metadata
+
+from benchmarks import comodes, latent_class, samplers, scale, wait
+from benchmarks.measure import Unavailable
+from cmm_jax.inference.threads import n_cores
+
+PARTS = {
+    "em": latent_class.iteration,
+    "whole-fit": latent_class.whole_fit,
+    "search": comodes.search,
+    "wait": wait.command,
+    "nuts": samplers.against_nuts,
+    "evidence": samplers.evidence,
+    "growth": scale.growth,
+    "million": scale.million,
+    "dna": scale.dna,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs; no verdicts")
+    options = parser.parse_args()
+    if unknown := sorted(set(options.parts) - set(PARTS)):
+        parser.error(f"no part is named {', '.join(unknown)}; the parts are {', '.join(PARTS)}")
+    if not options.quick:
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # or no process would be cold
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("cmm_jax", "jax", "numpy"))
+    print(f"{versions}, Python {platform.python_version()}, {n_cores()} cores, {platform.machine()}")
+    for name in options.parts or PARTS:
+        started = time.perf_counter()
+        print(f"\n{name}: {PARTS[name].__doc__}", flush=True)
+        try:
+            for figure in PARTS[name](options.quick):
+                print(figure.line(judge=not options.quick), flush=True)
+        except Unavailable as reason:
+            print(f"  skipped: {reason}")
+        print(f"  (this part took {time.perf_counter() - started:.0f} s)")
+
+
+main()

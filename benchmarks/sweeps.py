@@ -1,0 +1,53 @@
+"""The cost of the Gibbs sweep, with the blocks free to move."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from benchmarks.measure import first_and_warm
+from cmm_jax.inference import sweep
+from cmm_jax.inference.chains import new_chain, run_segment, run_segments
+from cmm_jax.inference.devices import memory_needed, share
+from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.inference.starts import random_latent
+from cmm_jax.inference.sweep_data import prepare
+from cmm_jax.inference.sweep_settings import Limits, SweepShape, make_rules
+from cmm_jax.inference.visit import record_visit
+from cmm_jax.model.structure import Structure
+
+
+class SweepCost(NamedTuple):
+    """`seconds` is for one sweep of every chain; `n_bytes` is for the data and one running chain."""
+
+    seconds: float
+    compiling: float
+    n_bytes: int
+
+
+def sweep_cost(
+    codes: np.ndarray, n_classes: int, n_chains: int, n_sweeps: int, exact: bool = False
+) -> SweepCost:
+    """The chains start from single variables, and the first `n_sweeps` are a warm-up."""
+    n_levels = tuple((codes.max(axis=0) + 1).tolist())
+    start, rng = Structure.independent(n_levels), np.random.default_rng(0)
+    shape = SweepShape.for_search(n_levels, n_classes, Limits())
+    shape = dataclasses.replace(shape, exact_evidence=exact, exact_draws=exact)
+    data = prepare(merge_equal_rows(codes, np.ones(len(codes))), n_levels)
+    states = [sweep.init(start, random_latent(rng, data, n_classes), shape) for _ in range(n_chains)]
+    chains = [new_chain(rng, make_rules(start, shape, n_classes), state) for state in states]
+    data = share(data)
+
+    def run() -> None:
+        for moved, _ in run_segments(list(chains), data, shape, record_visit, n_sweeps):
+            chains[:] = moved
+
+    timing = first_and_warm(run)[1]
+    with jax.enable_x64(True):
+        one = np.array(1, np.int32)
+        segment = jax.jit(run_segment, static_argnums=0)
+        compiled = segment.lower((shape, record_visit), chains[0], (data, one, one)).compile()
+    return SweepCost(timing.warm / n_sweeps, timing.compiling, memory_needed(compiled))
