@@ -36,7 +36,7 @@ def some_chains(count):
 
 
 def host_calls(function, *arguments):
-    """What the program, lowered for CUDA, would ask the host to do. Export itself refuses Python callbacks."""
+    """What the program, lowered for CUDA, asks the host to do. Export itself refuses Python callbacks."""
     with jax.enable_x64(True):
         text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
