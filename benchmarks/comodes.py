@@ -13,6 +13,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Int
+
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
 from benchmarks.tables import complete_rows
@@ -34,8 +37,8 @@ class Problem(NamedTuple):
 class TheirChain(NamedTuple):
     seconds: float
     bic: float
-    n_blocks: float
-    n_zero_modes: float
+    blocks: list[list[str]]
+    n_modes: Int[np.ndarray, "classes blocks"]
 
 
 # The slowest first, so that the cores finish together.
@@ -57,11 +60,12 @@ def search(quick: bool) -> Iterator[Figure]:
 
 def _compare(problem: Problem, chains: list[TheirChain]) -> Iterator[Figure]:
     name = f"{problem.name}, {problem.n_classes} classes"
-    best = max(chains, key=lambda chain: chain.bic, default=TheirChain(math.nan, -math.inf, 3, 0))
-    target = max(best.bic, problem.published)
-    started = time.time()
+    comparable = [in_fresh_process(_with_a_mode_everywhere, problem, chain) for chain in chains]
+    target = max([problem.published, *comparable])
     # CoModes may end with fewer than three blocks, and then we may too.
-    bic, timing = in_fresh_process(_our_fit, problem, min(3, int(best.n_blocks)))
+    min_blocks = min([3, *(len(chain.blocks) for chain in chains)])
+    started = time.time()
+    bic, timing = in_fresh_process(_our_fit, problem, min_blocks)
     cold = timing.first_ended - started
     yield Figure(f"{name}: BIC of cmm_jax", bic, at_least=target if math.isfinite(target) else None)
     yield Figure(f"{name}: cmm_jax", timing.warm, "s")
@@ -71,13 +75,25 @@ def _compare(problem: Problem, chains: list[TheirChain]) -> Iterator[Figure]:
         return
     one_chain = statistics.mean(chain.seconds for chain in chains)
     theirs = one_chain * math.ceil(_DEFAULT_CHAINS / n_cores())
-    yield Figure(f"{name}: BIC of CoModes, best of {len(chains)}", best.bic)
-    yield Figure(f"{name}: its blocks", int(best.n_blocks))
-    yield Figure(f"{name}: its classes and blocks without a mode", int(best.n_zero_modes))
+    yield Figure(f"{name}: BIC of CoModes, best of {len(chains)}", max(chain.bic for chain in chains))
+    yield Figure(f"{name}: the same with a mode in every block", max(comparable))
+    yield Figure(f"{name}: fewest blocks allowed", min_blocks)
     yield Figure(f"{name}: CoModes, one chain", one_chain, "s")
     yield Figure(f"{name}: CoModes, {_DEFAULT_CHAINS} chains on {n_cores()} cores", theirs, "s")
     yield Figure(f"{name}: CoModes / cmm_jax", theirs / timing.warm, "times", at_least=100)
     yield Figure(f"{name}: CoModes / cmm_jax, cold", theirs / cold, "times", at_least=20)
+
+
+def _with_a_mode_everywhere(problem: Problem, chain: TheirChain) -> float:
+    """CoModes lets a block be uniform in a class. This is the BIC of its model with one mode there."""
+    if chain.n_modes.all():
+        return chain.bic
+    table = complete_rows(problem.name)
+    refit = cmm.fit(
+        table, problem.n_classes, blocks=chain.blocks, n_modes=chain.n_modes.clip(1), progress=False
+    )
+    # A further mode cannot lower the likelihood, so a poor refit does not count against CoModes.
+    return max(-refit.bic / 2, chain.bic - np.sum(chain.n_modes == 0) * math.log(len(table)) / 2)
 
 
 def _our_fit(problem: Problem, min_blocks: int) -> tuple[float, Timing]:
@@ -108,4 +124,9 @@ def _run_comodes(problems: tuple[Problem, ...], quick: bool) -> dict[Problem, li
 def _their_chain(*arguments: object) -> TheirChain:
     command = ["Rscript", str(Path(__file__).with_suffix(".R")), *map(str, arguments)]
     printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return TheirChain(*map(float, printed.split()))
+    figures, names, places, *n_modes = (line.split() for line in printed.splitlines())
+    blocks: list[list[str]] = [[] for _ in n_modes[0]]
+    for name, place in zip(names, places, strict=True):
+        blocks[int(place) - 1].append(name)
+    seconds, bic = map(float, figures)
+    return TheirChain(seconds, bic, blocks, np.array(n_modes, int))
