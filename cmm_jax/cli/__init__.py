@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from cmm_jax.cli.interrupt import INTERRUPTED, prompt_interrupt
@@ -27,9 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with prompt_interrupt(), warnings.catch_warnings():
             warnings.simplefilter("always", CmmWarning)
             warnings.showwarning = _show_warning
-            from cmm_jax.cli.cache import keep_compiled_code
-            from cmm_jax.cli.commands import COMMANDS
-
+            with _never_collected():
+                from cmm_jax.cli.cache import keep_compiled_code
+                from cmm_jax.cli.commands import COMMANDS
             keep_compiled_code()
             COMMANDS[options.pop("command")](options)
             sys.stdout.flush()
@@ -47,6 +49,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     return 0
+
+
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """Modules live to the end, and searching them for garbage would take a tenth of a small fit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.errors import CmmError
@@ -21,6 +20,8 @@ from cmm_jax.results.profiles import level_probs
 
 def matching_classes(reference: Parameters, other: Parameters) -> Int[np.ndarray, " classes"]:
     """The order of `other`'s classes nearest to `reference`, by Hellinger distance over the blocks."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and a fit does not need it
+
     overlap = np.sqrt(reference.cell_probs) @ np.sqrt(other.cell_probs).T
     return linear_sum_assignment(overlap, maximize=True)[1]
 
