@@ -49,9 +49,11 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayo
     row_bundled = pad_to(row_bundled, (bundle_slots, n_chunks * chunk_rows))
 
     # One more block, with a cell or more, takes the spare cells and links.
-    cell_slots = _power_of_two(max(structure.total_cells + 1, least_cells))
-    link_slots = _power_of_two(max(len(patterns.link_cell) + 1, cell_slots))
-    bundled_slots = _power_of_two(max(bundled_patterns.shape[1], link_slots))
+    cell_slots = _slots(structure.total_cells + 1, least_cells)
+    # A pattern with gaps links to several cells.
+    least_links = least_cells * (2 if (rows.codes < 0).any() else 1)
+    link_slots = _slots(len(patterns.link_cell) + 1, max(least_links, cell_slots))
+    bundled_slots = _slots(bundled_patterns.shape[1], link_slots)
     block_cells = pad_to(np.array(structure.n_cells, np.int32), (n_variables + 1,))
     block_cells[-1] = cell_slots - structure.total_cells
     return EmLayout(
@@ -81,8 +83,9 @@ def stack_layouts(layouts: Sequence[EmLayout]) -> EmLayout:
     return EmLayout(*map(stack, EmLayout._fields))
 
 
-def _power_of_two(size: int) -> int:
-    return 1 << (size - 1).bit_length()
+def _slots(needed: int, least: int) -> int:
+    """`least` if that is enough, or else a power of two, so that few sizes occur."""
+    return least if needed <= least else 1 << (needed - 1).bit_length()
 
 
 def _bundle(
