@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,8 @@ from rdata.parser import RObject, RObjectType
 
 from cmm_jax.data.value_labels import ValueLabels, labelled
 
+Named = Iterable[tuple[str, RObject]]
+
 
 def r_tables(data: bytes, encoding: str | None) -> dict[str, pd.DataFrame]:
     """Data frames and matrices by name. Other objects are not converted, since rdata fails on some."""
@@ -22,9 +24,24 @@ def r_tables(data: bytes, encoding: str | None) -> dict[str, pd.DataFrame]:
         {"factor": _factor, "haven_labelled": _haven_column},
         default_encoding=encoding or parsed.extra.encoding or "utf-8",
     )
-    objects = _pairs(parsed.object, converter) if is_workspace else [("", parsed.object)]
+    objects = list(_pairs(parsed.object, converter)) if is_workspace else [("", parsed.object)]
+    # CoModes keeps each of its tables in a list, beside the known classes.
+    return _tables(objects, converter) or _tables(_list_members(objects, converter), converter)
+
+
+def _tables(objects: Named, converter: Any) -> dict[str, pd.DataFrame]:
     tables = {name: _table(item, converter) for name, item in objects}
     return {name: table for name, table in tables.items() if table is not None}
+
+
+def _list_members(objects: Named, converter: Any) -> Iterator[tuple[str, RObject]]:
+    """The members of the objects that are lists, as `list$name`, or by place where names are no guide."""
+    for outer, item in objects:
+        if item.info.type is RObjectType.VEC:
+            stored = dict(_pairs(item.attributes, converter)).get("names")
+            names = [""] * len(item.value) if stored is None else list(converter.convert(stored))
+            for place, (name, member) in enumerate(zip(names, item.value, strict=True), start=1):
+                yield f"{outer}${name}" if name and names.count(name) == 1 else f"{outer}[[{place}]]", member
 
 
 def _pairs(node: RObject | None, converter: Any) -> Iterator[tuple[str, RObject]]:

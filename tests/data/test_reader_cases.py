@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import rdata
 
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.reader import read_table
@@ -193,6 +194,17 @@ def test_a_workspace_written_by_r():
     assert levels == [("lo", "hi"), (1, 3), (False, True), ("b", "é"), ("yes", "no")]
     assert encoded.codes.tolist() == [[1, 0, 1, 1, 1], [-1] * 5, [0, 1, 0, 0, 0]]
     assert cells(read_table(path, sheet="words")) == {"a": ["x", "y"], "b": [None, "x"]}
+
+
+def test_tables_inside_an_r_list(tmp_path):
+    first, second = pd.DataFrame({"a": [1, 2]}), pd.DataFrame({"b": [3, 4]})
+    path = tmp_path / "lists.rda"
+    rdata.write_rda(path, {"birds": {"obs": first, "class": np.array([1, 2])}})
+    assert cells(read_table(path)) == {"a": [1, 2]}
+    rdata.write_rda(path, {"birds": {"obs": first}, "waves": [first, second]})
+    with pytest.raises(CmmError, match=r"'birds\$obs', 'waves\[\[1\]\]', 'waves\[\[2\]\]' with `sheet`"):
+        read_table(path)
+    assert cells(read_table(path, sheet="waves[[2]]")) == {"b": [3, 4]}
 
 
 def test_spss_value_labels_keep_their_order_and_their_codes_apart(tmp_path):
