@@ -69,6 +69,11 @@ def _agrees(
     return functools.reduce(jnp.logical_and, (seen == levels.astype(seen.dtype)) | (seen == MISSING))
 
 
+def _cells_to_visit(data: SweepData, members: Array) -> Int[Array, ""]:
+    """None if no unit has a gap in the block, since each then shows its cell."""
+    return jnp.where((data.gappy[members] == MISSING).any(), count_cells(data, members), 0)
+
+
 def _seen_probs(
     data: SweepData, members: Array, cell_probs: Float[Array, "cell_slots class_slots"], first_cell: Array
 ) -> Float[Array, "class_slots gappy_units"]:
@@ -79,8 +84,9 @@ def _seen_probs(
         agrees = _agrees(seen, _levels_of(data, members, cell[None]))
         return total + jnp.where(agrees, cell_probs[first_cell + cell][:, None], 0.0)
 
-    start = jnp.zeros((cell_probs.shape[1], seen.shape[1]))
-    return jax.lax.fori_loop(jnp.int32(0), count_cells(data, members), add_cell, start)
+    n_cells = _cells_to_visit(data, members)
+    shown = cell_probs[first_cell + cell_numbers(data, data.gappy, members)].T
+    return jax.lax.fori_loop(jnp.int32(0), n_cells, add_cell, jnp.where(n_cells > 0, 0.0, shown))
 
 
 def _draw_cells(
@@ -101,5 +107,5 @@ def _draw_cells(
         probs = cell_probs[first_cell + cell][classes]
         return jnp.where(open_to, left - probs, left), jnp.where(open_to, cell, chosen)
 
-    start = (uniforms * totals, jnp.zeros_like(classes))
-    return jax.lax.fori_loop(jnp.int32(0), count_cells(data, members), visit, start)[1]
+    start = (uniforms * totals, cell_numbers(data, data.gappy, members))
+    return jax.lax.fori_loop(jnp.int32(0), _cells_to_visit(data, members), visit, start)[1]

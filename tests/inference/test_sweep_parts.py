@@ -28,9 +28,10 @@ def random_parameters():
     )
 
 
-def test_the_sweep_uses_the_likelihood_of_the_model():
+@pytest.mark.parametrize("gap_shares", [0.2, [0, 0, 0.5, 0]], ids=["all blocks", "one block"])
+def test_the_sweep_uses_the_likelihood_of_the_model(gap_shares):
     rng, parameters = np.random.default_rng(1), random_parameters()
-    codes = np.where(rng.random((50, 4)) < 0.2, MISSING, rng.integers(LEVELS, size=(50, 4)))
+    codes = np.where(rng.random((50, 4)) < gap_shares, MISSING, rng.integers(LEVELS, size=(50, 4)))
     data = prepare(Rows(codes, np.ones(50)), LEVELS)
     units = np.hstack([data.gappy, data.complete])[:-1].T
     found = jax.jit(log_joint_of_units)(data, partition_of(STRUCTURE, 4), parameters)
@@ -46,6 +47,13 @@ def test_classes_and_gaps_are_drawn_from_their_joint_conditional():
     completions = np.array(list(itertools.product(range(2), [2], range(2), range(3))))
     joint = np.exp(np.ravel(log_joint(find_patterns(STRUCTURE, completions), parameters)))
     assert stats.chisquare(observed, n * joint / joint.sum()).pvalue > 1e-3
+
+
+def test_a_block_without_gaps_keeps_its_levels():
+    codes = np.array([[1, 2, MISSING, 1], [0, 1, MISSING, 2]])
+    data = prepare(Rows(codes, np.ones(2)), LEVELS)
+    _, filled = jax.jit(draw_latent)(jax.random.key(0), data, partition_of(STRUCTURE, 4), random_parameters())
+    np.testing.assert_array_equal(np.asarray(filled)[[0, 1, 3], :2].T, codes[:, [0, 1, 3]])
 
 
 @pytest.mark.parametrize(
