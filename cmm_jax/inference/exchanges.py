@@ -36,7 +36,7 @@ class Exchanges(NamedTuple):
 
     members: Int[Array | np.ndarray, "blocks block_size"]
     sides: Int[Array | np.ndarray, "exchange_slots blocks"]
-    count: Int[Array | np.ndarray, ""]
+    n_exchanges: Int[Array | np.ndarray, ""]
 
 
 def learn_exchanges(
@@ -119,7 +119,7 @@ def exchange(
     leader = jnp.asarray(state.partition.leader)
     present = (state.partition.members[members[:, 0]] == members).all(axis=1)
     start = _Standing(present, jnp.full(len(members), jnp.nan), (leader[:filler] == jnp.arange(filler)).sum())
-    present = jax.lax.fori_loop(jnp.int32(0), exchanges.count, attempt, start).present
+    present = jax.lax.fori_loop(jnp.int32(0), exchanges.n_exchanges, attempt, start).present
     leader = (
         leader.at[jnp.where(present[:, None], members, filler)].set(members[:, :1]).at[filler].set(filler)
     )

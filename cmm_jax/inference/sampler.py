@@ -109,7 +109,7 @@ def _joined(segments: Iterator[tuple[list[Chain], list[Visit]]]) -> tuple[list[C
 
 
 def _exchange_in_chain(shape: SweepShape, chain: Chain, shared: tuple[SweepData, Exchanges]) -> Chain:
-    key = jax.random.fold_in(jax.random.wrap_key_data(chain.key, impl="threefry2x32"), _EXCHANGE_KEYS)
+    key = chain.key_for(_EXCHANGE_KEYS)
     state = exchange(
         jax.random.fold_in(key, chain.n_sweeps), chain.state, shared[0], chain.rules, shape, shared[1]
     )
@@ -120,7 +120,7 @@ def _learn(target: Target, seen: Int[np.ndarray, "partitions variable_slots"]) -
     if not target.shape.move_slots or target.data.n_variables <= _FEW_VARIABLES:
         return None
     exchanges = learn_exchanges(target.plan.rng(Stream.EXCHANGES), seen, target.shape.block_size)
-    return exchanges if exchanges.count else None
+    return exchanges if exchanges.n_exchanges else None
 
 
 def _at_the_fit(target: Target, fitted: Parameters) -> list[Chain]:
