@@ -8,7 +8,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.measure import Figure, timed
+from benchmarks.measure import Figure, first_and_warm, timed
 from benchmarks.tables import public_path
 
 _HEAVY = {"arviz", "numpyro", "matplotlib"}
@@ -24,9 +24,9 @@ def command(quick: bool) -> Iterator[Figure]:
     table = (str(public_path("seabirds")), "--exclude", "subspecies")
     fit = ("-m", "cmm_jax", "fit", *table, "--classes", "2" if quick else "1-6")
     with tempfile.TemporaryDirectory() as cache:
-        for name, target in (("first", 20), ("second", 5)):
-            seconds = timed(lambda: _python(*fit, CMM_CACHE=cache))[1]
-            yield Figure(f"cmm fit, {name} run", seconds, "s", at_most=target)
+        timing = first_and_warm(lambda: _python(*fit, CMM_CACHE=cache))[1]
+    yield Figure("cmm fit, first run", timing.first, "s", at_most=20)
+    yield Figure("cmm fit, later runs", timing.warm, "s", at_most=5)
 
 
 def _python(*arguments: str, **environment: str) -> str:
