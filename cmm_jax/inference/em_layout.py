@@ -51,8 +51,9 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayo
     # One more block, with a cell or more, takes the spare cells and links.
     cell_slots = _slots(structure.total_cells + 1, least_cells)
     # A pattern with gaps links to several cells.
-    least_links = least_cells * (2 if (rows.codes < 0).any() else 1)
-    link_slots = _slots(len(patterns.link_cell) + 1, max(least_links, cell_slots))
+    least_links = 2 * least_cells if (rows.codes < 0).any() else least_cells + 1
+    # Patterns get as many slots as links. The first is NOTHING_SEEN, and the spare links need the last.
+    link_slots = _slots(len(patterns.link_cell) + 2, max(least_links, cell_slots))
     bundled_slots = _slots(bundled_patterns.shape[1], link_slots)
     block_cells = pad_to(np.array(structure.n_cells, np.int32), (n_variables + 1,))
     block_cells[-1] = cell_slots - structure.total_cells

@@ -97,6 +97,20 @@ def test_accelerated_em_rises_to_a_fixed_point_whose_likelihood_it_reports(seed)
     np.testing.assert_allclose(plain_step(rows, parameters).cell_probs, parameters.cell_probs, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("n_variables", "least_cells"), [(5, 1), (4, 12), (4, 13), (4, 14)], ids=["15 cells", "12", "13", "14"]
+)
+def test_padding_stays_apart_from_the_data_when_the_layout_is_full(n_variables, least_cells):
+    codes = np.random.default_rng(0).integers(3, size=(64, n_variables))
+    structure, modes = Structure.independent([3] * n_variables), np.full((1, n_variables), 2)
+    starts = random_starts(np.random.default_rng(0), structure, 1, 1)
+    options = EmOptions(least_cells=least_cells)
+    [found] = estimate(structure, modes, Rows(codes, np.ones(64)), starts, options)
+    counts = np.concatenate([np.bincount(column) for column in codes.T])
+    np.testing.assert_allclose(found.parameters.cell_probs[0], counts / 64)
+    assert found.loglik == pytest.approx(counts @ np.log(counts / 64))
+
+
 def test_weights_equal_repeated_rows():
     codes, copies = random_rows(0).codes[:60], np.arange(60) % 5
     repeated = Rows(np.repeat(codes, copies, axis=0), np.ones(copies.sum()))
