@@ -19,9 +19,11 @@ from jaxtyping import Int
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
 from benchmarks.tables import complete_rows
+from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.threads import n_cores
 
 _DEFAULT_CHAINS = 30
+_OUR_CHAINS = tuple(Plan.chains << doublings for doublings in range(6))
 _QUICK_ITERATIONS = 10
 
 
@@ -51,7 +53,7 @@ _PROBLEMS = (
 
 
 def search(quick: bool) -> Iterator[Figure]:
-    """a default fit that reaches the best BIC of CoModes; its 30 chains are scaled from the few timed"""
+    """the time to reach the best BIC of CoModes; its 30 chains are scaled from the few timed"""
     problems = _PROBLEMS[-1:] if quick else _PROBLEMS
     chains = _run_comodes(problems, quick)
     for problem in reversed(problems):
@@ -65,9 +67,10 @@ def _compare(problem: Problem, chains: list[TheirChain]) -> Iterator[Figure]:
     # CoModes may end with fewer than three blocks, and then we may too.
     min_blocks = min([3, *(len(chain.blocks) for chain in chains)])
     started = time.time()
-    bic, timing = in_fresh_process(_our_fit, problem, min_blocks)
+    (bic, n_chains), timing = in_fresh_process(_our_fit, problem, min_blocks, target)
     cold = timing.first_ended - started
     yield Figure(f"{name}: BIC of cmm_jax", bic, at_least=target if math.isfinite(target) else None)
+    yield Figure(f"{name}: chains of its last fit", n_chains)
     yield Figure(f"{name}: cmm_jax", timing.warm, "s")
     yield Figure(f"{name}: cmm_jax, compiling", timing.compiling, "s")
     yield Figure(f"{name}: cmm_jax, from a cold process", cold, "s")
@@ -96,11 +99,18 @@ def _with_a_mode_everywhere(problem: Problem, chain: TheirChain) -> float:
     return max(-refit.bic / 2, chain.bic - np.sum(chain.n_modes == 0) * math.log(len(table)) / 2)
 
 
-def _our_fit(problem: Problem, min_blocks: int) -> tuple[float, Timing]:
+def _our_fit(problem: Problem, min_blocks: int, target: float) -> tuple[tuple[float, int], Timing]:
+    """Fit as a user would: by default, then with twice the chains while the target is not reached."""
     table = complete_rows(problem.name)
-    return first_and_warm(
-        lambda: -cmm.fit(table, problem.n_classes, min_blocks=min_blocks, progress=False).bic / 2
-    )
+
+    def reach() -> tuple[float, int]:
+        for chains in _OUR_CHAINS:
+            fit = cmm.fit(table, problem.n_classes, min_blocks=min_blocks, chains=chains, progress=False)
+            if -fit.bic / 2 >= target:
+                break
+        return -fit.bic / 2, chains
+
+    return first_and_warm(reach)
 
 
 def _run_comodes(problems: tuple[Problem, ...], quick: bool) -> dict[Problem, list[TheirChain]]:
