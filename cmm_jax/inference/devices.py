@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import UInt8
 
 from cmm_jax.inference.threads import in_threads, jit_for_one_core
 
@@ -75,7 +76,7 @@ def spread(function: Callable[..., Any], static: Hashable, mesh: Mesh, *, togeth
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(_SPLIT, _WHOLE), out_specs=_SPLIT, check_vma=False
     )
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, _WHOLE if mesh.is_multi_process else _SPLIT))
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, _SPLIT))
 
 
 def _is_accelerator() -> bool:
@@ -84,7 +85,8 @@ def _is_accelerator() -> bool:
 
 @cache
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (_AXIS,))
+    """Host by host, which is the order in which `_fetch` joins their results."""
+    return Mesh(np.array(sorted(jax.devices(), key=lambda device: device.process_index)), (_AXIS,))
 
 
 @cache
@@ -143,9 +145,32 @@ def _place(arrays: Any, spec: PartitionSpec) -> Any:
     )
 
 
+def _fetch(results: Any) -> Any:
+    """The results of all hosts' chains, as NumPy arrays.
+
+    They travel as one array of bytes. With a transfer for each array, XLA may start them in another order
+    on each host, and the hosts then wait for each other for ever.
+    """
+    if jax.process_count() == 1:
+        return jax.device_get(results)
+    leaves, layout = jax.tree.flatten(results)
+    own = [_own_bytes(leaf) for leaf in leaves]
+    gathered = process_allgather(np.hstack(own), tiled=True)
+    parts = np.hsplit(gathered, np.cumsum([part.shape[1] for part in own[:-1]], dtype=int))
+    return layout.unflatten(
+        part.copy().view(leaf.dtype).reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
+    )
+
+
+def _own_bytes(stacked: jax.Array) -> UInt8[np.ndarray, "own_chains bytes"]:
+    shards = {shard.device: shard.data for shard in stacked.addressable_shards}
+    own = np.concatenate([np.asarray(shards[device]) for device in _mesh().local_devices])
+    return own.reshape(len(own), -1).view(np.uint8)
+
+
 def _run_batch(program: jax.stages.Compiled, chains: Sequence[Any], size: int, shared: Any) -> list[Any]:
     """Spare places repeat the last chain."""
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains, *[chains[-1]] * (size - len(chains)))
-    results = jax.device_get(program(_place(stacked, _SPLIT), shared))
+    results = _fetch(program(_place(stacked, _SPLIT), shared))
     # Copies, or one chain's state would keep the whole batch alive.
     return [jax.tree.map(lambda leaf, at=at: np.array(leaf[at]), results) for at in range(len(chains))]

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 TASKS = {
     "sample": "n_classes = 2\nchains = 3\nwarmup = 8\ndraws = 80\nthin = 2",
-    "fit": "n_classes = [1, 2]\nchains = 3\nsweeps = 16\nstarts = 4",
+    "fit": "n_classes = [1, 2]\nchains = 30\nsweeps = 16\nstarts = 4",
 }
 RUN = ("-m", "cmm_jax", "run", "run.toml")
 # The worst moment: new records are on the disk, and the file that names them is not.
@@ -62,7 +62,7 @@ class Runs:
             for folder, own in jobs
         ]
         try:
-            errors = [process.communicate(timeout=900)[1].decode() for process in processes]
+            errors = [process.communicate(timeout=300)[1].decode() for process in processes]
         finally:
             for process in processes:
                 process.kill()
@@ -146,8 +146,9 @@ def test_a_killed_run_resumes_to_the_same_draws_on_two_hosts(runs, unbroken):
 def test_two_hosts_fit_what_one_does(runs):
     alone, first, second = (runs.folder("fit") for _ in range(3))
     runs.run((alone, {}))
-    runs.run(*zip((first, second), pair("hand"), strict=True))
-    assert [device["process"] for device in record(first)["devices"]] == [0, 1]
+    hosts = [host | {"JAX_NUM_CPU_DEVICES": "2"} for host in pair("hand")]
+    runs.run(*zip((first, second), hosts, strict=True))
+    assert [device["process"] for device in record(first)["devices"]] == [0, 0, 1, 1]
     for name in ("model.json", "memberships.csv"):
         assert (first / "out" / name).read_text() == (alone / "out" / name).read_text()
     assert not (second / "out").exists()
