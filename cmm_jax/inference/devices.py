@@ -157,8 +157,9 @@ def _fetch(results: Any) -> Any:
     own = [_own_bytes(leaf) for leaf in leaves]
     gathered = process_allgather(np.hstack(own), tiled=True)
     parts = np.hsplit(gathered, np.cumsum([part.shape[1] for part in own[:-1]], dtype=int))
-    return layout.unflatten(
-        part.copy().view(leaf.dtype).reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(
+        layout,
+        [part.copy().view(leaf.dtype).reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)],
     )
 
 
