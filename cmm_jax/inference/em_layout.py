@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.shapes import bucket, pad_to
 from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
-from cmm_jax.model.structure import Structure
+from cmm_jax.model.structure import MISSING, Structure
 
 _CHUNK_ROWS = 1024  # a chunk's class probabilities stay in a CPU's cache
 _BUNDLE_FROM_ROWS = 8192
@@ -51,7 +51,7 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayo
     # One more block, with a cell or more, takes the spare cells and links.
     cell_slots = _slots(structure.total_cells + 1, least_cells)
     # A pattern with gaps links to several cells.
-    least_links = 2 * least_cells if (rows.codes < 0).any() else least_cells + 1
+    least_links = 2 * least_cells if (rows.codes == MISSING).any() else least_cells + 1
     # Patterns get as many slots as links. The first is NOTHING_SEEN, and the spare links need the last.
     link_slots = _slots(len(patterns.link_cell) + 2, max(least_links, cell_slots))
     bundled_slots = _slots(bundled_patterns.shape[1], link_slots)

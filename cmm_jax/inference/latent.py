@@ -70,7 +70,7 @@ def _agrees(
 
 
 def _cells_to_visit(data: SweepData, members: Array) -> Int[Array, ""]:
-    """None if no unit has a gap in the block, since each then shows its cell."""
+    """0 if no unit has a gap in the block, since each then shows its cell."""
     return jnp.where((data.gappy[members] == MISSING).any(), count_cells(data, members), 0)
 
 
