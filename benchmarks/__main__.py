@@ -10,7 +10,7 @@ from importlib import metadata
 
 from benchmarks import comodes, latent_class, samplers, scale, wait
 from benchmarks.measure import Unavailable
-from cmm_jax.inference.threads import n_cores
+from cmm_jax.runtime.threads import n_cores
 
 PARTS = {
     "em": latent_class.iteration,

@@ -20,7 +20,7 @@ import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
 from benchmarks.tables import complete_rows
 from cmm_jax.inference.plan import Plan
-from cmm_jax.inference.threads import n_cores
+from cmm_jax.runtime.threads import n_cores
 
 _DEFAULT_CHAINS = 30
 _OUR_CHAINS = tuple(Plan.chains << doublings for doublings in range(6))

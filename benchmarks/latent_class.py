@@ -13,11 +13,11 @@ import numpy as np
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, Unavailable, first_and_warm, in_fresh_process, timed
 from benchmarks.tables import N_CLASSES, N_LEVELS, simulate
-from cmm_jax.inference.estimate import EmOptions, estimate, random_starts
+from cmm_jax.inference.em.estimate import EmOptions, estimate, random_starts
 from cmm_jax.inference.plan import ALL_MODES, capped_modes
 from cmm_jax.inference.rows import Rows
-from cmm_jax.inference.threads import in_threads
 from cmm_jax.model.structure import Structure
+from cmm_jax.runtime.threads import in_threads
 
 _VARIABLES, _STARTS = 20, 10
 _OUR_STEPS, _PEER_STEPS = (10, 110), (2, 7)

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 
 from benchmarks.measure import first_and_warm
-from cmm_jax.inference import sweep
-from cmm_jax.inference.chains import new_chain, run_segment, run_segments
-from cmm_jax.inference.devices import memory_needed, share
+from cmm_jax.inference.gibbs import sweep
+from cmm_jax.inference.gibbs.chains import new_chain, run_segment, run_segments
+from cmm_jax.inference.gibbs.starts import random_latent
+from cmm_jax.inference.gibbs.sweep_data import prepare
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
+from cmm_jax.inference.gibbs.visit import record_visit
+from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.rows import merge_equal_rows
-from cmm_jax.inference.starts import random_latent
-from cmm_jax.inference.sweep_data import prepare
-from cmm_jax.inference.sweep_settings import Limits, SweepShape, make_rules
-from cmm_jax.inference.visit import record_visit
 from cmm_jax.model.structure import Structure
+from cmm_jax.runtime.devices import memory_needed, share
 
 
 class SweepCost(NamedTuple):

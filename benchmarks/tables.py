@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +9,11 @@ import pandas as pd
 from jaxtyping import Int
 
 from benchmarks.measure import Unavailable
+from cmm_jax import CmmError
+from validation.datasets import DATA_SETS, data_file
 
 N_LEVELS, N_CLASSES = 4, 5
 _PAIR_EVERY = 5
-_CLUSTERED = {
-    "seabirds": lambda table: table.drop(columns="subspecies"),
-    "acute": lambda table: table.drop(columns=["bladder_inflammation", "nephritis"]),
-    "votes": lambda table: table.drop(columns="party"),
-    "election": lambda table: table.iloc[:, :12],
-    "dna": lambda table: table.drop(columns="Class"),
-}
 
 
 def simulate(n_rows: int, n_variables: int, *, paired: bool = False) -> Int[np.ndarray, "rows variables"]:
@@ -40,12 +34,12 @@ def pairs(n_variables: int) -> list[tuple[int, int]]:
 
 
 def public_path(name: str) -> Path:
-    path = Path(os.environ.get("CMM_DATA", ""), f"{name}.csv")
-    if not path.is_file():
-        raise Unavailable(f"needs {name}.csv: set CMM_DATA to the folder of the public data sets")
-    return path.resolve()
+    try:
+        return data_file(name).resolve()
+    except CmmError as error:
+        raise Unavailable(str(error)) from None
 
 
 def complete_rows(name: str) -> pd.DataFrame:
     """A public table's clustered columns, without the rows that have gaps."""
-    return _CLUSTERED[name](pd.read_csv(public_path(name), dtype=str)).dropna()
+    return pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out).dropna()

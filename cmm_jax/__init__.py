@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any
 from cmm_jax.errors import CmmError, CmmWarning
 
 if TYPE_CHECKING:
-    from cmm_jax.block_evidence import log_evidence
-    from cmm_jax.data.reader import read_table
+    from cmm_jax.api.block_evidence import log_evidence
+    from cmm_jax.api.fit import fit
+    from cmm_jax.api.result import Fit, load
+    from cmm_jax.api.sample import sample
+    from cmm_jax.data.files.reader import read_table
     from cmm_jax.data.votes import load_votes
-    from cmm_jax.fitting import fit
-    from cmm_jax.results.fit import Fit
-    from cmm_jax.results.loading import load
     from cmm_jax.results.posterior.predictive import predictive_check
     from cmm_jax.results.posterior.summaries import block_probabilities, class_probabilities, top_partitions
-    from cmm_jax.sampling import sample
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,16 +37,16 @@ __all__ = [
 
 # Names load on first use, so that `cmm --help` does not wait for JAX or pandas.
 _HOMES = {
-    "Fit": "results.fit",
+    "Fit": "api.result",
     "block_probabilities": "results.posterior.summaries",
     "class_probabilities": "results.posterior.summaries",
-    "fit": "fitting",
-    "load": "results.loading",
+    "fit": "api.fit",
+    "load": "api.result",
     "load_votes": "data.votes",
-    "log_evidence": "block_evidence",
+    "log_evidence": "api.block_evidence",
     "predictive_check": "results.posterior.predictive",
-    "read_table": "data.reader",
-    "sample": "sampling",
+    "read_table": "data.files.reader",
+    "sample": "api.sample",
     "top_partitions": "results.posterior.summaries",
 }
 _PUBLIC_MODULES = ("numpyro", "plots", "sklearn")

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax import fitting
+from cmm_jax.api.fit import fit
 from cmm_jax.data.frames import as_frame, read_weights
 from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.plan import Plan
@@ -98,7 +98,7 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
             seed = check_random_state(seed).randint(2**31 - 1)
         frame = as_frame(X)
         validate_data(self, frame, skip_check_array=True)
-        self.fit_ = fitting.fit(frame, weights=sample_weight, seed=seed, progress=False, **options)
+        self.fit_ = fit(frame, weights=sample_weight, seed=seed, progress=False, **options)
         self.labels_ = self.fit_.predict().to_numpy(copy=True)
         self._n_features_out = self.fit_.n_classes
         return self

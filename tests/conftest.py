@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+pytest_plugins = ["clear_example", "survey_example"]
+
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):

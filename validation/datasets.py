@@ -17,6 +17,10 @@ class Columns(NamedTuple):
     labels: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
 
+    @property
+    def left_out(self) -> list[str]:
+        return [*self.labels, *self.unused]
+
 
 DATA_SETS = {
     "acute": Columns(labels=("bladder_inflammation", "nephritis")),
@@ -44,4 +48,4 @@ def load(name: str) -> tuple[pd.DataFrame, pd.Series | None]:
     """The clustered columns, as categoricals so that every fold knows every level, and the known groups."""
     table, columns = cmm.read_table(data_file(name), missing="?"), DATA_SETS[name]
     labels = table.groupby(list(columns.labels)).ngroup() if columns.labels else None
-    return table.drop(columns=[*columns.labels, *columns.unused]).astype("category"), labels
+    return table.drop(columns=columns.left_out).astype("category"), labels

@@ -30,8 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", CmmWarning)
             warnings.showwarning = _show_warning
             with _never_collected():
-                from cmm_jax.cli.cache import keep_compiled_code
                 from cmm_jax.cli.commands import COMMANDS
+                from cmm_jax.runtime.cache import keep_compiled_code
             keep_compiled_code()
             COMMANDS[options.pop("command")](options)
             sys.stdout.flush()

@@ -11,21 +11,20 @@ from pathlib import Path
 import numpy as np
 
 import cmm_jax as cmm
-from cmm_jax import outputs
-from cmm_jax.cli import printing
+from cmm_jax.cli import printing, results_folder
 from cmm_jax.cli.inputs import Options, keywords_for, read_input
 from cmm_jax.data.encode import encode_table
-from cmm_jax.data.output import check_output
 from cmm_jax.model.structure import MISSING
+from cmm_jax.runtime.atomic import check_output
 
 
 def fit(options: Options) -> None:
-    paths = _output_paths(options, outputs.FIT_FILES)
+    paths = _output_paths(options, results_folder.FIT_FILES)
     table, options = read_input(options)
-    kept = outputs.kept_columns(table, options.get("keep"), "--keep")
+    kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
     result = cmm.fit(table, **keywords_for(cmm.fit, options))
     if paths:
-        outputs.write_fit(result, kept, paths[0].parent, "overwrite" in options)
+        results_folder.write_fit(result, kept, paths[0].parent, "overwrite" in options)
         _tell_written(paths)
     print(json.dumps(printing.fit_object(result)) if "json" in options else result.summary())
 
@@ -36,22 +35,22 @@ def predict(options: Options) -> None:
     model = _load_model(options["model"])
     # Empty rows stay by default, so that the output lines up with the input.
     table, options = read_input({"keep_empty_rows": True, **options, "model": model})
-    kept = outputs.kept_columns(table, options.get("keep"), "--keep")
+    kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
     unknown = options.get("unknown", "error")
     codes, _ = model._codebook.encode(table, unknown=unknown)
     _tell(f"{len(codes):,} row(s), with {np.count_nonzero(codes == MISSING):,} cell(s) read as missing")
-    outputs.write_memberships(model.predict_proba(table, unknown=unknown), kept, target, overwrite)
+    results_folder.write_memberships(model.predict_proba(table, unknown=unknown), kept, target, overwrite)
 
 
 def sample(options: Options) -> None:
-    paths = _output_paths(options, outputs.SAMPLE_FILES)
+    paths = _output_paths(options, results_folder.SAMPLE_FILES)
     if "model" in options:
         options = {**options, "model": _load_model(options["model"])}
     table, options = read_input(options)
-    kept = outputs.kept_columns(table, options.get("keep"), "--keep")
+    kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
     idata = cmm.sample(table, **keywords_for(cmm.sample, options), **keywords_for(encode_table, options))
     if paths:
-        outputs.write_sample(idata, kept, paths[0].parent, "overwrite" in options)
+        results_folder.write_sample(idata, kept, paths[0].parent, "overwrite" in options)
         _tell_written(paths)
     as_json = "json" in options
     print(
@@ -60,7 +59,7 @@ def sample(options: Options) -> None:
 
 
 def run(options: Options) -> None:
-    from cmm_jax.batch import run_config
+    from cmm_jax.cli.batch import run_config
 
     if paths := run_config(options["config"], **keywords_for(run_config, options)):
         _tell_written(paths)

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 import cmm_jax as cmm
+from cmm_jax.data.files.reader import read_table
 from cmm_jax.data.labels import USUAL_MARKERS
 from cmm_jax.data.markers import EVERY_COLUMN
-from cmm_jax.data.reader import read_table
 from cmm_jax.data.votes import load_votes
 from cmm_jax.errors import CmmError
 

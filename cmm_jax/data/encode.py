@@ -22,10 +22,11 @@ from cmm_jax.data.frames import (
 )
 from cmm_jax.data.labels import as_list, listing
 from cmm_jax.data.levels import ColumnOptions, EncodedColumn, encode_column
-from cmm_jax.data.limits import MAX_VARIABLES, require_memory
+from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import assumed_notice, column_markers
 from cmm_jax.errors import CmmError
 from cmm_jax.model.structure import MISSING
+from cmm_jax.runtime.memory import require_memory
 
 
 class Encoded(NamedTuple):

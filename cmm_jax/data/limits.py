@@ -1,38 +1,6 @@
-"""The stated limits, and refusal of a job that cannot fit in memory."""
-
-from __future__ import annotations
-
-from pathlib import Path
-
-import psutil
-
-from cmm_jax.errors import CmmError
+"""The stated limits on the size of a table and a model."""
 
 MAX_VARIABLES = 2_000
 MAX_LEVELS = 1_024
 MAX_BLOCK_CELLS = 16_384
 MAX_CLASSES = 256
-
-_CGROUP_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
-
-
-def available_memory() -> int:
-    """Bytes this process can still take: what the machine has free, within the container's limit."""
-    room = psutil.virtual_memory().available
-    for path in _CGROUP_LIMITS:
-        try:
-            limit = int(path.read_text())
-        except (OSError, ValueError):  # no such cgroup, or the word "max"
-            continue
-        room = min(room, limit - psutil.Process().memory_info().rss)
-    return max(room, 0)
-
-
-def require_memory(n_bytes: float, what: str, remedy: str) -> None:
-    """Refuse `what` (a phrase such as "Encoding the table") before it allocates more than there is."""
-    room = available_memory()
-    if n_bytes > room:
-        raise CmmError(
-            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
-            f"and {room / 2**30:,.1f} GiB is available. {remedy}"
-        )

@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.sweep_settings import FREE, Limits
 from cmm_jax.model.structure import Structure
 
+FREE = 0  # as a number of modes: it is searched or sampled
 ALL_MODES = 1 << 20  # as a number of modes: every cell but one
+
+
+class Limits(NamedTuple):
+    """The allowed partitions. A single variable is always an allowed block."""
+
+    min_blocks: int = 3
+    max_block_cells: int = 256
+    max_block_size: int | None = None
+
+    def broken_by(self, structure: Structure) -> tuple[str, ...]:
+        """The names of the limits that `structure` breaks."""
+        joint = [shape for shape in structure.shapes if len(shape) > 1]
+        broken = (
+            len(structure.blocks) < min(self.min_blocks, len(structure.n_levels)),
+            any(math.prod(shape) > self.max_block_cells for shape in joint),
+            any(len(shape) > (self.max_block_size or math.inf) for shape in joint),
+        )
+        return tuple(name for name, is_broken in zip(self._fields, broken, strict=True) if is_broken)
 
 
 class Stream(IntEnum):

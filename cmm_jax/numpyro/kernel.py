@@ -11,17 +11,17 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
+from cmm_jax.api.posterior_options import plan_row_groups, pose
+from cmm_jax.api.sample import conclude, warn
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.chains import Chain, run_segments
-from cmm_jax.inference.draws import Recorder, class_order, describe
-from cmm_jax.inference.exchanges import exchange
-from cmm_jax.inference.quantities import quantities_of
-from cmm_jax.inference.sampler import Lengths, start
-from cmm_jax.inference.sweep import ChainState, SweepInfo, sweep
-from cmm_jax.inference.target import Target
-from cmm_jax.inference.visit import Visit, record_visit
-from cmm_jax.sampling import conclude, warn
-from cmm_jax.sampling_options import plan_row_groups, pose
+from cmm_jax.inference.gibbs.chains import Chain, run_segments
+from cmm_jax.inference.gibbs.sweep import ChainState, SweepInfo, sweep
+from cmm_jax.inference.gibbs.visit import Visit, record_visit
+from cmm_jax.inference.posterior.draws import Recorder, class_order, describe
+from cmm_jax.inference.posterior.exchanges import exchange
+from cmm_jax.inference.posterior.quantities import quantities_of
+from cmm_jax.inference.posterior.stages import Lengths, start
+from cmm_jax.inference.posterior.target import Target
 
 _N_STARTS = 8
 _DRAWS_AT_ONCE = 256

@@ -11,11 +11,11 @@ import numpyro
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Dirichlet
 
+from cmm_jax.api.result import Fit
 from cmm_jax.errors import CmmError
 from cmm_jax.model.priors import CLASS_CONCENTRATION, masses_from_weights, weights_from_masses
 from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical, checked_structure
 from cmm_jax.numpyro.truncated import TruncatedDirichlet
-from cmm_jax.results.fit import Fit
 from cmm_jax.results.modes import block_modes
 
 _INSIDE = 1e-3  # how far a start is moved off the edge of its support

@@ -13,15 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 
-from cmm_jax.data.limits import require_memory
+from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import MISSING
-from cmm_jax.plots import canvas, choice, sampling, text
-from cmm_jax.results.arguments import whole_number
-from cmm_jax.results.fit import Fit
+from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
+from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.prediction import chunks
 from cmm_jax.results.tables import known_labels
+from cmm_jax.runtime.memory import require_memory
 
 _MOST_POINTS = 5000
 _MOST_LABELS = 20
@@ -39,7 +39,7 @@ class Analysis(NamedTuple):
 
 
 def class_map(
-    fit: Fit,
+    fit: FitView,
     table: Any = None,
     *,
     dimensions: tuple[int, int] = (1, 2),
@@ -61,12 +61,12 @@ def class_map(
     choice.check_fit(fit)
     if not (isinstance(jitter, numbers.Real) and 0 <= float(jitter) <= 1):
         raise CmmError(f"`jitter` must be a number from 0 to 1; got {jitter!r}.")
-    rng, rows = np.random.default_rng(whole_number(seed, "seed", 0)), sampling.all_rows(fit, table, weights)
-    analysis = analyse(fit._codebook.n_levels, sampling.at_most(rows))
+    rng, rows = np.random.default_rng(whole_number(seed, "seed", 0)), shown_rows.all_rows(fit, table, weights)
+    analysis = analyse(fit._codebook.n_levels, shown_rows.at_most(rows))
     pair = _pair(dimensions, len(analysis.inertias))
-    drawn = sampling.draw_rows(rows.weights, _MOST_POINTS, rng)
+    drawn = shown_rows.draw_rows(rows.weights, _MOST_POINTS, rng)
     if labels is None:
-        groups = sampling.class_probs(fit, rows.codes[drawn]).argmax(axis=1)
+        groups = shown_rows.class_probs(fit, rows.codes[drawn]).argmax(axis=1)
         names = [f"Class {number} ({canvas.percent(share)})" for number, share in enumerate(fit.proportions)]
     else:
         every_group, names = _groups(known_labels(fit._record, labels, table))
@@ -90,7 +90,7 @@ def class_map(
     )
     sampled = max(rows.weights.sum(), np.count_nonzero(rows.weights)) > _MOST_POINTS
     canvas.caption(ax, across, f"A random sample of {len(drawn):,} rows" * bool(sampled))
-    ax.set_ylabel(up, fontsize=canvas.FONT - 0.5, **text.as_written([]))
+    ax.set_ylabel(up, fontsize=canvas.FONT - 0.5, **lettering.as_written([]))
     return ax
 
 
@@ -141,7 +141,7 @@ def _groups(known: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         raise CmmError(
             f"`labels` has {len(values):,} values; a map can tell {_MOST_LABELS} apart. Group them."
         )
-    names = text.shorten(values, 20) + ["(missing)"] * bool((groups < 0).any())
+    names = lettering.shorten(values, 20) + ["(missing)"] * bool((groups < 0).any())
     return np.where(groups < 0, len(values), groups), names
 
 

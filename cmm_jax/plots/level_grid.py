@@ -10,15 +10,15 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.plots import canvas, choice, text
-from cmm_jax.results.fit import Fit
+from cmm_jax.plots.parts import canvas, choice, lettering
+from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.profiles import first_levels, level_probs
 
 _MOST_LEVELS = 12
 _GAP = 0.3  # between variables, in rows
 
 
-def profiles(fit: Fit, *, variables: Any = None, ax: Axes | None = None) -> Axes:
+def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> Axes:
     """The probability of each level in each class. A variable with two levels shows only its second.
 
     Args:
@@ -47,7 +47,7 @@ def profiles(fit: Fit, *, variables: Any = None, ax: Axes | None = None) -> Axes
     ax = canvas.prepare(ax, width + margin + 0.2, n_rows * canvas.ROW + 1.1)
     font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
     if headed:
-        names = text.shorten(codebook.names, canvas.title_room(width))
+        names = lettering.shorten(codebook.names, canvas.title_room(width))
         for one, start in zip(shown, starts, strict=True):
             canvas.draw_title(ax, [names[one]], start, font)
     probs = np.concatenate([margins[one][:, levels[one]] for one in shown], axis=1)
@@ -75,13 +75,13 @@ def _labels(
     codebook: Codebook, levels: list[Int[np.ndarray, " shown"]], room: float
 ) -> tuple[list[list[str]], bool]:
     """Each variable's row labels, and whether the names are so long that they go in headings instead."""
-    names = text.shorten(codebook.names, math.inf)
+    names = lettering.shorten(codebook.names, math.inf)
     alone = [
         [short[code] for code in codes]
-        for short, codes in zip(text.short_levels(codebook, room), levels, strict=True)
+        for short, codes in zip(lettering.short_levels(codebook, room), levels, strict=True)
     ]
     named = [[f"{name} = {level}" for level in own] for name, own in zip(names, alone, strict=True)]
-    headed = any(text.ems(label) > room for own in named for label in own)
+    headed = any(lettering.ems(label) > room for own in named for label in own)
     return alone if headed else named, headed
 
 

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.plots import canvas, choice, text
-from cmm_jax.results.arguments import whole_number
-from cmm_jax.results.fit import Fit
+from cmm_jax.plots.parts import canvas, choice, lettering
+from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.modes import block_modes
 
 _FEWEST_CELLS = 6
@@ -35,7 +35,7 @@ class _Panel(NamedTuple):
         return max(map(canvas.height_of, self.labels))
 
 
-def modes(fit: Fit, *, blocks: Any = None, top: int | None = None, ax: Axes | None = None) -> Axes:
+def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes | None = None) -> Axes:
     """The probability of each block's modes in each class.
 
     Args:
@@ -80,9 +80,9 @@ def modes(fit: Fit, *, blocks: Any = None, top: int | None = None, ax: Axes | No
     return ax
 
 
-def _panels(fit: Fit, top: int, label_room: float) -> list[_Panel]:
+def _panels(fit: FitView, top: int, label_room: float) -> list[_Panel]:
     structure, probs = fit._estimate.structure, np.asarray(fit._estimate.parameters.cell_probs)
-    levels = text.short_levels(fit._codebook, label_room)
+    levels = lettering.short_levels(fit._codebook, label_room)
     mass, rank = np.zeros(probs.shape), np.full(probs.shape[1], np.inf)
     for found in block_modes(fit._estimate):
         mass[found.class_, found.cells] = found.probs
@@ -95,7 +95,9 @@ def _panels(fit: Fit, top: int, label_room: float) -> list[_Panel]:
         cells = cells[np.argsort(-mass[:, cells].sum(axis=0), kind="stable")]
         names = [
             "\n".join(
-                text.wrap([levels[one][code] for one, code in zip(block, codes, strict=True)], label_room)
+                lettering.wrap(
+                    [levels[one][code] for one, code in zip(block, codes, strict=True)], label_room
+                )
             )
             for codes in structure.cell_levels(number)[np.append(cells, rest[:1]) - span.start]
         ]
@@ -107,12 +109,12 @@ def _panels(fit: Fit, top: int, label_room: float) -> list[_Panel]:
     return panels
 
 
-def _titles(fit: Fit, room: float) -> list[list[str]]:
-    names = text.shorten(fit._codebook.names, room)
-    return [text.wrap([names[one] for one in block], room) for block in fit._estimate.structure.blocks]
+def _titles(fit: FitView, room: float) -> list[list[str]]:
+    names = lettering.shorten(fit._codebook.names, room)
+    return [lettering.wrap([names[one] for one in block], room) for block in fit._estimate.structure.blocks]
 
 
-def _shown(fit: Fit, blocks: Any, heights: list[float], room: int) -> list[int]:
+def _shown(fit: FitView, blocks: Any, heights: list[float], room: int) -> list[int]:
     if blocks is None:
         probs, spans = np.asarray(fit._estimate.parameters.cell_probs), fit._estimate.structure.spans
         scores = [choice.separation(fit.proportions, probs[:, span]) for span in spans]

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from cmm_jax.plots import canvas, choice, sampling, text
-from cmm_jax.results.association import association, association_by_class
-from cmm_jax.results.fit import Fit
+from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
+from cmm_jax.results.checks.association import association, association_by_class
+from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.posterior import summaries
 
 _SMALLEST_FONT = 7.0
@@ -22,7 +22,7 @@ _WIDEST_NAME = 18.0
 
 
 def blocks(
-    fit: Fit, table: Any = None, *, variables: Any = None, weights: Any = None, ax: Axes | None = None
+    fit: FitView, table: Any = None, *, variables: Any = None, weights: Any = None, ax: Axes | None = None
 ) -> Axes:
     """The blocks, outlined over Cramér's V: of all rows below the diagonal, and within classes above it.
 
@@ -35,17 +35,17 @@ def blocks(
     choice.check_fit(fit)
     structure, names = fit._estimate.structure, fit._codebook.names
     order = _order(names, structure.labels, variables)
-    every_row = sampling.all_rows(fit, table, weights)
-    rows = sampling.at_most(every_row)
+    every_row = shown_rows.all_rows(fit, table, weights)
+    rows = shown_rows.at_most(every_row)
     v, sizes = map(
         np.array,
-        zip(*association_by_class(structure, sampling.class_probs(fit, rows.codes), rows), strict=True),
+        zip(*association_by_class(structure, shown_rows.class_probs(fit, rows.codes), rows), strict=True),
     )
     within = np.ma.filled(np.ma.average(np.ma.masked_invalid(v), axis=0, weights=sizes), np.nan)
     overall, square = association(structure, rows).v, np.ix_(order, order)
     values = np.where(np.tri(len(order), dtype=bool), overall[square], within[square])
     ax = _heat_map(ax, values, [names[one] for one in order], structure.labels[order], "Cramér's V")
-    note = f"A random sample of {sampling.MOST_ROWS:,} rows" * sampling.is_sampled(every_row)
+    note = f"A random sample of {shown_rows.MOST_ROWS:,} rows" * shown_rows.is_sampled(every_row)
     canvas.caption(ax, "Outlined: blocks. Below the diagonal: all rows. Above: within classes.", note)
     return ax
 
@@ -83,7 +83,7 @@ def _heat_map(
     meaning: str,
 ) -> Axes:
     count, size = len(names), canvas.given_size(ax)
-    names = text.shorten(names, min(_WIDEST_NAME, canvas.label_room(ax)))
+    names = lettering.shorten(names, min(_WIDEST_NAME, canvas.label_room(ax)))
     margin = canvas.width_of(names)
     side = np.clip(0.3 * count, 4.2, 7.5) if size is None else max(min(size[0] - 0.8, size[1]) - margin, 1.0)
     ax = canvas.prepare(ax, side + margin + 1.2, side + margin + 0.6)
@@ -104,7 +104,7 @@ def _heat_map(
     places, shown, font = range(0, count, step), names[::step], min(canvas.FONT, step * cell / 1.3)
     canvas.label_rows(ax, places, shown, font)
     upright: dict[str, Any] = {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
-    ax.set_xticks(places, shown, fontsize=font, **upright, **text.as_written(shown))
+    ax.set_xticks(places, shown, fontsize=font, **upright, **lettering.as_written(shown))
     ax.tick_params(length=2 * (step > 1))
     return ax
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.plots import canvas, text
-from cmm_jax.results.arguments import whole_number
+from cmm_jax.plots.parts import canvas, lettering
 from cmm_jax.results.posterior import predictive
 from cmm_jax.results.posterior.container import codebook_of
 
@@ -60,13 +60,15 @@ def predictive_check(idata: Any, *, order: int = 2, top: int = 20, ax: Axes | No
 
 def _labels(cells: pd.DataFrame, codebook: Codebook, order: int, room: float) -> list[str]:
     """`name = level` for each side of a cell, on one line if there is room."""
-    names, levels = text.shorten(codebook.names, room), text.short_levels(codebook, room)
+    names, levels = lettering.shorten(codebook.names, room), lettering.short_levels(codebook, room)
     labels = []
     for cell in cells.to_dict("records"):
         answers = []
         for side in ("", "_2")[:order]:
             one = codebook.names.index(cell[f"variable{side}"])
             name, level = names[one], levels[one][codebook.variables[one].levels.index(cell[f"level{side}"])]
-            answers.append(f"{name} = {level}" if text.ems(name + level) <= room else f"{name} =\n{level}")
-        labels.append("\n".join(text.wrap(answers, room)))
+            answers.append(
+                f"{name} = {level}" if lettering.ems(name + level) <= room else f"{name} =\n{level}"
+            )
+        labels.append("\n".join(lettering.wrap(answers, room)))
     return labels

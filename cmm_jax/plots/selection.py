@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from cmm_jax.data.labels import listing
 from cmm_jax.errors import CmmError
-from cmm_jax.plots import canvas, choice
-from cmm_jax.results.fit import Fit
+from cmm_jax.plots.parts import canvas, choice
+from cmm_jax.results.fit_view import FitView
 
 _TITLES = {
     "bic": "BIC",
@@ -23,7 +23,7 @@ _TITLES = {
 }
 
 
-def criteria(fit: Fit, *, show: Any = None, ax: Axes | None = None) -> Axes:
+def criteria(fit: FitView, *, show: Any = None, ax: Axes | None = None) -> Axes:
     """Columns of `fit.selection` against the number of classes, with a ring on the best of each.
 
     Args:
@@ -68,7 +68,7 @@ def _focus(ax: Axes, shown: pd.DataFrame) -> None:
             ax.set_ylim(low - 0.08 * (high - low), high + 0.15 * (high - low))
 
 
-def _names(fit: Fit, show: Any) -> list[str]:
+def _names(fit: FitView, show: Any) -> list[str]:
     if show is None:
         show = "cv" if fit.criterion == "cv" else [fit.criterion, "bic", "icl", "latent_class_bic"]
     names = choice.listed(show, "show")

@@ -1,4 +1,4 @@
-"""From the outcomes of the search to a `Fit`."""
+"""From the outcomes of the search to the record behind a `Fit`."""
 
 from __future__ import annotations
 
@@ -12,13 +12,12 @@ from scipy.special import entr
 
 from cmm_jax.data.encode import Encoded
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.outcome import Outcome
-from cmm_jax.results.cautions import cautions
-from cmm_jax.results.fit import Fit
+from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import canonical
 from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Candidate, Record
-from cmm_jax.results.selection import best_n_classes, check_criterion
+from cmm_jax.results.selection import check_criterion
+from cmm_jax.results.text.cautions import cautions
 
 
 def assemble(
@@ -28,8 +27,8 @@ def assemble(
     criterion: str = "bic",
     settings: Mapping[str, Any],
     cv: Mapping[int, tuple[float, float]] | None = None,
-) -> Fit:
-    """The best of `outcomes`, which differ in their number of classes. Emits no warning.
+) -> Record:
+    """`outcomes` differ in their number of classes. Emits no warning.
 
     `cv` holds the held-out log-likelihood a row, and its standard error, by number of classes.
     """
@@ -58,7 +57,7 @@ def assemble(
         size: dataclasses.replace(candidate, warnings=tuple(cautions(record, size)))
         for size, candidate in candidates.items()
     }
-    return Fit(dataclasses.replace(record, candidates=warned), best_n_classes(record))
+    return dataclasses.replace(record, candidates=warned)
 
 
 def _candidate(encoded: Encoded, outcome: Outcome, cv: tuple[float, float] | None) -> Candidate:

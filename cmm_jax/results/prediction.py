@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.shapes import pad_to
 from cmm_jax.model.likelihood import log_joint
 from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
 from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.runtime.shapes import pad_to
 
 _CHUNK_ENTRIES = 1 << 21
 _FEW_ROWS = 2048

@@ -8,7 +8,7 @@ from typing import Any
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import Encoded
-from cmm_jax.inference.outcome import Outcome
+from cmm_jax.inference.search.outcome import Outcome
 
 NEAR_BEST_BIC = 2.0
 

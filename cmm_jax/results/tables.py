@@ -17,7 +17,7 @@ from cmm_jax.data.frames import (
     read_weights,
 )
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.estimate import Estimate
+from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Record

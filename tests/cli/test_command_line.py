@@ -16,9 +16,9 @@ import xarray
 
 import cmm_jax as cmm
 from cmm_jax.cli import main, values
-from cmm_jax.cli.cache import cache_folder
 from cmm_jax.cli.parser import build_parser, parse
 from cmm_jax.data.encode import encode_table
+from cmm_jax.runtime.cache import cache_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.errors.CmmWarning")
 

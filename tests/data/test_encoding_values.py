@@ -14,6 +14,7 @@ from cmm_jax.data import limits
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.votes import load_votes
 from cmm_jax.errors import CmmError
+from cmm_jax.runtime import memory
 
 
 def one_column(values, **options):
@@ -227,10 +228,10 @@ def test_bad_input_names_its_cause(table, options, words):
 
 
 def test_a_job_beyond_memory_is_refused(tmp_path, monkeypatch):
-    limits.require_memory(1, "A small job", "")
+    memory.require_memory(1, "A small job", "")
     with pytest.raises(CmmError, match=r"A big job needs about 1,048,576\.0 GiB.*Use less\."):
-        limits.require_memory(2**50, "A big job", "Use less.")
+        memory.require_memory(2**50, "A big job", "Use less.")
     (tmp_path / "memory.max").write_text("1000\n")
-    monkeypatch.setattr(limits, "_CGROUP_LIMITS", [tmp_path / "memory.max"])
+    monkeypatch.setattr(memory, "_CGROUP_LIMITS", [tmp_path / "memory.max"])
     with pytest.raises(CmmError, match="Coding the table needs"):
         encode_table(PAIR)

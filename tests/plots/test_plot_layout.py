@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from planted import AGREEMENT, CASES, QUESTION, case, draw_table, planted_fit
 
 from cmm_jax import plots
-from cmm_jax.plots import text
+from cmm_jax.plots.parts import lettering
 
 FIT_PLOTS = [plots.modes, plots.profiles, plots.criteria, plots.class_map, plots.blocks]
 
@@ -83,8 +83,8 @@ def test_long_names_that_differ_at_the_end_stay_apart():
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.lists(st.text(max_size=60) | st.integers(), min_size=1, max_size=9), st.floats(6, 60))
 def test_text_fits_its_room_on_one_line(labels, room):
-    for line in text.wrap(text.shorten(labels, room), room):
-        assert text.ems(line.removesuffix(" |")) <= room + 1e-9
+    for line in lettering.wrap(lettering.shorten(labels, room), room):
+        assert lettering.ems(line.removesuffix(" |")) <= room + 1e-9
         assert len(line.splitlines()) <= 1
 
 
@@ -94,7 +94,7 @@ def test_text_fits_its_room_on_one_line(labels, room):
 )
 def test_labels_that_differ_anywhere_stay_apart(numbers, place, room):
     labels = [f"{QUESTION[:place]}{number}{QUESTION[place:]}" for number in numbers]
-    assert len(set(text.shorten(labels, room))) == len(labels)
+    assert len(set(lettering.shorten(labels, room))) == len(labels)
 
 
 def test_the_levels_of_a_large_block_wrap_and_stay_whole():

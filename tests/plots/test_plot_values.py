@@ -12,7 +12,7 @@ from scipy.stats.contingency import association
 
 import cmm_jax as cmm
 from cmm_jax import plots
-from cmm_jax.plots import sampling
+from cmm_jax.plots.parts import shown_rows
 
 
 def bar_lengths(ax, layer):
@@ -157,7 +157,7 @@ def test_a_large_table_is_sampled_and_the_plots_say_so():
     exact = fit.cramers_v(table, by_class=False).loc[order, order].to_numpy()
     # V has a standard error of about 1/sqrt(n) at most.
     np.testing.assert_allclose(
-        ax.images[0].get_array()[lower], exact[lower], atol=4 / sampling.MOST_ROWS**0.5
+        ax.images[0].get_array()[lower], exact[lower], atol=4 / shown_rows.MOST_ROWS**0.5
     )
     assert "sample of 50,000 rows" in ax.get_xlabel()
     ax = plots.class_map(fit, table)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from enumeration import agreeing, joint_table
-from fitting import fit_given
+from given_models import fit_given
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
 

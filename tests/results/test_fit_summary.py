@@ -6,10 +6,11 @@ import pandas as pd
 import pytest
 from calibration import BLOCKS, N_MODES
 from enumeration import agreeing, joint_table
-from fitting import fit_given, outcome_of
+from given_models import fit_given, outcome_of
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
+from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
 from cmm_jax.errors import CmmError
 from cmm_jax.model.structure import Parameters
@@ -60,7 +61,7 @@ def test_the_criterion_chooses(encoded, outcomes, criterion, expected):
     # Nine more parameters for a gain of 10: enough for AIC alone.
     third = changed(outcomes[2], loglik=outcomes[1].estimate.loglik + 10)
     cv = {1: (-4.0, 0.1), 2: (-4.5, 0.1), 3: (-4.2, 0.1)}
-    fit = assemble(encoded, [third, *outcomes[:2]], criterion=criterion, settings={}, cv=cv)
+    fit = Fit(assemble(encoded, [third, *outcomes[:2]], criterion=criterion, settings={}, cv=cv))
     assert fit.n_classes == expected
     assert fit.selection["cv"].tolist() == [-4.0, -4.5, -4.2]
 
@@ -100,7 +101,7 @@ def test_each_trouble_is_warned_of_first(encoded, outcomes):
         "the most that were tried": outcomes[:2],
         "the fewest that were tried": outcomes[1:],
     }.items():
-        fit = assemble(encoded, candidates, settings={"max_block_cells": np.int64(8)})
+        fit = Fit(assemble(encoded, candidates, settings={"max_block_cells": np.int64(8)}))
         assert [expected in warning for warning in fit.warnings] == [True]
         assert fit.summary().startswith("Warnings")
         assert np.isfinite(fit.predict_proba()).all(axis=None)

@@ -13,9 +13,9 @@ from jaxtyping import Int
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import Encoded
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.draws import Draws
-from cmm_jax.inference.row_draws import code_type, replicate_rows, score_rows
-from cmm_jax.inference.target import Target
+from cmm_jax.inference.posterior.draws import Draws
+from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
+from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.modes import block_names, cell_labels
 

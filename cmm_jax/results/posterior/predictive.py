@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from cmm_jax.data.limits import require_memory
 from cmm_jax.errors import CmmError
 from cmm_jax.results.posterior.container import codebook_of, variable_of
+from cmm_jax.runtime.memory import require_memory
 
 _MAX_REPLICATES = 1000
 _ROWS_AT_ONCE = 20_000

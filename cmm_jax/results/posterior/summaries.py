@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from cmm_jax.results.arguments import whole_number
+from cmm_jax.arguments import whole_number
 from cmm_jax.results.posterior.container import variable_of
 
 

@@ -1,0 +1,1 @@
+"""The public functions and `Fit`. Each call reads as table, codes, inference, result."""

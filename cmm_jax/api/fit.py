@@ -1,0 +1,173 @@
+"""`fit`: from a table to the best model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from cmm_jax.api.cross_validation import cross_validate, split_folds
+from cmm_jax.api.model_options import class_counts, make_plan, require_room
+from cmm_jax.api.result import Fit
+from cmm_jax.data.encode import encode_table
+from cmm_jax.data.frames import is_column_name
+from cmm_jax.errors import CmmWarning
+from cmm_jax.inference.plan import Plan
+from cmm_jax.inference.rows import Rows, merge_equal_rows
+from cmm_jax.inference.search.best_model import Search, memory_needed
+from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.results.assemble import assemble
+from cmm_jax.results.selection import check_criterion
+from cmm_jax.runtime.atomic import PathLike
+from cmm_jax.runtime.memory import require_memory
+from cmm_jax.runtime.progress import progress_bar
+from cmm_jax.storage.checkpoints import Checkpoint
+from cmm_jax.storage.search_state import outcome_from
+
+_DEFAULT_FOLDS = 5
+
+
+def fit(
+    table: Any,
+    n_classes: int | Iterable[int] = range(1, 7),
+    *,
+    blocks: Any = None,
+    n_modes: Any = None,
+    min_blocks: int = 3,
+    max_block_cells: int = 256,
+    max_block_size: int | None = None,
+    criterion: str = "bic",
+    cv: int | None = None,
+    seed: int = 0,
+    chains: int = Plan.chains,
+    sweeps: int = Plan.sweeps,
+    starts: int = Plan.starts,
+    max_iter: int = Plan.max_iter,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    columns: Any = None,
+    exclude: Any = None,
+    weights: Any = None,
+    missing: Any = None,
+    not_missing: Any = None,
+    bins: Mapping[Any, Any] | None = None,
+    categorical: Any = None,
+    merge_case: bool = False,
+    keep_unused: bool = False,
+) -> Fit:
+    """Fit the Conditional Modes Model for each number of classes, and return the best.
+
+    Args:
+        table: A pandas, Polars or Arrow table, an array or a list of rows. Gaps are kept.
+        n_classes: One number of classes, or several to choose from.
+        blocks: None searches for the blocks. Or `"independent"`, or lists of columns that name each
+            column once. The limits below apply to searched blocks only.
+        n_modes: None searches for the numbers of modes. `"all"` leaves every cell free, which with
+            independent blocks is the ordinary latent class model. One number holds for every block that
+            has room for it. With given blocks, also a number for each block, or a row of them for each class.
+        min_blocks: The fewest blocks. Identifiability needs three.
+        max_block_cells: The most cells in a block of several variables.
+        max_block_size: The most variables in a block.
+        criterion: What chooses the number of classes: `"bic"`, `"aic"`, `"sabic"`, `"icl"` or `"cv"`.
+        cv: A number of folds, to add the held-out log-likelihood to `Fit.selection`. The search is
+            repeated in each fold. `criterion="cv"` implies 5.
+        seed: The same seed, data and options give the same fit.
+        chains: Independent searches for each number of classes. Raise it if few reach the best model.
+        sweeps: Gibbs sweeps of each chain after its warm-up.
+        starts: Random starts of EM for a model with given blocks and modes, such as the latent class model.
+        max_iter: The most EM steps from one start.
+        checkpoint: A folder that keeps each finished number of classes. The same call resumes from it.
+        progress: Whether to show a progress bar. None shows it in terminals and notebooks.
+        columns: The columns to cluster; all by default.
+        exclude: Columns to leave out.
+        weights: Row frequencies, whole or not, as a column name or an array.
+        missing: Further labels that mean a gap, for all columns or as `{column: labels}`.
+        not_missing: Usual markers of a gap, such as `"NA"`, that are answers here.
+        bins: `{column: bins}` for numeric columns: a number of quantiles or a list of cut points.
+        categorical: Columns to accept although they look continuous or like identifiers.
+        merge_case: Whether labels that differ only in letter case are one level.
+        keep_unused: Whether declared categories that never occur count as levels.
+
+    Raises:
+        CmmError: If the table or an option cannot be used. The message gives the remedy.
+    """
+    counts = class_counts(n_classes)
+    check_criterion(criterion)
+    encoded = encode_table(
+        table,
+        columns=columns,
+        exclude=exclude,
+        weights=weights,
+        missing=missing,
+        not_missing=not_missing,
+        bins=bins,
+        categorical=categorical,
+        merge_case=merge_case,
+        keep_unused=keep_unused,
+    )
+    settings: dict[str, Any] = {
+        "min_blocks": min_blocks,
+        "max_block_cells": max_block_cells,
+        "max_block_size": max_block_size,
+        "seed": seed,
+        "chains": chains,
+        "sweeps": sweeps,
+        "starts": starts,
+        "max_iter": max_iter,
+    }
+    plan = make_plan(encoded.codebook, counts, blocks=blocks, n_modes=n_modes, **settings)
+    if is_column_name(weights):
+        settings["weights"] = str(weights)
+    _warn(encoded.notices)
+
+    rows = _distinct_rows(encoded.codes, encoded.weights, plan, counts[-1])
+    n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
+    folds = None if n_folds is None else split_folds(encoded.weights, n_folds, plan)
+    saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts)
+    _warn(saved.notices)
+    outcomes = _search(rows, plan, counts, saved, progress)
+    held_out = None
+    if folds is not None:
+        with progress_bar("Cross-validating", progress) as advance:
+            held_out = cross_validate(Rows(encoded.codes, encoded.weights), folds, plan, counts, advance)
+
+    result = Fit(assemble(encoded, outcomes, criterion=criterion, settings=settings, cv=held_out))
+    _warn(result.warnings)
+    return result
+
+
+def _distinct_rows(
+    codes: Int[np.ndarray, "rows variables"], weights: Float[np.ndarray, " rows"], plan: Plan, n_classes: int
+) -> Rows:
+    require_memory(
+        memory_needed(len(codes), plan, n_classes),
+        "This fit",
+        "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`.",
+    )
+    rows = merge_equal_rows(codes, weights)
+    require_room(rows, n_classes)
+    return rows
+
+
+def _search(
+    rows: Rows, plan: Plan, counts: list[int], saved: Checkpoint, progress: bool | None
+) -> list[Outcome]:
+    with progress_bar("Fitting", progress) as advance:
+        search = Search(rows, plan, counts[-1])
+
+        def run(place: int) -> Outcome:
+            return search.run(counts[place], lambda share: advance((place + share) / len(counts)))
+
+        return [
+            saved.remember(f"classes-{count}", partial(run, place), outcome_from)
+            for place, count in enumerate(counts)
+        ]
+
+
+def _warn(sentences: Iterable[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, CmmWarning, stacklevel=3)

@@ -1,0 +1,162 @@
+"""The user's description of a model, checked and turned into a `Plan`."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from cmm_jax.arguments import whole_number
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.labels import as_list, listing
+from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
+from cmm_jax.inference.rows import Rows
+from cmm_jax.model.structure import MISSING, Structure
+
+
+def class_counts(n_classes: Any) -> list[int]:
+    """One number of classes or several, as a rising list."""
+    several = (
+        isinstance(n_classes, Iterable)
+        and not isinstance(n_classes, str)
+        and getattr(n_classes, "ndim", None) != 0
+    )
+    counts = set()
+    for value in n_classes if several else [n_classes]:
+        count = whole_number(value, "n_classes", 1)
+        if count > MAX_CLASSES:
+            raise CmmError(
+                f"`n_classes` is {count:,}, and the limit is {MAX_CLASSES}. Ask for fewer classes."
+            )
+        counts.add(count)
+    if not counts:
+        raise CmmError(f"`n_classes` is empty ({n_classes!r}). Give a number, or several as in range(1, 7).")
+    return sorted(counts)
+
+
+def require_room(rows: Rows, n_classes: int) -> None:
+    """Refuse more classes than the rows can tell apart."""
+    distinct = int((rows.codes != MISSING).any(axis=1).sum())
+    if n_classes > distinct:
+        raise CmmError(
+            f"{n_classes} classes cannot be told apart in a table with {distinct} distinct rows. "
+            f"Ask for at most {distinct}."
+        )
+    total = rows.weights.sum()
+    if total + 1e-6 < max(n_classes, 2):
+        raise CmmError(
+            f"The weights add up to {total:g}, too few rows for {n_classes} classes. Weights count as "
+            "numbers of rows: scale them to add up to the size of the sample."
+        )
+
+
+def make_plan(
+    codebook: Codebook,
+    counts: list[int],
+    *,
+    blocks: Any,
+    n_modes: Any,
+    min_blocks: Any,
+    max_block_cells: Any,
+    max_block_size: Any,
+    seed: Any,
+    **effort: Any,
+) -> Plan:
+    """`effort` holds any of the plan's `chains`, `sweeps`, `starts` and `max_iter`."""
+    limits = Limits(
+        whole_number(min_blocks, "min_blocks", 1),
+        whole_number(max_block_cells, "max_block_cells", 2),
+        None if max_block_size is None else whole_number(max_block_size, "max_block_size", 1),
+    )
+    if limits.max_block_cells > MAX_BLOCK_CELLS:
+        raise CmmError(
+            f"`max_block_cells` is {max_block_cells:,}, and the limit is {MAX_BLOCK_CELLS:,}. Lower it."
+        )
+    given = _given_blocks(codebook, blocks)
+    return Plan(
+        n_levels=tuple(codebook.n_levels),
+        blocks=None if given is None else Structure.of(codebook.n_levels, given),
+        n_modes=_given_modes(codebook, given, counts, n_modes),
+        limits=limits,
+        seed=whole_number(seed, "seed", 0),
+        **{name: whole_number(value, name, 1) for name, value in effort.items()},
+    )
+
+
+def _given_blocks(codebook: Codebook, blocks: Any) -> list[list[int]] | None:
+    """Variable numbers in the user's order. Constant columns are skipped, as they were set aside."""
+    n_variables = len(codebook.names)
+    if blocks is None:
+        return None
+    if isinstance(blocks, str) and blocks == "independent":
+        return [[variable] for variable in range(n_variables)]
+    if isinstance(blocks, str | Mapping) or not isinstance(blocks, Iterable):
+        raise CmmError(
+            "`blocks` must be None, 'independent' or lists of columns, as in [['a', 'b'], ['c']]; "
+            f"got {blocks!r}."
+        )
+    given = [
+        [codebook.position(name) for name in as_list(block) if str(name) not in codebook.constant]
+        for block in blocks
+    ]
+    uses = Counter(variable for block in given for variable in block)
+    if repeated := [codebook.names[variable] for variable, count in uses.items() if count > 1]:
+        raise CmmError(f"`blocks` names {listing(repeated)} more than once. Put each column in one block.")
+    if absent := [name for variable, name in enumerate(codebook.names) if variable not in uses]:
+        raise CmmError(
+            f"`blocks` does not name {listing(absent)}. Put each column in a block, alone if need be, "
+            "or leave it out with `exclude`."
+        )
+    for block in given:
+        if (cells := _n_cells(codebook, block)) > MAX_BLOCK_CELLS:
+            size = f"{cells:,}" if cells < 10**12 else "over a trillion"
+            raise CmmError(
+                f"The block of {_named(codebook, block)} has {size} cells, and the limit is "
+                f"{MAX_BLOCK_CELLS:,}. Split it into smaller blocks."
+            )
+    return [block for block in given if block]
+
+
+def _given_modes(
+    codebook: Codebook, blocks: list[list[int]] | None, counts: list[int], n_modes: Any
+) -> int | Int[np.ndarray, "classes blocks"]:
+    """A table's columns follow the user's blocks, and are put in the order of `Structure`."""
+    if n_modes is None:
+        return FREE
+    if isinstance(n_modes, str):
+        if n_modes != "all":
+            raise CmmError(f"`n_modes` must be None, 'all', a number or a table of numbers; got {n_modes!r}.")
+        return ALL_MODES
+    table = np.array(n_modes, dtype=object)
+    if table.ndim == 0:
+        return min(whole_number(table.item(), "n_modes", 1), ALL_MODES)
+    if blocks is None:
+        raise CmmError("`n_modes` has a number for each block, so `blocks` must be given too.")
+    if table.shape != (len(blocks),) and (len(counts) > 1 or table.shape != (counts[0], len(blocks))):
+        raise CmmError(
+            f"`n_modes` has shape {table.shape}. Give one number for each of the {len(blocks)} blocks or, "
+            "with a single number of classes, one such row for each class."
+        )
+    table = np.atleast_2d(table)
+    for block, column in zip(blocks, table.T, strict=True):
+        most = _n_cells(codebook, block) - 1
+        if (largest := max(whole_number(value, "n_modes", 1) for value in column)) > most:
+            raise CmmError(
+                f"`n_modes` asks for {largest} modes in the block of {_named(codebook, block)}, "
+                f"which has room for {most}. Lower it."
+            )
+    return table.astype(np.int32)[:, np.argsort([min(block) for block in blocks])]
+
+
+def _n_cells(codebook: Codebook, block: list[int]) -> int:
+    return math.prod(int(codebook.n_levels[variable]) for variable in block)
+
+
+def _named(codebook: Codebook, block: list[int]) -> str:
+    return listing(codebook.names[variable] for variable in block)

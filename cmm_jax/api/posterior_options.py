@@ -1,0 +1,177 @@
+"""The options that `sample` and the NumPyro kernel share, checked and turned into a `Target`."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from cmm_jax.api.model_options import class_counts, make_plan, require_room
+from cmm_jax.api.result import Fit
+from cmm_jax.arguments import whole_number
+from cmm_jax.data.encode import Encoded, encode_table
+from cmm_jax.data.frames import as_frame
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.posterior.row_draws import code_type
+from cmm_jax.inference.posterior.target import N_PROBES, Target
+from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.results.tables import weighted_rows
+from cmm_jax.runtime.memory import require_memory
+
+ROW_GROUP_BYTES = 512 * 2**20
+_LEAST_KEPT = 25  # for each chain: the rows' class probabilities are a mean over these draws
+_MAX_TOTAL_WEIGHT = 50_000_000
+
+
+class Problem(NamedTuple):
+    encoded: Encoded
+    target: Target
+
+    @property
+    def whole_weights(self) -> bool:
+        return bool((self.encoded.weights % 1 == 0).all())
+
+
+class RowGroups(NamedTuple):
+    """The draws whose parameters are kept, and whether the groups with a row axis are made from them."""
+
+    kept: Int[np.ndarray, " kept"]
+    wanted: bool
+    notices: tuple[str, ...] = ()
+
+
+def pose(
+    table: Any,
+    n_classes: Any,
+    *,
+    model: Any = None,
+    evidence: Any = "approximate",
+    blocks: Any = None,
+    n_modes: Any = None,
+    min_blocks: Any = 3,
+    max_block_cells: Any = 256,
+    max_block_size: Any = None,
+    seed: Any = 0,
+    chains: Any,
+    **table_options: Any,
+) -> Problem:
+    """The posterior that the user asks for. The options are those of `cmm.sample`."""
+    if evidence not in ("approximate", "exact"):
+        raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
+    if model is None:
+        encoded, count, fitted = encode_table(table, **table_options), _one_count(n_classes), None
+    else:
+        _check_model(model, n_classes, blocks, n_modes)
+        encoded, count, fitted = (
+            _encode_as_fitted(table, model, table_options),
+            model.n_classes,
+            model._smoothed,
+        )
+        blocks, n_modes = model.blocks, model.n_modes
+    limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
+    plan = make_plan(
+        encoded.codebook, [count], blocks=blocks, n_modes=n_modes, seed=seed, chains=chains, **limits
+    )
+    rows = merge_equal_rows(encoded.codes, encoded.weights)
+    if model is None:
+        require_room(rows, count)
+    problem = Problem(encoded, Target(rows, plan, count, evidence == "exact" and model is None, fitted))
+    _check_weights(problem)
+    return problem
+
+
+def _one_count(n_classes: Any) -> int:
+    if n_classes is None:
+        raise CmmError("Give the number of classes, as in sample(table, 2), or a fit, as in model=fit.")
+    counts = class_counts(n_classes)
+    if len(counts) > 1:
+        raise CmmError(f"Sampling takes one number of classes; got {n_classes!r}. Choose one with `cmm.fit`.")
+    return counts[0]
+
+
+def _check_model(model: Any, n_classes: Any, blocks: Any, n_modes: Any) -> None:
+    if not isinstance(model, Fit):
+        raise CmmError(f"`model` must come from `cmm.fit` or `cmm.load`; got {type(model).__name__}.")
+    if n_classes is not None and _one_count(n_classes) != model.n_classes:
+        raise CmmError(
+            f"`n_classes` is {n_classes}, but `model` has {model.n_classes}. Leave `n_classes` out."
+        )
+    if blocks is not None or n_modes is not None:
+        raise CmmError("`model` sets the blocks and the numbers of modes. Leave out `blocks` and `n_modes`.")
+
+
+def _encode_as_fitted(table: Any, model: Fit, table_options: dict[str, Any]) -> Encoded:
+    """The fit's own columns and levels, which any table options must agree with."""
+    frame = as_frame(table)
+    rows = weighted_rows(model._record, frame, table_options.get("weights"), "error")
+    coding = [
+        name
+        for name, value in table_options.items()
+        if name != "weights" and value is not None and value is not False
+    ]
+    if coding and encode_table(frame, **table_options).codebook.variables != model._codebook.variables:
+        raise CmmError(
+            f"With {', '.join(coding)} as given, the table's columns or levels are not those of `model`. "
+            "Leave those options out: the model remembers how its table was read."
+        )
+    return Encoded(model._codebook, rows.codes, rows.weights, frame.index, ())
+
+
+def _check_weights(problem: Problem) -> None:
+    weights = problem.encoded.weights
+    if problem.target.shape.exact_draws and not problem.whole_weights:
+        raise CmmError(
+            "The exact sampler (evidence='exact' or model=) counts rows, so it needs whole weights; "
+            f"one is {weights[weights % 1 != 0][0]:g}. Round them, or use the approximate sampler."
+        )
+    if weights.sum() > _MAX_TOTAL_WEIGHT:
+        raise CmmError(
+            f"The weights add up to {weights.sum():,.0f} rows, and the sampler, which classes each one, "
+            f"takes at most {_MAX_TOTAL_WEIGHT:,}. Scale the weights to add up to the size of the sample."
+        )
+
+
+def plan_row_groups(problem: Problem, n_chains: int, n_draws: int, row_draws: Any) -> RowGroups:
+    """Choose how many draws the groups with a row axis get, and refuse a run that cannot fit in memory."""
+    n_rows, n_levels = int(problem.encoded.weights.sum()), problem.target.plan.n_levels
+    row_bytes = n_chains * n_rows * (8 + len(n_levels) * code_type(n_levels).itemsize)
+    count, notice = _count_row_draws(problem, n_draws, row_draws, row_bytes + n_chains * _draw_bytes(problem))
+    n_kept = min(n_draws, max(count, _LEAST_KEPT) if count == 0 else count)
+    require_memory(
+        count * row_bytes + n_chains * _chain_bytes(problem, n_draws, n_kept),
+        "This sample",
+        "Lower `row_draws`, `draws` (and raise `thin` instead) or `chains`.",
+    )
+    return RowGroups(np.arange(n_kept) * n_draws // n_kept, count > 0, notice)
+
+
+def _count_row_draws(
+    problem: Problem, n_draws: int, row_draws: Any, bytes_each: int
+) -> tuple[int, tuple[str, ...]]:
+    groups = "The groups log_likelihood and posterior_predictive"
+    asked = None if row_draws is None else min(whole_number(row_draws, "row_draws", 0), n_draws)
+    if asked != 0 and not problem.whole_weights:
+        return 0, (f"{groups} are left out: with fractional weights a row is not one observation.",)
+    count = ROW_GROUP_BYTES // bytes_each
+    if asked is not None or count >= n_draws:
+        return n_draws if asked is None else asked, ()
+    count = count if count >= _LEAST_KEPT else 0
+    outcome = f"hold {count:,} of each chain's {n_draws:,} draws" if count else "are left out"
+    size = f"in full they would take {bytes_each * n_draws / 2**30:,.1f} GiB"
+    return count, (f"{groups} {outcome}, as {size}. Set `row_draws` to choose for yourself.",)
+
+
+def _draw_bytes(problem: Problem) -> int:
+    """One draw's whole parameters, which are copied twice on the way."""
+    return 3 * 8 * problem.target.n_classes * problem.target.shape.cell_slots
+
+
+def _chain_bytes(problem: Problem, n_draws: int, n_kept: int) -> float:
+    target, encoded = problem.target, problem.encoded
+    n_levels, held = target.plan.n_levels, target.plan.blocks
+    per_class = (
+        12 * N_PROBES + 36 * sum(n_levels) + 12 * len(n_levels) + (24 * held.total_cells if held else 0)
+    )
+    working = (encoded.weights.sum() + len(encoded.weights)) * (8 * len(n_levels) + 32 * target.n_classes)
+    return n_draws * target.n_classes * per_class + n_kept * _draw_bytes(problem) + working

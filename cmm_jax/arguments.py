@@ -1,0 +1,13 @@
+"""Checks of arguments, for every layer."""
+
+from __future__ import annotations
+
+import numbers
+
+from cmm_jax.errors import CmmError
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) < 2**63:
+        raise CmmError(f"`{name}` must be a whole number, {least} or more; got {value!r}.")
+    return int(value)

@@ -1,0 +1,113 @@
+"""One run, from its config to its results folder."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import cmm_jax as cmm
+from cmm_jax.cli import results_folder
+from cmm_jax.cli.batch.config import Config, read_config
+from cmm_jax.cli.batch.provenance import describe_machines, describe_work
+from cmm_jax.data.labels import as_list
+from cmm_jax.runtime.atomic import PathLike, check_output, write_text
+from cmm_jax.runtime.cluster import join_cluster, require_agreement
+from cmm_jax.runtime.hosts import is_first_host, on_first_host
+from cmm_jax.storage.checkpoints import MANIFEST, remove_checkpoint
+
+RECORD, CHECKPOINT = "run.json", "checkpoint"
+
+
+class _Task(NamedTuple):
+    files: tuple[str, ...]
+    write: Callable[[Any, pd.DataFrame, Path, bool], None]
+    warnings: Callable[[Any], list[str]]
+
+
+_TASKS = {
+    "fit": _Task(
+        results_folder.FIT_FILES, results_folder.write_fit, lambda fit: [*fit.notices, *fit.warnings]
+    ),
+    "sample": _Task(
+        results_folder.SAMPLE_FILES,
+        results_folder.write_sample,
+        lambda idata: idata.posterior.attrs["warnings"].splitlines(),
+    ),
+}
+
+
+def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None = None) -> list[Path]:
+    """Start or resume the run, unless it has finished. Returns its files, on the first host only."""
+    started = time.monotonic()
+    config = read_config(path)
+    work = describe_work(config)
+    table, coding = _read_data(config)
+    kept = results_folder.kept_columns(table, config.written["data"].get("keep"), "keep")
+    join_cluster()
+    require_agreement(json.dumps(work, sort_keys=True, default=str))
+    task, folder = _TASKS[config.task], config.folder
+    paths = [folder / name for name in (*task.files, RECORD)]
+
+    def finish(result: Any, resumed: bool) -> None:
+        record = {
+            **work,
+            **describe_machines(),
+            "resumed": resumed,
+            "seconds": round(time.monotonic() - started, 1),
+            "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+            "warnings": task.warnings(result),
+        }
+        # The record marks a finished run, so it must never stand beside another run's files.
+        (folder / RECORD).unlink(missing_ok=True)
+        task.write(result, kept, folder, True)
+        write_text(folder / RECORD, json.dumps(record, indent=2, default=str) + "\n")
+        remove_checkpoint(folder / CHECKPOINT)
+
+    stage = on_first_host(partial(_stage, paths, work, overwrite))
+    if stage != b"finished":
+        options = {**config.options, **coding, "progress": progress if is_first_host() else False}
+        if config.model:
+            options["model"] = cmm.load(config.model)
+        result = getattr(cmm, config.task)(table, checkpoint=folder / CHECKPOINT, **options)
+        on_first_host(partial(finish, result, stage == b"begun"))
+    return paths if is_first_host() else []
+
+
+def _read_data(config: Config) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and the options that say how to code it."""
+    if config.file is not None:
+        return cmm.read_table(config.file, **config.reading), config.coding
+    if "columns" in config.coding or config.model:
+        return cmm.load_votes(), config.coding
+    return cmm.load_votes(), {**config.coding, "exclude": ["party", *as_list(config.coding.get("exclude"))]}
+
+
+def _stage(paths: list[Path], work: dict[str, Any], overwrite: bool) -> bytes:
+    """How far this run has come. Another run's results are refused unless `overwrite`."""
+    for path in paths:
+        check_output(path, overwrite=True)
+    record = paths[-1]
+    if (record.parent / CHECKPOINT / MANIFEST).exists():
+        return b"begun"
+    if not overwrite and all(path.exists() for path in paths) and _records(record, work):
+        return b"finished"
+    for path in paths:
+        check_output(path, overwrite=overwrite)
+    return b"new"
+
+
+def _records(record: Path, work: dict[str, Any]) -> bool:
+    try:
+        saved = json.loads(record.read_bytes())
+        # An upgrade changes the versions and the defaults, and finished work stays finished.
+        asked = json.loads(json.dumps(work, default=str))
+        return all(saved[name] == asked[name] for name in asked.keys() - {"versions", "options"})
+    except (OSError, ValueError, KeyError, TypeError):
+        return False

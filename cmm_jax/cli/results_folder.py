@@ -1,0 +1,49 @@
+"""The files of a results folder, which the commands and batch runs write alike."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import cmm_jax as cmm
+from cmm_jax.data.files.csv_writer import write_csv
+from cmm_jax.data.frames import column_names, find_column
+from cmm_jax.data.labels import as_list
+from cmm_jax.runtime.atomic import atomic_path
+
+FIT_FILES = ("model.json", "memberships.csv", "report.html")
+SAMPLE_FILES = ("posterior.nc", "memberships.csv")
+
+
+def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
+    """The columns to copy into the memberships. `option` names the setting in an error."""
+    names = column_names(table)
+    kept = table.iloc[:, [find_column(names, name, option) for name in as_list(wanted)]]
+    return kept.rename(
+        columns=lambda name: f"input_{name}" if re.fullmatch(r"class|p_\d+", str(name)) else name
+    )
+
+
+def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path, overwrite: bool) -> None:
+    model, memberships, report = (folder / name for name in FIT_FILES)
+    result.save(model, overwrite=overwrite)
+    write_memberships(result.predict_proba(), kept, memberships, overwrite)
+    result.report(report, overwrite=overwrite)
+
+
+def write_sample(idata: Any, kept: pd.DataFrame, folder: Path, overwrite: bool) -> None:
+    posterior, memberships = (folder / name for name in SAMPLE_FILES)
+    with atomic_path(posterior, overwrite=overwrite) as scratch:
+        idata.to_netcdf(str(scratch))
+    write_memberships(cmm.class_probabilities(idata), kept, memberships, overwrite)
+
+
+def write_memberships(probabilities: pd.DataFrame, kept: pd.DataFrame, target: Any, overwrite: bool) -> None:
+    columns = probabilities.add_prefix("p_").reset_index(drop=True)
+    columns.insert(0, "class", probabilities.to_numpy().argmax(axis=1))
+    table = pd.concat([kept.reset_index(drop=True), columns], axis=1).set_axis(kept.index)
+    has_row_names = not kept.index.equals(pd.RangeIndex(len(kept)))
+    write_csv(table, target, index=has_row_names, overwrite=overwrite)

@@ -1,0 +1,126 @@
+"""Excel, Parquet, SPSS, Stata and R files, each read by its own optional library."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cmm_jax.data.files.delimited import Record
+from cmm_jax.data.files.readstat_process import read_apart
+from cmm_jax.data.files.value_labels import ValueLabels
+from cmm_jax.data.frames import as_frame, column_name
+from cmm_jax.data.labels import listing
+from cmm_jax.errors import CmmError
+
+EXCEL = "Excel"
+
+# A file is known by its first bytes: extensions are often wrong, and standard input has none.
+_SIGNATURES = {
+    rb"PK\x03\x04": (EXCEL, "openpyxl"),
+    rb"\xd0\xcf\x11\xe0": (EXCEL, "xlrd"),
+    rb"PAR1[\x00-\x08\x0e-\x1f]": ("Parquet", "pyarrow.parquet"),
+    rb"\$FL[23]@\(#\)": ("SPSS", "pyreadstat"),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", "pyreadstat"),
+    rb"RD[AX][23]\r?\n|X\n\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n": ("R", "rdata"),
+}
+
+
+class FileKind(NamedTuple):
+    name: str
+    library: ModuleType
+
+
+def file_kind(data: bytes | str) -> FileKind | None:
+    """The binary format of `data` with its library, or None for text."""
+    for signature, (name, module) in _SIGNATURES.items():
+        if isinstance(data, bytes) and re.match(signature, data):
+            try:
+                return FileKind(name, importlib.import_module(module))
+            except ImportError as error:
+                package = module.partition(".")[0]
+                raise CmmError(
+                    f"{name} files need the library {package}. Install it with: pip install {package}"
+                ) from error
+    return None
+
+
+@contextlib.contextmanager
+def _library_faults(kind: FileKind) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and R classes, neither of which matters here
+            yield
+    except CmmError:
+        raise
+    except Exception as error:  # on a damaged file these libraries raise errors of any type
+        raise CmmError(
+            f"this {kind.name} file is damaged, cut off, encrypted or of an unsupported version "
+            f"({type(error).__name__}: {str(error)[:200]})."
+        ) from error
+
+
+def read_sheet(kind: FileKind, data: bytes, sheet: str | None) -> list[Record]:
+    """The rows of a worksheet as text, to be laid out like those of a CSV file."""
+    with _library_faults(kind), pd.ExcelFile(io.BytesIO(data), engine=kind.library.__name__) as book:
+        names = book.sheet_names
+        if sheet is None:
+            names = [name for name in names if not book.parse(name, header=None, nrows=100).empty] or names
+        cells = book.parse(_choose(names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
+    return [(line, list(map(_cell_text, row))) for line, row in enumerate(cells.to_numpy().tolist(), 1)]
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, str):
+        return cell
+    # With na_filter off, pandas gives NaN only for a cell that holds a formula's error.
+    return "#N/A" if pd.isna(cell) else column_name(cell)
+
+
+def read_typed(
+    kind: FileKind, data: bytes, sheet: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
+    """The table of a format that stores its own types, and the value labels still to be applied."""
+    with _library_faults(kind):
+        if kind.name == "Parquet":
+            return as_frame(kind.library.ParquetFile(io.BytesIO(data)).read()), {}
+        if kind.name == "R":
+            return _read_r(data, sheet, encoding), {}
+        return _read_labelled(kind, data, encoding)
+
+
+def _read_labelled(
+    kind: FileKind, data: bytes, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
+    columns, labels, measures = read_apart("read_sav" if kind.name == "SPSS" else "read_dta", data, encoding)
+    value_labels = {}
+    for name, names in labels.items():
+        if kind.name == "Stata":  # its missing values .a to .z may have labels, under their letters
+            names = {code: label for code, label in names.items() if not isinstance(code, str)}
+        value_labels[name] = ValueLabels(names, ordered=measures.get(name) != "nominal")
+    return pd.DataFrame(columns), value_labels
+
+
+def _read_r(data: bytes, name: str | None, encoding: str | None) -> pd.DataFrame:
+    from cmm_jax.data.files.r_objects import r_tables  # imports the optional rdata
+
+    tables = r_tables(data, encoding)
+    if not tables:
+        raise CmmError("it holds no data frame or matrix. In R, convert the object with as.data.frame.")
+    return tables[_choose(list(tables), name, "table")]
+
+
+def _choose(names: list[str], wanted: str | None, what: str) -> str:
+    if wanted is None and len(names) == 1:
+        return names[0]
+    if wanted is not None and str(wanted) in names:
+        return str(wanted)
+    fault = f"it has several {what}s" if wanted is None else f"it has no {what} {wanted!r}"
+    raise CmmError(f"{fault}. Name one of {listing(names, 20)} with `sheet` (--sheet).")

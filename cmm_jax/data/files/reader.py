@@ -1,0 +1,164 @@
+"""`read_table`: the one reader behind the library and every command."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from typing import IO, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from cmm_jax.data.files import formats
+from cmm_jax.data.files.columns import has_decimal_commas, text_frame, typed_values
+from cmm_jax.data.files.delimited import Record, as_utf8, split_records
+from cmm_jax.data.files.grid import Grid, find_table
+from cmm_jax.data.files.source import read_source, source_name
+from cmm_jax.data.files.value_labels import ValueLabels, labelled
+from cmm_jax.data.frames import column_names, distinct_labels, refuse_duplicates, tally
+from cmm_jax.data.labels import USUAL_MARKERS, Label, as_list, listing
+from cmm_jax.data.markers import Markers, assumed_notice, column_markers
+from cmm_jax.errors import CmmError, CmmWarning
+
+
+def read_table(
+    source: str | PathLike[str] | IO[Any],
+    *,
+    sep: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    header: int | Literal["auto"] | None = "auto",
+    skip: int | Iterable[int] | None = None,
+    keep_empty_rows: bool = False,
+    sheet: str | None = None,
+    missing: Any = None,
+    not_missing: Any = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, SPSS, Stata or R file, compressed or not.
+
+    The format, encoding, separator and header are found from the content. A guess gives a `CmmWarning`,
+    and a file that could be read in two ways gives a `CmmError` that names the option to set.
+
+    Args:
+        source: A path, an open file, or "-" for standard input.
+        sep: The separator of a text file: one character, "tab" or "space".
+        encoding: The encoding of a file that does not declare its own, such as "cp1251".
+        decimal: The decimal mark of a text file.
+        header: The line that holds the column names, counted from 1 as in an editor; None if there is none.
+        skip: Lines to leave out, counted in the same way.
+        keep_empty_rows: Keep a row of empty cells as a row of missing values.
+        sheet: The Excel sheet or R object to read, when the file has several.
+        missing: Further labels that mark a gap, such as ["?", -99], or a dict of them by column.
+        not_missing: Usual markers that are answers here, such as "NA" for Namibia; the same forms.
+    """
+    _check_options(decimal, header, skip := as_list(skip))
+    notices: list[str] = []
+    try:
+        data: Any = read_source(source)
+        kind = formats.file_kind(data)
+        _refuse_unused(kind, sheet=sheet is not None, skip=bool(skip), header=header != "auto")
+        if kind is None or kind.name == formats.EXCEL:
+            sep, records = _records(kind, data, sep, encoding, sheet, notices)
+            frame = text_frame(*find_table(Grid.of(records, set(skip)), header, keep_empty_rows, notices))
+            frame = _with_gaps(frame, missing, not_missing, notices)
+            frame = _typed(frame, sep, decimal, notices)
+        else:
+            frame, value_labels = formats.read_typed(kind, data, sheet, encoding)
+            frame = _with_value_labels(frame, value_labels, missing)
+            frame = _with_gaps(frame, missing, not_missing, notices)
+    except CmmError as error:
+        raise CmmError(f"Cannot read {source_name(source)}: {error}") from error.__cause__
+    for notice in notices:
+        warnings.warn(notice, CmmWarning, stacklevel=2)
+    return frame
+
+
+def _check_options(decimal: Any, header: Any, skip: Sequence[Any]) -> None:
+    def is_line(number: Any) -> bool:
+        return isinstance(number, int | np.integer) and int(number) >= 1
+
+    if decimal not in (None, ".", ","):
+        raise CmmError(f"`decimal` must be '.' or ','; got {decimal!r}.")
+    if not (is_line(header) or header is None or header == "auto"):
+        raise CmmError(f"`header` must be a line number counted from 1, 'auto' or None; got {header!r}.")
+    if not all(map(is_line, skip)):
+        raise CmmError(f"`skip` must hold line numbers counted from 1; got {listing(skip)}.")
+
+
+def _refuse_unused(kind: formats.FileKind | None, **given: bool) -> None:
+    """An option that would choose the rows, but cannot in this format, must not be passed over."""
+    name = "text" if kind is None else kind.name
+    usable = {"text": ("skip", "header"), formats.EXCEL: tuple(given), "R": ("sheet",)}.get(name, ())
+    for option, is_given in given.items():
+        if is_given and option not in usable:
+            raise CmmError(f"`{option}` does not apply to {name} files.")
+
+
+def _records(
+    kind: formats.FileKind | None,
+    data: Any,
+    sep: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    notices: list[str],
+) -> tuple[str | None, Iterable[Record]]:
+    if kind is None:
+        return split_records(as_utf8(data, encoding, notices), sep)
+    return None, formats.read_sheet(kind, data, sheet)
+
+
+def _with_gaps(frame: pd.DataFrame, missing: Any, not_missing: Any, notices: list[str]) -> pd.DataFrame:
+    """The frame under trimmed, checked names, with its markers turned into missing values."""
+    names = column_names(frame)
+    refuse_duplicates(names)
+    frame = frame.set_axis(names, axis=1)
+    assumed: Counter[Label] = Counter()
+    for name, markers in zip(names, column_markers(names, missing, not_missing), strict=True):
+        with contextlib.suppress(CmmError):  # a column of nested values is refused only if it is clustered
+            frame[name] = _without_markers(frame[name], markers, assumed)
+    if assumed:
+        notices.append(assumed_notice(assumed))
+    return frame
+
+
+def _without_markers(column: pd.Series, markers: Markers, assumed: Counter[Label]) -> pd.Series:
+    places, labels = distinct_labels(column)
+    gaps = [place for place, label in enumerate(labels[:-1]) if markers.is_gap(label)]
+    if not gaps:
+        return column
+    assumed.update(markers.count_assumed(labels, tally(places, len(labels))))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.set_categories(column.cat.categories.delete(gaps))
+    return column.mask(np.isin(places, gaps))
+
+
+def _with_value_labels(
+    frame: pd.DataFrame, value_labels: Mapping[str, ValueLabels], missing: Any
+) -> pd.DataFrame:
+    # The user may name a gap by its code, which is about to be replaced by its label.
+    for name, markers in zip(frame.columns, column_markers(column_names(frame), missing, None), strict=True):
+        if name in value_labels:
+            codes = _without_markers(frame[name], Markers(markers.named, tuple(USUAL_MARKERS)), Counter())
+            frame[name] = labelled(codes, value_labels[name])
+    return frame
+
+
+def _typed(frame: pd.DataFrame, sep: str | None, decimal: str | None, notices: list[str]) -> pd.DataFrame:
+    if sep and frame.shape[1] == 1 and isinstance(frame.index, pd.RangeIndex):
+        notices.append(
+            f"Found only one column, {listing(frame.columns)}. If the file has more, name their "
+            "separator with `sep` (--sep)."
+        )
+    commas = list(frame.columns) if sep and decimal == "," else []
+    if sep == ";" and decimal is None:
+        commas = [name for name, column in frame.items() if has_decimal_commas(column)]
+        if commas:
+            notices.append(
+                f"Read the commas in {listing(commas)} as decimal marks. To keep them as text, "
+                "pass decimal='.' (--decimal .)."
+            )
+    columns = {name: typed_values(column, decimal_comma=name in commas) for name, column in frame.items()}
+    return pd.DataFrame(columns, index=frame.index, copy=False)

@@ -1,0 +1,1 @@
+"""Maximum likelihood for given blocks and numbers of modes."""

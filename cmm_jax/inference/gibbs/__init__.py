@@ -1,0 +1,1 @@
+"""The Gibbs sweep, its moves, and chains of sweeps."""

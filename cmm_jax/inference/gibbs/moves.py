@@ -1,0 +1,188 @@
+"""Metropolis-Hastings moves on the partition, with parameters and numbers of modes summed out.
+
+Each move picks an ordered pair of variables, from a law that ignores the state, and redivides the
+variables of their blocks. Every kind of move is undone by the same kind.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from cmm_jax.inference.gibbs.blocks import BlockScore, Latent, Partition, leaders_of, score_block
+from cmm_jax.inference.gibbs.sweep_data import SweepData
+from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
+
+MOVE, SWAP, SPLIT_OR_MERGE = range(3)
+_KIND_BOUNDS = (0.5, 0.7)
+_NEIGHBOUR_SHARE = 0.5
+
+
+class Choice(NamedTuple):
+    """All the randomness of one move."""
+
+    kind: Int[Array, " *moves"]
+    first: Int[Array, " *moves"]
+    second: Int[Array, " *moves"]
+    coins: Bool[Array, "*moves pool"]
+    log_uniform: Float[Array, " *moves"]
+
+
+class Proposal(NamedTuple):
+    """Two new blocks, of which the last may be empty, in place of those led by `old_leaders`."""
+
+    old_leaders: Int[Array, " 2"]
+    members: Int[Array, "2 block_size"]
+    n_blocks: Int[Array, ""]
+    allowed: Bool[Array, ""]
+    log_ratio: Float[Array, ""]
+
+
+class Scored(NamedTuple):
+    """A partition with the score of each block, at its leader's slot."""
+
+    partition: Partition
+    scores: BlockScore
+    n_blocks: Int[Array, ""]
+    n_accepted: Int[Array, ""]
+
+
+def update_partition(
+    key: PRNGKeyArray, data: SweepData, rules: Rules, latent: Latent, partition: Partition, shape: SweepShape
+) -> Scored:
+    """Make `rules.n_moves` moves given the classes, and draw each block's numbers of modes."""
+    n_slots, n_classes, filler = data.n_variables + 1, shape.class_slots, data.n_variables
+    draws_per_move = 5 + 2 * shape.block_size
+    uniforms = jax.random.uniform(key, (n_slots * n_classes + shape.move_slots * draws_per_move,))
+    # Acceptance does not depend on these, so modes drawn while scoring are a draw given the final blocks.
+    mode_uniforms = uniforms[: n_slots * n_classes].reshape(n_slots, n_classes)
+    choices = _choices(uniforms[n_slots * n_classes :].reshape(-1, draws_per_move), data)
+    leaders, n_blocks = leaders_of(partition)
+
+    def no_scores(slots: int) -> BlockScore:
+        modes = jnp.zeros((slots, n_classes), jnp.int32)
+        return BlockScore(jnp.zeros(slots), modes, modes)
+
+    def score_both(proposal: Proposal) -> BlockScore:
+        def score_side(side: Array, scores: BlockScore) -> BlockScore:
+            members = proposal.members[side]
+            score = score_block(data, rules, latent, members, mode_uniforms[members[0]], shape)
+            return jax.tree.map(lambda table, value: table.at[side].set(value), scores, score)
+
+        n_sides = jnp.where(proposal.allowed, (proposal.members[:, 0] != filler).sum(), 0)
+        return jax.lax.fori_loop(0, n_sides, score_side, no_scores(2))
+
+    # The first steps replace each block by itself, which scores it for the new classes. With one
+    # loop for both, the evidence is compiled once.
+    def step(number: Array, now: Scored) -> Scored:
+        rescoring = number < n_blocks
+        same = jnp.stack([leaders[number], filler])
+        proposal = Proposal(same, now.partition.members[same], n_blocks, rescoring, jnp.zeros(()))
+        log_uniform = jnp.zeros(())
+        if shape.move_slots:
+            choice = jax.tree.map(lambda values: values[number - n_blocks], choices)
+            move = propose(data, rules, now.partition, now.n_blocks, choice)
+            proposal = jax.tree.map(lambda kept, moved: jnp.where(rescoring, kept, moved), proposal, move)
+            log_uniform = choice.log_uniform
+        scores = score_both(proposal)
+        gain = scores.log_evidence.sum() - now.scores.log_evidence[proposal.old_leaders].sum()
+        accepted = rescoring | (proposal.allowed & (log_uniform < gain + proposal.log_ratio))
+        return jax.lax.cond(accepted, lambda: _accept(now, proposal, scores), lambda: now)
+
+    start = Scored(partition, no_scores(n_slots), n_blocks, -n_blocks.astype(jnp.int32))
+    return jax.lax.fori_loop(0, n_blocks + rules.n_moves, step, start)
+
+
+def propose(
+    data: SweepData, rules: Rules, partition: Partition, n_blocks: Int[Array, ""], choice: Choice
+) -> Proposal:
+    """Redivide the blocks of the chosen pair.
+
+    A move takes the first variable to the second's block, or out on its own if it is there already. A
+    swap exchanges the two. A split parts them and tosses a coin for each other member; a merge joins
+    their blocks.
+    """
+    filler, block_size = data.n_variables, partition.members.shape[1]
+    own, other = partition.leader[choice.first], partition.leader[choice.second]
+    together = own == other
+    old_leaders = jnp.stack([own, jnp.where(together, filler, other)])
+    pool = partition.members[old_leaders].reshape(-1)
+    real, is_first, is_second = pool != filler, pool == choice.first, pool == choice.second
+    was_other = jnp.arange(2 * block_size) >= block_size
+    is_move, is_swap = choice.kind == MOVE, choice.kind == SWAP
+
+    # The variables that end up in the block of the second variable, or after a swap of the first.
+    after_move = jnp.where(together, ~is_first, was_other | is_first)
+    after_swap = (was_other | is_first) & ~is_second
+    after_split = ~together | is_second | (choice.coins & ~is_first)
+    joins = jnp.where(is_move, after_move, jnp.where(is_swap, after_swap, after_split))
+    sides = jnp.stack([joins, ~joins]) & real
+
+    sizes = sides.sum(axis=1)
+    cells = jnp.where(sides, data.n_levels[pool], 1.0).prod(axis=1)
+    fits = (sizes <= 1) | ((cells <= rules.max_block_cells) & (sizes <= rules.max_block_size))
+    n_blocks = n_blocks + together - (sizes[1] == 0)
+    allowed = fits.all() & (n_blocks >= rules.min_blocks) & ~(is_swap & (together | (sizes.sum() == 2)))
+
+    anchors = _pair_probs(data, choice.first, pool) * real
+    log_ratio = jnp.where(
+        is_move,
+        _move_log_ratio(together, (anchors * sides[1]).sum(), (anchors * was_other).sum()),
+        jnp.where(is_swap, 0.0, _split_log_ratio(together, sizes.sum())),
+    )
+    members = jnp.sort(jnp.where(sides, pool, filler), axis=1, stable=False)[:, :block_size]
+    return Proposal(old_leaders, members, n_blocks, allowed, log_ratio)
+
+
+def _move_log_ratio(together: Array, back: Array, forth: Array) -> Array:
+    """`back` and `forth` are the chances of pairing the variable with its old and its new block.
+
+    Leaving a block to stand alone takes the same pairs as joining it, so there the ratio is 1.
+    """
+    return jnp.log(jnp.where(together | (back == 0), 1.0, back / forth))
+
+
+def _split_log_ratio(together: Array, n_members: Array) -> Array:
+    """A merge is certain, while one given split needs a coin for each member outside the pair."""
+    return jnp.where(together, 1.0, -1.0) * (n_members - 2) * jnp.log(2.0)
+
+
+def _pair_probs(data: SweepData, first: Array, seconds: Int[Array, " pool"]) -> Float[Array, " pool"]:
+    near = (data.neighbours[first][:, None] == seconds).mean(axis=0, dtype=float)
+    return _NEIGHBOUR_SHARE * near + (1 - _NEIGHBOUR_SHARE) / (data.n_variables - 1)
+
+
+def _choices(uniforms: Float[Array, "moves draws"], data: SweepData) -> Choice:
+    def below(column: int, bound: int) -> Array:
+        return (uniforms[:, column] * bound).astype(jnp.int32)
+
+    first = below(0, data.n_variables)
+    anyone = (first + 1 + below(1, data.n_variables - 1)) % data.n_variables
+    neighbour = data.neighbours[first, below(1, data.neighbours.shape[1])]
+    return Choice(
+        kind=(uniforms[:, 2:3] > jnp.array(_KIND_BOUNDS)).sum(axis=1),
+        first=first,
+        second=jnp.where(uniforms[:, 3] < _NEIGHBOUR_SHARE, neighbour, anyone),
+        coins=uniforms[:, 5:] < 0.5,
+        log_uniform=jnp.log(uniforms[:, 4]),
+    )
+
+
+def _accept(now: Scored, proposal: Proposal, scores: BlockScore) -> Scored:
+    filler = len(now.partition.leader) - 1
+    leaders = proposal.members[:, 0]  # an empty block lands in the filler's slot and leaves it as it was
+
+    def replace(table: Array, values: Array, empty: int) -> Array:
+        return table.at[proposal.old_leaders].set(empty).at[leaders].set(values)
+
+    leader, members = map(jnp.asarray, now.partition)
+    leader = leader.at[proposal.members].set(leaders[:, None])
+    return Scored(
+        Partition(leader.at[filler].set(filler), replace(members, proposal.members, filler)),
+        jax.tree.map(lambda table, values: replace(table, values, 0), now.scores, scores),
+        proposal.n_blocks,
+        now.n_accepted + 1,
+    )

@@ -1,0 +1,79 @@
+"""The arrays that the Gibbs sweep reads.
+
+A row of weight 3 becomes three units, each with a class of its own. Counts are kept in integer
+ticks, so that they sort fast and their log factorials come from a table. With whole weights a tick is
+one row, and the sweep is exact in them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import gammaln
+
+from cmm_jax.inference.gibbs.neighbours import nearest_variables
+from cmm_jax.inference.rows import Rows, round_weights
+from cmm_jax.model.structure import MISSING
+from cmm_jax.runtime.shapes import bucket, pad_to
+
+_FRACTIONAL_TICK = 1 / 32
+_MAX_TICKS = 1 << 22
+
+
+class SweepData(NamedTuple):
+    """Units with gaps come first. The last variable is a filler with one level that pads blocks."""
+
+    gappy: Int[Array | np.ndarray, "variable_slots gappy_units"]
+    complete: Int[Array | np.ndarray, "variable_slots complete_units"]
+    ticks: Int[Array | np.ndarray, " units"]
+    tick: Float[Array | np.ndarray, ""]
+    log_factorials: Float[Array | np.ndarray, " table"]
+    n_levels: Int[Array | np.ndarray, " variable_slots"]
+    neighbours: Int[Array | np.ndarray, "variables neighbours"]
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.n_levels) - 1
+
+
+def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None) -> SweepData:
+    """Expand `rows` to units. Past `max_units`, equal rows share a unit, which is no longer exact."""
+    total = float(rows.weights.sum())
+    tick = 1.0 if (rows.weights % 1 == 0).all() else _FRACTIONAL_TICK
+    unit_weight = 1.0
+    if max_units is not None:
+        tick = max(tick, total / _MAX_TICKS)
+        unit_weight = max(1.0, total / max_units)
+    row_ticks = round_weights(rows.weights / tick)
+    unit_ticks = max(1, round(unit_weight / tick))
+    copies = -(-row_ticks // unit_ticks)
+    source = np.repeat(np.arange(len(copies)), copies)
+    ticks = np.minimum(unit_ticks, row_ticks[source] - unit_ticks * _copy_numbers(copies)).astype(np.int32)
+
+    has_gap = (rows.codes == MISSING).any(axis=1)[source]
+    parts = [_unit_arrays(rows.codes, source[chosen], ticks[chosen]) for chosen in (has_gap, ~has_gap)]
+    return SweepData(
+        gappy=parts[0][0],
+        complete=parts[1][0],
+        ticks=np.concatenate([parts[0][1], parts[1][1]]),
+        tick=np.array(tick),
+        log_factorials=gammaln(np.arange(1 << int(row_ticks.sum()).bit_length()) * tick + 1),
+        n_levels=np.array([*n_levels, 1], np.int32),
+        neighbours=nearest_variables(rows, n_levels),
+    )
+
+
+def _copy_numbers(copies: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " units"]:
+    return np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
+
+
+def _unit_arrays(
+    codes: Int[np.ndarray, "rows variables"],
+    source: Int[np.ndarray, " units"],
+    ticks: Int[np.ndarray, " units"],
+) -> tuple[Int[np.ndarray, "variable_slots unit_slots"], Int[np.ndarray, " unit_slots"]]:
+    slots = bucket(len(source), 32) if len(source) else 0
+    return pad_to(codes[source].T.astype(np.int16), (codes.shape[1] + 1, slots)), pad_to(ticks, (slots,))

@@ -1,0 +1,1 @@
+"""Draws from the posterior: warm-up, recording and relabelling."""

@@ -1,0 +1,53 @@
+"""What one draw says, in terms that keep their meaning when the blocks change."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cmm_jax.inference.gibbs.blocks import Partition
+from cmm_jax.inference.gibbs.visit import Visit
+
+
+class Quantities(NamedTuple):
+    """`block` numbers the blocks by first appearance; `n_modes` is that of the block holding a variable."""
+
+    proportions: Float[Array | np.ndarray, "*draws classes"]
+    level_probs: Float[Array | np.ndarray, "*draws classes levels"]
+    block: Int[Array | np.ndarray, "*draws variables"]
+    n_modes: Int[Array | np.ndarray, "*draws classes variables"]
+
+
+def partition_from_leaders(leader: Int[Array, " variable_slots"], block_size: int) -> Partition:
+    filler = len(leader) - 1
+    by_block = jnp.argsort(leader, stable=True).astype(jnp.int32)
+    leaders = leader[by_block]
+    place = jnp.arange(filler + 1) - jnp.searchsorted(leaders, leaders)
+    return Partition(
+        leader, jnp.full((filler + 1, block_size), filler, jnp.int32).at[leaders, place].set(by_block)
+    )
+
+
+def quantities_of(visit: Visit, partition: Partition, n_levels: tuple[int, ...], width: int) -> Quantities:
+    """`width` is at least the number of cells in any block."""
+    variable = np.arange(len(n_levels))
+    leader = jnp.asarray(partition.leader)[:-1]
+    leads = leader == variable
+    members = jnp.asarray(partition.members)[leader]
+    member_levels = jnp.array([*n_levels, 1])[members]
+    n_cells = member_levels.prod(axis=1)
+    first_cell = (jnp.cumsum(n_cells * leads) - n_cells)[leader]
+    stride = jnp.where(members > variable[:, None], member_levels, 1).prod(axis=1)
+
+    # Each variable adds its block's cells to the level that they show.
+    cell, levels = np.arange(width), np.array(n_levels)[:, None]
+    level = np.cumsum(levels, axis=0) - levels + cell // stride[:, None] % levels
+    probs = jnp.asarray(visit.parameters.cell_probs)[:, first_cell[:, None] + cell] * (
+        cell < n_cells[:, None]
+    )
+    level_probs = jnp.zeros((len(probs), sum(n_levels))).at[:, level].add(probs)
+    block = (jnp.cumsum(leads, dtype=jnp.int32) - 1)[leader]
+    return Quantities(visit.parameters.proportions, level_probs, block, jnp.asarray(visit.n_modes)[leader].T)

@@ -1,0 +1,76 @@
+"""The posterior to be sampled, and the arrays that its chains read."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.plan import Plan, Stream, capped_modes
+from cmm_jax.inference.rows import Rows
+from cmm_jax.model.structure import Parameters
+from cmm_jax.runtime.devices import share
+from cmm_jax.runtime.shapes import pad_to
+
+N_PROBES = 256
+
+
+@dataclass(frozen=True)
+class Target:
+    """With `fitted`, the plan holds the blocks and the numbers of modes, and the draws are exact."""
+
+    rows: Rows
+    plan: Plan
+    n_classes: int
+    exact_evidence: bool = False
+    fitted: Parameters | None = None
+
+    @cached_property
+    def data(self) -> SweepData:
+        """One unit a row, however many: rows that shared a unit would share a class."""
+        return share(prepare(self.rows, self.plan.n_levels))
+
+    @cached_property
+    def shape(self) -> SweepShape:
+        plan = self.plan
+        shape = (
+            SweepShape.for_search(plan.n_levels, self.n_classes, plan.limits)
+            if plan.blocks is None
+            else SweepShape.for_structure(plan.blocks, self.n_classes)
+        )
+        exact_draws = self.exact_evidence or self.fitted is not None
+        return dataclasses.replace(shape, exact_evidence=self.exact_evidence, exact_draws=exact_draws)
+
+    @cached_property
+    def probes(self) -> SweepData:
+        """A few rows whose class probabilities tell the classes apart, whatever the blocks are."""
+        rng, weights = self.plan.rng(Stream.PROBES), self.rows.weights
+        codes = self.rows.codes[rng.choice(len(weights), N_PROBES, p=weights / weights.sum())]
+        # Any fixed rows serve, and complete ones cost least.
+        codes = np.where(codes < 0, rng.integers(self.plan.n_levels, size=codes.shape), codes)
+        return self.with_rows(codes[:0], codes)
+
+    @cached_property
+    def exchangeable(self) -> Bool[np.ndarray, "classes classes"]:
+        """Classes held to different numbers of modes are not each other's mirror images."""
+        if self.plan.blocks is None:
+            return np.ones((self.n_classes, self.n_classes), bool)
+        n_modes = capped_modes(self.plan.blocks, self.n_classes, self.plan.n_modes)
+        return (n_modes[:, None] == n_modes).all(axis=-1)
+
+    def with_rows(
+        self,
+        gappy: Int[np.ndarray, "gappy_rows variables"],
+        complete: Int[np.ndarray, "complete_rows variables"],
+    ) -> SweepData:
+        """The data with other rows, in order, for the likelihood to read."""
+        slots = len(self.plan.n_levels) + 1
+        gappy, complete = (
+            pad_to(codes.T.astype(np.int16), (slots, len(codes))) for codes in (gappy, complete)
+        )
+        return share(self.data._replace(gappy=gappy, complete=complete))

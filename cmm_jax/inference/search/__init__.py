@@ -1,0 +1,1 @@
+"""Finding the best classes, blocks and modes for a number of classes."""

@@ -1,0 +1,147 @@
+"""One HTML file that tells the whole fit. It holds no script and loads nothing."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import resources
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib.style
+from matplotlib.axes import Axes
+
+from cmm_jax import __version__, plots
+from cmm_jax.errors import CmmError
+from cmm_jax.plots.parts import canvas, shown_rows
+from cmm_jax.plots.parts.lettering import SEPARATOR
+from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.text import summary
+from cmm_jax.results.text.cautions import counted
+from cmm_jax.results.text.document import Table
+from cmm_jax.runtime.atomic import PathLike, check_output, write_text
+
+_MOST_CROSSED_LEVELS = 2000
+_MOST_RESIDUALS = 10
+_TRAITS = 3
+# Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
+_STYLE: list[Any] = [
+    "default",
+    {"svg.fonttype": "none", "svg.hashsalt": "cmm", "font.sans-serif": ["DejaVu Sans", "Arial"]},
+]
+
+
+class Picture(NamedTuple):
+    description: str
+    svg_base64: str
+
+
+class Chapter(NamedTuple):
+    title: str
+    parts: list[str | Table | Picture]
+
+
+def write_report(fit: FitView, path: PathLike, *, table: Any = None, overwrite: bool = False) -> None:
+    """`table` gives a loaded model its rows back, for the parts that need them."""
+    check_output(path, overwrite=overwrite)
+    template = resources.files("cmm_jax.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(counted=counted, percent=canvas.percent)
+    page = environment.from_string(template).render(
+        fit=fit,
+        version=__version__,
+        overview=summary.overview(fit._record, fit.n_classes),
+        colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
+        traits=fit.distinguishing_modes(top=_TRAITS).to_dict("records"),
+        chapters=[*_model_chapters(fit), *_row_chapters(fit, table)],
+        block_tables=list(summary.block_sections(fit._record, fit._estimate)),
+    )
+    write_text(path, page.encode(errors="backslashreplace").decode(), overwrite=overwrite)
+
+
+def _model_chapters(fit: FitView) -> Iterator[Chapter]:
+    if len(fit.candidates) > 1:
+        picture = _picture(partial(plots.criteria, fit), "The criteria against the number of classes")
+        yield Chapter("Number of classes", [picture, *summary.selection_section(fit._record).parts])
+    yield Chapter(
+        "Modes",
+        [
+            "A block is a group of variables that depend on each other within a class. Its modes are the "
+            "combinations of levels that stand out in that class; the others share the rest equally.",
+            _picture(partial(plots.modes, fit), "The probability of the modes, by block and class"),
+        ],
+    )
+    yield Chapter(
+        "Profiles",
+        [
+            "Each variable on its own. One with two levels shows only its second.",
+            _picture(partial(plots.profiles, fit), "The probability of the levels, by class"),
+        ],
+    )
+
+
+def _row_chapters(fit: FitView, table: Any) -> Iterator[Chapter]:
+    absent = "The map and the checks of dependence are left out"
+    if table is None and fit._record.training is None:
+        remedy = "To add them, pass the fitted table: fit.report(path, table=table)."
+        yield Chapter("Map and dependence", [f"{absent}, as a saved model holds no rows. {remedy}"])
+        return
+    shown_rows.all_rows(fit, table, None)  # a table that does not match the model is an error, not a remark
+    if sum(fit._codebook.n_levels) > _MOST_CROSSED_LEVELS:
+        reason = f"they are slow past {_MOST_CROSSED_LEVELS:,} levels. cmm_jax.plots draws them on request."
+        yield Chapter("Map and dependence", [f"{absent}: {reason}"])
+        return
+    yield Chapter(
+        "Map",
+        [
+            "The rows on the first two dimensions of a multiple correspondence analysis. Rows with similar "
+            "answers lie close together, and a little noise parts equal ones.",
+            _or_reason(lambda: _picture(partial(plots.class_map, fit, table), "The rows, marked by class")),
+        ],
+    )
+    if len(fit._codebook.names) > 1:
+        yield Chapter(
+            "Dependence",
+            [
+                "Cramér's V runs from 0 for independent variables to 1. If the model holds, the upper half "
+                "is pale outside the blocks. "
+                "Small classes darken it by chance, and grey marks a variable that shows one level only.",
+                _picture(partial(plots.blocks, fit, table), "The blocks over a heat map of Cramér's V"),
+                "The pairs that the model reproduces worst follow. As a rule of thumb, a residual above 4 "
+                "points to dependence that it misses.",
+                _or_reason(lambda: _residuals(fit, table)),
+            ],
+        )
+
+
+def _or_reason(make: Callable[[], Table | Picture]) -> str | Table | Picture:
+    try:
+        return make()
+    except CmmError as error:
+        return f"Left out. {error}"
+
+
+def _residuals(fit: FitView, table: Any) -> Table:
+    rows = [
+        [
+            SEPARATOR.join([pair.first, pair.second]),
+            "yes" if pair.same_block else "no",
+            f"{pair.chi2:,.1f}",
+            f"{pair.df:,}",
+            f"{pair.bvr:,.2f}",
+        ]
+        for pair in fit.bivariate_residuals(table).head(_MOST_RESIDUALS).itertuples()
+    ]
+    return Table(["pair", "same block", "χ²", "df", "residual (χ²/df)"], "<<>>>", rows)
+
+
+def _picture(draw: Callable[..., Axes], description: str) -> Picture:
+    stream = io.BytesIO()
+    with matplotlib.style.context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure: Any = draw(ax=canvas.offscreen_axes()).figure
+        figure.savefig(stream, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})
+    return Picture(description, base64.b64encode(stream.getvalue()).decode())

@@ -1,0 +1,1 @@
+"""Residuals, tests and intervals for a fitted model."""

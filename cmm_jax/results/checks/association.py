@@ -1,0 +1,154 @@
+"""Dependence between pairs of variables. Each pair uses the rows that show both.
+
+The two-way tables of all pairs form one square array, with the levels laid end to end on both axes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.rows import Rows
+from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.results.prediction import chunks, score_rows
+from cmm_jax.results.profiles import first_levels, level_probs
+from cmm_jax.runtime.memory import require_memory
+
+_BYTES_PER_PAIR_OF_LEVELS = 48
+_RAKING_PASSES, _RAKING_TOLERANCE = 200, 1e-8
+
+Tables = Float[np.ndarray, "levels levels"]
+Pairs = Float[np.ndarray, "variables variables"]
+
+
+class Association(NamedTuple):
+    """Cramér's V, which is NaN where a variable shows one level only, and the weight behind it."""
+
+    v: Pairs
+    size: Pairs
+
+
+def _indicators(structure: Structure, rows: Rows) -> Float[np.ndarray, "rows levels"]:
+    """Scaled by the root of the weight, so that the product with its transpose counts pairs."""
+    n_levels = sum(structure.n_levels)
+    indicators = np.zeros((len(rows.codes), n_levels + 1))
+    places = np.where(rows.codes == MISSING, n_levels, rows.codes + first_levels(structure))
+    np.put_along_axis(indicators, places, np.sqrt(rows.weights)[:, None], axis=1)
+    return indicators[:, :n_levels]
+
+
+def _two_way_tables(structure: Structure, rows: Rows) -> Tables:
+    n_levels = sum(structure.n_levels)
+    what = f"Crossing all {n_levels:,} levels"
+    require_memory(_BYTES_PER_PAIR_OF_LEVELS * n_levels**2, what, "Fit fewer columns, or merge rare levels.")
+    tables = np.zeros((n_levels, n_levels))
+    for chunk in chunks(len(rows.codes), n_levels):
+        indicators = _indicators(structure, Rows(rows.codes[chunk], rows.weights[chunk]))
+        tables += indicators.T @ indicators
+    return tables
+
+
+def _by_variable(structure: Structure, values: np.ndarray, axis: int) -> np.ndarray:
+    return np.add.reduceat(values, first_levels(structure), axis=axis, dtype=float)
+
+
+def _by_pair(structure: Structure, tables: Tables) -> Pairs:
+    return _by_variable(structure, _by_variable(structure, tables, 1), 0)
+
+
+def _row_margins(structure: Structure, tables: Tables) -> Tables:
+    """For every entry, the total of its row within its own two-way table."""
+    return np.repeat(_by_variable(structure, tables, 1), structure.n_levels, axis=1)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
+
+
+def _levels_shown(structure: Structure, tables: Tables) -> Pairs:
+    """How many levels the first variable of each pair shows."""
+    return _by_variable(structure, _by_variable(structure, tables, 1) > 0, 0)
+
+
+def association(structure: Structure, rows: Rows) -> Association:
+    tables = _two_way_tables(structure, rows)
+    shares = _ratio(tables, _row_margins(structure, tables))
+    phi_squared = np.maximum(_by_pair(structure, shares * shares.T) - 1, 0.0)
+    shown = _levels_shown(structure, tables)
+    v = np.sqrt(_ratio(phi_squared, np.minimum(shown, shown.T) - 1, np.nan))
+    return Association(np.minimum(v, 1.0), _by_pair(structure, tables))
+
+
+def association_by_class(
+    structure: Structure, class_probs: Float[np.ndarray, "rows classes"], rows: Rows
+) -> list[Association]:
+    """Each row counts in its likeliest class, as in the paper."""
+    classes = class_probs.argmax(axis=1)
+    members = (classes == class_ for class_ in range(class_probs.shape[1]))
+    return [association(structure, Rows(rows.codes[own], rows.weights[own])) for own in members]
+
+
+def cramers_v(
+    codebook: Codebook, structure: Structure, smoothed: Parameters | None, rows: Rows
+) -> pd.DataFrame:
+    """Within the classes of `smoothed`, or over all rows if it is None."""
+    names = pd.Index(codebook.names, name="variable")
+    if smoothed is None:
+        return pd.DataFrame(association(structure, rows).v, names, codebook.names)
+    found = association_by_class(structure, score_rows(structure, smoothed, rows.codes).class_probs, rows)
+    squares = {class_: pd.DataFrame(one.v, names, codebook.names) for class_, one in enumerate(found)}
+    return pd.concat(squares, names=["class"])
+
+
+def _pair_probs(estimate: Estimate) -> Tables:
+    """The model's two-way margins."""
+    structure, (proportions, cell_probs) = estimate.structure, map(np.asarray, estimate.parameters)
+    margins, first = level_probs(estimate), first_levels(structure)
+    tables = margins.T * proportions @ margins
+    for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
+        levels = structure.cell_levels(number) + first[list(block)]
+        tables[np.ix_(np.unique(levels), np.unique(levels))] = 0.0
+        np.add.at(
+            tables,
+            (levels[:, :, None], levels[:, None, :]),
+            (proportions @ cell_probs[:, span])[:, None, None],
+        )
+    return tables
+
+
+def _raked(structure: Structure, expected: Tables, observed: Tables) -> Tables:
+    """`expected` scaled to the observed margins, so that a poor margin does not pass for dependence."""
+    targets = _row_margins(structure, observed)
+    for _ in range(_RAKING_PASSES):
+        # Both arrays are symmetric in their meaning, so a transpose turns columns into rows.
+        margins = _row_margins(structure, expected)
+        previous, expected = expected, (expected * _ratio(targets, margins)).T
+        if np.abs(expected - previous).max() <= _RAKING_TOLERANCE * targets.max():
+            break
+    return expected
+
+
+def bivariate_residuals(codebook: Codebook, estimate: Estimate, rows: Rows) -> pd.DataFrame:
+    structure = estimate.structure
+    observed = _two_way_tables(structure, rows)
+    expected = _raked(structure, _pair_probs(estimate), observed)
+    first, second = np.triu_indices(len(codebook.names), 1)
+    chi2 = _by_pair(structure, _ratio((observed - expected) ** 2, expected))[first, second]
+    free = np.maximum(_levels_shown(structure, observed) - 1, 0)
+    df = (free * free.T)[first, second].astype(int)
+    names = np.array(codebook.names, dtype=object)
+    columns = {
+        "first": names[first],
+        "second": names[second],
+        "same_block": structure.labels[first] == structure.labels[second],
+        "n": _by_pair(structure, observed)[first, second],
+        "chi2": chi2,
+        "df": df,
+        "bvr": _ratio(chi2, df),
+    }
+    return pd.DataFrame(columns).sort_values("bvr", ascending=False, kind="stable", ignore_index=True)

@@ -1,0 +1,136 @@
+"""Bootstrap replicates: drawing them, refitting them in batches, and the p-value they give."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from tqdm import tqdm
+
+from cmm_jax.arguments import whole_number
+from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.inference.em.estimate import Estimate, random_starts
+from cmm_jax.inference.em.replicates import refit
+from cmm_jax.inference.rows import Rows, merge_equal_rows, round_weights
+from cmm_jax.model.simulate import simulate
+from cmm_jax.model.structure import MISSING
+from cmm_jax.results.modes import smoothed_parameters
+from cmm_jax.runtime.memory import require_memory
+from cmm_jax.runtime.threads import in_threads, n_cores, raise_if_interrupted
+
+Result = TypeVar("Result")
+Draw = Callable[[np.random.Generator], Rows]
+
+_BATCH_ENTRIES = 1 << 22
+_CPU_BATCH, _ACCELERATOR_BATCH = 20, 200
+_BYTES_PER_SIMULATED_CELL = 24
+_NEGLIGIBLE_UNCONVERGED = 0.05
+
+_simulate = jax.jit(simulate, static_argnums=(1, 3))
+
+
+class Replicate(NamedTuple):
+    """Each has a generator of its own, so results do not depend on how they are batched."""
+
+    rows: Rows
+    rng: np.random.Generator
+
+
+def simulate_rows(
+    estimate: Estimate, n_rows: int, seed: int
+) -> tuple[Int[np.ndarray, "rows variables"], Int[np.ndarray, " rows"]]:
+    """Codes and classes drawn from the maximum likelihood estimate."""
+    n_bytes = _BYTES_PER_SIMULATED_CELL * n_rows * len(estimate.structure.n_levels)
+    require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Use fewer rows, or smaller weights.")
+    with jax.enable_x64(True):
+        return jax.device_get(
+            _simulate(jax.random.key(seed), estimate.structure, estimate.parameters, n_rows)
+        )
+
+
+def _sample_size(rows: Rows) -> int:
+    size = int(round_weights(rows.weights).sum())
+    if not 2 <= size < 2**53:
+        raise CmmError(
+            f"A bootstrap draws as many rows as the weights add up to, here {rows.weights.sum():g}. "
+            "Scale the weights to the size of the sample."
+        )
+    return size
+
+
+def from_the_model(estimate: Estimate, rows: Rows) -> Draw:
+    """Samples of the model, as large as `rows` and with the same gaps."""
+    size, copies = _sample_size(rows), round_weights(rows.weights)
+
+    def draw(rng: np.random.Generator) -> Rows:
+        codes, _ = simulate_rows(estimate, size, int(rng.integers(2**63)))
+        gaps = np.repeat(rows.codes == MISSING, copies, axis=0)
+        return merge_equal_rows(np.where(gaps, MISSING, codes), np.ones(size))
+
+    return draw
+
+
+def from_the_rows(rows: Rows) -> Draw:
+    """Samples of the rows with replacement, which only change their weights."""
+    size, shares = _sample_size(rows), rows.weights / rows.weights.sum()
+    return lambda rng: Rows(rows.codes, rng.multinomial(size, shares).astype(float))
+
+
+def over_replicates(
+    measure: Callable[[Sequence[Replicate]], Sequence[Result]],
+    draw: Draw,
+    rows: Rows,
+    n_replicates: int,
+    seed: int,
+) -> list[Result]:
+    """`measure` of every replicate, in batches of one size so that they share a compilation."""
+    n_replicates, seed = whole_number(n_replicates, "n_replicates", 2), whole_number(seed, "seed", 0)
+    largest = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    largest = min(largest, 1 + _BATCH_ENTRIES // rows.codes.size, -(-n_replicates // n_cores()))
+    size = -(-n_replicates // -(-n_replicates // largest))
+
+    def run(first: int) -> Sequence[Result]:
+        raise_if_interrupted()
+        generators = [np.random.default_rng([seed, number]) for number in range(first, first + size)]
+        results = measure([Replicate(draw(rng), rng) for rng in generators])[: n_replicates - first]
+        progress.update(len(results))
+        return results
+
+    hidden = False if "ipykernel" in sys.modules else None  # None hides the bar outside a terminal
+    with tqdm(total=n_replicates, desc="Bootstrap", disable=hidden, delay=2, leave=False) as progress:
+        return [result for batch in in_threads(run, range(0, n_replicates, size)) for result in batch]
+
+
+def refit_replicates(
+    estimate: Estimate, replicates: Sequence[Replicate], n_random_starts: int
+) -> list[Estimate]:
+    """EM with the blocks and numbers of modes held, from the estimate and from random starts."""
+    # Smoothed, because EM cannot leave a probability of 0.
+    home = smoothed_parameters(estimate, replicates[0].rows.weights.sum())
+    starts = [
+        [home, *random_starts(replicate.rng, estimate.structure, estimate.n_classes, n_random_starts)]
+        for replicate in replicates
+    ]
+    return refit(estimate.structure, estimate.n_modes, [replicate.rows for replicate in replicates], starts)
+
+
+def warn_if_unconverged(converged: Sequence[bool]) -> None:
+    n_stalled = len(converged) - sum(converged)
+    if n_stalled > _NEGLIGIBLE_UNCONVERGED * len(converged):
+        warnings.warn(
+            f"EM did not converge in {n_stalled} of {len(converged)} replicates. They are kept, but the "
+            "result is less exact. The model may have more classes than the data support.",
+            CmmWarning,
+            stacklevel=4,
+        )
+
+
+def p_value(observed: float, replicated: Float[np.ndarray, " replicates"]) -> float:
+    """The observed data count as one more replicate, so the test is valid for any number of them."""
+    as_large = replicated >= observed - 1e-9 * max(abs(observed), 1.0)
+    return (1 + int(as_large.sum())) / (1 + len(replicated))

@@ -1,0 +1,189 @@
+"""The part of `Fit` that needs no fitted rows: its attributes and prediction."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from cmm_jax.arguments import whole_number
+from cmm_jax.data.frames import as_frame
+from cmm_jax.errors import CmmError
+from cmm_jax.model.identifiability import identifiability_established
+from cmm_jax.model.structure import Parameters
+from cmm_jax.results import modes
+from cmm_jax.results.checks.resampling import simulate_rows
+from cmm_jax.results.imputation import impute
+from cmm_jax.results.prediction import Scores, score_rows
+from cmm_jax.results.record import Record
+from cmm_jax.results.selection import best_n_classes, selection_table
+from cmm_jax.results.tables import training_rows
+from cmm_jax.results.text.summary import Summary, summarise
+
+
+class ModelView:
+    """One candidate of a record; by default the one that its criterion prefers."""
+
+    def __init__(self, record: Record, n_classes: int | None = None) -> None:
+        self._record = record
+        self._codebook = record.codebook
+        self._candidate = record.candidates[n_classes or best_n_classes(record)]
+        self._estimate = self._candidate.outcome.estimate
+
+    def __repr__(self) -> str:
+        return f"<Fit: n_classes={self.n_classes}, {len(self.blocks)} blocks, bic={self.bic:.2f}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def n_classes(self) -> int:
+        """The number of classes. They are numbered from 0 by falling proportion."""
+        return self._estimate.n_classes
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in the fitted table."""
+        return self._record.n_rows
+
+    @property
+    def total_weight(self) -> float:
+        """The sample size n: the sum of the weights, or the number of rows without them."""
+        return self._record.total_weight
+
+    @property
+    def loglik(self) -> float:
+        """The maximum of the log-likelihood."""
+        return self._estimate.loglik
+
+    @property
+    def n_params(self) -> int:
+        """Free parameters: the proportions less one, and one for each mode."""
+        return self._estimate.n_params
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + n_params log n. Smaller is better."""
+        return self._estimate.bic(self.total_weight)
+
+    @property
+    def blocks(self) -> tuple[tuple[str, ...], ...]:
+        """The column names in each block. A block's number is its place here."""
+        return modes.block_names(self._codebook, self._estimate.structure)
+
+    @property
+    def n_modes(self) -> Int[np.ndarray, "classes blocks"]:
+        """The number of modes of each class in each block."""
+        return self._estimate.n_modes.copy()
+
+    @property
+    def proportions(self) -> Float[np.ndarray, " classes"]:
+        """Each class's share of the population."""
+        return np.array(self._estimate.parameters.proportions)
+
+    @property
+    def kappa(self) -> Float[np.ndarray, "classes blocks"]:
+        """Complexity κ: modes / (cells - 1)."""
+        return modes.complexity(self._estimate)
+
+    @property
+    def rho(self) -> Float[np.ndarray, "classes blocks"]:
+        """Strength ρ: the total probability of the modes."""
+        return modes.strength(self._estimate)
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode: `class`, `block`, the block's `variables`, their `levels`, `probability`."""
+        return modes.modes_table(self._codebook, self._estimate)
+
+    @property
+    def identifiable(self) -> bool:
+        """Whether generic identifiability is established. False means unknown, not disproved."""
+        return identifiability_established(self._estimate.n_modes)
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The criteria, with a row for each number of classes that was fitted."""
+        return selection_table(self._record)
+
+    @property
+    def criterion(self) -> str:
+        """The column of `selection` by which the number of classes was chosen."""
+        return self._record.criterion
+
+    @property
+    def candidates(self) -> dict[int, Self]:
+        """The fit for each number of classes."""
+        sizes = self._record.candidates
+        return {size: self if size == self.n_classes else type(self)(self._record, size) for size in sizes}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt this fit, as sentences."""
+        return self._candidate.warnings
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """How the table was read, where that needs a look, as sentences."""
+        return self._record.notices
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options of the search, for the record."""
+        return copy.deepcopy(dict(self._record.settings))
+
+    def summary(self) -> Summary:
+        """The fit in words and tables: text when printed, HTML in Jupyter."""
+        return summarise(self._record, self.n_classes)
+
+    def predict(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
+        """The likeliest class of each row; of the fitted rows by default.
+
+        Columns match by name. unknown="missing" treats absent columns and unseen levels as gaps.
+        """
+        scores, index = self._score(rows, unknown)
+        return pd.Series(scores.class_probs.argmax(axis=1), index, name="class")
+
+    def predict_proba(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
+        """The probability of each class, one column a class. The arguments are those of `predict`."""
+        scores, index = self._score(rows, unknown)
+        return pd.DataFrame(
+            scores.class_probs, index, pd.RangeIndex(self.n_classes, name="class"), copy=False
+        )
+
+    def score_samples(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
+        """The log-likelihood of each row under the smoothed estimate, which is never -inf."""
+        scores, index = self._score(rows, unknown)
+        return pd.Series(scores.loglik, index, name="loglik")
+
+    def impute(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
+        """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept."""
+        frame = self._codebook.decode(*self._encode(None, unknown)) if rows is None else as_frame(rows)
+        return impute(self._codebook, self._estimate.structure, self._smoothed, frame, unknown)
+
+    def simulate(self, n_rows: int, *, seed: int = 0, class_column: str | None = None) -> pd.DataFrame:
+        """New rows from the maximum likelihood estimate. `class_column` names a column for their classes."""
+        n_rows, seed = whole_number(n_rows, "n_rows", 1), whole_number(seed, "seed", 0)
+        if not isinstance(class_column, str | None) or class_column in self._codebook.names:
+            raise CmmError(f"`class_column` must be a name that no variable has; got {class_column!r}.")
+        codes, classes = simulate_rows(self._estimate, n_rows, seed)
+        table = self._codebook.decode(codes)
+        return table if class_column is None else table.assign(**{class_column: classes})
+
+    @cached_property
+    def _smoothed(self) -> Parameters:
+        return modes.smoothed_parameters(self._estimate, self.total_weight)
+
+    def _encode(self, rows: Any, unknown: str) -> tuple[Int[np.ndarray, "rows variables"], pd.Index]:
+        if rows is not None:
+            return self._codebook.encode(rows, unknown=unknown)
+        training = training_rows(self._record)
+        return training.codes, training.index
+
+    def _score(self, rows: Any, unknown: str) -> tuple[Scores, pd.Index]:
+        codes, index = self._encode(rows, unknown)
+        return score_rows(self._estimate.structure, self._smoothed, codes), index

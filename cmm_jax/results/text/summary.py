@@ -1,0 +1,162 @@
+"""The account of a fit that a newcomer reads first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cmm_jax.data.labels import Label
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.model.identifiability import identifiability_established
+from cmm_jax.results import modes
+from cmm_jax.results.record import NEAR_BEST_BIC, Record, n_near_best
+from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria
+from cmm_jax.results.text.cautions import counted
+from cmm_jax.results.text.document import Section, Table, as_html, as_text
+
+_MOST_BLOCKS = 20
+_MOST_MODES = 5
+_LONGEST_LABEL = 40
+
+_SELECTION_COLUMNS = {
+    "loglik": ("log-likelihood", ",.2f"),
+    "n_params": ("parameters", ","),
+    "bic": ("BIC", ",.2f"),
+    "aic": ("AIC", ",.2f"),
+    "sabic": ("adjusted BIC", ",.2f"),
+    "icl": ("ICL", ",.2f"),
+    "cv": ("held out", ".4f"),
+    "entropy": ("entropy", ".2f"),
+    "smallest_class": ("smallest class", ".1%"),
+    "latent_class_bic": ("latent class BIC", ",.2f"),
+}
+
+
+class Summary(str):
+    """Text that Jupyter shows as HTML."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(record: Record, n_classes: int) -> Summary:
+    sections = list(_sections(record, n_classes))
+    summary = Summary(as_text(sections))
+    summary._html = as_html(sections)
+    return summary
+
+
+def _sections(record: Record, n_classes: int) -> Iterator[Section]:
+    candidate = record.candidates[n_classes]
+    if candidate.warnings:
+        yield Section("Warnings", candidate.warnings)
+    if record.notices:
+        yield Section("Notes on the data", record.notices)
+    yield Section(f"Conditional Modes Model with {counted(n_classes, 'class')}", overview(record, n_classes))
+    if len(record.candidates) > 1:
+        yield selection_section(record)
+    yield _classes(record, candidate.outcome.estimate)
+    yield from block_sections(record, candidate.outcome.estimate)
+
+
+def overview(record: Record, n_classes: int) -> list[str]:
+    """The data, the fit, the search and identifiability, a sentence each."""
+    outcome = record.candidates[n_classes].outcome
+    estimate, n_variables = outcome.estimate, len(record.codebook.names)
+    weighted = "" if record.total_weight == record.n_rows else f" of total weight {record.total_weight:,.8g}"
+    missing = f"{counted(record.n_missing, 'cell')} ({record.n_missing / (record.n_rows * n_variables):.1%})"
+    runs = counted(len(outcome.chain_bics), "chain" if outcome.searched else "final EM start")
+    established = identifiability_established(estimate.n_modes)
+    return [
+        f"Data: {counted(record.n_rows, 'row')}{weighted} and {counted(n_variables, 'variable')}; "
+        f"{missing if record.n_missing else 'no cell'} read as missing.",
+        f"Fit: log-likelihood {estimate.loglik:.2f}, {counted(estimate.n_params, 'parameter')}, "
+        f"BIC {estimate.bic(record.total_weight):.2f} (smaller is better).",
+        f"The ordinary latent class model with as many classes has BIC {outcome.latent_class_bic:.2f}.",
+        f"Search: {n_near_best(outcome, record.total_weight)} of {runs} reached the best model "
+        f"(within {NEAR_BEST_BIC:g} of its BIC).",
+        "Identifiability: established."
+        if established
+        else "Identifiability: not established. The test is only sufficient, so the model may still be "
+        "identifiable; see whether other seeds give the same classes.",
+    ]
+
+
+def selection_section(record: Record) -> Section:
+    rows = {size: criteria(candidate, record.total_weight) for size, candidate in record.candidates.items()}
+    best = best_n_classes(record)
+    hidden = {"aic", "sabic", "icl"} - {record.criterion}
+    columns = {name: form for name, form in _SELECTION_COLUMNS.items() if name in rows[best].keys() - hidden}
+    cells = [
+        [f"{'* ' * (size == best)}{size}", *(format(row[name], form) for name, (_, form) in columns.items())]
+        for size, row in rows.items()
+    ]
+    header = ["classes", *(title for title, _ in columns.values())]
+    note = f"* Best by {CRITERION_NAMES[record.criterion]}. Entropy near 1 means well separated classes."
+    return Section("Number of classes", [Table(header, ">" * len(header), cells), note])
+
+
+def _classes(record: Record, estimate: Estimate) -> Section:
+    rows = [
+        [
+            str(class_),
+            f"{share:.1%}",
+            f"{share * record.total_weight:,.1f}",
+            str(estimate.n_modes[class_].sum()),
+        ]
+        for class_, share in enumerate(np.asarray(estimate.parameters.proportions))
+    ]
+    return Section("Classes", [Table(["class", "proportion", "expected size", "modes"], ">>>>", rows)])
+
+
+def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
+    names = modes.block_names(record.codebook, estimate.structure)
+    yield Section(
+        f"Blocks and modes ({counted(len(names), 'block')})",
+        [
+            "Within a class, the variables of a block depend on each other, and blocks are independent.",
+            "A mode is a combination of levels with its own probability; the others share the rest equally.",
+            "kappa (complexity) is the share of the possible modes in use: near 0, a few describe the class.",
+            "rho (strength) is the total probability of the modes: near 1, they cover nearly all its rows.",
+        ],
+    )
+    labels = modes.cell_labels(record.codebook, estimate.structure)
+    kappa, rho = modes.complexity(estimate), modes.strength(estimate)
+    rows: list[list[list[str]]] = [[] for _ in names]
+    for found in modes.block_modes(estimate):
+        place = found.class_, found.block
+        lead = [str(found.class_), f"{kappa[place]:.2f}", f"{rho[place]:.2f}"]
+        for line in _mode_lines(found, labels):
+            rows[found.block].append([*lead, *line])
+            lead = [""] * len(lead)
+    for block, variables in enumerate(names[:_MOST_BLOCKS]):
+        table = Table(["class", "kappa", "rho", "probability", "mode"], ">>>><", rows[block])
+        yield Section(
+            f"Block {block}: {_joined(variables)} ({estimate.structure.n_cells[block]:,} cells)", [table]
+        )
+    if len(names) > _MOST_BLOCKS:
+        yield Section(
+            f"And {counted(len(names) - _MOST_BLOCKS, 'more block')}", ["See fit.blocks and fit.modes."]
+        )
+
+
+def _mode_lines(found: modes.BlockModes, labels: Sequence[tuple[Label, ...]]) -> Iterator[tuple[str, str]]:
+    shown = len(found.cells) if len(found.cells) <= _MOST_MODES + 1 else _MOST_MODES
+    for cell, probability in zip(found.cells[:shown], found.probs, strict=False):
+        yield f"{probability:.3f}", _joined(labels[cell])
+    if shown < len(found.cells):
+        yield f"{found.probs[shown:].sum():.3f}", f"({len(found.cells) - shown:,} more modes, in fit.modes)"
+
+
+def _joined(labels: Sequence[Label]) -> str:
+    """With bars, because labels such as "[37, 38]" hold commas."""
+    texts = map(str, labels)
+    return " | ".join(
+        text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..." for text in texts
+    )

@@ -1,0 +1,1 @@
+"""Devices, threads, hosts, padded shapes, memory, progress, compiled code and atomic writes."""

@@ -1,0 +1,94 @@
+"""checkpoint.json: which run a checkpoint belongs to, and whether this run may go on from it."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from cmm_jax import __version__
+from cmm_jax.data.encode import Encoded
+from cmm_jax.inference.plan import Plan
+from cmm_jax.storage import format_1
+
+FORMAT = 2
+# Raise a task's number when a change makes its seeded results differ.
+ALGORITHMS = {"fit": 1, "sample": 1}
+# Each setting that some release did not store, with the value that such a release behaved as.
+EARLIER_BEHAVIOUR: dict[str, Any] = {}
+_LONGEST_SETTING = 80
+
+Manifest = dict[str, Any]
+
+
+def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str, Any]) -> Manifest:
+    """`versions` is only a record. `algorithm` stays that with which the run began."""
+    planned = {field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)}
+    planned |= planned.pop("limits")._asdict() | {"blocks": plan.blocks and plan.blocks.blocks}
+    plain = json.dumps({**settings, **planned}, default=lambda array: np.asarray(array).tolist())
+    return {
+        "format": FORMAT,
+        "versions": {"cmm_jax": __version__, "jax": jax.__version__},
+        "task": task,
+        "algorithm": ALGORITHMS[task],
+        "data": _hash_data(encoded),
+        "settings": json.loads(plain),
+    }
+
+
+def manifest_text(manifest: Manifest) -> str:
+    stored = manifest | {"settings": {name: _short(value) for name, value in manifest["settings"].items()}}
+    return json.dumps(stored | {"sha256": _hash_json(stored)}, indent=2) + "\n"
+
+
+def read_manifest(text: bytes) -> Manifest:
+    """Raises ValueError, KeyError or TypeError if the text is damaged. A newer format is not checked."""
+    saved = dict(json.loads(text))
+    if saved["format"] == 1:
+        saved["settings"] = dict(saved["settings"])
+        return saved | {"data": saved["data"], "task": format_1.task_of(saved["settings"]), "algorithm": 1}
+    if not saved["format"] > FORMAT and saved.pop("sha256") != _hash_json(saved):
+        raise ValueError("its checksum is wrong")
+    return saved
+
+
+def difference(saved: Manifest, wanted: Manifest) -> str | None:
+    """Why the saved manifest is not this run's, if it is not."""
+    if saved["task"] != wanted["task"]:
+        return "belongs to another kind of run"
+    if saved["data"] != wanted["data"]:
+        return "was made from other data"
+
+    def stored(name: str, value: Any) -> Any:
+        return format_1.setting_text(name, value) if saved["format"] == 1 else _short(value)
+
+    old = {name: stored(name, value) for name, value in EARLIER_BEHAVIOUR.items()} | saved["settings"]
+    new = {name: stored(name, value) for name, value in wanted["settings"].items()}
+    changes = [
+        f"`{name}` was {old.get(name)} and is now {new.get(name)}"
+        for name in {**new, **saved["settings"]}
+        if old.get(name, stored(name, None)) != new.get(name, stored(name, None))
+    ]
+    return f"was made with other settings: {'; '.join(changes)}" if changes else None
+
+
+def _hash_data(encoded: Encoded) -> str:
+    """SHA-256 of all that the model sees: names, levels, codes and weights. The file's form plays no part."""
+    variables = [(variable.name, list(variable.levels)) for variable in encoded.codebook.variables]
+    digest = hashlib.sha256(json.dumps([variables, len(encoded.codes)]).encode())
+    digest.update(np.ascontiguousarray(encoded.codes, "<i2").data)
+    digest.update(np.ascontiguousarray(encoded.weights, "<f8").data)
+    return digest.hexdigest()
+
+
+def _hash_json(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _short(value: Any) -> Any:
+    return value if len(json.dumps(value)) <= _LONGEST_SETTING else f"sha256:{_hash_json(value)[:16]}"

@@ -1,0 +1,208 @@
+"""Reading model.json. A file is accepted only if it describes a valid model in full."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from cmm_jax.data.codebook import Codebook, Variable
+from cmm_jax.data.labels import Label, listing
+from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.results.record import Candidate, Record
+from cmm_jax.results.selection import CRITERIA
+from cmm_jax.runtime.atomic import PathLike
+from cmm_jax.runtime.memory import require_memory
+from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
+
+_SUM_TOLERANCE = 1e-8
+_LARGEST = 1e300
+_BYTES_PER_FILE_BYTE = 8
+_KINDS = {list: "a list", dict: "an object", str: "text", bool: "true or false", int: "a whole number"}
+
+
+def read_model(path: PathLike) -> tuple[Record, int]:
+    """The record, and the number of classes of the fit that was saved."""
+    if not isinstance(path, str | os.PathLike):
+        raise CmmError(f"Expected the path of a model.json; got {type(path).__name__}.")
+    document = _read(path)
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise CmmError(f"{path} is not a cmm_jax model. Give a model.json from fit.save or `cmm fit --out`.")
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise CmmError(
+            f"{path} has format version {version}, which is newer than this cmm_jax can read "
+            f"({FORMAT_VERSION}). Upgrade cmm_jax."
+        )
+    try:
+        return _record(_Node(document, ""))
+    except CmmError as error:
+        raise CmmError(f"Cannot load {path}: {error}") from None
+
+
+def _read(path: PathLike) -> Any:
+    def finite(text: str) -> float:
+        if not math.isfinite(number := float(text)):
+            raise ValueError(f"{text} is not a finite number")
+        return number
+
+    try:
+        source = Path(path).expanduser()
+        if source.is_dir():
+            raise CmmError(f"{path} is a folder. Give the path of the model.json in it.")
+        require_memory(_BYTES_PER_FILE_BYTE * source.stat().st_size, f"Reading {path}", "Is it a model.json?")
+        return json.loads(source.read_bytes(), parse_float=finite, parse_constant=finite)
+    except CmmError:
+        raise
+    except OSError as error:
+        raise CmmError(f"Cannot read {path}: {error.strerror or error}.") from error
+    except (ValueError, RecursionError) as error:
+        raise CmmError(
+            f"{path} is cut off, damaged or not a model.json: it is not valid JSON ({error})."
+        ) from None
+
+
+class _Node:
+    """A JSON value that knows its place in the file, so that every fault is named."""
+
+    def __init__(self, value: Any, place: str) -> None:
+        self.value, self.place = value, place
+
+    def require(self, holds: object, rule: str) -> None:
+        if not holds:
+            raise CmmError(f"the file is damaged: {self.place.lstrip('.') or 'it'} must {rule}.")
+
+    def of(self, kind: type) -> Any:
+        self.require(type(self.value) is kind, f"be {_KINDS[kind]}")
+        return self.value
+
+    def __getitem__(self, field: str) -> _Node:
+        self.require(field in self.of(dict), f"have the field {field!r}")
+        return _Node(self.value[field], f"{self.place}.{field}")
+
+    def entries(self, least: int = 0, most: float = math.inf) -> list[_Node]:
+        allowed = (
+            f"at least {least}" if most == math.inf else least if least == most else f"{least} to {most}"
+        )
+        self.require(least <= len(self.of(list)) <= most, f"have {allowed} entries")
+        return [_Node(entry, f"{self.place}[{number}]") for number, entry in enumerate(self.value)]
+
+    def texts(self) -> tuple[str, ...]:
+        return tuple(entry.of(str) for entry in self.entries())
+
+    def number(self, least: float = -_LARGEST, most: float = _LARGEST) -> float:
+        self.require(type(self.value) in (int, float), "be a number")
+        self.require(least <= self.value <= most, f"lie between {least:g} and {most:g}")
+        return float(self.value)
+
+    def whole(self, least: int, most: int = 2**63) -> int:
+        self.number(least, most)
+        return self.of(int)
+
+    def require_total(self, total: float) -> None:
+        self.require(abs(total - 1) <= _SUM_TOLERANCE, "have probabilities that add up to 1")
+
+
+def _record(root: _Node) -> tuple[Record, int]:
+    root["format_version"].whole(1)
+    codebook = Codebook.from_json(root["columns"].value)
+    candidates = [_candidate(node, codebook) for node in root["candidates"].entries(1, MAX_CLASSES)]
+    sizes = [candidate.outcome.estimate.n_classes for candidate in candidates]
+    root["candidates"].require(sizes == sorted(set(sizes)), "have rising numbers of classes")
+    root["n_classes"].require(root["n_classes"].of(int) in sizes, "be that of a candidate")
+    criterion = root["criterion"].of(str)
+    root["criterion"].require(criterion in CRITERIA, f"be one of {listing(CRITERIA)}")
+    validated = {candidate.cv is not None for candidate in candidates} | (
+        {True} if criterion == "cv" else set()
+    )
+    root["candidates"].require(len(validated) == 1, "all have 'cv' if one has, or if it is the criterion")
+    n_rows = root["n_rows"].whole(1)
+    record = Record(
+        codebook=codebook,
+        n_rows=n_rows,
+        total_weight=root["total_weight"].number(1 / _LARGEST),
+        n_missing=root["n_missing"].whole(0, n_rows * len(codebook.names)),
+        notices=root["notices"].texts(),
+        criterion=criterion,
+        settings=root["settings"].of(dict),
+        candidates=dict(zip(sizes, candidates, strict=True)),
+        training=None,
+    )
+    return record, root["n_classes"].value
+
+
+def _candidate(node: _Node, codebook: Codebook) -> Candidate:
+    outcome = Outcome(
+        estimate=_estimate(node, codebook),
+        chain_bics=tuple(entry.number() for entry in node["chain_bics"].entries()),
+        searched=node["searched"].of(bool),
+        limits_hit=node["limits_hit"].texts(),
+        latent_class_bic=node["latent_class_bic"].number(),
+    )
+    cv = None
+    if node["cv"].value is not None:
+        mean, error = node["cv"].entries(2, 2)
+        cv = mean.number(), error.number(0)
+    return Candidate(outcome, node["entropy"].number(0), cv, node["warnings"].texts())
+
+
+def _structure(node: _Node, codebook: Codebook) -> Structure:
+    named = [block.texts() for block in node.entries(1)]
+    listed = sorted(name for block in named for name in block)
+    node.require(all(named) and listed == sorted(codebook.names), "hold every variable once")
+    places = {name: place for place, name in enumerate(codebook.names)}
+    blocks = tuple(tuple(places[name] for name in block) for block in named)
+    structure = Structure.of(codebook.n_levels, blocks)
+    node.require(structure.blocks == blocks, "follow the order of the variables")
+    node.require(max(structure.n_cells) <= MAX_BLOCK_CELLS, f"have at most {MAX_BLOCK_CELLS:,} cells each")
+    return structure
+
+
+def _estimate(node: _Node, codebook: Codebook) -> Estimate:
+    structure = _structure(node["blocks"], codebook)
+    classes = node["classes"].entries(1, MAX_CLASSES)
+    proportions = np.array([entry["proportion"].number(0, 1) for entry in classes])
+    node["classes"].require_total(proportions.sum())
+    node["classes"].require((np.diff(proportions) <= 0).all(), "have falling proportions")
+
+    require_memory(8 * len(classes) * structure.total_cells, "the model", "Use a larger machine.")
+    cell_probs = np.empty((len(classes), structure.total_cells))
+    n_modes = np.empty((len(classes), len(structure.blocks)), np.int64)
+    for class_, entry in enumerate(classes):
+        for block, found in enumerate(entry["blocks"].entries(len(structure.blocks), len(structure.blocks))):
+            variables = [codebook.variables[variable] for variable in structure.blocks[block]]
+            cell_probs[class_, structure.spans[block]] = _block_probs(found, variables)
+            n_modes[class_, block] = len(found["modes"].value)
+    loglik = node["loglik"].number(most=_SUM_TOLERANCE)
+    return Estimate(
+        structure, n_modes, Parameters(proportions, cell_probs), loglik, node["converged"].of(bool)
+    )
+
+
+def _block_probs(node: _Node, variables: list[Variable]) -> Float[np.ndarray, " cells"]:
+    floor = node["floor"].number(0, 1)
+    probs = np.full([len(variable.levels) for variable in variables], floor)
+    seen = set()
+    for mode in node["modes"].entries(1, probs.size - 1):
+        cell = tuple(map(_code, mode["levels"].entries(len(variables), len(variables)), variables))
+        mode.require(cell not in seen, "differ from the other modes")
+        seen.add(cell)
+        probs[cell] = mode["probability"].number(floor, 1)
+    node.require_total(probs.sum())
+    return probs.ravel()
+
+
+def _code(node: _Node, variable: Variable) -> int:
+    node.require(
+        isinstance(node.value, Label) and node.value in variable.levels, f"be a level of {variable.name!r}"
+    )
+    return variable.levels.index(node.value)

@@ -1,0 +1,60 @@
+"""A record as the plain JSON that docs/format.md describes. `model_reader` is its inverse."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.results.modes import block_modes, block_names, cell_labels
+from cmm_jax.results.record import Candidate, Record
+
+FORMAT = "cmm_jax model"
+FORMAT_VERSION = 1
+
+
+def model_json(record: Record, n_classes: int) -> str:
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "n_classes": n_classes,
+        "criterion": record.criterion,
+        "n_rows": record.n_rows,
+        "total_weight": record.total_weight,
+        "n_missing": record.n_missing,
+        "notices": record.notices,
+        "settings": record.settings,
+        "columns": record.codebook.to_json(),
+        "candidates": [_candidate(record.codebook, candidate) for candidate in record.candidates.values()],
+    }
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
+    outcome, estimate = candidate.outcome, candidate.outcome.estimate
+    return {
+        "loglik": float(estimate.loglik),
+        "converged": bool(estimate.converged),
+        "entropy": candidate.entropy,
+        "cv": candidate.cv,
+        "latent_class_bic": float(outcome.latent_class_bic),
+        "searched": bool(outcome.searched),
+        "chain_bics": list(map(float, outcome.chain_bics)),
+        "limits_hit": outcome.limits_hit,
+        "warnings": candidate.warnings,
+        "blocks": block_names(codebook, estimate.structure),
+        "classes": _classes(codebook, estimate),
+    }
+
+
+def _classes(codebook: Codebook, estimate: Estimate) -> list[dict[str, Any]]:
+    labels = cell_labels(codebook, estimate.structure)
+    classes: list[dict[str, Any]] = [
+        {"proportion": proportion, "blocks": []} for proportion in estimate.parameters.proportions.tolist()
+    ]
+    for found in block_modes(estimate):
+        modes = zip(found.cells, found.probs.tolist(), strict=True)
+        listed = [{"levels": labels[cell], "probability": probability} for cell, probability in modes]
+        classes[found.class_]["blocks"].append({"modes": listed, "floor": found.floor})
+    return classes

@@ -1,0 +1,33 @@
+"""A finished search, from the names under which a checkpoint holds it. These names never change."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.model.structure import Parameters, Structure
+
+
+def outcome_from(stored: dict[str, Any]) -> Outcome:
+    return Outcome(
+        estimate=_estimate(stored["estimate"]),
+        chain_bics=tuple(stored["chain_bics"]),
+        searched=stored["searched"],
+        limits_hit=tuple(stored["limits_hit"]),
+        latent_class_bic=stored["latent_class_bic"],
+    )
+
+
+def parameters_from(stored: dict[str, Any]) -> Parameters:
+    return Parameters(stored["proportions"], stored["cell_probs"])
+
+
+def _estimate(stored: dict[str, Any]) -> Estimate:
+    return Estimate(
+        structure=Structure.of(stored["structure"]["n_levels"], stored["structure"]["blocks"]),
+        n_modes=stored["n_modes"],
+        parameters=parameters_from(stored["parameters"]),
+        loglik=stored["loglik"],
+        converged=stored["converged"],
+    )

@@ -1,0 +1,40 @@
+"""Every call and command line that worked with a release is still accepted, and means the same."""
+
+import inspect
+import json
+import pkgutil
+from pathlib import Path
+
+import pytest
+
+from cmm_jax.cli.parser import build_parser
+
+RELEASE = Path(__file__).parents[1] / "storage" / "release_0_1"
+SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
+FLAGS = json.loads((RELEASE / "flags.json").read_text())
+CHANGED_DEFAULTS = set()
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_released_name_takes_its_released_arguments(name):
+    thing = pkgutil.resolve_name(name)
+    if SIGNATURES[name] is None:
+        return
+    present = dict(inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters)
+    present.pop("self", None)
+    places = list(present)
+    for place, (argument, kind, default) in enumerate(SIGNATURES[name]):
+        now = present.pop(argument)
+        assert now.kind.name == kind
+        assert kind != "POSITIONAL_OR_KEYWORD" or places[place] == argument
+        assert default in (None, repr(now.default)) or (name, argument) in CHANGED_DEFAULTS
+    assert [
+        new.name for new in present.values() if new.default is new.empty and "VAR" not in new.kind.name
+    ] == []
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_a_released_flag_sets_the_same_option(command):
+    actions = build_parser()._subparsers._group_actions[0].choices[command]._actions
+    present = {flag: action.dest for action in actions for flag in action.option_strings}
+    assert FLAGS[command].items() <= present.items()

@@ -1,0 +1,142 @@
+"""Geweke's joint test, in its form with independent replicates.
+
+Parameters, classes and rows drawn from the prior are a draw from the posterior given those rows. A correct
+sampler keeps it one, so no statistic of the whole changes in the mean. The prior is written here from the
+model's definition, with none of the package's code.
+"""
+
+import dataclasses
+import itertools
+from functools import partial
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cmm_jax.inference.gibbs import sweep as sweep_module
+from cmm_jax.inference.gibbs.blocks import Latent
+from cmm_jax.inference.gibbs.sweep_data import prepare
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
+from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.posterior.exchanges import exchange, learn_exchanges
+from cmm_jax.inference.rows import Rows
+from cmm_jax.model.structure import Structure
+
+N_LEVELS = (2, 2, 3, 2)
+LIMITS = Limits(min_blocks=2, max_block_cells=8)
+N_CLASSES, N_GAPPY, N_ROWS, N_SWEEPS = 2, 8, 12, 3
+SHAPE = dataclasses.replace(
+    SweepShape.for_search(N_LEVELS, N_CLASSES, LIMITS),
+    widths=(8,),
+    move_slots=3,
+    exact_evidence=True,
+    exact_draws=True,
+)
+STRUCTURES = sorted(
+    (
+        structure
+        for structure in {
+            Structure.from_labels(N_LEVELS, labels) for labels in itertools.product(range(4), repeat=4)
+        }
+        if len(structure.blocks) >= 2 and max(structure.n_cells) <= 8
+    ),
+    key=lambda structure: structure.blocks,
+)
+FAULTS = ("proportions", "masses", "gaps")
+
+
+def prior_block(rng, n_cells):
+    n_modes = rng.integers(1, n_cells)
+    while True:
+        masses = rng.dirichlet(np.ones(n_modes + 1))
+        if masses[:-1].min() >= (floor := masses[-1] / (n_cells - n_modes)):
+            return rng.permutation(np.r_[masses[:-1], np.full(n_cells - n_modes, floor)])
+
+
+def prior_world(rng):
+    structure = STRUCTURES[rng.integers(len(STRUCTURES))]
+    proportions = rng.dirichlet(np.full(N_CLASSES, 0.5))
+    classes = rng.choice(N_CLASSES, N_ROWS, p=proportions)
+    codes, blocks = np.empty((N_ROWS, len(N_LEVELS)), np.int16), []
+    for block, shape, n_cells in zip(structure.blocks, structure.shapes, structure.n_cells, strict=True):
+        blocks.append(np.array([prior_block(rng, n_cells) for _ in range(N_CLASSES)]))
+        cells = (rng.random((N_ROWS, 1)) > blocks[-1][classes].cumsum(axis=1)).sum(axis=1)
+        codes[:, block] = np.transpose(np.unravel_index(cells, shape))
+    return structure, proportions, np.concatenate(blocks, axis=1), classes, codes
+
+
+def statistics(structure, proportions, cell_probs, classes, codes):
+    blocks = [cell_probs[:, span] for span in structure.spans]
+    row_probs = [
+        probs[:, np.ravel_multi_index(codes[:, block].T, shape)]
+        for probs, block, shape in zip(blocks, structure.blocks, structure.shapes, strict=True)
+    ]
+    by_class = np.log(row_probs).sum(axis=0)
+    own = by_class[classes, np.arange(N_ROWS)]
+    return [
+        len(structure.blocks),
+        *(structure.labels[a] == structure.labels[b] for a, b in itertools.combinations(range(4), 2)),
+        proportions[0],
+        proportions.max(),
+        np.log(proportions[classes]).sum(),
+        sum((probs > probs.min(axis=1, keepdims=True)).sum() for probs in blocks),
+        sum(probs.max(axis=1).sum() for probs in blocks),
+        sum(probs.min(axis=1).sum() for probs in blocks),
+        own[:N_GAPPY].sum(),
+        own[N_GAPPY:].sum(),
+        np.log(proportions @ np.exp(by_class)).sum(),
+    ]
+
+
+def advance(data, rules, exchanges, faults, replicate):
+    """A few draws of the sampler. Each fault is a traced switch, so that one compilation serves all."""
+    key, state, gappy, complete = replicate
+    data = data._replace(gappy=gappy, complete=complete)
+    proportions, masses = sweep_module.draw_proportions, sweep_module.draw_exact_cell_probs
+
+    def one_draw(number, state):
+        exchange_key, sweep_key = jax.random.split(jax.random.fold_in(key, number))
+        state = exchange(exchange_key, state, data, rules, SHAPE, exchanges)
+        state, _ = sweep_module.sweep(sweep_key, state, data, rules, SHAPE)
+        filled = jnp.where(faults[2], jnp.maximum(gappy, 0), state.latent.filled)
+        return state._replace(latent=state.latent._replace(filled=filled))
+
+    with mock.patch.multiple(
+        sweep_module,
+        draw_proportions=lambda key, sizes, n_classes: proportions(key, sizes + 0.5 * faults[0], n_classes),
+        draw_exact_cell_probs=lambda key, counts, *rest: masses(key, counts * (1 + faults[1]), *rest),
+    ):
+        return jax.lax.fori_loop(0, N_SWEEPS, one_draw, state)
+
+
+@jax.jit
+def advance_all(data, rules, exchanges, faults, replicates):
+    return jax.lax.map(partial(advance, data, rules, exchanges, faults), replicates)
+
+
+def z_scores(n_replicates, gap_share, fault=None):
+    """The standardised mean change of each statistic."""
+    rng = np.random.default_rng(0)
+    worlds, replicates = [prior_world(rng) for _ in range(n_replicates)], []
+    for structure, _, _, classes, codes in worlds:
+        columns = np.pad(codes.T, ((0, 1), (0, 0)))
+        filled, complete = columns[:, :N_GAPPY], columns[:, N_GAPPY:]
+        gaps = np.pad(rng.random((len(N_LEVELS), N_GAPPY)) < gap_share, ((0, 1), (0, 0)))
+        state = sweep_module.init(structure, Latent(classes.astype(np.int32), filled), SHAPE)
+        replicates.append((state, np.where(gaps, -1, filled), complete))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
+    data = prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(ticks=np.ones(N_ROWS, np.int32))
+    exchanges = learn_exchanges(rng, stacked[0].partition.leader[:5], SHAPE.block_size)
+    rules = make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS)
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), n_replicates)
+        ends = jax.device_get(advance_all(data, rules, exchanges, np.isin(FAULTS, fault), (keys, *stacked)))
+    changes = []
+    for number, world in enumerate(worlds):
+        end = jax.tree.map(lambda leaf, number=number: leaf[number], ends)
+        codes = np.concatenate([end.latent.filled[:-1].T, world[-1][N_GAPPY:]])
+        structure = Structure.from_labels(N_LEVELS, end.partition.leader[:-1])
+        after = statistics(structure, *end.parameters, end.latent.classes, codes)
+        changes.append(np.subtract(after, statistics(*world)))
+    return np.mean(changes, axis=0) / np.std(changes, axis=0) * np.sqrt(n_replicates)

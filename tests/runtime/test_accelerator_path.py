@@ -1,0 +1,124 @@
+"""What can be known of the GPU path without a GPU."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from batch_tables import SMALL, tiny_table
+from jax.sharding import Mesh
+
+import cmm_jax as cmm
+from cmm_jax.data.encode import encode_table
+from cmm_jax.inference.em import steps as em
+from cmm_jax.inference.em.estimate import estimate, random_starts
+from cmm_jax.inference.gibbs import sweep
+from cmm_jax.inference.gibbs.chains import new_chain, run_segment, run_segments
+from cmm_jax.inference.gibbs.starts import random_latent
+from cmm_jax.inference.gibbs.sweep_data import prepare
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
+from cmm_jax.inference.gibbs.visit import record_visit
+from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.model.structure import Structure
+from cmm_jax.runtime import devices
+
+ENCODED = encode_table(tiny_table())
+ROWS = merge_equal_rows(ENCODED.codes, ENCODED.weights)
+START = Structure.independent(ENCODED.codebook.n_levels)
+DATA = prepare(ROWS, START.n_levels)
+SHAPE = SweepShape.for_search(START.n_levels, 3, Limits())
+
+
+def some_chains(count):
+    rng = np.random.default_rng(0)
+    states = [sweep.init(START, random_latent(rng, DATA, 3), SHAPE) for _ in range(count)]
+    return [new_chain(rng, make_rules(START, SHAPE, 3), state) for state in states]
+
+
+def host_calls(function, *arguments):
+    """What the program, lowered for CUDA, asks the host to do. Export itself refuses Python callbacks."""
+    with jax.enable_x64(True):
+        text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    return re.findall(r"\w*callback\w*|stablehlo\.(?:infeed|outfeed|send|recv)", text)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_the_sweep_and_em_compile_once_over_a_range_of_classes():
+    def note(event, _, fun_name=None, **__):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    compiled = []
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        cmm.fit(tiny_table(), [1, 2, 3], **SMALL)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert (compiled.count("jit(run_segment)"), compiled.count("jit(iterate)")) == (1, 1), compiled
+
+
+@pytest.mark.slow
+def test_chains_run_together_as_they_do_alone(monkeypatch):
+    def run():
+        return list(run_segments(some_chains(3), devices.share(DATA), SHAPE, record_visit, 12))
+
+    alone = run()
+    monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
+    together = run()
+    assert len({visit.leader.tobytes() for visit in alone[-1][1]}) == 3
+    # Whole numbers must be equal; sums may be rounded in another order.
+    jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, rtol=1e-10), alone, together)
+
+
+@pytest.mark.parametrize(("room", "sizes"), [(1e9, [7]), (3.5 * 16_000, [3, 3, 1]), (1, [1] * 7)])
+def test_chains_that_do_not_fit_together_run_in_batches(monkeypatch, room, sizes):
+    def scale(_, chain, factor):  # 8,000 bytes in and as many out
+        return chain * factor
+
+    def count(program, chains, *rest):
+        batches.append(len(chains))
+        return run_batch(program, chains, *rest)
+
+    batches, run_batch = [], devices._run_batch
+    monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
+    monkeypatch.setattr(devices, "_free_memory", lambda: room)
+    monkeypatch.setattr(devices, "_run_batch", count)
+    chains = np.random.default_rng(0).random((7, 1000))
+    results = devices.map_chains(scale, None, list(chains), np.array(2.0), lambda result: result[:5])
+    assert batches == sizes
+    np.testing.assert_array_equal(results, 2 * chains[:, :5])
+
+
+@pytest.mark.parametrize("exact", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_sweep_lowers_for_cuda(exact):
+    shape = dataclasses.replace(SHAPE, exact_evidence=exact, exact_draws=exact)
+    mesh = Mesh(np.array(jax.devices()[:1]), ("chains",))
+    program = devices.spread(run_segment, (shape, record_visit), mesh, together=True)
+    chains = jax.tree.map(lambda *leaves: np.stack(leaves), *some_chains(2))
+    assert host_calls(program, chains, (DATA, np.int32(4), np.int32(1))) == []
+
+
+def test_em_lowers_for_cuda(monkeypatch):
+    def lower(*arguments):
+        assert host_calls(iterate, *arguments) == []
+        raise KeyboardInterrupt
+
+    iterate = em.iterate
+    monkeypatch.setattr(em, "iterate", lower)
+    starts = random_starts(np.random.default_rng(0), START, 2, 1)
+    with pytest.raises(KeyboardInterrupt):
+        estimate(START, np.ones((2, len(START.blocks)), int), ROWS, starts)
+
+
+def test_a_host_callback_would_be_noticed():
+    def ask_the_host(_, total):
+        return jax.pure_callback(np.cos, total, total)
+
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
+        host_calls(jax.jit(lambda total: jax.lax.fori_loop(0, 2, ask_the_host, total)), jnp.ones(()))
