@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cmm_jax.api.result import Fit, load
     from cmm_jax.api.sample import sample
     from cmm_jax.data.files.reader import read_table
+    from cmm_jax.data.inspection import inspect
     from cmm_jax.data.votes import load_votes
     from cmm_jax.results.posterior.predictive import predictive_check
     from cmm_jax.results.posterior.summaries import block_probabilities, class_probabilities, top_partitions
@@ -26,6 +27,7 @@ __all__ = [
     "block_probabilities",
     "class_probabilities",
     "fit",
+    "inspect",
     "load",
     "load_votes",
     "log_evidence",
@@ -41,6 +43,7 @@ _HOMES = {
     "block_probabilities": "results.posterior.summaries",
     "class_probabilities": "results.posterior.summaries",
     "fit": "api.fit",
+    "inspect": "data.inspection",
     "load": "api.result",
     "load_votes": "data.votes",
     "log_evidence": "api.block_evidence",

@@ -63,6 +63,9 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         keep_unused: bool = False,
         columns: Any = None,
         exclude: Any = None,
+        levels: Any = None,
+        blank_as_no: Any = None,
+        multiple_choice: Any = None,
         unknown: str = "warn",
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -85,6 +88,9 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         self.keep_unused = keep_unused
         self.columns = columns
         self.exclude = exclude
+        self.levels = levels
+        self.blank_as_no = blank_as_no
+        self.multiple_choice = multiple_choice
         self.unknown = unknown
         self.random_state = random_state
 

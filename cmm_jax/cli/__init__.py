@@ -7,7 +7,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -30,10 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", CmmWarning)
             warnings.showwarning = _show_warning
             with _never_collected():
-                from cmm_jax.cli.commands import COMMANDS
-                from cmm_jax.runtime.cache import keep_compiled_code
-            keep_compiled_code()
-            COMMANDS[options.pop("command")](options)
+                command = _load(options.pop("command"))
+            command(options)
             sys.stdout.flush()
     except CmmError as error:
         print(f"cmm: error: {error}", file=sys.stderr)
@@ -49,6 +47,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     return 0
+
+
+def _load(name: str) -> Callable[[dict[str, Any]], None]:
+    if name == "inspect":
+        from cmm_jax.cli.inspecting import inspect_file
+
+        return inspect_file
+    from cmm_jax.cli.commands import COMMANDS
+    from cmm_jax.runtime.cache import keep_compiled_code
+
+    keep_compiled_code()
+    return COMMANDS[name]
 
 
 @contextmanager

@@ -10,8 +10,8 @@ import pandas as pd
 
 import cmm_jax as cmm
 from cmm_jax.data.files.reader import read_table
-from cmm_jax.data.labels import USUAL_MARKERS
-from cmm_jax.data.markers import EVERY_COLUMN
+from cmm_jax.data.labels import EVERY_COLUMN, USUAL_MARKERS
+from cmm_jax.data.levels import SORTED
 from cmm_jax.data.votes import load_votes
 from cmm_jax.errors import CmmError
 
@@ -28,14 +28,18 @@ def read_input(options: Options) -> tuple[pd.DataFrame, Options]:
     if ("file" in options) == ("example" in options):
         raise CmmError("Give either a FILE or --example.")
     options = dict(options)
-    if "bins" in options:
-        options["bins"] = dict(options["bins"])
+    for name in {"bins", "levels", "multiple_choice"} & options.keys():
+        options[name] = dict(options[name])
+    if options.get("levels") == {SORTED: []}:
+        options["levels"] = SORTED
     if "missing_in" in options:
         options["missing"] = {EVERY_COLUMN: options.get("missing", [])}
         for column, labels in options["missing_in"]:
             options["missing"].setdefault(column, []).extend(labels)
     if "file" in options:
         reading = keywords_for(read_table, options)
+        if "blank_as_no" in options:
+            reading.pop("missing", None)  # the fit applies it, and can then tell a gap from a blank
         if "model" in options:
             reading["not_missing"] = [*options.get("not_missing", ()), *_marker_levels(options["model"])]
         return read_table(options["file"], **reading), options

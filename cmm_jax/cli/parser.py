@@ -11,6 +11,7 @@ from cmm_jax.cli import values
 
 _EXAMPLES = """examples:
   cmm fit --example --classes 2
+  cmm inspect survey.csv
   cmm fit survey.csv --classes 1-6 --exclude id --out results
   cmm predict results/model.json new.csv --keep id --out classes.csv"""
 
@@ -43,11 +44,19 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS, allow_abbrev=False
         )
 
+    _add_inspect(command("inspect", "Show how a table would be read, and every doubt about it."))
     _add_fit(command("fit", "Find the classes, blocks and modes of a table."))
     _add_predict(command("predict", "Classify rows with a saved model, and write CSV."))
     _add_sample(command("sample", "Draw from the posterior for one number of classes."))
     _add_run(command("run", "Start or resume the run that a TOML file describes."))
     return parser
+
+
+def _add_inspect(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object in place of the text")
+    _add_column_options(parser)
+    _add_file_options(parser)
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
@@ -152,6 +161,11 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
     _add_list(group, "--categorical", "COL,COL", "accept these although they have very many values")
     add("--merge-case", action="store_true", help="labels that differ only in case are one level")
     add("--keep-unused", action="store_true", help="declared categories count even if no row has them")
+    order = "the order of a column's levels, as in size=small,large; * is any column; may be repeated"
+    add("--levels", type=values.level_order, action="append", metavar="COL=LABELS", help=order)
+    _add_list(group, "--blank-as-no", "COL,COL", "tick boxes: read a blank in these columns as no")
+    split = "make a yes/no column of each choice that these list; COL=SEP names the separator"
+    add("--multiple-choice", type=values.choice_columns, action="extend", metavar="COL,COL", help=split)
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -173,6 +187,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         "--keep-empty-rows", action=argparse.BooleanOptionalAction, help="keep rows whose cells are all empty"
     )
     add("--sheet", metavar="NAME", help="the Excel sheet or R object to read")
+    _add_list(group, "--keep-codes", "COL,COL", "keep these columns' codes, not their value labels; * is all")
 
 
 def _add_list(group: Any, flag: str, metavar: str, purpose: str) -> None:

@@ -18,8 +18,8 @@ def fit_object(result: cmm.Fit) -> dict[str, Any]:
         "n_missing": result._record.n_missing,
         "proportions": result.proportions.tolist(),
         "n_modes": result.n_modes.tolist(),
-        "modes": _records(result.modes),
-        "selection": _records(result.selection.reset_index()),
+        "modes": records(result.modes),
+        "selection": records(result.selection.reset_index()),
         "warnings": [*result.notices, *result.warnings],
     }
 
@@ -31,9 +31,9 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
         "n_classes": posterior.sizes["class"],
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
-        "proportions": _records(_proportions(idata).reset_index()),
+        "proportions": records(_proportions(idata).reset_index()),
         "blocks": partitions["blocks"].iloc[0],
-        "partitions": _records(partitions),
+        "partitions": records(partitions),
         "warnings": posterior.attrs["warnings"].splitlines(),
     }
 
@@ -61,7 +61,7 @@ def _proportions(idata: Any) -> pd.DataFrame:
     )
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """JSON has no NaN and no infinity, so these become null."""
     finite = frame.replace([np.inf, -np.inf], np.nan)
     return finite.astype(object).where(finite.notna(), None).to_dict("records")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
 from argparse import ArgumentTypeError
 from typing import Any
@@ -12,7 +13,7 @@ _MAX_RANGE = 100_000
 
 def items(text: str) -> list[str]:
     """a,b,c. An item that holds a comma goes in double quotes."""
-    cells = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
+    cells = (cell for line in csv.reader(io.StringIO(text), skipinitialspace=True) for cell in line)
     return [cell.strip() for cell in cells if cell.strip()]
 
 
@@ -46,6 +47,17 @@ def column_labels(text: str) -> tuple[str, list[str]]:
     if not (column and equals and items(labels)):
         raise ArgumentTypeError(f"expected COLUMN=LABEL,LABEL; got {text!r}")
     return column, items(labels)
+
+
+def level_order(text: str) -> tuple[str, list[str]]:
+    """size=small,large; *=low,high for any column; or sorted."""
+    return (text, []) if text == "sorted" else column_labels(text)
+
+
+def choice_columns(text: str) -> list[tuple[str, str | None]]:
+    """a,b, or one column with its separator, as in a=/."""
+    given = re.fullmatch(r"(.+)=(\W{1,3})", text, re.DOTALL)
+    return [(given[1], given[2])] if given else [(column, None) for column in items(text)]
 
 
 def bins(text: str) -> tuple[str, dict[str, Any]]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -22,24 +23,42 @@ from cmm_jax.data.frames import (
     take_labels,
     tally,
 )
-from cmm_jax.data.labels import Label, as_label, level_key, listing
+from cmm_jax.data.labels import MISSING, Label, as_label, as_number, level_key, listing
 from cmm_jax.data.limits import MAX_LEVELS, MAX_VARIABLES
 from cmm_jax.data.markers import Markers
-from cmm_jax.errors import CmmError
-from cmm_jax.model.structure import MISSING
+from cmm_jax.data.survey.choices import Split
+from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
+from cmm_jax.errors import CmmError, CmmWarning
 
 _AS_MISSING = "pass unknown='missing' (--unknown missing)"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
-    """A clustered column. `levels[code]` is the user's label; `missing` holds the markers the user named."""
+    """A clustered column. `levels[code]` is the user's label; `missing` holds the markers the user named.
+
+    `blank` is the level that an empty cell has, if any. `coded` says that the levels are the codes of a
+    column with value labels. Variables are equal if they have the same levels, in whatever order.
+    """
 
     name: str
     levels: tuple[Label, ...]
     bins: Bins | None = None
     missing: tuple[Label, ...] = ()
     merge_case: bool = False
+    blank: Label | None = None
+    question: str | None = None
+    coded: bool = False
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        return self.name, frozenset(self.levels), self.bins, self.merge_case, self.blank
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Variable) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     @cached_property
     def _codes(self) -> dict[Label, int]:
@@ -51,6 +70,8 @@ class Variable:
 
     def code_of(self, label: Label | None) -> int | None:
         """The label's code, MISSING for a gap, or None for a level that the model has not seen."""
+        if self.blank is not None and self._markers.is_blank(label):
+            label = self.blank
         if label is None or self._markers.is_gap(label):
             return MISSING
         if self.bins is not None:
@@ -64,12 +85,23 @@ class Variable:
         codes = [code for code, level in enumerate(self.levels) if str(level).lower() == word]
         return codes[0] if word in ("true", "false") and len(codes) == 1 else None
 
-    def encode(self, column: pd.Series, unknown: str) -> Int[np.ndarray, " rows"]:
+    def _as_fitted(self, label: Label | None, note: ColumnNote) -> Label | None:
+        """A value label gives way to its code where the model knows only the code."""
+        if not isinstance(label, str) or label not in note.codes:
+            return label
+        code = note.codes[label]
+        if self.coded:
+            return code
+        if as_number(label) is not None or level_key(label) in self._codes or self._markers.is_gap(label):
+            return label
+        return code if self.bins or self._markers.is_gap(code) or code in self.levels else label
+
+    def encode(self, column: pd.Series, unknown: str, note: ColumnNote = NO_NOTE) -> Int[np.ndarray, " rows"]:
         places, labels = distinct_labels(column)
         codes = np.full(len(labels), MISSING, np.int16)
         unseen = []
-        for place in np.flatnonzero(tally(places, len(labels))):
-            code = self.code_of(labels[place])
+        for place in [*np.flatnonzero(tally(places, len(labels))), -1]:
+            code = self.code_of(self._as_fitted(labels[place], note))
             if code is not None:
                 codes[place] = code
             elif unknown == "error":
@@ -88,10 +120,15 @@ class Variable:
 
 @dataclass(frozen=True)
 class Codebook:
-    """The clustered variables in order, and the names of the columns set aside as constant."""
+    """The clustered variables in order, and the names of the columns set aside as constant.
+
+    `splits` make variables of multiple-choice columns. `table` names all columns of the fitted table.
+    """
 
     variables: tuple[Variable, ...]
     constant: tuple[str, ...] = ()
+    splits: tuple[Split, ...] = ()
+    table: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -107,9 +144,42 @@ class Codebook:
 
     def locate(self, frame: pd.DataFrame) -> list[int | None]:
         """Each variable's column in `frame`, or None. Columns without names match by position."""
+        return self._places(self._names_in(frame))
+
+    def _names_in(self, frame: pd.DataFrame) -> list[str]:
+        """The frame's column names or, if it has none, those that its columns had at fitting."""
         names = column_names(frame)
-        if frame.columns.equals(pd.RangeIndex(len(self.names))) and set(self.names).isdisjoint(names):
-            return list(range(len(names)))
+        if names != list(map(str, range(len(names)))):
+            return names
+        source = {part: split.column for split in self.splits for part in split.names}
+        clustered = list(dict.fromkeys(source.get(name, name) for name in self.names))
+        if set(clustered) & set(names):
+            self._check_width(len(names))
+            return names
+        if not frame.columns.equals(pd.RangeIndex(len(names))):
+            return names
+        chosen = [name for name in self.table if name in clustered or name in self.constant]
+        layouts = [one for one in (list(self.table), clustered, chosen, list(self.names)) if len(one) == len(names)]
+        if not layouts:
+            return names
+        if len(clustered) == len(names) and self.table and clustered != [n for n in chosen if n in clustered]:
+            _warn(
+                f"The rows have no column names, and were taken to hold {listing(layouts[0], 12)} in that "
+                "order. The fit had `columns` in another order than its table, so name them to be sure."
+            )
+        return layouts[0]
+
+    def _check_width(self, width: int) -> None:
+        """After a fit without column names, an extra column may have moved all the others."""
+        fitted = [*(self.table or self.names + self.constant)]
+        if not all(map(str.isdecimal, fitted)) or width <= max(map(int, fitted)) + 1:
+            return
+        fault = f"The rows have {width:,} columns without names, and the model was fitted to {len(fitted):,}."
+        if self.table:
+            raise CmmError(f"{fault} Pass the same columns, in the same order.")
+        _warn(f"{fault} They match by position, which is right only if the others come last.")
+
+    def _places(self, names: Sequence[str]) -> list[int | None]:
         places = [match_column(names, name) for name in self.names]
         # With variables "a" and "A", a lone column "a" must not stand in for both.
         return [
@@ -124,12 +194,20 @@ class Codebook:
         if unknown not in ("error", "missing"):
             raise CmmError(f"`unknown` must be 'error' or 'missing'; got {unknown!r}.")
         frame = as_frame(rows)
-        places = self.locate(frame)
-        absent = [name for name, place in zip(self.names, places, strict=True) if place is None]
+        names, notes = self._names_in(frame), read_notes(frame)
+        places = self._places(names)
+        parts: dict[str, Any] = {}
+        for split in self.splits:
+            if (place := match_column(names, split.column)) is not None:
+                parts |= split.parts(frame.iloc[:, place], unknown)
+        absent = [
+            name for name, place in zip(self.names, places, strict=True) if place is None and name not in parts
+        ]
         if len(absent) == len(places):
             raise CmmError(
-                f"The rows have none of the model's columns, {listing(absent)}; "
-                f"theirs are {listing(column_names(frame)) or 'none'}."
+                f"The rows have none of the model's columns, {listing(absent)}; theirs are "
+                f"{listing(names) or 'none'}. Rows without names need the {len(self.table or places):,} "
+                "columns of the fitted table."
             )
         if absent and unknown == "error":
             raise CmmError(
@@ -138,7 +216,10 @@ class Codebook:
         codes = np.full((len(frame), len(places)), MISSING, np.int16)
         for number, (variable, place) in enumerate(zip(self.variables, places, strict=True)):
             if place is not None:
-                codes[:, number] = variable.encode(frame.iloc[:, place], unknown)
+                note = notes.get(names[place], NO_NOTE)
+                codes[:, number] = variable.encode(frame.iloc[:, place], unknown, note)
+            elif variable.name in parts:
+                codes[:, number] = variable.encode(pd.Series(parts[variable.name]), unknown)
         return codes, frame.index
 
     def decode(self, codes: Int[Any, "rows variables"], index: pd.Index | None = None) -> pd.DataFrame:
@@ -154,24 +235,53 @@ class Codebook:
                 "bins": variable.bins and variable.bins.to_json(),
                 "missing": list(variable.missing),
                 "merge_case": variable.merge_case,
+                **_if_set(blank=variable.blank, question=variable.question, coded=variable.coded or None),
             }
             for variable in self.variables
         ]
-        return {"variables": variables, "constant": list(self.constant)}
+        splits = [
+            asdict(split) | {"choices": list(split.choices), "missing": list(split.missing)}
+            for split in self.splits
+        ]
+        optional = _if_set(multiple_choice=splits or None, table=list(self.table) or None)
+        return {"variables": variables, "constant": list(self.constant), **optional}
 
     @classmethod
     def from_json(cls, data: Any) -> Codebook:
         """The inverse of `to_json`. Anything that it could not have written is refused."""
-        _check_fields(data, "the codebook", variables=list, constant=list)
+        data = {"multiple_choice": [], "table": []} | data if isinstance(data, dict) else data
+        _check_fields(data, "the codebook", variables=list, constant=list, multiple_choice=list, table=list)
+        _check(all(isinstance(name, str) for name in data["table"]), "'table' must hold column names")
         _check(1 <= len(data["variables"]) <= MAX_VARIABLES, f"it must have 1 to {MAX_VARIABLES} variables")
         _check(all(isinstance(name, str) for name in data["constant"]), "'constant' must hold column names")
-        codebook = cls(tuple(map(_variable_from_json, data["variables"])), tuple(data["constant"]))
+        codebook = cls(tuple(map(_variable_from_json, data["variables"])), tuple(data["constant"]), tuple(map(_split_from_json, data["multiple_choice"])), tuple(data["table"]))
         refuse_duplicates(codebook.names + codebook.constant)
         return codebook
 
 
+def _warn(text: str) -> None:
+    warnings.warn(text, CmmWarning, stacklevel=7)
+
+
+def _if_set(**fields: Any) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _split_from_json(data: Any) -> Split:
+    kinds = {"column": str, "separator": str, "choices": list, "blank_as_no": bool, "missing": list}
+    _check_fields(data, "a multiple-choice column", **kinds)
+    choices, missing = tuple(data["choices"]), tuple(data["missing"])
+    is_sound = data["separator"] and _are_labels(choices + missing) and len(set(choices)) == len(choices) > 0
+    _check(bool(is_sound), f"{data['column']!r} must have a separator and different choices")
+    return Split(**data | {"choices": choices, "missing": missing})
+
+
 def _variable_from_json(data: Any) -> Variable:
-    _check_fields(data, "a variable", name=str, levels=list, bins=dict | None, missing=list, merge_case=bool)
+    optional = {"blank": None, "question": None, "coded": False}
+    data = optional | data if isinstance(data, dict) else data
+    kinds = {"name": str, "levels": list, "bins": dict | None, "missing": list, "merge_case": bool}
+    _check_fields(data, "a variable", **kinds, blank=Label | None, question=str | None, coded=bool)
+    _check(data["blank"] in [None, *data["levels"]], f"the blank of {data['name']!r} must be a level")
     name, levels, bins = data["name"], data["levels"], None
     _check(_are_labels(levels + data["missing"]), f"the labels of {name!r} must be trimmed text or numbers")
     _check(2 <= len(levels) <= MAX_LEVELS, f"{name!r} must have 2 to {MAX_LEVELS} levels")
@@ -179,7 +289,7 @@ def _variable_from_json(data: Any) -> Variable:
         _check_fields(data["bins"], f"the bins of {name!r}", cuts=list, labels=list)
         bins = Bins.of(name, data["bins"]["cuts"], data["bins"]["labels"])
         _check(set(levels) <= set(bins.labels), f"the levels of {name!r} must be among its bins")
-    variable = Variable(name, tuple(levels), bins, tuple(data["missing"]), data["merge_case"])
+    variable = Variable(name, tuple(levels), bins, tuple(data["missing"]), data["merge_case"], **{field: data[field] for field in optional})
     codes = list(map(variable.code_of, levels))
     _check(codes == list(range(len(levels))), f"a level of {name!r} is repeated or also marks a gap")
     return variable

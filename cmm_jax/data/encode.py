@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,16 @@ from cmm_jax.data.frames import (
     read_weights,
     refuse_duplicates,
 )
-from cmm_jax.data.labels import as_list, listing
-from cmm_jax.data.levels import ColumnOptions, EncodedColumn, encode_column
+from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_list, level_key, listing
+from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
-from cmm_jax.data.markers import assumed_notice, column_markers
+from cmm_jax.data.markers import Markers, column_markers
+from cmm_jax.data.survey.choices import Split, plan_split
+from cmm_jax.data.survey.doubts import Doubt, pasted
+from cmm_jax.data.survey.metadata import metadata_columns
+from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
+from cmm_jax.data.survey.review import review, second_header
 from cmm_jax.errors import CmmError
-from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.memory import require_memory
 
 
@@ -43,6 +47,19 @@ class Encoded(NamedTuple):
         return int(np.count_nonzero(self.codes == MISSING))
 
 
+@dataclass
+class Reading:
+    """Every chosen column, coded or refused, and every doubt."""
+
+    frame: pd.DataFrame
+    weights: Float[np.ndarray, " rows"]
+    coded: list[EncodedColumn]
+    refused: list[Refused]
+    splits: list[Split]
+    doubts: list[Doubt]
+    faulty: list[str] = field(default_factory=list)  # columns whose own options do not fit them
+
+
 def encode_table(
     table: Any,
     *,
@@ -55,30 +72,64 @@ def encode_table(
     categorical: Any = None,
     merge_case: bool = False,
     keep_unused: bool = False,
+    levels: Any = None,
+    blank_as_no: Any = None,
+    multiple_choice: Any = None,
 ) -> Encoded:
     """Find the levels of the chosen columns and code every row. The options are those of `cmm.fit`."""
-    frame = as_frame(table)
+    options = {name: value for name, value in locals().items() if name != "table"}
+    reading = read_columns(table, options)
+    if refusals := [doubt.text for doubt in reading.doubts if doubt.refuses]:
+        raise CmmError(" ".join(refusals))
+    varying = [column for column in reading.coded if len(column.variable.levels) > 1]
+    codebook = Codebook(
+        tuple(column.variable for column in varying),
+        tuple(column.variable.name for column in reading.coded if len(column.variable.levels) == 1),
+        tuple(reading.splits),
+        tuple(column_names(reading.frame)),
+    )
+    codes = np.ascontiguousarray(np.array([column.codes for column in varying]).T)
+    notices = tuple(doubt.text for doubt in reading.doubts)
+    return Encoded(codebook, codes, reading.weights, reading.frame.index, notices)
+
+
+def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
+    """`given` holds any options of `encode_table`. A fault in one column does not hide those of others."""
+    notices: list[str] = []
+    frame = as_frame(table, notices)
     if frame.empty:
         raise CmmError(f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
-    if not isinstance(bins, Mapping | None):
-        raise CmmError(f"`bins` must map column names to bins, as in {{'age': 4}}; got {bins!r}.")
     names = column_names(frame)
-    chosen = _choose_columns(names, columns, exclude, weights)
+    chosen = _choose_columns(names, given.get("columns"), given.get("exclude"), given.get("weights"))
     require_memory(6 * len(frame) * len(chosen), "Coding the table", "Use fewer rows or columns.")
-    row_weights = read_weights(frame, weights)
-    if not 0 < row_weights.sum() < np.inf:
-        raise CmmError(f"The weights add up to {row_weights.sum():g}; the total must be above 0 and finite.")
+    weights = read_weights(frame, given.get("weights"))
+    if not 0 < weights.sum() < np.inf:
+        raise CmmError(f"The weights add up to {weights.sum():g}; the total must be above 0 and finite.")
 
-    markers = column_markers(names, missing, not_missing)
-    binned = by_column(names, bins or {}, "bins")
-    trusted = _places(names, categorical, "categorical")
-    coded = []
+    reading = Reading(frame, weights, [], [], [], list(map(Doubt, notices)))
+    options, separators = _column_options(frame, given), _separators(names, given.get("multiple_choice"))
     for place in chosen:
-        options = ColumnOptions(
-            markers[place], binned.get(place), place in trusted, bool(merge_case), bool(keep_unused)
-        )
-        coded.append(encode_column(names[place], frame.iloc[:, place], row_weights, options))
-    return _assemble(coded, row_weights, frame.index)
+        name, column = names[place], frame.iloc[:, place]
+        try:
+            if place in separators:
+                results = list(_split(reading, name, column, separators[place], options[place], given))
+            else:
+                results = [encode_column(name, column, weights, options[place])]
+        except CmmError as error:
+            reading.doubts.append(Doubt(str(error), refuses=True))
+            reading.faulty.append(name)
+            continue
+        reading.coded += [result for result in results if isinstance(result, EncodedColumn)]
+        reading.refused += [result for result in results if isinstance(result, Refused)]
+
+    # Columns that the user picked, or called categorical, are meant to be clustered.
+    added = metadata_columns(names) if given.get("columns") is None else set()
+    metadata = [names[place] for place in chosen if names[place] in added and not options[place].categorical]
+    usable = {column.variable.name for column in reading.coded}
+    reading.doubts += second_header(frame, [place for place in chosen if names[place] in usable])
+    reading.doubts += review(reading.coded, reading.refused, metadata, given)
+    reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
+    return reading
 
 
 def _places(names: Sequence[str], wanted: Any, option: str) -> list[int]:
@@ -94,27 +145,103 @@ def _choose_columns(names: Sequence[str], columns: Any, exclude: Any, weights: A
     refuse_duplicates(names[place] for place in chosen)
     if not chosen:
         raise CmmError("No column is left to cluster. Check `columns`, `exclude` and `weights`.")
-    if len(chosen) > MAX_VARIABLES:
-        raise CmmError(
-            f"The table has {len(chosen):,} columns to cluster, and the limit is {MAX_VARIABLES:,}. "
-            "Choose some with `columns` (--columns)."
-        )
+    _refuse_too_many(len(chosen))
     return chosen
 
 
-def _assemble(
-    coded: Sequence[EncodedColumn], weights: Float[np.ndarray, " rows"], index: pd.Index
-) -> Encoded:
-    varying = [column for column in coded if len(column.variable.levels) > 1]
-    constant = tuple(column.variable.name for column in coded if len(column.variable.levels) == 1)
-    if not varying:
-        raise CmmError(f"Every column is constant ({listing(constant)}), so there is nothing to cluster.")
-    notices = [notice for column in coded for notice in column.notices]
-    if constant:
-        notices.append(f"Set aside as constant, with only one level: {listing(constant, 20)}.")
-    assumed_gaps = sum((column.assumed_gaps for column in coded), Counter())
-    if assumed_gaps:
-        notices.append(assumed_notice(assumed_gaps))
-    codebook = Codebook(tuple(column.variable for column in varying), constant)
-    codes = np.ascontiguousarray(np.array([column.codes for column in varying]).T)
-    return Encoded(codebook, codes, weights, index, tuple(notices))
+def _refuse_too_many(n_columns: int) -> None:
+    if n_columns > MAX_VARIABLES:
+        raise CmmError(
+            f"The table has {n_columns:,} columns to cluster, and the limit is {MAX_VARIABLES:,}. "
+            "Choose some with `columns` (--columns)."
+        )
+
+
+def _column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[ColumnOptions]:
+    names, notes, bins, levels = column_names(frame), read_notes(frame), given.get("bins"), given.get("levels")
+    if not isinstance(bins, Mapping | None):
+        raise CmmError(f"`bins` must map column names to bins, as in {{'age': 4}}; got {bins!r}.")
+    binned = by_column(names, bins or {}, "bins")
+    trusted = set(_places(names, given.get("categorical"), "categorical"))
+    boxes = set(_places(names, given.get("blank_as_no"), "blank_as_no"))
+    only_sort = isinstance(levels, str) and levels == SORTED
+    orders = {} if only_sort else _orders(levels)
+    shared_order = orders.pop(EVERY_COLUMN, None)
+    own_orders = by_column(names, orders, "levels")
+    return [
+        ColumnOptions(
+            markers,
+            bins=binned.get(place),
+            categorical=place in trusted,
+            merge_case=bool(given.get("merge_case")),
+            keep_unused=bool(given.get("keep_unused")),
+            blank_as_no=place in boxes,
+            order=own_orders.get(place),
+            shared_order=shared_order,
+            only_sort=only_sort,
+            note=notes.get(names[place], NO_NOTE),
+        )
+        for place, markers in enumerate(column_markers(names, given.get("missing"), given.get("not_missing")))
+    ]
+
+
+def _orders(levels: Any) -> dict[Any, tuple[Label, ...]]:
+    if levels is None:
+        return {}
+    orders = {}
+    for column, labels in (levels if isinstance(levels, Mapping) else {EVERY_COLUMN: levels}).items():
+        order = orders[column] = as_labels(labels)
+        if isinstance(labels, set | frozenset) or not 2 <= len(order) == len(set(map(level_key, order))):
+            raise CmmError(
+                "`levels` must be 'sorted', a list of two or more different labels, or such lists by "
+                f"column, as in {{'size': ['small', 'large']}}; got {listing([labels])}."
+            )
+    return orders
+
+
+def _separators(names: Sequence[str], wanted: Any) -> dict[int, Any]:
+    settings = wanted if isinstance(wanted, Mapping) else dict.fromkeys(as_list(wanted))
+    return by_column(names, settings, "multiple_choice")
+
+
+def _split(
+    reading: Reading,
+    name: str,
+    column: pd.Series,
+    separator: Any,
+    options: ColumnOptions,
+    given: Mapping[str, Any],
+) -> Iterator[EncodedColumn | Refused]:
+    """The yes/no columns of a multiple-choice column. The split itself is added to `reading`."""
+    split = plan_split(name, column, separator, options.markers, options.blank_as_no)
+    refuse_duplicates([*dict.fromkeys(column_names(reading.frame)), *split.names])
+    reading.splits.append(split)
+    parts = split.parts(column)
+    answered_anyway = replace(split, blank_as_no=True).parts(column)[split.names[0]].notna()
+    if n_blank := int((answered_anyway & parts[split.names[0]].isna()).sum()):
+        text = (
+            f"Column {name!r} is blank in {n_blank:,} row(s), read as missing. If a blank means that nothing "
+            f"was chosen, pass {pasted(given, blank_as_no=[name])}."
+        )
+        reading.doubts.append(Doubt(text, {"blank_as_no": [name]}))
+    plain = ColumnOptions(Markers(), note=ColumnNote(options.note.question))
+    for part, values in parts.items():
+        result = encode_column(part, pd.Series(values), reading.weights, plain)
+        yield replace(result, has_blanks=False) if isinstance(result, EncodedColumn) else result
+
+
+def _whole_table_doubts(reading: Reading, shared_order: Sequence[Label] | None) -> Iterator[Doubt]:
+    variables = [column.variable for column in reading.coded]
+    _refuse_too_many(len(variables))
+    if shared_order is not None:
+        listed = {level_key(label, merge_case=True) for label in shared_order}
+        for variable in variables:
+            absent = [level for level in variable.levels if level_key(level, merge_case=True) not in listed]
+            if absent and len(variable.levels) - len(absent) >= 2:
+                yield Doubt(f"Column {variable.name!r} keeps its order: `levels` lacks its {listing(absent)}.")
+        if not any(level_key(level, merge_case=True) in listed for one in variables for level in one.levels):
+            yield Doubt(f"No column has the labels that `levels` lists: {listing(shared_order)}.")
+    if not any(doubt.refuses for doubt in reading.doubts) and all(len(one.levels) < 2 for one in variables):
+        boxes = "".join(f" {doubt.text}" for doubt in reading.doubts if "blank_as_no" in doubt.options)
+        names = listing(variable.name for variable in variables)
+        yield Doubt(f"Every column is constant ({names}), so there is nothing to cluster.{boxes}", refuses=True)

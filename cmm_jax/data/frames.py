@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,13 +15,58 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from cmm_jax.data.labels import Label, as_label, as_number, listing
-from cmm_jax.errors import CmmError
+from cmm_jax.data.survey.headers import ROWS_TO_SEE, extra_header
+from cmm_jax.data.survey.notes import add_notes
+from cmm_jax.errors import CmmError, CmmWarning
 
 _TABLE_KINDS = "a pandas, Polars or Arrow table, a 2-D array, a list of rows or a dict of columns"
 
 
-def as_frame(table: Any) -> pd.DataFrame:
-    """The table as a DataFrame. A DataFrame is returned as it is, never changed."""
+class NestedValues(CmmError):
+    """A column holds lists or the like."""
+
+
+def as_frame(table: Any, notices: list[str] | None = None) -> pd.DataFrame:
+    """The table as a DataFrame, less a survey tool's header rows. The table itself is never changed.
+
+    Dropping such rows is told in `notices`, or without that list in a warning.
+    """
+    frame = plain_frame(table)
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return frame
+    first_rows = frame.iloc[:ROWS_TO_SEE].to_numpy(object).tolist()
+    header = extra_header(column_names(frame), [list(map(column_name, row)) for row in first_rows])
+    if header is None:
+        return frame
+    body = frame.iloc[header.n_rows :]
+    columns = {place: _as_numbers(body.iloc[:, place]) for place in range(body.shape[1])}
+    answers = pd.DataFrame(columns, body.index).set_axis(header.names, axis=1)
+    add_notes(answers, question=header.questions)
+    if notices is None:
+        warnings.warn(header.notice(), CmmWarning, stacklevel=4)
+    else:
+        notices.append(header.notice())
+    return answers
+
+
+def _as_numbers(column: pd.Series) -> Any:
+    """Header rows turn a column of numbers into text. This turns it back, if nothing is lost."""
+    try:
+        places, labels = distinct_labels(column)
+    except NestedValues:
+        return column.array
+    used = [labels[place] for place in np.unique(places)]
+    if all(label is None or re.fullmatch(r"0|-?[1-9]\d{0,14}", str(label)) for label in used):
+        return take_labels([int(as_number(label or 0) or 0) for label in labels], _gaps(places, labels))
+    return column.array
+
+
+def _gaps(places: Int[np.ndarray, " rows"], labels: Sequence[Label | None]) -> Int[np.ndarray, " rows"]:
+    return np.where(np.array([label is None for label in labels])[places], -1, places)
+
+
+def plain_frame(table: Any) -> pd.DataFrame:
+    """The table as a DataFrame, row for row. A DataFrame is returned as it is."""
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, str | os.PathLike):
@@ -30,7 +77,7 @@ def as_frame(table: Any) -> pd.DataFrame:
     if library == "polars" and hasattr(table, "lazy"):
         return _from_polars(table.lazy().collect())
     if library == "pyarrow" and hasattr(table, "column_names"):
-        return table.to_pandas(integer_object_nulls=True)
+        return _from_arrow(table)
     if isinstance(table, Mapping):
         return _from_columns(table)
     if hasattr(table, "__array__"):
@@ -38,6 +85,28 @@ def as_frame(table: Any) -> pd.DataFrame:
     if isinstance(table, list | tuple):
         return _from_rows(table)
     raise CmmError(f"Expected {_TABLE_KINDS}; got {type(table).__name__}.")
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    import pyarrow
+
+    table = pyarrow.table(table)
+    for place, column in enumerate(table.columns):
+        if pyarrow.types.is_dictionary(column.type) and any(c.dictionary.null_count for c in column.chunks):
+            table = table.set_column(place, table.column_names[place], pyarrow.array(_from_dictionary(column)))
+    return table.to_pandas(integer_object_nulls=True)
+
+
+def _from_dictionary(column: Any) -> pd.Categorical:
+    """An Arrow dictionary column. Each chunk has its own dictionary, which may hold nulls and repeats."""
+    numbers: dict[Any, int] = {}
+    codes = [np.empty(0, int)]
+    for chunk in column.chunks:
+        values = chunk.dictionary.to_pylist()
+        lookup = [-1 if pd.isna(one) is True else numbers.setdefault(one, len(numbers)) for one in values]
+        places = chunk.indices.cast("int64").fill_null(-1).to_numpy()
+        codes.append(np.array([*lookup, -1])[places])
+    return pd.Categorical.from_codes(np.concatenate(codes), list(numbers), ordered=column.type.ordered)
 
 
 def _from_polars(table: Any) -> pd.DataFrame:
@@ -65,6 +134,8 @@ def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
 def _from_array(array: np.ndarray) -> pd.DataFrame:
     if array.ndim != (1 if array.dtype.names else 2):
         raise CmmError(f"Expected a 2-D array of rows by columns; got one of shape {array.shape}.")
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
     return pd.DataFrame(array.astype(object) if array.dtype.kind == "S" else array, copy=False)
 
 
@@ -126,15 +197,27 @@ def by_column(names: Sequence[str], settings: Mapping[Any, Any], option: str) ->
     return {find_column(names, name, option): value for name, value in settings.items()}
 
 
+def _is_dictionary(column: pd.Series) -> bool:
+    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered")
+
+
+def has_own_order(column: pd.Series) -> bool:
+    return bool(getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "ordered", False))
+
+
 def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Label | None]]:
     """Each row's place in a list of the column's labels. The list ends with None, for place -1."""
+    if _is_dictionary(column):
+        column = pd.Series(_from_dictionary(column.array.__arrow_array__()))
+    elif not getattr(column.dtype, "isnative", True):
+        column = column.astype(column.dtype.newbyteorder("="))
     if isinstance(column.dtype, pd.CategoricalDtype):
         places, values = column.cat.codes.to_numpy(), column.cat.categories
     else:
         try:
             places, values = pd.factorize(column)
         except (TypeError, NotImplementedError) as error:
-            raise CmmError(
+            raise NestedValues(
                 f"Column {column_name(column.name)!r} holds lists or other nested values, not labels. "
                 "Leave it out with `exclude` (--exclude)."
             ) from error

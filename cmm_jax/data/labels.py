@@ -15,6 +15,9 @@ import pandas as pd
 
 Label = str | int | float | bool
 
+MISSING = -1  # the model's code for a gap, repeated here because importing the model imports JAX
+EVERY_COLUMN = "*"
+
 _SPREADSHEET_ERRORS = {"#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!"}
 USUAL_MARKERS = frozenset(
     {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", r"\N", ".", *_SPREADSHEET_ERRORS}

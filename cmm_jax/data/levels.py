@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,74 +13,138 @@ from jaxtyping import Float, Int
 
 from cmm_jax.data.bins import make_bins
 from cmm_jax.data.codebook import Variable
-from cmm_jax.data.frames import distinct_labels, tally
-from cmm_jax.data.labels import Label, as_number, level_key, listing, sort_key, unpadded
+from cmm_jax.data.frames import NestedValues, distinct_labels, has_own_order, tally
+from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing, sort_key, unpadded
 from cmm_jax.data.limits import MAX_LEVELS
 from cmm_jax.data.markers import Markers
+from cmm_jax.data.survey.choices import NO, looks_like_multiple_choice
+from cmm_jax.data.survey.doubts import Doubt
+from cmm_jax.data.survey.gap_codes import gap_codes
+from cmm_jax.data.survey.metadata import are_dates
+from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
+from cmm_jax.data.survey.scales import natural_order
+from cmm_jax.data.survey.twins import near_twins
 from cmm_jax.errors import CmmError
-from cmm_jax.model.structure import MISSING
 
 # Past these numbers of different values a column is taken for something other than categories.
 MANY_IF_ALL_DIFFER = 9
+MANY_DATES = 12
 MANY_IF_FRACTIONAL = 15
 MANY_IF_MOSTLY_UNIQUE = 20
 MANY_WHOLE_NUMBERS = 30
 
+SORTED = "sorted"
 _DOUBTFUL_LEVELS = ("?", "inf", "-inf", "Inf", "-Inf")
+_MOST_LABELS_SEEN = 5000
 
 
 @dataclass(frozen=True)
 class ColumnOptions:
+    """`order` is this column's own entry of `levels`, and `shared_order` the one for any column it fits."""
+
     markers: Markers
-    bins: Any
-    categorical: bool
-    merge_case: bool
-    keep_unused: bool
+    bins: Any = None
+    categorical: bool = False
+    merge_case: bool = False
+    keep_unused: bool = False
+    blank_as_no: bool = False
+    order: Sequence[Label] | None = None
+    shared_order: Sequence[Label] | None = None
+    only_sort: bool = False
+    note: ColumnNote = NO_NOTE
 
 
-class EncodedColumn(NamedTuple):
+@dataclass(eq=False)
+class EncodedColumn:
     variable: Variable
     codes: Int[np.ndarray, " rows"]
     assumed_gaps: Counter[Label]
-    notices: list[str]
+    doubts: list[Doubt]
+    gap_codes: list[int] = field(default_factory=list)
+    has_blanks: bool = False
+    lists_choices: bool = False
+
+
+@dataclass(frozen=True)
+class Refused:
+    """A column that cannot be clustered as it stands. `other_remedy` is what helps besides leaving it out."""
+
+    name: str
+    reason: str
+    other_remedy: tuple[str, ...] = ()
+    lists_choices: bool = False
 
 
 def encode_column(
     name: str, column: pd.Series, weights: Float[np.ndarray, " rows"], options: ColumnOptions
-) -> EncodedColumn:
+) -> EncodedColumn | Refused:
     """The column's variable and codes. Rows are visited only by NumPy; the rest works on distinct labels."""
-    places, labels = distinct_labels(column)
+    try:
+        places, labels = distinct_labels(column)
+    except NestedValues:
+        return Refused(name, "holds lists or other nested values, not labels")
     counts, totals = tally(places, len(labels)), tally(places, len(labels), weights)
-    markers = options.markers
+    markers = options.markers.for_labels(options.note, labels)
+    options = replace(options, markers=markers)
     answers = {
         at: label for at, label in enumerate(labels) if label is not None and not markers.is_gap(label)
     }
     used = [place for place in answers if totals[place] > 0]
-    if not used:
-        raise CmmError(f"Column {name!r} has no values. Leave it out with {_exclusion(name)}.")
+    if not used and not options.blank_as_no:
+        return Refused(name, "has no values")
+    blanks = np.array([markers.is_blank(label) for label in labels])[places]
 
+    doubts: list[Doubt] = []
+    if options.bins is not None:
+        doubts += _measure_labels(name, answers, used, options.note)
+    seen: Counter[Label] = Counter()
+    for place in used:
+        seen[answers[place]] += int(counts[place])
     if options.bins is None:
-        declared = answers.values() if options.keep_unused else [answers[place] for place in used]
-        spellings = _group_spellings(list(declared), options.merge_case)
         # A row that stands for several people counts as several, so frequency tables are not identifiers.
         n_answers = max(counts[used].sum(), totals[used].sum() if weights.min() >= 1 else 0)
-        _refuse_non_categorical(name, column, [answers[place] for place in used], n_answers, options)
-        variable = _plain_variable(name, column, spellings, options)
-        notices = list(_level_notices(variable, spellings, options))
+        if refused := _refusal(name, column, list(seen), n_answers, options):
+            return refused
+        spellings = _group_spellings(list(answers.values() if options.keep_unused else seen), options.merge_case)
+        if len(spellings) > MAX_LEVELS:
+            return Refused(name, f"has {len(spellings):,} levels, and the limit is {MAX_LEVELS:,}")
+        variable = _plain_variable(name, column, spellings, bool(weights[blanks].any()), options)
+        doubts += _level_doubts(variable, spellings, seen, options)
     else:
-        variable, notices = _binned_variable(name, [answers[p] for p in used], totals[used], options), []
+        variable = _binned_variable(name, [answers[p] for p in used], totals[used], options)
+    variable = replace(variable, question=options.note.question, coded=options.note.coded)
 
     codes = np.full(len(labels), MISSING, np.int16)
     weightless = []
-    for place in np.flatnonzero(counts).tolist():
-        code = variable.code_of(answers.get(place))
-        if code is None:
-            weightless.append(answers[place])
-        else:
+    for place in [*np.flatnonzero(counts).tolist(), -1]:
+        code = variable.code_of(answers.get(place, labels[place]))
+        if code is not None:
             codes[place] = code
+        elif place in answers:
+            weightless.append(answers[place])
     if weightless:
-        notices.append(f"Column {name!r} holds {listing(weightless)} only in rows of weight 0: not a level.")
-    return EncodedColumn(variable, codes[places], markers.count_assumed(labels, counts), notices)
+        doubts.append(
+            Doubt(f"Column {name!r} holds {listing(weightless)} only in rows of weight 0: not a level.")
+        )
+    kept = set(map(level_key, markers.kept))
+    return EncodedColumn(
+        variable,
+        codes[places],
+        Counter() if options.blank_as_no else markers.count_assumed(labels, counts),
+        doubts,
+        gap_codes=[code for code in gap_codes(seen) if code not in kept],
+        has_blanks=bool(blanks.any()) and options.bins is None and not options.blank_as_no,
+        lists_choices=not options.categorical and options.bins is None and looks_like_multiple_choice(seen),
+    )
+
+
+def _measure_labels(name: str, answers: dict[int, Label], used: list[int], note: ColumnNote) -> list[Doubt]:
+    """In a binned column a value label such as "89 or older" gives way to its code. Changes `answers`."""
+    worded = {at: answers[at] for at in used if answers[at] in note.codes and as_number(answers[at]) is None}
+    answers.update({at: note.codes[str(label)] for at, label in worded.items()})
+    pairs = "; ".join(f"{listing([label])} as {answers[at]}" for at, label in list(worded.items())[:12])
+    text = f"Column {name!r} is binned by its codes: {pairs}. If one marks a gap, name it in `missing`."
+    return [Doubt(text)] if worded else []
 
 
 def _group_spellings(labels: Sequence[Label], merge_case: bool) -> list[list[Label]]:
@@ -92,17 +156,42 @@ def _group_spellings(labels: Sequence[Label], merge_case: bool) -> list[list[Lab
 
 
 def _plain_variable(
-    name: str, column: pd.Series, spellings: list[list[Label]], options: ColumnOptions
+    name: str, column: pd.Series, spellings: list[list[Label]], has_blanks: bool, options: ColumnOptions
 ) -> Variable:
-    if len(spellings) > MAX_LEVELS:
-        raise CmmError(
-            f"Column {name!r} has {len(spellings):,} levels, and the limit is {MAX_LEVELS:,}. "
-            f"Merge rare levels, or leave it out with {_exclusion(name)}."
-        )
     levels = [_preferred_spelling(group) for group in spellings]
-    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
-        levels.sort(key=sort_key)
-    return Variable(name, tuple(levels), None, options.markers.named, options.merge_case)
+    if options.only_sort:
+        if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
+            levels.sort(key=sort_key)
+    elif not has_own_order(column):
+        levels = natural_order(sorted(levels, key=sort_key))
+    blank = None
+    if options.blank_as_no:
+        blank = next((level for level in levels if level_key(level, merge_case=True) in (NO, "false", 0)), None)
+        if blank is None and (has_blanks or not levels):
+            levels.insert(0, blank := NO)
+    levels = _in_given_order(name, levels, options)
+    return Variable(name, tuple(levels), None, options.markers.named, options.merge_case, blank)
+
+
+def _in_given_order(name: str, levels: list[Label], options: ColumnOptions) -> list[Label]:
+    order = options.shared_order if options.order is None else options.order
+    if order is None:
+        return levels
+    found = {level_key(level, merge_case=options.merge_case): level for level in levels}
+    wanted = {level_key(label, merge_case=options.merge_case): label for label in order}
+    if absent := [level for key, level in found.items() if key not in wanted]:
+        if options.order is None:
+            return levels
+        raise CmmError(
+            f"Column {name!r} holds {listing(absent)}, which `levels` (--levels) does not list for it. Add "
+            "it there or, if it marks a gap, name it in `missing` (--missing)."
+        )
+    unused = options.keep_unused and len(wanted) <= MAX_LEVELS
+    return [
+        found.get(key, label)
+        for key, label in wanted.items()
+        if key in found or (unused and not options.markers.is_gap(label))
+    ]
 
 
 def _preferred_spelling(group: list[Label]) -> Label:
@@ -116,17 +205,19 @@ def _preferred_spelling(group: list[Label]) -> Label:
 def _binned_variable(
     name: str, values: list[Label], totals: Float[np.ndarray, " values"], options: ColumnOptions
 ) -> Variable:
+    if options.blank_as_no or options.order is not None:
+        raise CmmError(f"Column {name!r} is binned, so `levels` and `blank_as_no` cannot name it.")
     bins = make_bins(name, options.bins, values, totals.tolist())
     filled = {bins.label_of(name, value) for value in values}
     levels = tuple(label for label in bins.labels if options.keep_unused or label in filled)
     return Variable(name, levels, bins, options.markers.named)
 
 
-def _refuse_non_categorical(
+def _refusal(
     name: str, column: pd.Series, labels: list[Label], n_answers: float, options: ColumnOptions
-) -> None:
+) -> Refused | None:
     if options.categorical:
-        return
+        return None
     keys = {level_key(label, merge_case=options.merge_case) for label in labels}
     numbers = [key for key in keys if not isinstance(key, str)]
     n_fractions = sum(isinstance(number, float) for number in numbers)
@@ -134,54 +225,70 @@ def _refuse_non_categorical(
     scattered = len(keys) > MAX_LEVELS or len(keys) > max(MANY_IF_MOSTLY_UNIQUE, n_answers / 2)
     fractional = len(numbers) > MANY_IF_FRACTIONAL and 4 * n_fractions > len(keys)
     if not (all_differ or scattered or (fractional and not isinstance(column.dtype, pd.CategoricalDtype))):
-        return
-    kind = "looks like an identifier or free text"
-    remedy = f"Leave it out with {_exclusion(name)}"
+        return None
+    kind, remedies = "holds dates" if are_dates(labels) else "looks like an identifier or free text", []
     if 2 * len(numbers) > len(keys):
         kind = "looks continuous" if n_fractions else "looks like an identifier or a continuous measure"
-        remedy += f", or bin it with {_binning(name)}"
+        remedies.append(f"Or bin {name!r} with {_binning(name)}.")
     if len(keys) > MAX_LEVELS:
-        remedy += f". The limit is {MAX_LEVELS:,} levels"
+        remedies.append(f"The limit is {MAX_LEVELS:,} levels.")
     else:
-        remedy += ". If each value really is a level, name the column in `categorical` (--categorical)"
-    raise CmmError(
-        f"Column {name!r} {kind}: it has {len(keys):,} different values in {len(column):,} rows, "
-        f"such as {listing(labels[:3])}. {remedy}."
-    )
+        remedies.append("If each value really is a level, name the column in `categorical` (--categorical).")
+    reason = f"{kind}: it has {len(keys):,} different values in {len(column):,} rows, such as "
+    lists_choices = looks_like_multiple_choice(labels[:_MOST_LABELS_SEEN])
+    return Refused(name, reason + listing(labels[:2]), tuple(remedies), lists_choices)
 
 
-def _level_notices(variable: Variable, spellings: list[list[Label]], options: ColumnOptions) -> Iterator[str]:
+def _level_doubts(
+    variable: Variable, spellings: list[list[Label]], counts: Mapping[Label, int], options: ColumnOptions
+) -> Iterator[Doubt]:
     name, levels = variable.name, variable.levels
     text = [level for level in levels if as_number(level) is None]
     twins = [group for group in _group_spellings(text, merge_case=True) if len(group) > 1]
     if twins:
-        yield (
+        yield Doubt(
             f"Column {name!r} has labels that differ only in case, kept as separate levels: "
-            f"{'; '.join(map(listing, twins[:6]))}. To merge them, pass merge_case=True (--merge-case)."
+            f"{'; '.join(map(listing, twins[:6]))}. To merge them, pass merge_case=True (--merge-case).",
+            {"merge_case": True},
         )
-    if dotted := [level for level in text if str(level).endswith(".") and str(level)[:-1] in text]:
-        yield (
-            f"Column {name!r} has {listing(dotted)} both with and without the full stop, kept as separate "
-            "levels. If they are one answer, mend the data."
-        )
+    by_level = {_preferred_spelling(group): sum(counts.get(one, 0) for one in group) for group in spellings}
+    near = near_twins({level: by_level[level] for level in text if by_level.get(level)})
+    if near and options.order is None and not looks_like_multiple_choice(text):
+        yield Doubt(f"Column {name!r} has {_twin_pairs(near, by_level)}, kept as separate levels. If they are one answer, mend the data.")
     for group in spellings:
         if len(set(map(unpadded, group))) > 1 and as_number(group[0]) is not None:
-            yield f"Column {name!r} has {listing(group)}, which are one number and were read as one level."
+            yield Doubt(
+                f"Column {name!r} has {listing(group)}, which are one number and were read as one level."
+            )
     for doubtful in _DOUBTFUL_LEVELS:
         if doubtful in levels and doubtful not in options.markers.kept:
-            yield (
+            yield Doubt(
                 f"Column {name!r} has the level {doubtful!r}. If it marks a gap, pass "
-                f"missing={doubtful!r} (--missing={doubtful!r})."
+                f"missing={doubtful!r} (--missing={doubtful!r}).",
+                {"missing": [doubtful]},
             )
-    if len(levels) - len(text) > MANY_WHOLE_NUMBERS and not options.categorical:
-        yield (
+    if options.categorical:
+        return
+    if len(levels) - len(text) > MANY_WHOLE_NUMBERS:
+        yield Doubt(
             f"Column {name!r} has {len(levels)} different numbers, each taken as a level. If it is a "
             f"measurement, bin it with {_binning(name)}."
         )
+    if len(levels) > MANY_DATES and are_dates(levels):
+        yield Doubt(
+            f"Column {name!r} has {len(levels)} different dates, each taken as a level. If it is no answer, "
+            "leave it out with `exclude` (--exclude).",
+            {"exclude": [name]},
+        )
 
 
-def _exclusion(name: str) -> str:
-    return f"exclude=[{name!r}] (--exclude {name!r})"
+def _twin_pairs(pairs: list[tuple[str, str]], counts: Mapping[Label, int]) -> str:
+    return "; ".join(
+        f"{listing([rare])} both with and without the full stop"
+        if rare == f"{usual}."
+        else f"{listing([rare])} ({counts[rare]:,} row(s)) beside {listing([usual])} ({counts[usual]:,})"
+        for rare, usual in pairs[:6]
+    )
 
 
 def _binning(name: str) -> str:

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from cmm_jax.data.frames import by_column
-from cmm_jax.data.labels import USUAL_MARKERS, Label, as_labels, level_key, listing
+import numpy as np
 
-EVERY_COLUMN = "*"
+from cmm_jax.data.frames import by_column
+from cmm_jax.data.labels import EVERY_COLUMN, USUAL_MARKERS, Label, as_labels, as_number, level_key, listing
+from cmm_jax.data.survey.notes import ColumnNote
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,25 @@ class Markers:
 
     @cached_property
     def _named_keys(self) -> frozenset[Label]:
-        return frozenset(map(level_key, self.named))
+        keys = set(map(level_key, self.named))
+        # Stata holds 0.1 in single precision, and it arrives as 0.10000000149.
+        return frozenset(keys | {float(np.float32(key)) for key in keys if isinstance(key, float)})
+
+    def for_labels(self, note: ColumnNote, labels: Iterable[Label | None]) -> Markers:
+        """The markers of a column of value labels. A number names a code, not a label that spells it."""
+        if not note.codes or not self.named:
+            return self
+        if note.coded:
+            named = [code for label, code in note.codes.items() if as_number(label) is None and label in self.named]
+            return Markers(tuple(dict.fromkeys([*self.named, *named])), self.kept)
+        gaps = [label for label, code in note.codes.items() if level_key(code) in self._named_keys]
+        spelled = {as_number(label) for label in set(note.codes).intersection(labels).difference(gaps)}
+        plain = [marker for marker in self.named if as_number(marker) not in spelled - {None}]
+        return Markers(tuple(dict.fromkeys([*plain, *gaps])), self.kept)
+
+    def is_blank(self, label: Label | None) -> bool:
+        """Empty, or a usual marker, which is how other programs write an empty cell."""
+        return label is None or self.is_assumed(label)
 
     def is_assumed(self, label: Label | None) -> bool:
         """A gap only because the label is a usual marker, which the user should hear of."""

@@ -56,10 +56,15 @@ def write_report(fit: FitView, path: PathLike, *, table: Any = None, overwrite: 
         overview=summary.overview(fit._record, fit.n_classes),
         colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
         traits=fit.distinguishing_modes(top=_TRAITS).to_dict("records"),
-        chapters=[*_model_chapters(fit), *_row_chapters(fit, table)],
+        chapters=[*_questions(fit), *_model_chapters(fit), *_row_chapters(fit, table)],
         block_tables=list(summary.block_sections(fit._record, fit._estimate)),
     )
     write_text(path, page.encode(errors="backslashreplace").decode(), overwrite=overwrite)
+
+
+def _questions(fit: FitView) -> Iterator[Chapter]:
+    if asked := [[one.name, one.question] for one in fit._codebook.variables if one.question]:
+        yield Chapter("Questions", [Table(["column", "question"], "<<", asked)])
 
 
 def _model_chapters(fit: FitView) -> Iterator[Chapter]:

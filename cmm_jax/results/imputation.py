@@ -21,7 +21,7 @@ def impute(
     for number, (variable, place) in enumerate(zip(codebook.variables, codebook.locate(frame), strict=True)):
         if place is None:
             result[variable.name] = variable.decode(filled[:, number])
-        elif variable.bins is not None or (codes[:, number] == MISSING).any():
+        elif variable.bins is not None or variable.blank is not None or (codes[:, number] == MISSING).any():
             result.isetitem(place, _like(frame.iloc[:, place], variable.decode(filled[:, number])))
     return result
 

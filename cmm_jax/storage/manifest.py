@@ -36,7 +36,7 @@ def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str,
         "versions": {"cmm_jax": __version__, "jax": jax.__version__},
         "task": task,
         "algorithm": ALGORITHMS[task],
-        "data": _hash_data(encoded),
+        "data": hash_data(encoded),
         "settings": json.loads(plain),
     }
 
@@ -62,7 +62,11 @@ def difference(saved: Manifest, wanted: Manifest) -> str | None:
     if saved["task"] != wanted["task"]:
         return "belongs to another kind of run"
     if saved["data"] != wanted["data"]:
-        return "was made from other data"
+        earlier = (
+            ", or by release 0.1 from the same table. That release sorted all levels and read Stata's "
+            "months as numbers, as levels='sorted' (--levels sorted) and `keep_codes` still do"
+        )
+        return "was made from other data" + earlier * (saved["format"] == 1)
 
     def stored(name: str, value: Any) -> Any:
         return format_1.setting_text(name, value) if saved["format"] == 1 else _short(value)
@@ -77,7 +81,7 @@ def difference(saved: Manifest, wanted: Manifest) -> str | None:
     return f"was made with other settings: {'; '.join(changes)}" if changes else None
 
 
-def _hash_data(encoded: Encoded) -> str:
+def hash_data(encoded: Encoded) -> str:
     """SHA-256 of all that the model sees: names, levels, codes and weights. The file's form plays no part."""
     variables = [(variable.name, list(variable.levels)) for variable in encoded.codebook.variables]
     digest = hashlib.sha256(json.dumps([variables, len(encoded.codes)]).encode())

@@ -121,11 +121,12 @@ def _interpret(written: dict[str, Any]) -> Config:
             raise CmmError(f"`n_classes` in [{task}]: {error}.") from None
     options = _SECTIONS[task] | given
     model = options.pop("model", None)
+    left_to_the_fit = {"missing"} if "blank_as_no" in data else set()  # or a gap would look like a blank
     return Config(
         written=written,
         task=task,
         file=Path(data["file"]).expanduser() if "file" in data else None,
-        reading={key: value for key, value in data.items() if key in _READING},
+        reading={key: value for key, value in data.items() if key in _READING.keys() - left_to_the_fit},
         coding={key: value for key, value in data.items() if key in _CODING},
         options=options,
         model=Path(model).expanduser() if model else None,

@@ -20,6 +20,11 @@ Record = tuple[int, list[str]]  # the line it starts on, counted from 1, and its
 _SEPARATORS = ",;\t|"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE_RECORDS = 200
+# Many programs write tab-separated text without quoting, so a cell may just begin with a quoted word.
+# The first branch is a properly quoted cell, and the second such a bare one.
+_TAB_CELL = re.compile(
+    rb'(?<![^\t\r\n]) *(?:"(?:[^"]++|"")*+"(?![^\t\r\n])|("[^"\t\r\n]*" *[^ \t\r\n][^\t\r\n]*))'
+)
 _MARKS = {  # UTF-32 first, because its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -90,7 +95,23 @@ def split_records(text: bytes, sep: str | None) -> tuple[str, Iterator[Record]]:
     separator = _SEPARATOR_NAMES.get(sep, sep) if isinstance(sep, str) else ""
     if len(separator) != 1 or separator in '"\r\n':
         raise CmmError(f"`sep` must be one character, 'tab' or 'space'; got {sep!r}.")
+    if separator == "\t" and b'"' in text:
+        text = _TAB_CELL.sub(_requoted, text)
     return separator, _records(text, separator, n_skipped=int(bool(declared)))
+
+
+def _requoted(cell: re.Match[bytes]) -> bytes:
+    return cell[0] if cell[1] is None else b'"%s"' % cell[1].replace(b'"', b'""')
+
+
+@contextlib.contextmanager
+def cells_of_any_length() -> Iterator[None]:
+    """The csv module has one limit for the whole process, so it is put back."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
 
 
 def _lines(text: bytes) -> TextIO:

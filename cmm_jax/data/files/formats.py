@@ -15,9 +15,10 @@ import pandas as pd
 
 from cmm_jax.data.files.delimited import Record
 from cmm_jax.data.files.readstat_process import read_apart
-from cmm_jax.data.files.value_labels import ValueLabels
-from cmm_jax.data.frames import as_frame, column_name
+from cmm_jax.data.files.value_labels import ValueLabels, period_labels, without_gaps
+from cmm_jax.data.frames import column_name, plain_frame
 from cmm_jax.data.labels import listing
+from cmm_jax.data.survey.notes import add_notes
 from cmm_jax.errors import CmmError
 
 EXCEL = "Excel"
@@ -29,7 +30,7 @@ _SIGNATURES = {
     rb"PAR1[\x00-\x08\x0e-\x1f]": ("Parquet", "pyarrow.parquet"),
     rb"\$FL[23]@\(#\)": ("SPSS", "pyreadstat"),
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", "pyreadstat"),
-    rb"RD[AX][23]\r?\n|X\n\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n": ("R", "rdata"),
+    rb"RD[ABX][23]\r?\n|[BX]\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n": ("R", "rdata"),
 }
 
 
@@ -67,14 +68,27 @@ def _library_faults(kind: FileKind) -> Iterator[None]:
         ) from error
 
 
-def read_sheet(kind: FileKind, data: bytes, sheet: str | None) -> list[Record]:
+def read_sheet(kind: FileKind, data: bytes, sheet: str | None, notices: list[str]) -> list[Record]:
     """The rows of a worksheet as text, to be laid out like those of a CSV file."""
     with _library_faults(kind), pd.ExcelFile(io.BytesIO(data), engine=kind.library.__name__) as book:
         names = book.sheet_names
         if sheet is None:
             names = [name for name in names if not book.parse(name, header=None, nrows=100).empty] or names
+            shown = [name for name in names if _is_visible(book.book, name)]
+            if len(shown) == 1 < len(names):
+                notices.append(
+                    f"Read {shown[0]!r}, the only visible sheet. To read a hidden one, name it with `sheet` "
+                    f"(--sheet): {listing(name for name in names if name not in shown)}."
+                )
+                names = shown
         cells = book.parse(_choose(names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
     return [(line, list(map(_cell_text, row))) for line, row in enumerate(cells.to_numpy().tolist(), 1)]
+
+
+def _is_visible(book: Any, name: str) -> bool:
+    if hasattr(book, "sheet_by_name"):  # xlrd
+        return not book.sheet_by_name(name).visibility
+    return book[name].sheet_state == "visible"
 
 
 def _cell_text(cell: Any) -> str:
@@ -90,25 +104,31 @@ def read_typed(
     """The table of a format that stores its own types, and the value labels still to be applied."""
     with _library_faults(kind):
         if kind.name == "Parquet":
-            return as_frame(kind.library.ParquetFile(io.BytesIO(data)).read()), {}
+            return plain_frame(kind.library.ParquetFile(io.BytesIO(data)).read()), {}
         if kind.name == "R":
-            return _read_r(data, sheet, encoding), {}
+            return _read_r(data, sheet, encoding)
         return _read_labelled(kind, data, encoding)
 
 
 def _read_labelled(
     kind: FileKind, data: bytes, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
-    columns, labels, measures = read_apart("read_sav" if kind.name == "SPSS" else "read_dta", data, encoding)
-    value_labels = {}
-    for name, names in labels.items():
+    content = read_apart("read_sav" if kind.name == "SPSS" else "read_dta", data, encoding)
+    frame, value_labels = pd.DataFrame(content["cells"]), {}
+    for name in frame.columns:
+        names = content["labels"].get(name, {})
         if kind.name == "Stata":  # its missing values .a to .z may have labels, under their letters
             names = {code: label for code, label in names.items() if not isinstance(code, str)}
-        value_labels[name] = ValueLabels(names, ordered=measures.get(name) != "nominal")
-    return pd.DataFrame(columns), value_labels
+            names = period_labels(frame[name], content["formats"].get(name) or "") | names
+        if ranges := [(one["lo"], one["hi"]) for one in content["gaps"].get(name, ())]:
+            frame[name], names = without_gaps(frame[name], names, ranges)
+        if names or name in content["labels"]:
+            value_labels[name] = ValueLabels(names, ordered=content["measures"].get(name) != "nominal")
+    add_notes(frame, question={name: text for name, text in content["questions"].items() if text})
+    return frame, value_labels
 
 
-def _read_r(data: bytes, name: str | None, encoding: str | None) -> pd.DataFrame:
+def _read_r(data: bytes, name: str | None, encoding: str | None) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
     from cmm_jax.data.files.r_objects import r_tables  # imports the optional rdata
 
     tables = r_tables(data, encoding)

@@ -13,12 +13,14 @@ from jaxtyping import Int
 
 from cmm_jax.data.files.delimited import Record
 from cmm_jax.data.labels import clean_text, listing
+from cmm_jax.data.survey.headers import ROWS_TO_SEE, ExtraHeader, extra_header
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.memory import require_memory
 
 EMPTY = 0
 _HEADER_SEARCH_ROWS = 100
 _ROWS_TO_JUDGE = 20
+_MOST_EDGE_ROWS = 4
 _NAME_HEADER = "give the header's line number with `header` (--header)"
 
 
@@ -64,9 +66,10 @@ class Grid:
 
 
 def find_table(
-    grid: Grid, header: int | str | None, keep_empty_rows: bool, notices: list[str]
-) -> tuple[list[str], Grid]:
-    """The column names and the rows of data. A first name of "" stands over row names."""
+    grid: Grid, header: int | str | None, skip: Collection[int], keep_empty_rows: bool, notices: list[str]
+) -> tuple[list[str], Grid, dict[str, str]]:
+    """The column names, the rows of data and any question texts. A first name of "" is over row names."""
+    questions: dict[str, str] = {}
     if not grid.cells.any():
         raise CmmError("it is empty.")
     if header is None:
@@ -75,7 +78,13 @@ def find_table(
     else:
         top = _guess_header(grid, notices) if header == "auto" else _given_header(grid, header)
         body = grid.rows(slice(top + 1, None))
-        names = _names(grid.rows([top]), body)
+        if found := _survey_header(grid, top):
+            extra, n_rows = found
+            names, questions, body = extra.names, extra.questions, body.rows(slice(n_rows, None))
+            names = names[: max(place for place, name in enumerate(names) if name) + 1]
+            notices.append(extra.notice())
+        else:
+            names = _names(grid.rows([top]), body)
     body = _data_rows(body, len(names), keep_empty_rows, notices)
     _refuse_ragged(body, names)
     kept = [place for place, name in enumerate(names) if name or body.cells[:, place].any()]
@@ -83,8 +92,15 @@ def find_table(
     body = replace(body, cells=np.asfortranarray(body.cells[:, kept]))
     if header == "auto":
         _check_header(names, body)
-        _check_edges(body, notices)
-    return names, body
+        _check_edges(body, skip, notices)
+    return names, body, questions
+
+
+def _survey_header(grid: Grid, top: int) -> tuple[ExtraHeader, int] | None:
+    """A survey tool's header under row `top`, and how many rows it spans, blank lines included."""
+    below = top + 1 + np.flatnonzero(grid.cells[top + 1 : top + _HEADER_SEARCH_ROWS].any(axis=1))
+    extra = extra_header(grid.text(top), [grid.text(row) for row in below[:ROWS_TO_SEE]])
+    return extra and (extra, int(below[extra.n_rows - 1]) - top)
 
 
 def _given_header(grid: Grid, header: int | str) -> int:
@@ -102,6 +118,12 @@ def _guess_header(grid: Grid, notices: list[str]) -> int:
         occupied = occupied[:, 1:]
     wide = 2 * occupied.sum(axis=1) > occupied.shape[1]
     top = int((wide if wide.any() else grid.cells.any(axis=1)).argmax())
+    # Both of SurveyMonkey's header rows may be sparse. A title is sparser still.
+    for row in np.flatnonzero(filled[:top].sum(axis=1) > 1)[-2:].tolist():
+        found = _survey_header(grid, row)
+        if found and found[0].tool == "SurveyMonkey":
+            top = row
+            break
     above = np.flatnonzero(grid.cells[:top].any(axis=1))
     if len(above):
         notices.append(
@@ -167,22 +189,32 @@ def _check_header(names: list[str], body: Grid) -> None:
         )
 
 
-def _check_edges(body: Grid, notices: list[str]) -> None:
+def _check_edges(body: Grid, skip: Collection[int], notices: list[str]) -> None:
     """A second header or a footnote shows as a first or last row whose values occur nowhere else."""
     if len(body.cells) < _ROWS_TO_JUDGE:
         return
     sample = body.cells[:1000]
     repeating = np.array([2 * len(np.unique(column)) < len(column) for column in sample.T])
-    for row, kind in ((0, "a second header"), (-1, "a footnote or a total")):
+
+    def evidence(row: int) -> int:
+        """The number of columns that show the row to be no answer."""
         written = body.cells[row] != EMPTY
         unique = (body.cells == body.cells[row]).sum(axis=0) == 1
-        evidence = int((written & repeating).sum())
-        if not evidence or not unique[written & repeating].all() or (evidence == 1 and written.all()):
+        count = int((written & repeating).sum())
+        return count if unique[written & repeating].all() and not (count == 1 and written.all()) else 0
+
+    edges = {"a second header": range(_MOST_EDGE_ROWS), "a footnote or a total": range(-1, -_MOST_EDGE_ROWS - 1, -1)}
+    odd = {kind: list(itertools.takewhile(evidence, rows)) for kind, rows in edges.items()}
+    # The advice names every such line, and those already skipped, or following it would go in circles.
+    lines = sorted({*map(int, skip), *(int(body.lines[row]) for rows in odd.values() for row in rows)})
+    for kind, rows in odd.items():
+        if not rows:
             continue
         message = (
-            f"{body.quote(row)} looks like {kind}: its values occur in no other row. Leave it out with "
-            f"skip={body.lines[row]} (--skip {body.lines[row]}) or, if it is data, {_NAME_HEADER}."
+            f"{body.quote(rows[0])} looks like {kind}: its values occur in no other row. Leave it out with "
+            f"skip={lines if len(lines) > 1 else lines[0]} (--skip {','.join(map(str, lines))}) or, if it is "
+            f"data, {_NAME_HEADER}."
         )
-        if evidence > 1:
+        if evidence(rows[0]) > 1:
             raise CmmError(message)
         notices.append(message[0].upper() + message[1:])

@@ -4,19 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import rdata
 from rdata.parser import RObject, RObjectType
 
-from cmm_jax.data.files.value_labels import ValueLabels, labelled
+from cmm_jax.data.files.value_labels import ValueLabels, without_gaps
 
 Named = Iterable[tuple[str, RObject]]
+Table = tuple[pd.DataFrame, dict[str, ValueLabels]]
 
 
-def r_tables(data: bytes, encoding: str | None) -> dict[str, pd.DataFrame]:
+class _Labelled(NamedTuple):
+    codes: Any
+    labels: ValueLabels
+
+
+def r_tables(data: bytes, encoding: str | None) -> dict[str, Table]:
     """Data frames and matrices by name. Other objects are not converted, since rdata fails on some."""
     is_workspace = data.startswith(b"RD")
     parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
@@ -29,7 +35,7 @@ def r_tables(data: bytes, encoding: str | None) -> dict[str, pd.DataFrame]:
     return _tables(objects, converter) or _tables(_list_members(objects, converter), converter)
 
 
-def _tables(objects: Named, converter: Any) -> dict[str, pd.DataFrame]:
+def _tables(objects: Named, converter: Any) -> dict[str, Table]:
     tables = {name: _table(item, converter) for name, item in objects}
     return {name: table for name, table in tables.items() if table is not None}
 
@@ -51,7 +57,7 @@ def _pairs(node: RObject | None, converter: Any) -> Iterator[tuple[str, RObject]
         node = node.value[1]
 
 
-def _table(item: RObject, converter: Any) -> pd.DataFrame | None:
+def _table(item: RObject, converter: Any) -> Table | None:
     attributes = dict(_pairs(item.attributes, converter))
 
     def attribute(name: str) -> Any:
@@ -72,14 +78,17 @@ def _table(item: RObject, converter: Any) -> pd.DataFrame | None:
         return None
     # R stores the default row names 1, 2, ... as a missing value and a count.
     index = None if rows is None or np.ma.is_masked(rows) else pd.Index(np.asarray(rows).tolist())
-    frame = pd.DataFrame(dict(enumerate(columns)), index=index)
-    return frame if names is None else frame.set_axis(list(map(str, names)), axis=1)
+    cells = [column.codes if isinstance(column, _Labelled) else column for column in columns]
+    frame = pd.DataFrame(dict(enumerate(cells)), index=index)
+    frame = frame if names is None else frame.set_axis(list(map(str, names)), axis=1)
+    pairs = zip(frame.columns, columns, strict=True)
+    return frame, {name: column.labels for name, column in pairs if isinstance(column, _Labelled)}
 
 
 def _column(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "bi":
         return pd.array(values.tolist())
-    return values if isinstance(values, pd.Categorical) else pd.Series(values).array
+    return values if isinstance(values, pd.Categorical | _Labelled) else pd.Series(values).array
 
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
@@ -88,12 +97,11 @@ def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
     return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, levels, "ordered" in attributes["class"])
 
 
-def _haven_column(values: Any, attributes: Mapping[str, Any]) -> Any:
-    column = pd.Series(_column(values))
-    low, high = attributes.get("na_range", (None, None))
-    gaps = column.isin(list(attributes.get("na_values", ())))
-    if low is not None:
-        gaps |= column.between(low, high)
+def _haven_column(values: Any, attributes: Mapping[str, Any]) -> _Labelled:
+    ranges = [(code, code) for code in attributes.get("na_values", ())]
+    if "na_range" in attributes:
+        ranges.append(tuple(attributes["na_range"]))
     labels = attributes.get("labels")
     names = {} if labels is None else {code: name for name, code in labels.to_series().items()}
-    return labelled(column.mask(gaps), ValueLabels(names, ordered=True))
+    codes, names = without_gaps(pd.Series(_column(values)), names, ranges)
+    return _Labelled(codes.array, ValueLabels(names, ordered=True))

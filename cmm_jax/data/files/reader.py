@@ -14,13 +14,14 @@ import pandas as pd
 
 from cmm_jax.data.files import formats
 from cmm_jax.data.files.columns import has_decimal_commas, text_frame, typed_values
-from cmm_jax.data.files.delimited import Record, as_utf8, split_records
+from cmm_jax.data.files.delimited import Record, as_utf8, cells_of_any_length, split_records
 from cmm_jax.data.files.grid import Grid, find_table
 from cmm_jax.data.files.source import read_source, source_name
 from cmm_jax.data.files.value_labels import ValueLabels, labelled
-from cmm_jax.data.frames import column_names, distinct_labels, refuse_duplicates, tally
-from cmm_jax.data.labels import USUAL_MARKERS, Label, as_list, listing
+from cmm_jax.data.frames import as_frame, column_names, distinct_labels, find_column, refuse_duplicates, tally
+from cmm_jax.data.labels import EVERY_COLUMN, Label, as_list, listing
 from cmm_jax.data.markers import Markers, assumed_notice, column_markers
+from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, add_notes, read_notes
 from cmm_jax.errors import CmmError, CmmWarning
 
 
@@ -36,6 +37,7 @@ def read_table(
     sheet: str | None = None,
     missing: Any = None,
     not_missing: Any = None,
+    keep_codes: Any = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, SPSS, Stata or R file, compressed or not.
 
@@ -53,6 +55,8 @@ def read_table(
         sheet: The Excel sheet or R object to read, when the file has several.
         missing: Further labels that mark a gap, such as ["?", -99], or a dict of them by column.
         not_missing: Usual markers that are answers here, such as "NA" for Namibia; the same forms.
+        keep_codes: Columns of an SPSS, Stata or R file that keep their codes in place of value labels;
+            True for all.
     """
     _check_options(decimal, header, skip := as_list(skip))
     notices: list[str] = []
@@ -61,13 +65,17 @@ def read_table(
         kind = formats.file_kind(data)
         _refuse_unused(kind, sheet=sheet is not None, skip=bool(skip), header=header != "auto")
         if kind is None or kind.name == formats.EXCEL:
-            sep, records = _records(kind, data, sep, encoding, sheet, notices)
-            frame = text_frame(*find_table(Grid.of(records, set(skip)), header, keep_empty_rows, notices))
-            frame = _with_gaps(frame, missing, not_missing, notices)
+            with cells_of_any_length():
+                sep, records = _records(kind, data, sep, encoding, sheet, notices)
+                grid = Grid.of(records, set(skip))
+            names, body, questions = find_table(grid, header, skip, keep_empty_rows, notices)
+            del grid
+            frame = _with_gaps(text_frame(names, body), missing, not_missing, notices)
             frame = _typed(frame, sep, decimal, notices)
+            add_notes(frame, question=questions)
         else:
             frame, value_labels = formats.read_typed(kind, data, sheet, encoding)
-            frame = _with_value_labels(frame, value_labels, missing)
+            frame = as_frame(_with_value_labels(frame, value_labels, keep_codes), notices)
             frame = _with_gaps(frame, missing, not_missing, notices)
     except CmmError as error:
         raise CmmError(f"Cannot read {source_name(source)}: {error}") from error.__cause__
@@ -107,7 +115,7 @@ def _records(
 ) -> tuple[str | None, Iterable[Record]]:
     if kind is None:
         return split_records(as_utf8(data, encoding, notices), sep)
-    return None, formats.read_sheet(kind, data, sheet)
+    return None, formats.read_sheet(kind, data, sheet, notices)
 
 
 def _with_gaps(frame: pd.DataFrame, missing: Any, not_missing: Any, notices: list[str]) -> pd.DataFrame:
@@ -115,17 +123,19 @@ def _with_gaps(frame: pd.DataFrame, missing: Any, not_missing: Any, notices: lis
     names = column_names(frame)
     refuse_duplicates(names)
     frame = frame.set_axis(names, axis=1)
+    notes = read_notes(frame)
     assumed: Counter[Label] = Counter()
     for name, markers in zip(names, column_markers(names, missing, not_missing), strict=True):
         with contextlib.suppress(CmmError):  # a column of nested values is refused only if it is clustered
-            frame[name] = _without_markers(frame[name], markers, assumed)
+            frame[name] = _without_markers(frame[name], markers, notes.get(name, NO_NOTE), assumed)
     if assumed:
         notices.append(assumed_notice(assumed))
     return frame
 
 
-def _without_markers(column: pd.Series, markers: Markers, assumed: Counter[Label]) -> pd.Series:
+def _without_markers(column: pd.Series, markers: Markers, note: ColumnNote, assumed: Counter[Label]) -> pd.Series:
     places, labels = distinct_labels(column)
+    markers = markers.for_labels(note, labels)
     gaps = [place for place, label in enumerate(labels[:-1]) if markers.is_gap(label)]
     if not gaps:
         return column
@@ -136,13 +146,23 @@ def _without_markers(column: pd.Series, markers: Markers, assumed: Counter[Label
 
 
 def _with_value_labels(
-    frame: pd.DataFrame, value_labels: Mapping[str, ValueLabels], missing: Any
+    frame: pd.DataFrame, value_labels: Mapping[str, ValueLabels], keep_codes: Any
 ) -> pd.DataFrame:
-    # The user may name a gap by its code, which is about to be replaced by its label.
-    for name, markers in zip(frame.columns, column_markers(column_names(frame), missing, None), strict=True):
+    """Labels in place of codes. The codes are noted, since the user may name a gap by its code."""
+    names = column_names(frame)
+    refuse_duplicates(names)
+    wanted = [] if keep_codes is False else as_list(keep_codes)
+    if keep_codes is True or EVERY_COLUMN in wanted:
+        wanted = names
+    kept = {find_column(names, name, "keep_codes") for name in wanted}
+    codes, coded = {}, {}
+    for place, name in enumerate(frame.columns):
         if name in value_labels:
-            codes = _without_markers(frame[name], Markers(markers.named, tuple(USUAL_MARKERS)), Counter())
-            frame[name] = labelled(codes, value_labels[name])
+            labels, codes[names[place]] = labelled(frame[name], value_labels[name])
+            coded[names[place]] = place in kept
+            if place not in kept:
+                frame[name] = labels
+    add_notes(frame, codes=codes, coded=coded)
     return frame
 
 

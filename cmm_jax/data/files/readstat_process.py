@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 
-def read_apart(function: str, data: bytes, encoding: str | None) -> tuple[Any, Any, Any]:
-    """Columns, value labels and measurement levels from pyreadstat's `function`, each a dict by column."""
+def read_apart(function: str, data: bytes, encoding: str | None) -> dict[str, dict[str, Any]]:
+    """The cells and the description of a file from pyreadstat's `function`, each a dict by column."""
     with tempfile.TemporaryDirectory() as folder:
         table, result = Path(folder, "table"), Path(folder, "result")
         table.write_bytes(data)
@@ -35,9 +35,19 @@ def read_apart(function: str, data: bytes, encoding: str | None) -> tuple[Any, A
 def _main(function: str, table: str, result: str, encoding: str) -> None:
     import pyreadstat
 
-    # Codes that the file declares missing come back as None.
-    columns, details = getattr(pyreadstat, function)(table, encoding=encoding or None, output_format="dict")
-    Path(result).write_bytes(pickle.dumps((columns, details.variable_value_labels, details.variable_measure)))
+    # SPSS tells which codes it declares missing only if they are kept. Stata's come back as None.
+    columns, details = getattr(pyreadstat, function)(
+        table, encoding=encoding or None, output_format="dict", user_missing=function == "read_sav"
+    )
+    content = {
+        "cells": columns,
+        "labels": details.variable_value_labels,
+        "measures": details.variable_measure,
+        "gaps": details.missing_ranges,
+        "formats": details.original_variable_types,
+        "questions": details.column_names_to_labels,
+    }
+    Path(result).write_bytes(pickle.dumps(content))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,105 @@
+"""`inspect`: how a table would be read, and every doubt about it, without a fit and without JAX."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from inspect import signature
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmm_jax.data.encode import Reading, encode_table, read_columns
+from cmm_jax.data.frames import column_names, find_column, is_column_name
+from cmm_jax.data.labels import MISSING, listing
+from cmm_jax.data.survey.doubts import as_flags, as_keywords, merged
+
+_WIDEST_NAME = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Inspection:
+    """What `inspect` found. `options` go to `fit` as they are; `flags` are added to the command."""
+
+    n_rows: int
+    columns: pd.DataFrame
+    doubts: tuple[str, ...]
+    can_fit: bool
+    options: dict[str, Any]
+    flags: str
+
+    def __repr__(self) -> str:
+        names = [" ".join(name.split()) for name in self.columns.index]
+        width = min(max(map(len, [*names, "column"])), _WIDEST_NAME)
+        lines = [f"{self.n_rows:,} rows", "", f"{'column':{width}}  {'read as':15}  missing  levels"]
+        for name, row in zip(names, self.columns.itertuples(), strict=True):
+            gaps = "" if pd.isna(row.n_missing) else f"{row.n_missing:,}"
+            lines.append(f"{name:{width}}  {row.read_as:15}  {gaps:>7}  {listing(row.levels, 8)}".rstrip())
+        lines += ["", "Doubts" if self.doubts else "No doubts."]
+        lines += [textwrap.indent(f"- {doubt}", "  ") for doubt in self.doubts]
+        if not self.can_fit:
+            lines += ["", "As it stands, the table would be refused."]
+        if self.flags:
+            lines += ["", "If you agree with these doubts, use", f"  Python:  {_shown(self.options)}"]
+            lines.append(f"  Command: {self.flags}")
+        return "\n".join(lines)
+
+
+def inspect(table: Any, **table_options: Any) -> Inspection:
+    """Show how `fit` would read each column, with every doubt and the options that settle them.
+
+    Args:
+        table: As for `fit`.
+        **table_options: The table options of `fit`, such as `exclude`, `missing` and `levels`.
+
+    Returns:
+        A result that prints as text. It has `n_rows`; `columns`, a DataFrame of `read_as`, `levels`,
+        `n_missing` and `question`; `doubts`, as sentences; `can_fit`; `options`, the given keywords with
+        the suggested ones; and `flags`, the suggestions for the command.
+    """
+    signature(encode_table).bind(table, **table_options)
+    reading = read_columns(table, table_options)
+    suggested: dict[str, Any] = {}
+    for doubt in reading.doubts:
+        suggested |= merged(suggested, doubt.options)
+    columns = pd.DataFrame(
+        _rows(reading, table_options), columns=["column", "read_as", "levels", "n_missing", "question"]
+    )
+    return Inspection(
+        n_rows=len(reading.frame),
+        columns=columns.astype({"n_missing": "Int64"}).set_index("column"),
+        doubts=tuple(doubt.text for doubt in reading.doubts),
+        can_fit=not any(doubt.refuses for doubt in reading.doubts),
+        options=table_options | merged(table_options, suggested),
+        flags=as_flags(suggested),
+    )
+
+
+def _rows(reading: Reading, given: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+    names = column_names(reading.frame)
+    coded = {column.variable.name: column for column in reading.coded}
+    parts = {split.column: split.names for split in reading.splits}
+    roles = dict.fromkeys([*(one.name for one in reading.refused), *reading.faulty], "refused")
+    if is_column_name(given.get("weights")):
+        roles[names[find_column(names, given["weights"], "weights")]] = "weights"
+    for source in names:
+        for name in parts.get(source, [source]):
+            if name not in coded:
+                yield name, roles.get(name, "left out"), (), None, None
+                continue
+            variable = coded[name].variable
+            kinds = {
+                "constant": len(variable.levels) < 2,
+                "multiple choice": source in parts,
+                "tick box": variable.blank is not None,
+                "bins": variable.bins is not None,
+            }
+            kind = next((kind for kind, holds in kinds.items() if holds), "levels")
+            yield name, kind, variable.levels, np.count_nonzero(coded[name].codes == MISSING), variable.question
+
+
+def _shown(options: Mapping[str, Any]) -> str:
+    """An array of weights cannot be pasted."""
+    return as_keywords({name: one for name, one in options.items() if name != "weights" or is_column_name(one)})

@@ -1,0 +1,66 @@
+"""Numbers such as -99 and 999 that stand apart from a scale, and probably mean "no answer"."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Mapping
+
+from cmm_jax.data.labels import Label, as_number
+from cmm_jax.data.survey.scales import leading_number
+
+_LONG_CODE = re.compile(r"-?(9+[5-9]|99+\d|8+[89]|7{2,}|6{2,}|5{3,})|-(9\d|1{2,})")
+_SHORT_CODES = (7, 8, 9)
+_THIN_TAIL = 0.03
+
+
+def gap_codes(counts: Mapping[Label, int]) -> list[int]:
+    """The suspect codes among a column's labels, given how often each occurs."""
+    bare = {as_number(label) for label in counts if not isinstance(label, bool)}
+    numbers: dict[float, int] = {}
+    for label, count in counts.items():
+        if (number := leading_number(label)) is not None:
+            numbers[number] = numbers.get(number, 0) + count
+    whole = sorted(number for number in bare if isinstance(number, int))
+    long = [number for number in whole if _LONG_CODE.fullmatch(str(number))]
+    scale = sorted(numbers.keys() - set(long))
+    if not scale:
+        return long if len(numbers) < len(counts) else []
+    found = [code for code in long if _stands_apart(code, scale)]
+    if len(numbers) < len(counts) and all(-9 <= number < 0 and number in whole for number in scale):
+        return sorted(found + list(map(int, scale)))  # among words
+    short = _negative_codes(scale) + _high_codes(scale, numbers)
+    return sorted(found + [code for code in whole if code in short])
+
+
+def _stands_apart(code: int, scale: list[float]) -> bool:
+    step = max((high - low for low, high in itertools.pairwise(scale)), default=1)
+    distance = max(scale[0] - code, code - scale[-1])
+    return (code < 0 <= scale[0]) or distance > max(3 * step, (scale[-1] - scale[0]) / 10)
+
+
+def _negative_codes(scale: list[float]) -> list[float]:
+    """-1 to -9 under a scale that has no negative side of its own, or well below that side."""
+    if scale[0] < -9 or scale[0] >= 0 or scale[-1] <= 0:
+        return []
+    negative = [number for number in scale if number < 0]
+    if any(number % 1 for number in negative):
+        return []
+    if beyond := [number for number in negative if number < -scale[-1] - 1]:
+        if all(number in negative for number in range(int(scale[0]), 0)):  # one unbroken scale
+            return []
+        return beyond if -scale[-1] in negative else negative
+    lopsided = scale[-1] >= -2 * scale[0] + (0 in scale) or negative[-1] < -1
+    return negative if lopsided and -scale[-1] not in negative and len(negative) <= 3 else []
+
+
+def _high_codes(scale: list[float], counts: Mapping[float, int]) -> list[float]:
+    """7, 8 and 9 above an unbroken short scale, unless they are the thin tail of a count."""
+    rest = [number for number in scale if number >= 0]
+    run = [number for place, number in enumerate(rest) if number == rest[0] + place]
+    codes = rest[len(run) :]
+    if not codes or rest[0] not in (0, 1) or not set(codes) <= set(_SHORT_CODES) or codes == [7]:
+        return []
+    top = counts[run[-1]]
+    is_tail = top < _THIN_TAIL * sum(counts.values()) and max(counts[code] for code in codes) <= top + 1
+    return [] if is_tail else codes

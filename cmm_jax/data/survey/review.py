@@ -1,0 +1,112 @@
+"""The doubts that concern several columns at once, each told in one message."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from cmm_jax.data.frames import distinct_labels
+from cmm_jax.data.labels import as_number, level_key, listing
+from cmm_jax.data.levels import EncodedColumn, Refused
+from cmm_jax.data.markers import assumed_notice
+from cmm_jax.data.survey.doubts import Doubt, pasted
+
+_MOST_REASONS = 12
+_FEWEST_TELLING_COLUMNS = 3
+_MOST_ROWS_SEEN = 1000
+
+Options = Mapping[str, Any]
+
+
+def review(
+    coded: Sequence[EncodedColumn], refused: Sequence[Refused], metadata: Sequence[str], given: Options
+) -> Iterator[Doubt]:
+    """`metadata` names the chosen columns that a survey tool added."""
+    yield from _unusable(refused, metadata, coded, given)
+    answers = [column for column in coded if column.variable.name not in metadata]
+    listed = [one.name for one in refused if one.lists_choices]
+    if several := listed + [column.variable.name for column in answers if column.lists_choices]:
+        yield Doubt(
+            f"Column(s) {listing(several, 20)} look like multiple choice, with several choices in a cell, so "
+            "that each combination would be a level. To make a yes/no column of each choice, pass "
+            f"{pasted(given, multiple_choice=several)}.",
+            {"multiple_choice": several},
+            refuses=bool(listed),
+        )
+    yield from _gap_codes(answers, given)
+    for column in answers:
+        yield from column.doubts
+    single = [column for column in coded if len(column.variable.levels) == 1]
+    boxes = [column.variable.name for column in single if column.has_blanks and column in answers]
+    if boxes:
+        yield Doubt(
+            f"Set aside as constant, with one level and blanks: {listing(boxes, 20)}. If they are tick "
+            f"boxes, read a blank as 'no' with {pasted(given, blank_as_no=boxes)}.",
+            {"blank_as_no": boxes},
+        )
+    if constant := [column.variable.name for column in single if column.variable.name not in boxes]:
+        yield Doubt(f"Set aside as constant, with only one level: {listing(constant, 20)}.")
+    if assumed_gaps := sum((column.assumed_gaps for column in coded), Counter()):
+        yield Doubt(assumed_notice(assumed_gaps))
+
+
+def _unusable(
+    refused: Sequence[Refused], metadata: Sequence[str], coded: Sequence[EncodedColumn], given: Options
+) -> Iterator[Doubt]:
+    unusable = [one for one in refused if not one.lists_choices]
+    names = [one.name for one in unusable]
+    added = [name for name in metadata if name not in names]
+    if not unusable and not any(len(one.variable.levels) > 1 and one.variable.name in added for one in coded):
+        return
+    reasons = [f"Column {one.name!r} {one.reason}." for one in unusable[:_MOST_REASONS]]
+    if rest := names[_MOST_REASONS:]:
+        reasons.append(f"Nor can {len(rest):,} more be clustered.")
+    if added:
+        reasons.append(f"The survey tool added {listing(added, 30)}, which would be clustered as answers.")
+    left_out = names + added
+    reasons.append(f"Leave {'them' if len(left_out) > 1 else 'it'} out with {pasted(given, exclude=left_out)}.")
+    remedies = (one.other_remedy for one in unusable[:_MOST_REASONS] if one.name not in metadata)
+    reasons += dict.fromkeys(sentence for sentences in remedies for sentence in sentences)
+    yield Doubt(" ".join(reasons), {"exclude": left_out}, refuses=bool(unusable))
+
+
+def _gap_codes(columns: Sequence[EncodedColumn], given: Options) -> Iterator[Doubt]:
+    found = {column.variable.name: column.gap_codes for column in columns if column.gap_codes}
+    if not found:
+        return
+    codes = sorted({code for own in found.values() for code in own})
+    # One list serves every column only if it takes no answer from any.
+    is_answer = any(
+        column.variable.bins is not None or level_key(level) in codes
+        for column in columns
+        for level in column.variable.levels
+        if as_number(level) not in column.gap_codes
+    )
+    missing = found if is_answer else codes
+    yield Doubt(
+        f"The code(s) {listing(codes, 12)} stand apart from the other values of {listing(found, 20)}, and "
+        f"were taken for answers. If they mark gaps, pass {pasted(given, missing=missing)}; if not, name "
+        "them in `not_missing` (--not-missing).",
+        {"missing": missing},
+    )
+
+
+def second_header(frame: pd.DataFrame, places: Sequence[int]) -> Iterator[Doubt]:
+    """Question texts that no tool marked show as a first row of words that no other row has."""
+    texts = []
+    for place in places:
+        at, labels = distinct_labels(frame.iloc[:_MOST_ROWS_SEEN, place])
+        first = labels[at[0]]
+        if first is None or len(set(at[1:].tolist())) >= 0.75 * len(at[1:]):
+            continue
+        if as_number(first) is not None or (at[1:] == at[0]).any():
+            return
+        texts.append(first)
+    if len(texts) >= _FEWEST_TELLING_COLUMNS:
+        yield Doubt(
+            f"The first row ({listing(texts, 3)}) looks like a second header: its values occur in no other "
+            "row. If it is one, drop it with table.iloc[1:], or leave its line out with `skip` (--skip)."
+        )
