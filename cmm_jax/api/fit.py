@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from cmm_jax.api.cross_validation import cross_validate, split_folds
 from cmm_jax.api.model_options import class_counts, make_plan, require_room
 from cmm_jax.api.result import Fit
+from cmm_jax.api.stored_order import with_stored_order
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.frames import is_column_name
 from cmm_jax.errors import CmmWarning
@@ -58,6 +59,9 @@ def fit(
     categorical: Any = None,
     merge_case: bool = False,
     keep_unused: bool = False,
+    levels: Any = None,
+    blank_as_no: Any = None,
+    multiple_choice: Any = None,
 ) -> Fit:
     """Fit the Conditional Modes Model for each number of classes, and return the best.
 
@@ -91,24 +95,32 @@ def fit(
         categorical: Columns to accept although they look continuous or like identifiers.
         merge_case: Whether labels that differ only in letter case are one level.
         keep_unused: Whether declared categories that never occur count as levels.
+        levels: The order of the levels: `{column: labels}`, or one list for every column that it covers.
+            By default usual scales are put in order; `"sorted"` takes dictionary order instead.
+        blank_as_no: Tick boxes: columns in which a blank means "no" and not a gap.
+        multiple_choice: Columns whose cells list several choices, to split into yes/no columns; or
+            `{column: separator}`.
 
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
     counts = class_counts(n_classes)
     check_criterion(criterion)
-    encoded = encode_table(
-        table,
-        columns=columns,
-        exclude=exclude,
-        weights=weights,
-        missing=missing,
-        not_missing=not_missing,
-        bins=bins,
-        categorical=categorical,
-        merge_case=merge_case,
-        keep_unused=keep_unused,
-    )
+    table_options: dict[str, Any] = {
+        "columns": columns,
+        "exclude": exclude,
+        "weights": weights,
+        "missing": missing,
+        "not_missing": not_missing,
+        "bins": bins,
+        "categorical": categorical,
+        "merge_case": merge_case,
+        "keep_unused": keep_unused,
+        "levels": levels,
+        "blank_as_no": blank_as_no,
+        "multiple_choice": multiple_choice,
+    }
+    encoded = encode_table(table, **with_stored_order(table, checkpoint, table_options))
     settings: dict[str, Any] = {
         "min_blocks": min_blocks,
         "max_block_cells": max_block_cells,

@@ -19,7 +19,7 @@ def with_stored_order(table: Any, checkpoint: Any, table_options: dict[str, Any]
     if not isinstance(checkpoint, str | os.PathLike) or table_options.get("levels") is not None:
         return table_options
     stored = on_first_host(lambda: _stored_hash(Path(checkpoint).expanduser())).decode()
-    earlier = table_options | {"levels": SORTED}
+    earlier: dict[str, Any] = table_options | {"levels": SORTED}
     return earlier if stored and stored == hash_data(encode_table(table, **earlier)) else table_options
 
 

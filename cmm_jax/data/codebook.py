@@ -159,7 +159,9 @@ class Codebook:
         if not frame.columns.equals(pd.RangeIndex(len(names))):
             return names
         chosen = [name for name in self.table if name in clustered or name in self.constant]
-        layouts = [one for one in (list(self.table), clustered, chosen, list(self.names)) if len(one) == len(names)]
+        layouts = [
+            one for one in (list(self.table), clustered, chosen, list(self.names)) if len(one) == len(names)
+        ]
         if not layouts:
             return names
         if len(clustered) == len(names) and self.table and clustered != [n for n in chosen if n in clustered]:
@@ -201,7 +203,9 @@ class Codebook:
             if (place := match_column(names, split.column)) is not None:
                 parts |= split.parts(frame.iloc[:, place], unknown)
         absent = [
-            name for name, place in zip(self.names, places, strict=True) if place is None and name not in parts
+            name
+            for name, place in zip(self.names, places, strict=True)
+            if place is None and name not in parts
         ]
         if len(absent) == len(places):
             raise CmmError(
@@ -254,7 +258,12 @@ class Codebook:
         _check(all(isinstance(name, str) for name in data["table"]), "'table' must hold column names")
         _check(1 <= len(data["variables"]) <= MAX_VARIABLES, f"it must have 1 to {MAX_VARIABLES} variables")
         _check(all(isinstance(name, str) for name in data["constant"]), "'constant' must hold column names")
-        codebook = cls(tuple(map(_variable_from_json, data["variables"])), tuple(data["constant"]), tuple(map(_split_from_json, data["multiple_choice"])), tuple(data["table"]))
+        codebook = cls(
+            tuple(map(_variable_from_json, data["variables"])),
+            tuple(data["constant"]),
+            tuple(map(_split_from_json, data["multiple_choice"])),
+            tuple(data["table"]),
+        )
         refuse_duplicates(codebook.names + codebook.constant)
         return codebook
 
@@ -289,7 +298,14 @@ def _variable_from_json(data: Any) -> Variable:
         _check_fields(data["bins"], f"the bins of {name!r}", cuts=list, labels=list)
         bins = Bins.of(name, data["bins"]["cuts"], data["bins"]["labels"])
         _check(set(levels) <= set(bins.labels), f"the levels of {name!r} must be among its bins")
-    variable = Variable(name, tuple(levels), bins, tuple(data["missing"]), data["merge_case"], **{field: data[field] for field in optional})
+    variable = Variable(
+        name,
+        tuple(levels),
+        bins,
+        tuple(data["missing"]),
+        data["merge_case"],
+        **{field: data[field] for field in optional},
+    )
     codes = list(map(variable.code_of, levels))
     _check(codes == list(range(len(levels))), f"a level of {name!r} is repeated or also marks a gap")
     return variable

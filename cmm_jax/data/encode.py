@@ -158,7 +158,12 @@ def _refuse_too_many(n_columns: int) -> None:
 
 
 def _column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[ColumnOptions]:
-    names, notes, bins, levels = column_names(frame), read_notes(frame), given.get("bins"), given.get("levels")
+    names, notes, bins, levels = (
+        column_names(frame),
+        read_notes(frame),
+        given.get("bins"),
+        given.get("levels"),
+    )
     if not isinstance(bins, Mapping | None):
         raise CmmError(f"`bins` must map column names to bins, as in {{'age': 4}}; got {bins!r}.")
     binned = by_column(names, bins or {}, "bins")
@@ -238,10 +243,14 @@ def _whole_table_doubts(reading: Reading, shared_order: Sequence[Label] | None) 
         for variable in variables:
             absent = [level for level in variable.levels if level_key(level, merge_case=True) not in listed]
             if absent and len(variable.levels) - len(absent) >= 2:
-                yield Doubt(f"Column {variable.name!r} keeps its order: `levels` lacks its {listing(absent)}.")
+                yield Doubt(
+                    f"Column {variable.name!r} keeps its order: `levels` lacks its {listing(absent)}."
+                )
         if not any(level_key(level, merge_case=True) in listed for one in variables for level in one.levels):
             yield Doubt(f"No column has the labels that `levels` lists: {listing(shared_order)}.")
     if not any(doubt.refuses for doubt in reading.doubts) and all(len(one.levels) < 2 for one in variables):
         boxes = "".join(f" {doubt.text}" for doubt in reading.doubts if "blank_as_no" in doubt.options)
         names = listing(variable.name for variable in variables)
-        yield Doubt(f"Every column is constant ({names}), so there is nothing to cluster.{boxes}", refuses=True)
+        yield Doubt(
+            f"Every column is constant ({names}), so there is nothing to cluster.{boxes}", refuses=True
+        )

@@ -93,7 +93,9 @@ def _from_arrow(table: Any) -> pd.DataFrame:
     table = pyarrow.table(table)
     for place, column in enumerate(table.columns):
         if pyarrow.types.is_dictionary(column.type) and any(c.dictionary.null_count for c in column.chunks):
-            table = table.set_column(place, table.column_names[place], pyarrow.array(_from_dictionary(column)))
+            table = table.set_column(
+                place, table.column_names[place], pyarrow.array(_from_dictionary(column))
+            )
     return table.to_pandas(integer_object_nulls=True)
 
 
@@ -209,7 +211,7 @@ def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[L
     """Each row's place in a list of the column's labels. The list ends with None, for place -1."""
     if _is_dictionary(column):
         column = pd.Series(_from_dictionary(column.array.__arrow_array__()))
-    elif not getattr(column.dtype, "isnative", True):
+    elif isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
         column = column.astype(column.dtype.newbyteorder("="))
     if isinstance(column.dtype, pd.CategoricalDtype):
         places, values = column.cat.codes.to_numpy(), column.cat.categories

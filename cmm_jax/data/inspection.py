@@ -97,9 +97,17 @@ def _rows(reading: Reading, given: Mapping[str, Any]) -> Iterator[tuple[Any, ...
                 "bins": variable.bins is not None,
             }
             kind = next((kind for kind, holds in kinds.items() if holds), "levels")
-            yield name, kind, variable.levels, np.count_nonzero(coded[name].codes == MISSING), variable.question
+            yield (
+                name,
+                kind,
+                variable.levels,
+                np.count_nonzero(coded[name].codes == MISSING),
+                variable.question,
+            )
 
 
 def _shown(options: Mapping[str, Any]) -> str:
     """An array of weights cannot be pasted."""
-    return as_keywords({name: one for name, one in options.items() if name != "weights" or is_column_name(one)})
+    return as_keywords(
+        {name: one for name, one in options.items() if name != "weights" or is_column_name(one)}
+    )

@@ -105,7 +105,9 @@ def encode_column(
         n_answers = max(counts[used].sum(), totals[used].sum() if weights.min() >= 1 else 0)
         if refused := _refusal(name, column, list(seen), n_answers, options):
             return refused
-        spellings = _group_spellings(list(answers.values() if options.keep_unused else seen), options.merge_case)
+        spellings = _group_spellings(
+            list(answers.values() if options.keep_unused else seen), options.merge_case
+        )
         if len(spellings) > MAX_LEVELS:
             return Refused(name, f"has {len(spellings):,} levels, and the limit is {MAX_LEVELS:,}")
         variable = _plain_variable(name, column, spellings, bool(weights[blanks].any()), options)
@@ -166,7 +168,9 @@ def _plain_variable(
         levels = natural_order(sorted(levels, key=sort_key))
     blank = None
     if options.blank_as_no:
-        blank = next((level for level in levels if level_key(level, merge_case=True) in (NO, "false", 0)), None)
+        blank = next(
+            (level for level in levels if level_key(level, merge_case=True) in (NO, "false", 0)), None
+        )
         if blank is None and (has_blanks or not levels):
             levels.insert(0, blank := NO)
     levels = _in_given_order(name, levels, options)
@@ -254,7 +258,10 @@ def _level_doubts(
     by_level = {_preferred_spelling(group): sum(counts.get(one, 0) for one in group) for group in spellings}
     near = near_twins({level: by_level[level] for level in text if by_level.get(level)})
     if near and options.order is None and not looks_like_multiple_choice(text):
-        yield Doubt(f"Column {name!r} has {_twin_pairs(near, by_level)}, kept as separate levels. If they are one answer, mend the data.")
+        yield Doubt(
+            f"Column {name!r} has {_twin_pairs(near, by_level)}, kept as separate levels. "
+            "If they are one answer, mend the data."
+        )
     for group in spellings:
         if len(set(map(unpadded, group))) > 1 and as_number(group[0]) is not None:
             yield Doubt(

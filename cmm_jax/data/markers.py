@@ -33,7 +33,9 @@ class Markers:
         if not note.codes or not self.named:
             return self
         if note.coded:
-            named = [code for label, code in note.codes.items() if as_number(label) is None and label in self.named]
+            named = [
+                code for label, code in note.codes.items() if as_number(label) is None and label in self.named
+            ]
             return Markers(tuple(dict.fromkeys([*self.named, *named])), self.kept)
         gaps = [label for label, code in note.codes.items() if level_key(code) in self._named_keys]
         spelled = {as_number(label) for label in set(note.codes).intersection(labels).difference(gaps)}

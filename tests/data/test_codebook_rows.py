@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import encode_table
-from cmm_jax.errors import CmmError
+from cmm_jax.errors import CmmError, CmmWarning
 
 TABLE = pd.DataFrame(
     {
@@ -43,6 +43,25 @@ def test_rows_without_names_match_by_position():
     assert np.array_equal(CODEBOOK.encode(TABLE.to_numpy())[0], ENCODED.codes)
     with pytest.raises(CmmError, match="none of the model's columns"):
         CODEBOOK.encode(TABLE.to_numpy()[:, :3], unknown="missing")
+
+
+def test_an_array_has_the_layout_of_the_fitted_table():
+    table = pd.DataFrame({"a": [0, 1, 1], "same": 1, "b": [1, 0, 1], "id": [7, 8, 9]})
+    for columns in (["b", "a"], ["a", "same", "b"]):
+        encoded = encode_table(table, columns=columns)
+        codebook = Codebook.from_json(stored(encoded.codebook))
+        assert np.array_equal(codebook.encode(table.to_numpy())[0], encoded.codes)
+    assert np.array_equal(codebook.encode(table[columns].to_numpy())[0], encoded.codes)
+    encoded = encode_table(table[["a", "b"]], columns=["b", "a"])
+    with pytest.warns(CmmWarning, match="taken to hold 'a', 'b' in that order"):
+        assert np.array_equal(encoded.codebook.encode(table[["a", "b"]].to_numpy())[0], encoded.codes)
+
+
+def test_an_array_wider_than_the_fitted_one_is_refused():
+    codebook = encode_table(np.eye(3), exclude=2).codebook
+    assert codebook.encode(np.eye(3))[0].shape == (3, 2)
+    with pytest.raises(CmmError, match="4 columns without names, and the model was fitted to 3"):
+        codebook.encode(np.eye(4), unknown="missing")
 
 
 def test_one_row_may_be_a_dict_and_no_rows_are_fine():

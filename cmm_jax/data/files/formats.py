@@ -30,7 +30,10 @@ _SIGNATURES = {
     rb"PAR1[\x00-\x08\x0e-\x1f]": ("Parquet", "pyarrow.parquet"),
     rb"\$FL[23]@\(#\)": ("SPSS", "pyreadstat"),
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", "pyreadstat"),
-    rb"RD[ABX][23]\r?\n|[BX]\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n": ("R", "rdata"),
+    rb"RD[ABX][23]\r?\n|[BX]\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n": (
+        "R",
+        "rdata",
+    ),
 }
 
 
@@ -128,7 +131,9 @@ def _read_labelled(
     return frame, value_labels
 
 
-def _read_r(data: bytes, name: str | None, encoding: str | None) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
+def _read_r(
+    data: bytes, name: str | None, encoding: str | None
+) -> tuple[pd.DataFrame, dict[str, ValueLabels]]:
     from cmm_jax.data.files.r_objects import r_tables  # imports the optional rdata
 
     tables = r_tables(data, encoding)

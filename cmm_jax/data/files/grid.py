@@ -203,7 +203,10 @@ def _check_edges(body: Grid, skip: Collection[int], notices: list[str]) -> None:
         count = int((written & repeating).sum())
         return count if unique[written & repeating].all() and not (count == 1 and written.all()) else 0
 
-    edges = {"a second header": range(_MOST_EDGE_ROWS), "a footnote or a total": range(-1, -_MOST_EDGE_ROWS - 1, -1)}
+    edges = {
+        "a second header": range(_MOST_EDGE_ROWS),
+        "a footnote or a total": range(-1, -_MOST_EDGE_ROWS - 1, -1),
+    }
     odd = {kind: list(itertools.takewhile(evidence, rows)) for kind, rows in edges.items()}
     # The advice names every such line, and those already skipped, or following it would go in circles.
     lines = sorted({*map(int, skip), *(int(body.lines[row]) for rows in odd.values() for row in rows)})

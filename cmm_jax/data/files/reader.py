@@ -133,7 +133,9 @@ def _with_gaps(frame: pd.DataFrame, missing: Any, not_missing: Any, notices: lis
     return frame
 
 
-def _without_markers(column: pd.Series, markers: Markers, note: ColumnNote, assumed: Counter[Label]) -> pd.Series:
+def _without_markers(
+    column: pd.Series, markers: Markers, note: ColumnNote, assumed: Counter[Label]
+) -> pd.Series:
     places, labels = distinct_labels(column)
     markers = markers.for_labels(note, labels)
     gaps = [place for place, label in enumerate(labels[:-1]) if markers.is_gap(label)]

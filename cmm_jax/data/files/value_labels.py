@@ -29,7 +29,9 @@ def without_gaps(
     """The codes and their labels, less those in the ranges that the file declares missing."""
 
     def is_gap(code: Any) -> bool:
-        return any(isinstance(code, str) == isinstance(low, str) and low <= code <= high for low, high in ranges)
+        return any(
+            isinstance(code, str) == isinstance(low, str) and low <= code <= high for low, high in ranges
+        )
 
     gaps = [code for code in column.dropna().unique() if is_gap(code)] if ranges else []
     return column.mask(column.isin(gaps)), {code: name for code, name in names.items() if not is_gap(code)}

@@ -74,7 +74,8 @@ def plan_split(name: str, column: pd.Series, separator: object, markers: Markers
     if not isinstance(separator, str) or not separator:
         raise CmmError(
             f"Column {name!r} is named in `multiple_choice`, but its cells ({listing(cells, 3)}) show no "
-            f"separator. Give it, as in multiple_choice={{{name!r}: '/'}} (--multiple-choice {name + '=/'!r})."
+            f"separator. Give it, as in multiple_choice={{{name!r}: '/'}} "
+            f"(--multiple-choice {name + '=/'!r})."
         )
     found = {level_key(one): one for cell in sorted(cells, key=sort_key) for one in _listed(cell, separator)}
     if not 1 <= len(found) <= _MOST_CHOICES:
@@ -93,7 +94,9 @@ def _listed(cell: Label, separator: str) -> list[str]:
 
 def _separators(cells: Collection[Label]) -> list[str]:
     """Those that the cells hold, likeliest first."""
-    found = [one for one in _SEPARATORS if any(len(_listed(cell, one)) > 1 for cell in cells if one in str(cell))]
+    found = [
+        one for one in _SEPARATORS if any(len(_listed(cell, one)) > 1 for cell in cells if one in str(cell))
+    ]
     return [one for one in found if one != ", " or _BARE_COMMA not in found]
 
 
@@ -107,7 +110,8 @@ def looks_like_multiple_choice(labels: Collection[Label]) -> bool:
         if len(several) < 2 or len(set(map(len, lists))) < 2 or _are_numbers(several, separator, uses):
             continue
         n_recurring = sum(all(uses[choice] > 1 for choice in choices) for choices in several)
-        if len(uses) <= min(len(lists), _MOST_CHOICES) and 4 * n_recurring >= 3 * len(several):
+        enough = 0.75 if separator == ", " else 0.5  # plain words have commas too
+        if len(uses) <= min(len(lists), _MOST_CHOICES) and n_recurring >= enough * len(several):
             return True
     return False
 

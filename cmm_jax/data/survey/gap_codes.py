@@ -44,7 +44,9 @@ def _negative_codes(scale: list[float]) -> list[float]:
     if scale[0] < -9 or scale[0] >= 0 or scale[-1] <= 0:
         return []
     negative = [number for number in scale if number < 0]
-    if any(number % 1 for number in negative):
+    rest = scale[len(negative) :]
+    is_a_scale = len(rest) >= (2 if rest[0] <= 1 else 3) and 2 * len(rest) > rest[-1] - rest[0]
+    if any(number % 1 for number in negative) or not (is_a_scale or negative[-1] <= -_SHORT_CODES[0]):
         return []
     if beyond := [number for number in negative if number < -scale[-1] - 1]:
         if all(number in negative for number in range(int(scale[0]), 0)):  # one unbroken scale

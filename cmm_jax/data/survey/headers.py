@@ -26,7 +26,9 @@ class ExtraHeader(NamedTuple):
     questions: dict[str, str]
 
     def notice(self) -> str:
-        return f"Read the {self.n_rows} row(s) under the column names as a {self.tool} header, not as answers."
+        return (
+            f"Read the {self.n_rows} row(s) under the column names as a {self.tool} header, not as answers."
+        )
 
 
 def extra_header(names: Row, rows: Sequence[Row]) -> ExtraHeader | None:

@@ -67,7 +67,9 @@ def _unusable(
     if added:
         reasons.append(f"The survey tool added {listing(added, 30)}, which would be clustered as answers.")
     left_out = names + added
-    reasons.append(f"Leave {'them' if len(left_out) > 1 else 'it'} out with {pasted(given, exclude=left_out)}.")
+    reasons.append(
+        f"Leave {'them' if len(left_out) > 1 else 'it'} out with {pasted(given, exclude=left_out)}."
+    )
     remedies = (one.other_remedy for one in unusable[:_MOST_REASONS] if one.name not in metadata)
     reasons += dict.fromkeys(sentence for sentences in remedies for sentence in sentences)
     yield Doubt(" ".join(reasons), {"exclude": left_out}, refuses=bool(unusable))

@@ -100,9 +100,9 @@ def _sorted(levels: Sequence[Label], ranks: dict[Label, float]) -> list[Label]:
 
 
 def _ranked(levels: Sequence[Label], rank: Rank) -> dict[Label, float]:
-    """The ranks, if at least two levels and three in four have one."""
+    """The ranks, if they are not all equal and three levels in four have one."""
     ranks = {level: found for level in levels if (found := rank(level)) is not None}
-    return ranks if len(ranks) >= max(2, 0.75 * len(levels)) else {}
+    return ranks if len(set(ranks.values())) >= 2 and len(ranks) >= 0.75 * len(levels) else {}
 
 
 def _words(level: Label) -> str:
