@@ -7,10 +7,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from cmm_jax.api.fit import fit
-from cmm_jax.data.frames import as_frame, read_weights
+from cmm_jax.data.frames import as_frame, plain_frame, read_weights
 from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.plan import Plan
 
@@ -39,6 +41,7 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
     Attributes:
         fit_: The `Fit`, with the summary and the checks.
         labels_: The likeliest class of each fitted row.
+        n_iter_: The steps of the last run of EM, which `max_iter` limits.
     """
 
     def __init__(
@@ -102,10 +105,13 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
             raise CmmError(f"`unknown` must be 'warn', 'missing' or 'error'; got {unknown!r}.")
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = check_random_state(seed).randint(2**31 - 1)
-        frame = as_frame(X)
+        frame = _checked(X)
+        if len(frame) < 2:
+            raise CmmError(f"Clustering needs at least 2 rows; got n_samples={len(frame)}.")
         validate_data(self, frame, skip_check_array=True)
         self.fit_ = fit(frame, weights=sample_weight, seed=seed, progress=False, **options)
         self.labels_ = self.fit_.predict().to_numpy(copy=True)
+        self.n_iter_ = self.fit_._estimate.n_steps
         self._n_features_out = self.fit_.n_classes
         return self
 
@@ -127,8 +133,7 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-likelihood a row, which `GridSearchCV` maximises."""
-        frame = as_frame(X)
-        return float(np.average(self.score_samples(frame), weights=read_weights(frame, sample_weight)))
+        return float(np.average(self.score_samples(X), weights=read_weights(_checked(X), sample_weight)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -137,7 +142,15 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
 
     def _apply(self, method: str, X: Any) -> np.ndarray:
         check_is_fitted(self, "fit_")
-        call = getattr(self.fit_, method)
+        call, X = getattr(self.fit_, method), _checked(X)
+        # Named columns match by name, in any order. Without names, only the count can show a mismatch.
+        width, n_variables = X.shape[1], len(self.fit_._codebook.names)
+        by_position = X.columns.equals(pd.RangeIndex(width))
+        if by_position and width != self.n_features_in_ and not (width == n_variables and self._can_narrow()):
+            raise CmmError(
+                f"X has {width} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+                "features as input. Pass the columns of the fitted table, in its order."
+            )
         try:
             result = call(X, unknown="error" if self.unknown == "warn" else self.unknown)
         except CmmError as error:
@@ -146,3 +159,29 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
             result = call(X, unknown="missing")  # any other fault is raised again
             warnings.warn(f"Read as missing. {error}", CmmWarning, stacklevel=3)
         return result.to_numpy(copy=True)
+
+    def _can_narrow(self) -> bool:
+        """Whether an array of the clustered columns alone can be told from one that has lost a column."""
+        names = self.fit_._codebook.names
+        return hasattr(self, "feature_names_in_") or names == tuple(map(str, range(len(names))))
+
+
+def _checked(X: Any) -> pd.DataFrame:
+    """The table, with its faults told in the words that scikit-learn's tools look for."""
+    if sparse.issparse(X):
+        raise CmmError("A sparse matrix is not supported. Pass X.toarray().")
+    if getattr(X, "ndim", 2) == 1 and not isinstance(X, pd.Series) and not X.dtype.names:
+        raise CmmError("Expected a 2-D array. Reshape your data with X.reshape(-1, 1) or X.reshape(1, -1).")
+    frame = plain_frame(X)
+    if not frame.shape[1]:
+        raise CmmError(
+            f"The table is empty: 0 feature(s) (shape={frame.shape}) while a minimum of 1 is required."
+        )
+    if any(dtype.kind == "c" for dtype in frame.dtypes):
+        raise CmmError("Complex data not supported. Pass labels or real numbers.")
+    if n_headers := len(frame) - len(as_frame(frame, [])):
+        raise CmmError(
+            f"The first {n_headers} row(s) are a survey tool's header, and an estimator must keep every row. "
+            "Read the file with cmm.read_table, which leaves them out."
+        )
+    return frame

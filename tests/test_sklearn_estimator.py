@@ -69,11 +69,28 @@ def test_an_unseen_level_warns_by_default(survey, estimator):
         ConditionalModes(unknown="drop").fit(survey)
 
 
-@pytest.mark.parametrize(
-    "check", ["no_attributes_set_in_init", "parameters_default_constructible", "set_params", "mixin_order"]
+_CONTINUOUS = "it clusters continuous measurements, which this estimator refuses unless they are binned"
+EXEMPT = {"check_clustering": _CONTINUOUS}
+
+
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+@estimator_checks.parametrize_with_checks(
+    [ConditionalModes(blocks="independent", n_modes="all", starts=4)], expected_failed_checks=lambda _: EXEMPT
 )
-def test_scikit_learns_own_checks_of_the_interface(check):
-    getattr(estimator_checks, f"check_{check}")("ConditionalModes", ConditionalModes())
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_an_array_must_have_the_fitted_columns(survey, estimator):
+    np.testing.assert_array_equal(estimator.predict(survey.to_numpy()), estimator.labels_)
+    with pytest.raises(cmm.CmmError, match=f"expecting {survey.shape[1]} features"):
+        estimator.predict(survey.reset_index().to_numpy())
+
+
+def test_n_iter_counts_the_steps_of_em(survey, estimator):
+    assert 2 < estimator.n_iter_ < estimator.max_iter
+    with pytest.warns(cmm.CmmWarning):
+        assert clone(estimator).set_params(max_iter=2).fit(survey).n_iter_ == 2
 
 
 def test_a_missing_scikit_learn_is_named(monkeypatch):

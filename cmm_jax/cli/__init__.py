@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import io
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             with _never_collected():
                 command = _load(options.pop("command"))
             command(options)
-            sys.stdout.flush()
     except CmmError as error:
         print(f"cmm: error: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -42,9 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("\ncmm: interrupted", file=sys.stderr)
         return INTERRUPTED
-    except BrokenPipeError:
-        # As after `| head`. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # as after `| head`
         return PIPE_CLOSED
     return 0
 

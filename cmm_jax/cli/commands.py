@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,25 +14,33 @@ import numpy as np
 import cmm_jax as cmm
 from cmm_jax.cli import printing, results_folder
 from cmm_jax.cli.inputs import Options, keywords_for, read_input
+from cmm_jax.cli.output import standard_output
 from cmm_jax.data.encode import encode_table
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.atomic import check_output
+from cmm_jax.runtime.folders import Replacement, claimed, refuse_if_claimed
+from cmm_jax.storage.checkpoints import MANIFEST
 
 
 def fit(options: Options) -> None:
-    paths = _output_paths(options, results_folder.FIT_FILES)
-    table, options = read_input(options)
-    kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
-    result = cmm.fit(table, **keywords_for(cmm.fit, options))
-    if paths:
-        results_folder.write_fit(result, kept, paths[0].parent, "overwrite" in options)
-        _tell_written(paths)
-    print(json.dumps(printing.fit_object(result)) if "json" in options else result.summary())
+    with _results_folder(options, results_folder.FIT_FILES) as results:
+        table, options = read_input(options)
+        kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
+        result = cmm.fit(table, **keywords_for(cmm.fit, options))
+        if results:
+            with results.staged() as stage:
+                results_folder.write_fit(result, kept, stage)
+            _tell_written(results.paths)
+    with standard_output():
+        print(json.dumps(printing.fit_object(result)) if "json" in options else result.summary())
 
 
 def predict(options: Options) -> None:
     overwrite, target = "overwrite" in options, options.get("out", "-")
-    target = sys.stdout if target == "-" else check_output(target, overwrite=overwrite)
+    if target != "-":
+        target = check_output(target, overwrite=overwrite)
+        if target.name in results_folder.FIT_FILES:
+            refuse_if_claimed(target.parent)
     model = _load_model(options["model"])
     # Empty rows stay by default, so that the output lines up with the input.
     table, options = read_input({"keep_empty_rows": True, **options, "model": model})
@@ -39,23 +48,28 @@ def predict(options: Options) -> None:
     unknown = options.get("unknown", "error")
     codes, _ = model._codebook.encode(table, unknown=unknown)
     _tell(f"{len(codes):,} row(s), with {np.count_nonzero(codes == MISSING):,} cell(s) read as missing")
-    results_folder.write_memberships(model.predict_proba(table, unknown=unknown), kept, target, overwrite)
+    probabilities = model.predict_proba(table, unknown=unknown)
+    with standard_output() if target == "-" else contextlib.nullcontext(target) as destination:
+        results_folder.write_memberships(probabilities, kept, destination, overwrite)
 
 
 def sample(options: Options) -> None:
-    paths = _output_paths(options, results_folder.SAMPLE_FILES)
-    if "model" in options:
-        options = {**options, "model": _load_model(options["model"])}
-    table, options = read_input(options)
-    kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
-    idata = cmm.sample(table, **keywords_for(cmm.sample, options), **keywords_for(encode_table, options))
-    if paths:
-        results_folder.write_sample(idata, kept, paths[0].parent, "overwrite" in options)
-        _tell_written(paths)
+    with _results_folder(options, results_folder.SAMPLE_FILES) as results:
+        if "model" in options:
+            options = {**options, "model": _load_model(options["model"])}
+        table, options = read_input(options)
+        kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
+        idata = cmm.sample(table, **keywords_for(cmm.sample, options), **keywords_for(encode_table, options))
+        if results:
+            with results.staged() as stage:
+                results_folder.write_sample(idata, kept, stage)
+            _tell_written(results.paths)
     as_json = "json" in options
-    print(
+    text = (
         json.dumps(printing.sample_object(idata, len(table))) if as_json else printing.sample_summary(idata)
     )
+    with standard_output():
+        print(text)
 
 
 def run(options: Options) -> None:
@@ -73,10 +87,21 @@ COMMANDS: dict[str, Callable[[Options], None]] = {
 }
 
 
-def _output_paths(options: Options, names: Iterable[str]) -> list[Path]:
-    if "out" not in options:
-        return []
-    return [check_output(Path(options["out"], name), overwrite="overwrite" in options) for name in names]
+@contextlib.contextmanager
+def _results_folder(options: Options, names: Sequence[str]) -> Iterator[Replacement | None]:
+    """Hold the folders of the results and of the checkpoint while the command runs."""
+    with contextlib.ExitStack() as claims:
+        results = None
+        if "out" in options:
+            check_output(Path(options["out"], names[0]), overwrite=True)
+            results = Replacement(claims.enter_context(claimed(options["out"])), names)
+            for path in results.paths:
+                check_output(path, overwrite="overwrite" in options)
+        if options.get("checkpoint"):
+            checkpoint = check_output(Path(options["checkpoint"], MANIFEST), overwrite=True).parent
+            if not results or checkpoint.resolve() != results.folder.resolve():
+                claims.enter_context(claimed(checkpoint))
+        yield results
 
 
 def _load_model(name: str) -> cmm.Fit:

@@ -7,6 +7,7 @@ import json
 import warnings
 
 from cmm_jax.cli.inputs import Options, keywords_for, read_input
+from cmm_jax.cli.output import standard_output
 from cmm_jax.cli.printing import records
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.inspection import inspect
@@ -20,4 +21,5 @@ def inspect_file(options: Options) -> None:
     on_the_file = (str(one.message) for one in caught if one.category is CmmWarning)
     found = dataclasses.replace(found, doubts=(*on_the_file, *found.doubts))
     as_object = vars(found) | {"columns": records(found.columns.reset_index())}
-    print(json.dumps(as_object) if "json" in options else found)
+    with standard_output():
+        print(json.dumps(as_object) if "json" in options else found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from pathlib import Path
 from typing import Any
@@ -27,21 +28,35 @@ def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
     )
 
 
-def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path, overwrite: bool) -> None:
+def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path) -> None:
     model, memberships, report = (folder / name for name in FIT_FILES)
-    result.save(model, overwrite=overwrite)
-    write_memberships(result.predict_proba(), kept, memberships, overwrite)
-    result.report(report, overwrite=overwrite)
+    result.save(model)
+    write_memberships(result.predict_proba(), kept, memberships)
+    result.report(report)
 
 
-def write_sample(idata: Any, kept: pd.DataFrame, folder: Path, overwrite: bool) -> None:
+def write_sample(idata: Any, kept: pd.DataFrame, folder: Path) -> None:
     posterior, memberships = (folder / name for name in SAMPLE_FILES)
-    with atomic_path(posterior, overwrite=overwrite) as scratch:
-        idata.to_netcdf(str(scratch))
-    write_memberships(cmm.class_probabilities(idata), kept, memberships, overwrite)
+    with atomic_path(posterior) as scratch:
+        scratch.write_bytes(_as_netcdf(idata))
+    write_memberships(cmm.class_probabilities(idata), kept, memberships)
 
 
-def write_memberships(probabilities: pd.DataFrame, kept: pd.DataFrame, target: Any, overwrite: bool) -> None:
+def _as_netcdf(idata: Any) -> memoryview:
+    """Made in memory, because HDF5 crashes the process after a write to disk has failed."""
+    tree = idata.to_datatree() if hasattr(idata, "to_datatree") else idata
+    compressed = {
+        node.path: {name: {"zlib": True} for name, one in node.data_vars.items() if one.dtype.kind in "biuf"}
+        for node in tree.children.values()
+    }
+    stream = io.BytesIO()
+    tree.to_netcdf(stream, engine="h5netcdf", encoding=compressed)
+    return stream.getbuffer()
+
+
+def write_memberships(
+    probabilities: pd.DataFrame, kept: pd.DataFrame, target: Any, overwrite: bool = False
+) -> None:
     columns = probabilities.add_prefix("p_").reset_index(drop=True)
     columns.insert(0, "class", probabilities.to_numpy().argmax(axis=1))
     table = pd.concat([kept.reset_index(drop=True), columns], axis=1).set_axis(kept.index)

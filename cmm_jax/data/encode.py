@@ -104,7 +104,7 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     require_memory(6 * len(frame) * len(chosen), "Coding the table", "Use fewer rows or columns.")
     weights = read_weights(frame, given.get("weights"))
     if not 0 < weights.sum() < np.inf:
-        raise CmmError(f"The weights add up to {weights.sum():g}; the total must be above 0 and finite.")
+        raise CmmError(f"The weights add up to {weights.sum():g}; the total must be finite, not zero.")
 
     reading = Reading(frame, weights, [], [], [], list(map(Doubt, notices)))
     options, separators = _column_options(frame, given), _separators(names, given.get("multiple_choice"))

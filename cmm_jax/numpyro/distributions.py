@@ -86,7 +86,7 @@ def checked_structure(n_levels: Sequence[int], blocks: Sequence[Sequence[int]]) 
 
 
 class ConditionalModes(Distribution):
-    """A row of level codes, with its class summed out. The code -1 is a missing value, summed out too.
+    """A row of level codes, with its class summed out. The code -1 or a mask marks a gap, summed out too.
 
     Args:
         proportions: class probabilities. A batch of them, one for each row, gives covariates a way in.
@@ -142,21 +142,27 @@ class ConditionalModes(Distribution):
         )
         return groups.scatter(codes).astype(int)
 
-    @validate_sample
     def log_prob(self, value: Int[ArrayLike, "... variables"]) -> Float[Array, "..."]:
+        codes = _signed_codes(value)
+        # NumPyro's check of the support fails on no rows.
+        return self._checked_log_prob(codes) if codes.size else self._log_joint(codes)[..., 0]
+
+    @validate_sample
+    def _checked_log_prob(self, value: Int[ArrayLike, "... variables"]) -> Float[Array, "..."]:
         return jax.nn.logsumexp(self._log_joint(value), axis=-1)
 
     def class_probs(self, value: Int[ArrayLike, "... variables"]) -> Float[Array, "... classes"]:
         """p(class | row)."""
-        return jax.nn.softmax(self._log_joint(value), axis=-1)
+        return jax.nn.softmax(self._log_joint(_signed_codes(value)), axis=-1)
 
     def _log_joint(self, value: Any) -> Float[Array, "... classes"]:
         # Rows that are not traced stay in NumPy, so that only the patterns they show are computed.
         xp: Any = jnp if isinstance(value, jax.core.Tracer) else np
-        value = xp.asarray(value)
         if value.shape[-1:] != self.event_shape:
             raise CmmError(f"Rows must have {self.event_shape[0]} codes each; got the shape {value.shape}.")
         groups = _Groups(jnp.broadcast_shapes(value.shape[:-1], self.batch_shape), self._cell_batch)
+        if 0 in groups.shape:
+            return jnp.zeros((*groups.shape, self.proportions.shape[-1]))
         codes = groups.gather(value, xp)
         known = (codes >= MISSING) & (codes < np.array(self._structure.n_levels, np.int32)) & (codes % 1 == 0)
         flat_codes = xp.where(known, codes, MISSING).astype(np.int32).reshape(-1, codes.shape[-1])
@@ -176,6 +182,17 @@ class ConditionalModes(Distribution):
         return jnp.concatenate(blocks, axis=-1).reshape(
             -1, self.proportions.shape[-1], self._structure.total_cells
         )
+
+
+def _signed_codes(value: Any) -> Any:
+    """Codes in a type that can hold the code of a gap, which masked cells get."""
+    codes: Any = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if codes.dtype.kind in "ub":
+        # Through floats, so that a huge code stays impossible and does not wrap round to -1.
+        codes = codes.astype(np.float32).clip(0, 2**30).astype(np.int32)
+    elif not codes.dtype.isnative:
+        codes = codes.astype(codes.dtype.newbyteorder("="))
+    return np.where(np.ma.getmaskarray(value), MISSING, codes) if np.ma.isMaskedArray(value) else codes
 
 
 class _Groups:

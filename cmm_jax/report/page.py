@@ -17,7 +17,7 @@ from matplotlib.axes import Axes
 from cmm_jax import __version__, plots
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, shown_rows
-from cmm_jax.plots.parts.lettering import SEPARATOR
+from cmm_jax.plots.parts.lettering import NO_FONT, SEPARATOR
 from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.text import summary
 from cmm_jax.results.text.cautions import counted
@@ -146,7 +146,9 @@ def _residuals(fit: FitView, table: Any) -> Table:
 def _picture(draw: Callable[..., Axes], description: str) -> Picture:
     stream = io.BytesIO()
     with matplotlib.style.context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        warnings.filterwarnings(
+            "ignore", f"{NO_FONT}|Glyph .* missing from|Matplotlib currently does not support"
+        )
         figure: Any = draw(ax=canvas.offscreen_axes()).figure
         figure.savefig(stream, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})
     return Picture(description, base64.b64encode(stream.getvalue()).decode())

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
 
 from cmm_jax.errors import CmmError
 
@@ -37,7 +40,7 @@ def check_output(path: PathLike, *, overwrite: bool = False) -> Path:
         probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
-        raise _cannot_write(target, error) from error
+        raise cannot_write(target, error) from error
     return target
 
 
@@ -55,7 +58,7 @@ def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
             shutil.copymode(check_output(target, overwrite=overwrite), scratch)
         scratch.replace(target)
     except OSError as error:
-        raise _cannot_write(target, error) from error
+        raise cannot_write(target, error) from error
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
@@ -67,9 +70,18 @@ def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
+def remove_abandoned_scratch(folder: Path) -> None:
+    """Delete the scratch files of processes that no longer run."""
+    for path in folder.glob(".cmm-*"):
+        found = re.fullmatch(r"\.cmm-[0-9a-f]{12}(?:-(\d{1,9}))?(\..*)?", path.name)
+        if found and not (found[1] and psutil.pid_exists(int(found[1]))):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
 def _scratch_name(folder: Path, suffix: str) -> Path:
-    return folder / f".cmm-{secrets.token_hex(6)}{suffix}"
+    return folder / f".cmm-{secrets.token_hex(6)}-{os.getpid()}{suffix}"
 
 
-def _cannot_write(target: Path, error: OSError) -> CmmError:
+def cannot_write(target: Path, error: OSError) -> CmmError:
     return CmmError(f"Cannot write {target}: {error.strerror or error}.")

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Mapping
+import re
+import socket
+import zlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,22 +16,34 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from cmm_jax.errors import CmmError
+from cmm_jax.runtime.lifeline import watched_peers
 
 _ADDRESS, _COUNT, _NUMBER = "JAX_COORDINATOR_ADDRESS", "CMM_NUM_PROCESSES", "CMM_PROCESS_ID"
+_BIND_ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS"
+_PORTS = range(61440, 65536)  # as JAX chooses, above those that Linux hands out
 _BY_HAND = f"Set {_ADDRESS} (the first process's HOST:PORT), {_COUNT} and {_NUMBER} (from 0)."
 
 
-def join_cluster() -> None:
-    """Connect to the other processes, if there are any. It must come before any use of a device."""
+@contextlib.contextmanager
+def in_cluster() -> Iterator[None]:
+    """Connect to the other processes, if any, and watch them. It must come before any use of a device."""
     arguments = cluster_arguments(os.environ)
     if arguments is None or jax.distributed.is_initialized():
+        yield
         return
     # That service swallows SIGTERM, with which schedulers end a job.
     jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(**arguments)
+    except KeyError as error:
+        raise CmmError(f"Cannot join the other processes: {error} is not set. {_BY_HAND}") from error
     except (ValueError, RuntimeError) as error:
         raise CmmError(f"Cannot join the other processes: {error} {_BY_HAND}") from error
+    # JAX has no public way to tell the address that it found.
+    address = str(jax._src.distributed.global_state.coordinator_address)
+    bound = arguments.get("coordinator_bind_address") or os.environ.get(_BIND_ADDRESS, "")
+    with watched_peers(*(one.rpartition(":")[0].strip("[]") for one in (address, bound))):
+        yield
 
 
 def cluster_arguments(environment: Mapping[str, str]) -> dict[str, Any] | None:
@@ -36,19 +52,49 @@ def cluster_arguments(environment: Mapping[str, str]) -> dict[str, Any] | None:
     The launcher is always named, since JAX would otherwise also probe the network for cloud services.
     """
     if _COUNT in environment or _NUMBER in environment:
-        return _given_by_hand(environment)
+        return None if environment.get(_COUNT) == "1" else _given_by_hand(environment)
     if environment.get("OMPI_COMM_WORLD_SIZE", "1") != "1":
-        return {"cluster_detection_method": "ompi"}
+        return _under_open_mpi(environment)
     # A batch script has SLURM_NTASKS too, but only the tasks of `srun` belong to a step.
     if "SLURM_STEP_NODELIST" in environment and environment.get("SLURM_STEP_NUM_TASKS", "1") != "1":
         return {"cluster_detection_method": "slurm"}
     return None
 
 
-def _given_by_hand(environment: Mapping[str, str]) -> dict[str, Any] | None:
+def _under_open_mpi(environment: Mapping[str, str]) -> dict[str, Any]:
+    """JAX finds the first process through a variable that Open MPI 5 no longer sets."""
+    count, number = environment["OMPI_COMM_WORLD_SIZE"], environment.get("OMPI_COMM_WORLD_RANK")
+    on_one_host = environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") == count
+    if number is None or ("OMPI_MCA_orte_hnp_uri" in environment and not on_one_host):
+        return {"cluster_detection_method": "ompi"}
+    job = environment.get("PMIX_NAMESPACE", "")
+    port = environment.get("JAX_COORDINATOR_PORT") or _PORTS[zlib.crc32(job.encode()) % len(_PORTS)]
+    found: dict[str, Any] = {}
+    if _ADDRESS in environment:
+        address = environment[_ADDRESS]
+    elif on_one_host:
+        address = f"127.0.0.1:{port}"
+        found["coordinator_bind_address"] = environment.get(_BIND_ADDRESS, address)
+    else:
+        address = f"{_host_of_mpirun(job, is_first=number == '0')}:{port}"
+    if "JAX_LOCAL_DEVICE_IDS" not in environment:
+        found["local_device_ids"] = [int(environment.get("OMPI_COMM_WORLD_LOCAL_RANK", 0))]
+    return _given_by_hand({_ADDRESS: address, _COUNT: count, _NUMBER: number}) | found
+
+
+def _host_of_mpirun(job: str, *, is_first: bool) -> str:
+    """It is in the job's name, as in prterun-node1-4242@1, and by default it runs the first process."""
+    named = re.fullmatch(r"[^-]+-(.+)-\d+@\d+", job)
+    if not named or (is_first and named[1].split(".")[0] != socket.gethostname().split(".")[0]):
+        raise CmmError(
+            f"Open MPI does not tell where process 0 runs. Pass its host and a free port, as in "
+            f"mpirun -x {_ADDRESS}=node1:29500."
+        )
+    return named[1]
+
+
+def _given_by_hand(environment: Mapping[str, str]) -> dict[str, Any]:
     address, count, number = (environment.get(name, "") for name in (_ADDRESS, _COUNT, _NUMBER))
-    if count == "1":
-        return None
     if not (count.isdecimal() and number.isdecimal() and int(number) < int(count)):
         raise CmmError(f"{_NUMBER} is {number!r} and {_COUNT} is {count!r}. {_BY_HAND}")
     host, _, port = address.rpartition(":")

@@ -160,3 +160,16 @@ def test_mixture_draws_in_a_plate_follow_their_own_batch():
         blocks = [block[group] for block in cell_probs]
         expected = [4000 * joint_by_hand(proportions[group], blocks, row).sum() for row in ALL_ROWS]
         assert stats.chisquare(counts, expected).pvalue > 1e-3
+
+
+def test_codes_may_be_unsigned_masked_big_endian_or_none_at_all():
+    block = jnp.array([[0.7, 0.1, 0.1, 0.1]])
+    rows = ConditionalModes(jnp.ones(1), [block], n_levels=[2, 2], blocks=[[0, 1]], validate_args=True)
+    codes = np.array([[0, 0], [1, 0]])
+    for kind in (np.uint8, np.uint32, bool):
+        np.testing.assert_allclose(jnp.exp(jax.jit(rows.log_prob)(codes.astype(kind))), [0.7, 0.1], rtol=1e-5)
+    assert jax.jit(rows.log_prob)(np.array([0, 2**32 - 1], np.uint32)) == -np.inf
+    for kind in ("u1", ">i4"):
+        masked = np.ma.array(codes.astype(kind), mask=[[0, 1], [0, 1]])
+        np.testing.assert_allclose(jnp.exp(rows.log_prob(masked)), [0.8, 0.2], rtol=1e-5)
+    assert (rows.log_prob(codes[:0]).shape, rows.class_probs(codes[:0]).shape) == ((0,), (0, 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import time
 from collections.abc import Callable
@@ -17,8 +18,9 @@ from cmm_jax.cli import results_folder
 from cmm_jax.cli.batch.config import Config, read_config
 from cmm_jax.cli.batch.provenance import describe_machines, describe_work
 from cmm_jax.data.labels import as_list
-from cmm_jax.runtime.atomic import PathLike, check_output, write_text
-from cmm_jax.runtime.cluster import join_cluster, require_agreement
+from cmm_jax.runtime.atomic import PathLike, check_output, remove_abandoned_scratch, write_text
+from cmm_jax.runtime.cluster import in_cluster, require_agreement
+from cmm_jax.runtime.folders import Replacement, claimed
 from cmm_jax.runtime.hosts import is_first_host, on_first_host
 from cmm_jax.storage.checkpoints import MANIFEST, remove_checkpoint
 
@@ -27,7 +29,7 @@ RECORD, CHECKPOINT = "run.json", "checkpoint"
 
 class _Task(NamedTuple):
     files: tuple[str, ...]
-    write: Callable[[Any, pd.DataFrame, Path, bool], None]
+    write: Callable[[Any, pd.DataFrame, Path], None]
     warnings: Callable[[Any], list[str]]
 
 
@@ -50,10 +52,16 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
     work = describe_work(config)
     table, coding = _read_data(config)
     kept = results_folder.kept_columns(table, config.written["data"].get("keep"), "keep")
-    join_cluster()
-    require_agreement(json.dumps(work, sort_keys=True, default=str))
     task, folder = _TASKS[config.task], config.folder
-    paths = [folder / name for name in (*task.files, RECORD)]
+    names = (*task.files, RECORD)
+    claims, held = contextlib.ExitStack(), []
+
+    def begin() -> bytes:
+        check_output(folder / RECORD, overwrite=True)
+        claims.enter_context(claimed(folder))
+        remove_abandoned_scratch(folder / CHECKPOINT)
+        held.append(Replacement(folder, names))
+        return _stage(held[0].paths, work, overwrite)
 
     def finish(result: Any, resumed: bool) -> None:
         record = {
@@ -64,20 +72,21 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
             "finished": datetime.now(UTC).isoformat(timespec="seconds"),
             "warnings": task.warnings(result),
         }
-        # The record marks a finished run, so it must never stand beside another run's files.
-        (folder / RECORD).unlink(missing_ok=True)
-        task.write(result, kept, folder, True)
-        write_text(folder / RECORD, json.dumps(record, indent=2, default=str) + "\n")
+        with held[0].staged() as stage:
+            task.write(result, kept, stage)
+            write_text(stage / RECORD, json.dumps(record, indent=2, default=str) + "\n")
         remove_checkpoint(folder / CHECKPOINT)
 
-    stage = on_first_host(partial(_stage, paths, work, overwrite))
-    if stage != b"finished":
-        options = {**config.options, **coding, "progress": progress if is_first_host() else False}
-        if config.model:
-            options["model"] = cmm.load(config.model)
-        result = getattr(cmm, config.task)(table, checkpoint=folder / CHECKPOINT, **options)
-        on_first_host(partial(finish, result, stage == b"begun"))
-    return paths if is_first_host() else []
+    with in_cluster(), claims:
+        require_agreement(json.dumps(work, sort_keys=True, default=str))
+        stage = on_first_host(begin)
+        if stage != b"finished":
+            options = {**config.options, **coding, "progress": progress if is_first_host() else False}
+            if config.model:
+                options["model"] = cmm.load(config.model)
+            result = getattr(cmm, config.task)(table, checkpoint=folder / CHECKPOINT, **options)
+            on_first_host(partial(finish, result, stage == b"begun"))
+    return held[0].paths if held else []
 
 
 def _read_data(config: Config) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -94,9 +103,16 @@ def _stage(paths: list[Path], work: dict[str, Any], overwrite: bool) -> bytes:
     for path in paths:
         check_output(path, overwrite=True)
     record = paths[-1]
-    if (record.parent / CHECKPOINT / MANIFEST).exists():
+    manifest = record.parent / CHECKPOINT / MANIFEST
+    is_complete = all(path.exists() for path in paths) and _records(record, work)
+    if manifest.exists():
+        # The run began with leave to replace what was there then, and nothing that came later.
+        for path in paths:
+            is_newer = path.exists() and path.stat().st_mtime_ns > manifest.stat().st_mtime_ns
+            is_own = is_complete and path.stat().st_mtime_ns <= record.stat().st_mtime_ns
+            check_output(path, overwrite=overwrite or is_own or not is_newer)
         return b"begun"
-    if not overwrite and all(path.exists() for path in paths) and _records(record, work):
+    if not overwrite and is_complete:
         return b"finished"
     for path in paths:
         check_output(path, overwrite=overwrite)

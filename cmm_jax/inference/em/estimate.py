@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ class Estimate:
     parameters: Parameters
     loglik: float
     converged: bool
+    n_steps: int = 0  # of the last run of EM; files do not keep it
 
     @property
     def n_classes(self) -> int:
@@ -94,7 +95,7 @@ def estimate(
 def _by_falling_proportion(found: Estimate) -> Estimate:
     order = np.argsort(-found.parameters.proportions, kind="stable")
     parameters = Parameters(*(array[order] for array in found.parameters))
-    return Estimate(found.structure, found.n_modes[order], parameters, found.loglik, found.converged)
+    return replace(found, n_modes=found.n_modes[order], parameters=parameters)
 
 
 def as_counts(
@@ -146,6 +147,7 @@ def _run_batch(
             ),
             float(state.loglik[lane]),
             bool(state.converged[lane]),
+            int(state.step),
         )
         for lane in range(len(starts))
     ]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import unicodedata
+import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,40 +16,66 @@ from matplotlib import font_manager, rcParams
 from matplotlib.ft2font import FT2Font
 
 from cmm_jax.data.codebook import Codebook
+from cmm_jax.errors import CmmWarning
 
 SEPARATOR = " | "  # as in the summary: labels such as "[37, 38]" hold commas
 
 _UNDRAWABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _LONGEST_SHARED_WORD = 6
+NO_FONT = "No installed font has"
 
 
 def as_written(texts: Iterable[str]) -> dict[str, Any]:
     """Text properties under which `$`, `_` and backslashes are ordinary characters."""
     default = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     absent = {char for text in texts for char in text if not default.get_char_index(ord(char))}
+    families, lacking = _families_with(frozenset(char for char in absent if char.isprintable()))
+    if lacking:
+        script = unicodedata.name(min(lacking), "these").split()[0]
+        warnings.warn(
+            f"{NO_FONT} the {script} characters of some labels, so they are drawn as boxes. Install one, "
+            "such as Noto Sans CJK for Chinese, Japanese and Korean (apt install fonts-noto-cjk) or Noto "
+            "Sans for other scripts (fonts-noto-core), and restart Python.",
+            CmmWarning,
+            stacklevel=1,
+        )
     return {
         "parse_math": False,
         "usetex": False,
-        "fontfamily": [*rcParams["font.family"], *_families_with(frozenset(absent))],
+        "fontfamily": [*rcParams["font.family"], *families],
     }
 
 
 @cache
-def _families_with(chars: frozenset[str]) -> list[str]:
-    """Matplotlib falls back only on the fonts it is told about."""
+def _families_with(chars: frozenset[str]) -> tuple[list[str], frozenset[str]]:
+    """Families that have the characters, and those that none has. Matplotlib falls back only if told."""
     families: list[str] = []
-    for entry in font_manager.fontManager.ttflist:
-        if not chars:
-            break
-        if entry.style == "normal" and entry.weight == 400 and not entry.name.startswith("Last Resort"):
-            try:
-                font = FT2Font(entry.fname)
-            except (OSError, RuntimeError):  # removed since Matplotlib listed it
-                continue
-            if found := {char for char in chars if font.get_char_index(ord(char))}:
-                families.append(entry.name)
-                chars -= found
-    return families
+    for entry in _upright_fonts() if chars else ():
+        try:
+            font = FT2Font(entry.fname)
+        except (OSError, RuntimeError):  # removed since Matplotlib listed it
+            continue
+        if found := {char for char in chars if font.get_char_index(ord(char))}:
+            families.append(entry.name)
+            if not (chars := chars - found):
+                break
+    return families, chars
+
+
+def _upright_fonts() -> Iterator[font_manager.FontEntry]:
+    """Regular weights first. Matplotlib lists fonts once, at its first use, so later ones are added last."""
+    manager = font_manager.fontManager
+
+    def usable(entries: list[font_manager.FontEntry]) -> list[font_manager.FontEntry]:
+        upright = [one for one in entries if one.style == "normal" and not one.name.startswith("Last Resort")]
+        return sorted(upright, key=lambda one: one.weight != 400)
+
+    listed = list(manager.ttflist)
+    yield from usable(listed)
+    for path in sorted(set(font_manager.findSystemFonts()) - {entry.fname for entry in listed}):
+        with contextlib.suppress(OSError, RuntimeError, ValueError):  # not a font that it can draw
+            manager.addfont(path)
+    yield from usable(manager.ttflist[len(listed) :])
 
 
 def ems(text: str) -> float:

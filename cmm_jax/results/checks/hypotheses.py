@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmm_jax.arguments import whole_number
+from cmm_jax.data.limits import MAX_TEST_STARTS
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate, random_starts
 from cmm_jax.inference.em.replicates import refit
@@ -95,7 +96,7 @@ def likelihood_ratio_test(
     estimate: Estimate, rows: Rows, n_replicates: int, n_starts: int, seed: int
 ) -> pd.DataFrame:
     """The data and the replicates get the same larger model and effort, or the level would be lost."""
-    n_starts = whole_number(n_starts, "n_starts", 1)
+    n_starts = whole_number(n_starts, "n_starts", 1, MAX_TEST_STARTS)
 
     def measure(replicates: Sequence[Replicate]) -> list[tuple[float, bool]]:
         nulls = resampling.refit_replicates(estimate, replicates, _NULL_RANDOM_STARTS)

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from tqdm import tqdm
 
 from cmm_jax.arguments import whole_number
+from cmm_jax.data.limits import MAX_REPLICATES
 from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.em.estimate import Estimate, random_starts
 from cmm_jax.inference.em.replicates import refit
@@ -81,6 +82,10 @@ def from_the_rows(rows: Rows) -> Draw:
     return lambda rng: Rows(rows.codes, rng.multinomial(size, shares).astype(float))
 
 
+def replicate_count(n_replicates: object) -> int:
+    return whole_number(n_replicates, "n_replicates", 2, MAX_REPLICATES)
+
+
 def over_replicates(
     measure: Callable[[Sequence[Replicate]], Sequence[Result]],
     draw: Draw,
@@ -89,7 +94,7 @@ def over_replicates(
     seed: int,
 ) -> list[Result]:
     """`measure` of every replicate, in batches of one size so that they share a compilation."""
-    n_replicates, seed = whole_number(n_replicates, "n_replicates", 2), whole_number(seed, "seed", 0)
+    n_replicates, seed = replicate_count(n_replicates), whole_number(seed, "seed", 0)
     largest = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
     largest = min(largest, 1 + _BATCH_ENTRIES // rows.codes.size, -(-n_replicates // n_cores()))
     size = -(-n_replicates // -(-n_replicates // largest))

@@ -16,6 +16,7 @@ from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results.checks import resampling
 from cmm_jax.results.profiles import level_probs
+from cmm_jax.runtime.memory import require_memory
 
 
 def matching_classes(reference: Parameters, other: Parameters) -> Int[np.ndarray, " classes"]:
@@ -36,6 +37,8 @@ def bootstrap(
 ) -> pd.DataFrame:
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
         raise CmmError(f"`confidence` must lie between 0 and 1, as 0.95 does; got {confidence!r}.")
+    n_values = resampling.replicate_count(n_replicates) * estimate.n_classes * (1 + sum(codebook.n_levels))
+    require_memory(3 * 8 * n_values, "This bootstrap", "Lower `n_replicates`.")
 
     def measure(replicates: Sequence[resampling.Replicate]) -> list[tuple[np.ndarray, bool]]:
         refits = resampling.refit_replicates(estimate, replicates, 0)

@@ -120,3 +120,18 @@ def test_what_cannot_be_bootstrapped_is_refused():
         fit_given(table, 1, [list("abcde")], 2, n_starts=1).dependence_test()
     with pytest.raises(CmmError, match="Scale the weights"):
         fit_given(table, 1, weights=np.full(len(table), 1 / len(table)), n_starts=1).bootstrap()
+
+
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [
+        ("bootstrap", "n_replicates"),
+        ("goodness_of_fit", "n_replicates"),
+        ("dependence_test", "n_replicates"),
+        ("likelihood_ratio_test", "n_replicates"),
+        ("likelihood_ratio_test", "n_starts"),
+    ],
+)
+def test_an_endless_bootstrap_is_refused(survey_fit, method, option):
+    with pytest.raises(ValueError, match=f"`{option}` is 1,000,000,000, and the limit is"):
+        getattr(survey_fit, method)(**{option: 10**9})
