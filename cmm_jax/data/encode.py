@@ -28,7 +28,7 @@ from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.metadata import metadata_columns
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
-from cmm_jax.data.survey.review import review, second_header
+from cmm_jax.data.survey.review import codes_without_effect, review, second_header
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.memory import require_memory
 
@@ -128,6 +128,7 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     usable = {column.variable.name for column in reading.coded}
     reading.doubts += second_header(frame, [place for place in chosen if names[place] in usable])
     reading.doubts += review(reading.coded, reading.refused, metadata, given)
+    reading.doubts += codes_without_effect(names, reading.coded, given.get("missing"), read_notes(frame))
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
 

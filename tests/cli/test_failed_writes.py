@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import arviz as az
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -106,7 +105,7 @@ def test_a_folder_in_use_is_refused_at_the_start(command, capsys):
 def test_a_run_never_replaces_a_file_that_was_written_meanwhile(monkeypatch, capsys):
     def write_both(result, kept, stage):
         for name in results_folder.FIT_FILES:
-            (stage / name).write_text(str(np.round(result.loglik)))
+            (stage / name).write_text("ours")
         if not Path("out/memberships.csv").exists():
             Path("out/memberships.csv").write_text("theirs")
 
@@ -116,4 +115,4 @@ def test_a_run_never_replaces_a_file_that_was_written_meanwhile(monkeypatch, cap
         assert words in capsys.readouterr().err
         assert Path("out/memberships.csv").read_text() == "theirs"
     assert main(["run", "run.toml", "--overwrite"]) == 0
-    assert Path("out/memberships.csv").read_text() != "theirs"
+    assert Path("out/memberships.csv").read_text() == "ours"

@@ -8,11 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from cmm_jax.data.frames import distinct_labels
-from cmm_jax.data.labels import as_number, level_key, listing
+from cmm_jax.data.frames import by_column, distinct_labels
+from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_number, level_key, listing
 from cmm_jax.data.levels import EncodedColumn, Refused
 from cmm_jax.data.markers import assumed_notice
 from cmm_jax.data.survey.doubts import Doubt, pasted
+from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
 
 _MOST_REASONS = 12
 _FEWEST_TELLING_COLUMNS = 3
@@ -94,6 +95,25 @@ def _gap_codes(columns: Sequence[EncodedColumn], given: Options) -> Iterator[Dou
         "them in `not_missing` (--not-missing).",
         {"missing": missing},
     )
+
+
+def codes_without_effect(
+    names: Sequence[str], coded: Sequence[EncodedColumn], missing: Any, notes: Mapping[str, ColumnNote]
+) -> Iterator[Doubt]:
+    """A code cannot mark a gap once another reader has put its label in its place."""
+    if not isinstance(missing, Mapping):
+        return
+    own = {name: labels for name, labels in missing.items() if name != EVERY_COLUMN}
+    named = {names[place]: as_labels(labels) for place, labels in by_column(names, own, "missing").items()}
+    for column in coded:
+        name, levels = column.variable.name, column.variable.levels
+        codes = [label for label in named.get(name, ()) if as_number(label) is not None]
+        is_worded = all(as_number(level) is None for level in levels) and column.variable.bins is None
+        if codes and is_worded and not notes.get(name, NO_NOTE).codes and (column.codes != MISSING).all():
+            yield Doubt(
+                f"`missing` names {listing(codes)} for column {name!r}, which holds only words: "
+                f"{listing(levels)}. If one of these stands for that code, name the word."
+            )
 
 
 def second_header(frame: pd.DataFrame, places: Sequence[int]) -> Iterator[Doubt]:

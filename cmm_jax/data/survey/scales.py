@@ -71,7 +71,7 @@ _ABOVE = r">=?|≥|over|above|more than|older than|at least"
 _LEADING = re.compile(rf"(?:({_BELOW})|({_ABOVE}))?\s*[(\[]?\+?[$€£¥]?\s*{_AMOUNT}")
 _TRAILING = re.compile(r".*[(\[](-?\d{1,15})[)\]]")
 _DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4, "year": 365}
-_UNIT = re.compile(rf"[^a-z]*(?:to [^a-z]*)?({'|'.join(_DAYS)})")
+_UNIT = re.compile(rf"\D*\d[^a-z]*(?:to [^a-z]*)?(?<![-–=:.)] )({'|'.join(_DAYS)})")
 
 Rank = Callable[[Label], float | None]
 
@@ -82,12 +82,14 @@ def natural_order(levels: Sequence[Label]) -> list[Label]:
         return list(levels)
     answers = [level for level in levels if not _NO_ANSWER.fullmatch(_words(level))]
     worded = [level for level in answers if as_number(level) is None]
-    if worded and (ranks := _ranked(answers, _amount)) and ranks.keys() >= set(answers):
-        return _sorted(levels, ranks)
+    in_days = all(_days(level) or not leading_number(level) for level in answers)
+    amounts = _ranked(answers, partial(_amount, in_days=in_days))
+    if worded and amounts.keys() >= set(answers):
+        return _sorted(levels, amounts)
     rankers: list[Rank] = [partial(_listed_rank, scale) for scale in _RANKS]
     scale = max((_ranked(worded, rank) for rank in [*rankers, _graded_rank(worded)]), key=len)
     if not scale:
-        return _sorted(levels, _ranked(answers, _amount))
+        return _sorted(levels, amounts)
     ordered = _sorted(levels, scale)
     between = [level for level in levels if as_number(level) is not None]
     if len(scale) == 2 and between and as_number(between[0]) in (1, 2):  # only the ends have words
@@ -146,13 +148,17 @@ def leading_number(level: Label) -> float | None:
     return found and float(found[3].replace(",", "")) * (1000 if found[4] else 1)
 
 
-def _amount(level: Label) -> float | None:
+def _days(level: Label) -> float | None:
+    """The length of the unit of time that follows a label's number."""
+    unit = _UNIT.match(str(level).casefold())
+    return unit and _DAYS[unit[1]]
+
+
+def _amount(level: Label, *, in_days: bool) -> float | None:
     text, number = str(level).casefold(), leading_number(level)
     found = _LEADING.match(text)
     if number is None or found is None or as_number(level) is not None:
         trailing = _TRAILING.fullmatch(text)
         return int(trailing[1]) if trailing else -1e300 if text == "none" else number
-    unit = _UNIT.match(text, found.end())
-    if unit and not re.match(r"\s*[-–=:.)]\s*[a-z]", text[found.end() :]):
-        number *= _DAYS[unit[1]] / _DAYS["year"]
+    number *= (in_days and _days(level)) or 1
     return number + (-1e-6 if found[1] else 1e-6 if found[2] else 0)

@@ -56,6 +56,11 @@ def test_a_gap_is_named_by_its_code_at_reading_at_fitting_and_in_the_model(spss,
             assert codes[:, :2].tolist() == [[0, 0], [1, -1], [-1, 1], [-1, 2]]
 
 
+def test_a_code_that_is_no_longer_known_is_reported(labelled):
+    renamed = labelled[:3].rename(columns={"a": "b"})
+    assert "names 7 for column 'b'" in encode_table(renamed, missing={"b": 7}).notices[0]
+
+
 def test_a_released_model_that_stored_only_the_code_reads_its_file(labelled):
     released = Codebook((Variable("a", ("yes", "no"), missing=(7,)),))
     assert released.encode(labelled)[0][:, 0].tolist() == [0, 1, -1, -1]

@@ -81,6 +81,7 @@ def test_a_code_that_is_an_answer_elsewhere_is_named_by_column():
         ["Under 18", "18-24", "25 to 64", "65+", "Refused"],
         ["Less than $5,000", "$5,000 - $9,999", "$10,000 - $49,999", "More than $50,000"],
         ["Less than 6 months", "6-11 months", "1-2 years", "More than 2 years"],
+        ["1 day", "2", "3", "4 days"],
         ["worst (1)", "so-so (2)", "best (3)"],
         ["apple", "high", "pear", "plum"],
     ],
