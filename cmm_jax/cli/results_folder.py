@@ -42,7 +42,7 @@ def write_sample(idata: Any, kept: pd.DataFrame, folder: Path) -> None:
     write_memberships(cmm.class_probabilities(idata), kept, memberships)
 
 
-def _as_netcdf(idata: Any) -> memoryview:
+def _as_netcdf(idata: Any) -> bytes:
     """Made in memory, because HDF5 crashes the process after a write to disk has failed."""
     tree = idata.to_datatree() if hasattr(idata, "to_datatree") else idata
     compressed = {
@@ -51,7 +51,7 @@ def _as_netcdf(idata: Any) -> memoryview:
     }
     stream = io.BytesIO()
     tree.to_netcdf(stream, engine="h5netcdf", encoding=compressed)
-    return stream.getbuffer()
+    return stream.getvalue()
 
 
 def write_memberships(
