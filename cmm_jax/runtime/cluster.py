@@ -42,7 +42,7 @@ def in_cluster() -> Iterator[None]:
     # JAX has no public way to tell the address that it found.
     address = str(jax._src.distributed.global_state.coordinator_address)
     bound = arguments.get("coordinator_bind_address") or os.environ.get(_BIND_ADDRESS, "")
-    with watched_peers(*(one.rpartition(":")[0].strip("[]") for one in (address, bound))):
+    with watched_peers(address, bound):
         yield
 
 

@@ -10,10 +10,12 @@ import contextlib
 import os
 import secrets
 import socket
+import subprocess
 import threading
 from collections.abc import Iterator
 
 import jax
+import psutil
 
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.hosts import is_first_host, on_first_host
@@ -23,14 +25,17 @@ _LOST_STATUS = 2
 _MEETING_SECONDS = 30
 _GRACE_SECONDS = 10  # for a refusal that all processes share to reach this one
 _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 6}  # for a host that goes silent
+_HOLD_SECONDS = 5
 _TOKEN_BYTES = 16
 
 _telling = threading.Lock()
 
 
 @contextlib.contextmanager
-def watched_peers(host: str, bind_host: str) -> Iterator[None]:
-    """End this process with one line if another is lost. The first is at `host`, bound to `bind_host`."""
+def watched_peers(address: str, bind_address: str) -> Iterator[None]:
+    """End this process with one line if another is lost. The addresses are those of JAX's coordinator."""
+    host, bind_host = (one.rpartition(":")[0].strip("[]") for one in (address, bind_address))
+    holder = _hold_connections(int((bind_address or address).rpartition(":")[2]))
     links, leaving = _meet(host, bind_host), threading.Event()
     for link in links:
         threading.Thread(target=_watch, args=(link, leaving), daemon=True).start()
@@ -46,9 +51,29 @@ def watched_peers(host: str, bind_host: str) -> Iterator[None]:
         raise
     finally:
         leaving.set()
+        if holder is not None:
+            holder.kill()
+            holder.communicate()
         for link in links:
             with contextlib.suppress(OSError):
                 link.sendall(word)
+
+
+def _hold_connections(port: int) -> subprocess.Popen[bytes] | None:
+    """A shell that keeps the coordinator's connections open for a moment after the first process dies.
+
+    JAX aborts within a millisecond of their closing, before the watchers could speak.
+    """
+    if not is_first_host() or os.name != "posix":
+        return None
+    connections = psutil.Process().net_connections("tcp")
+    return subprocess.Popen(
+        ["/bin/sh", "-c", f"read ended; sleep {_HOLD_SECONDS}"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        pass_fds=[one.fd for one in connections if one.raddr and one.laddr.port == port],
+    )
 
 
 def _meet(host: str, bind_host: str) -> list[socket.socket]:
