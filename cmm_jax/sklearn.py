@@ -53,11 +53,13 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         min_blocks: int = 3,
         max_block_cells: int = 256,
         max_block_size: int | None = None,
-        criterion: str = "bic",
+        prefer: str = "density",
+        criterion: str = "ebic",
         chains: int = Plan.chains,
-        sweeps: int = Plan.sweeps,
+        sweeps: int | None = None,
         starts: int = Plan.starts,
         max_iter: int = Plan.max_iter,
+        max_seconds: float | None = None,
         missing: Any = None,
         not_missing: Any = None,
         bins: Mapping[Any, Any] | None = None,
@@ -78,6 +80,8 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         self.min_blocks = min_blocks
         self.max_block_cells = max_block_cells
         self.max_block_size = max_block_size
+        self.prefer = prefer
+        self.max_seconds = max_seconds
         self.criterion = criterion
         self.chains = chains
         self.sweeps = sweeps

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.smoothing import smoothed_parameters
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.inference.search.best_model import Search
-from cmm_jax.results.modes import smoothed_parameters
 from cmm_jax.results.prediction import score_rows
 
 
@@ -44,17 +44,18 @@ def split_folds(
 def cross_validate(
     table: Rows,
     folds: Float[np.ndarray, "folds rows"],
-    plan: Plan,
+    searcher: Callable[[Rows], Search],
     counts: Sequence[int],
+    deadlines: Iterator[float],
     progress: Callable[[float], None],
 ) -> dict[int, tuple[float, float]]:
     """The mean held-out log-likelihood a row and its standard error, by number of classes."""
     scores: dict[int, list[np.ndarray]] = {count: [] for count in counts}
     for number, held_out in enumerate(folds):
         rows = merge_equal_rows(table.codes, table.weights - held_out)
-        search = Search(rows, plan, max(counts))
+        search = searcher(rows)
         for place, count in enumerate(counts):
-            estimate = search.run(count).estimate
+            estimate = search.run(count, deadline=next(deadlines)).estimate
             smoothed = smoothed_parameters(estimate, search.total_weight)
             scores[count].append(score_rows(estimate.structure, smoothed, table.codes[held_out > 0]).loglik)
             progress((number + (place + 1) / len(counts)) / len(folds))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import time
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cmm_jax.api.cross_validation import cross_validate, split_folds
-from cmm_jax.api.model_options import class_counts, make_plan, require_room
+from cmm_jax.api.model_options import class_counts, make_plan, modes_setting, require_room, seconds_allowed
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stored_order import with_stored_order
 from cmm_jax.data.encode import encode_table
@@ -41,13 +42,15 @@ def fit(
     min_blocks: int = 3,
     max_block_cells: int = 256,
     max_block_size: int | None = None,
-    criterion: str = "bic",
+    prefer: str = "density",
+    criterion: str = "ebic",
     cv: int | None = None,
     seed: int = 0,
     chains: int = Plan.chains,
-    sweeps: int = Plan.sweeps,
+    sweeps: int | None = None,
     starts: int = Plan.starts,
     max_iter: int = Plan.max_iter,
+    max_seconds: float | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     columns: Any = None,
@@ -76,14 +79,19 @@ def fit(
         min_blocks: The fewest blocks. Identifiability needs three.
         max_block_cells: The most cells in a block of several variables.
         max_block_size: The most variables in a block.
-        criterion: What chooses the number of classes: `"bic"`, `"aic"`, `"sabic"`, `"icl"` or `"cv"`.
+        prefer: `"density"` takes the best extended BIC. `"classes"` keeps the latent class model's classes,
+            and explains the dependence within them. `Fit.solutions` holds both either way.
+        criterion: What chooses the number of classes: `"ebic"`, `"bic"`, `"aic"`, `"sabic"`,
+            `"icl"` or `"cv"`.
         cv: A number of folds, to add the held-out log-likelihood to `Fit.selection`. The search is
             repeated in each fold. `criterion="cv"` implies 5.
         seed: The same seed, data and options give the same fit.
-        chains: Independent searches for each number of classes. Raise it if few reach the best model.
-        sweeps: Gibbs sweeps of each chain after its warm-up.
+        chains: Independent searches for each number of classes. Raise it if they do not meet.
+        sweeps: If given, each search also starts from the best model of a Gibbs chain with so many sweeps.
+            The chains run on every device.
         starts: Random starts of EM for a model with given blocks and modes, such as the latent class model.
         max_iter: The most EM steps from one start.
+        max_seconds: When the searches stop with what they have. Finishing their models takes a little more.
         checkpoint: A folder that keeps each finished number of classes. The same call resumes from it.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         columns: The columns to cluster; all by default.
@@ -104,6 +112,7 @@ def fit(
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
+    deadline = time.monotonic() + seconds_allowed(max_seconds)
     counts = class_counts(n_classes)
     check_criterion(criterion)
     table_options: dict[str, Any] = {
@@ -130,22 +139,32 @@ def fit(
         "sweeps": sweeps,
         "starts": starts,
         "max_iter": max_iter,
+        "prefer": prefer,
     }
     plan = make_plan(encoded.codebook, counts, blocks=blocks, n_modes=n_modes, **settings)
+    settings |= {
+        "max_seconds": max_seconds,
+        "blocks_given": blocks is not None,
+        "n_modes": modes_setting(plan),
+    }
     if is_column_name(weights):
         settings["weights"] = str(weights)
     _warn(encoded.notices)
 
-    rows = _distinct_rows(encoded.codes, encoded.weights, plan, counts[-1])
+    rows = _distinct_rows(encoded.codes, encoded.weights, plan, counts[-1], sweeps is not None)
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
     folds = None if n_folds is None else split_folds(encoded.weights, n_folds, plan)
     saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts)
     _warn(saved.notices)
-    outcomes = _search(rows, plan, counts, saved, progress)
+    searcher = partial(Search, plan=plan, class_slots=counts[-1], gibbs_starts=sweeps is not None)
+    deadlines = _shares_of_time(deadline, counts * (1 + (0 if folds is None else len(folds))))
+    outcomes = _search(searcher(rows), counts, deadlines, saved, progress)
     held_out = None
     if folds is not None:
         with progress_bar("Cross-validating", progress) as advance:
-            held_out = cross_validate(Rows(encoded.codes, encoded.weights), folds, plan, counts, advance)
+            held_out = cross_validate(
+                Rows(encoded.codes, encoded.weights), folds, searcher, counts, deadlines, advance
+            )
 
     result = Fit(assemble(encoded, outcomes, criterion=criterion, settings=settings, cv=held_out))
     _warn(result.warnings)
@@ -153,10 +172,14 @@ def fit(
 
 
 def _distinct_rows(
-    codes: Int[np.ndarray, "rows variables"], weights: Float[np.ndarray, " rows"], plan: Plan, n_classes: int
+    codes: Int[np.ndarray, "rows variables"],
+    weights: Float[np.ndarray, " rows"],
+    plan: Plan,
+    n_classes: int,
+    gibbs_starts: bool,
 ) -> Rows:
     require_memory(
-        memory_needed(len(codes), plan, n_classes),
+        memory_needed(len(codes), plan, n_classes, gibbs_starts=gibbs_starts),
         "This fit",
         "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`.",
     )
@@ -165,17 +188,23 @@ def _distinct_rows(
     return rows
 
 
+def _shares_of_time(deadline: float, counts: list[int]) -> Iterator[float]:
+    """A deadline for each search in turn: its share, by classes, of the time that is then left."""
+    for place, count in enumerate(counts):
+        now = time.monotonic()
+        yield now + (deadline - now) * count / sum(counts[place:])
+
+
 def _search(
-    rows: Rows, plan: Plan, counts: list[int], saved: Checkpoint, progress: bool | None
+    search: Search, counts: list[int], deadlines: Iterator[float], saved: Checkpoint, progress: bool | None
 ) -> list[Outcome]:
     with progress_bar("Fitting", progress) as advance:
-        search = Search(rows, plan, counts[-1])
 
-        def run(place: int) -> Outcome:
-            return search.run(counts[place], lambda share: advance((place + share) / len(counts)))
+        def run(place: int, deadline: float) -> Outcome:
+            return search.run(counts[place], lambda share: advance((place + share) / len(counts)), deadline)
 
         return [
-            saved.remember(f"classes-{count}", partial(run, place), outcome_from)
+            saved.remember(f"classes-{count}", partial(run, place, next(deadlines)), outcome_from)
             for place, count in enumerate(counts)
         ]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -66,9 +67,14 @@ def make_plan(
     max_block_cells: Any,
     max_block_size: Any,
     seed: Any,
+    prefer: Any = Plan.prefer,
     **effort: Any,
 ) -> Plan:
     """`effort` holds any of the plan's `chains`, `sweeps`, `starts` and `max_iter`."""
+    if not (isinstance(prefer, str) and prefer in ("density", "classes")):
+        raise CmmError(f"`prefer` must be 'density' or 'classes'; got {prefer!r}.")
+    if effort.get("sweeps", 1) is None:
+        del effort["sweeps"]
     limits = Limits(
         whole_number(min_blocks, "min_blocks", 1),
         whole_number(max_block_cells, "max_block_cells", 2),
@@ -84,9 +90,29 @@ def make_plan(
         blocks=None if given is None else Structure.of(codebook.n_levels, given),
         n_modes=_given_modes(codebook, given, counts, n_modes),
         limits=limits,
+        prefer=prefer,
         seed=whole_number(seed, "seed", 0),
         **{name: whole_number(value, name, 1) for name, value in effort.items()},
     )
+
+
+def seconds_allowed(max_seconds: Any) -> float:
+    if max_seconds is None:
+        return math.inf
+    if (
+        isinstance(max_seconds, bool)
+        or not isinstance(max_seconds, numbers.Real)
+        or not 0 < float(max_seconds) < math.inf
+    ):
+        raise CmmError(f"`max_seconds` must be a finite number above 0, or None; got {max_seconds!r}.")
+    return float(max_seconds)
+
+
+def modes_setting(plan: Plan) -> int | str | None:
+    """The option `n_modes`, for the record. A table is in the model itself."""
+    if isinstance(plan.n_modes, np.ndarray):
+        return "given"
+    return {FREE: None, ALL_MODES: "all"}.get(plan.n_modes, plan.n_modes)
 
 
 def _given_blocks(codebook: Codebook, blocks: Any) -> list[list[int]] | None:

@@ -67,9 +67,15 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_membership_options(parser)
     _add_result_options(parser)
     search = _add_model_options(parser).add_argument
-    search("--criterion", metavar="NAME", help="what chooses the classes: bic (default), aic, sabic, icl, cv")
+    search("--prefer", choices=("density", "classes"), help="classes keeps the latent class model's classes")
+    search("--max-seconds", type=float, metavar="S", help="stop searching after this long")
+    search(
+        "--criterion",
+        metavar="NAME",
+        help="what chooses the classes: ebic (default), bic, aic, sabic, icl, cv",
+    )
     search("--cv", type=int, metavar="FOLDS", help="add the held-out log-likelihood to the comparison")
-    search("--sweeps", type=int, metavar="N", help="sweeps of each chain after its warm-up")
+    search("--sweeps", type=int, metavar="N", help="also start from Gibbs chains of this length")
     search("--starts", type=int, metavar="N", help="random starts of EM for given blocks and modes")
     search("--max-iter", type=int, metavar="N", help="the most EM steps from one start")
     _add_column_options(parser)

@@ -14,6 +14,8 @@ def fit_object(result: cmm.Fit) -> dict[str, Any]:
     plain = ("n_rows", "total_weight", "n_classes", "loglik", "n_params", "bic", "identifiable", "blocks")
     return {
         **{name: getattr(result, name) for name in plain},
+        "ebic": result.ebic,
+        "solutions": records(result.solutions.reset_index()),
         "criterion": result.criterion,
         "n_missing": result._record.n_missing,
         "proportions": result.proportions.tolist(),

@@ -43,6 +43,8 @@ class Stream(IntEnum):
     EM = 3
     EM_SAMPLE = 4
     FOLDS = 5
+    CLIMB = 6
+    STABILITY = 7
     FITTED_START = 10
     PROBES = 11
     REPLICATES = 12
@@ -62,6 +64,7 @@ class Plan:
     sweeps: int = 48
     starts: int = 32
     max_iter: int = 5000
+    prefer: str = "density"
 
     @property
     def searches(self) -> bool:

@@ -1,5 +1,6 @@
 """Plots of a fit or a posterior. Each draws on `ax`, or on a new figure of the right size, and returns it."""
 
+from cmm_jax.plots.class_flows import solutions
 from cmm_jax.plots.correspondence import class_map
 from cmm_jax.plots.level_grid import profiles
 from cmm_jax.plots.mode_bars import modes
@@ -7,4 +8,13 @@ from cmm_jax.plots.pair_maps import block_probabilities, blocks
 from cmm_jax.plots.predictive import predictive_check
 from cmm_jax.plots.selection import criteria
 
-__all__ = ["block_probabilities", "blocks", "class_map", "criteria", "modes", "predictive_check", "profiles"]
+__all__ = [
+    "block_probabilities",
+    "blocks",
+    "class_map",
+    "criteria",
+    "modes",
+    "predictive_check",
+    "profiles",
+    "solutions",
+]

@@ -20,6 +20,7 @@ _TITLES = {
     "latent_class_bic": "Latent class BIC",
     "sabic": "Adjusted BIC",
     "cv": "Held out",
+    "ebic": "Extended BIC",
 }
 
 
@@ -27,8 +28,8 @@ def criteria(fit: FitView, *, show: Any = None, ax: Axes | None = None) -> Axes:
     """Columns of `fit.selection` against the number of classes, with a ring on the best of each.
 
     Args:
-        show: Any of "bic", "icl", "aic", "sabic" and "latent_class_bic", or "cv" alone. By default the fit's
-            criterion and, unless that is "cv", BIC, ICL and the latent class model's BIC.
+        show: Any of "ebic", "bic", "icl", "aic", "sabic" and "latent_class_bic", or "cv" alone. By default
+            the fit's criterion and, unless that is "cv", BIC, ICL and the latent class model's BIC.
     """
     choice.check_fit(fit)
     table, names = fit.selection.sort_index(), _names(fit, show)

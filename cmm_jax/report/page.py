@@ -22,6 +22,7 @@ from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.text import summary
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table
+from cmm_jax.results.text.rivals import solutions_section
 from cmm_jax.runtime.atomic import PathLike, check_output, write_text
 
 _MOST_CROSSED_LEVELS = 2000
@@ -56,7 +57,12 @@ def write_report(fit: FitView, path: PathLike, *, table: Any = None, overwrite: 
         overview=summary.overview(fit._record, fit.n_classes),
         colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
         traits=fit.distinguishing_modes(top=_TRAITS).to_dict("records"),
-        chapters=[*_questions(fit), *_model_chapters(fit), *_row_chapters(fit, table)],
+        chapters=[
+            *_questions(fit),
+            *_solution_chapter(fit, table),
+            *_model_chapters(fit),
+            *_row_chapters(fit, table),
+        ],
         block_tables=list(summary.block_sections(fit._record, fit._estimate)),
     )
     write_text(path, page.encode(errors="backslashreplace").decode(), overwrite=overwrite)
@@ -86,6 +92,16 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
             _picture(partial(plots.profiles, fit), "The probability of the levels, by class"),
         ],
     )
+
+
+def _solution_chapter(fit: FitView, table: Any) -> Iterator[Chapter]:
+    if len(fit.solutions) > 1:
+        parts: list[str | Table | Picture] = [*solutions_section(fit._candidate, fit.total_weight).parts]
+        if table is not None or fit._record.training is not None:
+            parts.append(
+                _picture(partial(plots.solutions, fit, table=table), "The rows' classes in two solutions")
+            )
+        yield Chapter("Solutions", parts)
 
 
 def _row_chapters(fit: FitView, table: Any) -> Iterator[Chapter]:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from scipy.special import entr
 
 from cmm_jax.data.encode import Encoded
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.search.agreement import adjusted_rand
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import canonical
 from cmm_jax.results.prediction import score_rows
-from cmm_jax.results.record import Candidate, Record
+from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import check_criterion
 from cmm_jax.results.text.cautions import cautions
 
@@ -35,10 +38,9 @@ def assemble(
     check_criterion(criterion)
     if criterion == "cv" and cv is None:
         raise CmmError("criterion='cv' needs cross-validation. Pass a number of folds as `cv`.")
+    rows = Rows(encoded.codes, encoded.weights)
     by_size = {outcome.estimate.n_classes: outcome for outcome in outcomes}
-    candidates = {
-        size: _candidate(encoded, by_size[size], cv[size] if cv else None) for size in sorted(by_size)
-    }
+    candidates = {size: _candidate(rows, by_size[size], cv[size] if cv else None) for size in sorted(by_size)}
     record = Record(
         codebook=encoded.codebook,
         n_rows=len(encoded.codes),
@@ -53,18 +55,42 @@ def assemble(
         candidates=candidates,
         training=encoded,
     )
-    warned = {
-        size: dataclasses.replace(candidate, warnings=tuple(cautions(record, size)))
-        for size, candidate in candidates.items()
-    }
-    return dataclasses.replace(record, candidates=warned)
+    return _warned(record, candidates)
 
 
-def _candidate(encoded: Encoded, outcome: Outcome, cv: tuple[float, float] | None) -> Candidate:
-    estimate = canonical(outcome.estimate)
-    entropy = 0.0
-    if estimate.n_classes > 1:
-        class_probs = score_rows(estimate.structure, estimate.parameters, encoded.codes).class_probs
-        entropy = float(np.sum(encoded.weights @ entr(class_probs)))
-    held_out = None if cv is None else (float(cv[0]), float(cv[1]))
-    return Candidate(dataclasses.replace(outcome, estimate=estimate), entropy, held_out)
+def showing(record: Record, n_classes: int, number: int) -> Record:
+    """The record with another of the solutions in view at this number of classes."""
+    candidate = record.candidates[n_classes]
+    if number == candidate.shown:
+        return record
+    outcome = replace(candidate.outcome, estimate=candidate.outcome.solutions[number].estimate)
+    return _warned(record, {n_classes: replace(candidate, outcome=outcome, shown=number)})
+
+
+def _warned(record: Record, changed: Mapping[int, Candidate]) -> Record:
+    record = replace(record, candidates={**record.candidates, **changed})
+    warned = {size: replace(one, warnings=tuple(cautions(record, size))) for size, one in changed.items()}
+    return replace(record, candidates={**record.candidates, **warned})
+
+
+def _candidate(rows: Rows, outcome: Outcome, cv: tuple[float, float] | None) -> Candidate:
+    total_weight = float(rows.weights.sum())
+    solutions = tuple(
+        replace(one, estimate=canonical(one.estimate))
+        for one in with_solutions(outcome, total_weight).solutions
+    )
+    entropies, labels = [], np.zeros((len(solutions), len(rows.weights)), np.int16)
+    for solution, own in zip(solutions, labels, strict=True):
+        structure, parameters = solution.estimate.structure, solution.estimate.parameters
+        entropies.append(
+            float(np.sum(rows.weights @ entr(score_rows(structure, parameters, rows.codes).class_probs)))
+        )
+        if len(solutions) > 1:
+            smoothed = smoothed_parameters(solution.estimate, total_weight)
+            own[:] = score_rows(structure, smoothed, rows.codes).class_probs.argmax(axis=1)
+    return Candidate(
+        outcome=replace(outcome, estimate=solutions[0].estimate, solutions=solutions),
+        entropies=tuple(entropies),
+        agreements=tuple(tuple(adjusted_rand(own, labels, rows.weights).tolist()) for own in labels),
+        cv=None if cv is None else (float(cv[0]), float(cv[1])),
+    )

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import pandas as pd
 
 from cmm_jax.arguments import whole_number
+from cmm_jax.data.frames import as_frame
+from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.results import profiles
 from cmm_jax.results.checks import association, goodness, hypotheses, uncertainty
+from cmm_jax.results.checks.stability import stability
 from cmm_jax.results.model_view import ModelView
 from cmm_jax.results.prediction import score_rows
-from cmm_jax.results.tables import fitted_rows, known_labels, weighted_rows
+from cmm_jax.results.tables import fitted_rows, known_labels, training_rows, weighted_rows
+
+_MOST_REFITS = 10_000
 
 
 class FitView(ModelView):
@@ -73,7 +79,7 @@ class FitView(ModelView):
 
         A small `p_value` means that dependence remains. Replicates hold the blocks and numbers of modes.
         """
-        return hypotheses.dependence_test(self._estimate, self._fitted(table, weights), n_replicates, seed)
+        return hypotheses.dependence_test(self._estimate, self._refitted(table, weights), n_replicates, seed)
 
     def likelihood_ratio_test(
         self,
@@ -89,7 +95,7 @@ class FitView(ModelView):
         A small `p_value` asks for the extra class. Both models hold this fit's blocks and numbers of
         modes; the new class has the most modes of any class. It is fitted from `n_starts` starts.
         """
-        rows = self._fitted(table, weights)
+        rows = self._refitted(table, weights)
         return hypotheses.likelihood_ratio_test(self._estimate, rows, n_replicates, n_starts, seed)
 
     def bootstrap(
@@ -105,8 +111,46 @@ class FitView(ModelView):
 
         Rows are resampled. Replicates hold the blocks and numbers of modes, and their classes are aligned.
         """
-        rows = self._fitted(table, weights)
+        rows = self._refitted(table, weights)
         return uncertainty.bootstrap(self._codebook, self._estimate, rows, n_replicates, confidence, seed)
+
+    def stability(
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        by: str = "class",
+        n_replicates: int = 40,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """How well the classes come back when the whole search is repeated on resampled rows.
+
+        By class, a mean `jaccard` above 0.75 marks a stable class and one below 0.6 a doubtful one.
+        by="row" gives each row's `class` and the share of replicates in which it `stays` there.
+        """
+        if not (isinstance(by, str) and by in ("class", "row")):
+            raise CmmError(f"`by` must be 'class' or 'row'; got {by!r}.")
+        n_replicates, seed = whole_number(n_replicates, "n_replicates", 2), whole_number(seed, "seed", 0)
+        if n_replicates > _MOST_REFITS:
+            raise CmmError(
+                f"`n_replicates` is {n_replicates:,}; each is a search, and the limit is {_MOST_REFITS:,}."
+            )
+        fitted_rows(self._record, self._estimate, table, weights)
+        rows = weighted_rows(self._record, table, weights, "missing")
+        index = training_rows(self._record).index if table is None else as_frame(table).index
+        found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
+        return found.by_class if by == "class" else found.by_row
+
+    def _refitted(self, table: Any, weights: Any) -> Rows:
+        """The rows for a check that runs EM on replicates, where nothing holds the classes."""
+        if self._candidate.solution.held:
+            warnings.warn(
+                "This fit's classes were held, and its replicates are fitted freely. The result describes "
+                "the nearest maximum of the likelihood, whose classes differ somewhat.",
+                CmmWarning,
+                stacklevel=3,
+            )
+        return self._fitted(table, weights)
 
     def _fitted(self, table: Any, weights: Any) -> Rows:
         return fitted_rows(self._record, self._estimate, table, weights)

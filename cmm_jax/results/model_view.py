@@ -13,14 +13,18 @@ from jaxtyping import Float, Int
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.frames import as_frame
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.model.identifiability import identifiability_established
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results import modes
+from cmm_jax.results.assemble import showing
 from cmm_jax.results.checks.resampling import simulate_rows
 from cmm_jax.results.imputation import impute
 from cmm_jax.results.prediction import Scores, score_rows
 from cmm_jax.results.record import Record
 from cmm_jax.results.selection import best_n_classes, selection_table
+from cmm_jax.results.solutions import solutions_table
 from cmm_jax.results.tables import training_rows
 from cmm_jax.results.text.summary import Summary, summarise
 
@@ -69,6 +73,11 @@ class ModelView:
     def bic(self) -> float:
         """-2 loglik + n_params log n. Smaller is better."""
         return self._estimate.bic(self.total_weight)
+
+    @property
+    def ebic(self) -> float:
+        """The extended BIC, which also charges for choosing the modes. The search makes it smallest."""
+        return extended_bic(self._estimate, self.total_weight)
 
     @property
     def blocks(self) -> tuple[tuple[str, ...], ...]:
@@ -120,6 +129,18 @@ class ModelView:
         """The fit for each number of classes."""
         sizes = self._record.candidates
         return {size: self if size == self.n_classes else type(self)(self._record, size) for size in sizes}
+
+    @property
+    def solutions(self) -> pd.DataFrame:
+        """A row for each distinct clustering found at this number of classes. Row 0 is the chosen one."""
+        return solutions_table(self._candidate, self.total_weight)
+
+    def solution(self, number: int) -> Self:
+        """The fit of one row of `solutions`."""
+        count = len(self._candidate.outcome.solutions)
+        if whole_number(number, "number", 0) >= count:
+            raise CmmError(f"There is no solution {number}: `solutions` lists 0 to {count - 1}.")
+        return type(self)(showing(self._record, self.n_classes, int(number)), self.n_classes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -176,7 +197,7 @@ class ModelView:
 
     @cached_property
     def _smoothed(self) -> Parameters:
-        return modes.smoothed_parameters(self._estimate, self.total_weight)
+        return smoothed_parameters(self._estimate, self.total_weight)
 
     def _encode(self, rows: Any, unknown: str) -> tuple[Int[np.ndarray, "rows variables"], pd.Index]:
         if rows is not None:

@@ -3,40 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import Label
 from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.smoothing import block_modes
 from cmm_jax.model.structure import Parameters, Structure
 
 _AS_ZERO = 1e-100  # EM holds an empty cell just above 0
-
-
-class BlockModes(NamedTuple):
-    """One block in one class. Cells are on the flat axis, the likeliest mode first."""
-
-    class_: int
-    block: int
-    cells: Int[np.ndarray, " modes"]
-    probs: Float[np.ndarray, " modes"]
-    others: Int[np.ndarray, " other_cells"]
-    floor: float
-
-
-def block_modes(estimate: Estimate) -> Iterator[BlockModes]:
-    """Every block of class 0, then of class 1, and so on."""
-    for class_, probs in enumerate(np.asarray(estimate.parameters.cell_probs)):
-        for block, span in enumerate(estimate.structure.spans):
-            order = span.start + np.argsort(-probs[span], kind="stable")
-            cells, others = np.split(order, [estimate.n_modes[class_, block]])
-            floor = np.clip(probs[others].mean(), probs[others[-1]], probs[others[0]])
-            yield BlockModes(class_, block, cells, probs[cells], others, float(floor))
 
 
 def canonical(estimate: Estimate) -> Estimate:
@@ -47,21 +25,6 @@ def canonical(estimate: Estimate) -> Estimate:
     cell_probs[cell_probs < _AS_ZERO] = 0.0
     parameters = Parameters(np.array(estimate.parameters.proportions, np.float64), cell_probs.clip(max=1.0))
     return dataclasses.replace(estimate, parameters=parameters, n_modes=np.array(estimate.n_modes, np.int64))
-
-
-def smoothed_parameters(estimate: Estimate, total_weight: float) -> Parameters:
-    """The posterior mean of the masses: each mode, and the rest as a whole, gets one more row.
-
-    No cell has probability 0, and no mode falls below the floor. The proportions stay as fitted.
-    """
-    proportions = np.asarray(estimate.parameters.proportions)
-    cell_probs = np.empty(estimate.parameters.cell_probs.shape)
-    for modes in block_modes(estimate):
-        size = proportions[modes.class_] * total_weight
-        total = size + len(modes.cells) + 1
-        cell_probs[modes.class_, modes.cells] = (size * modes.probs + 1) / total
-        cell_probs[modes.class_, modes.others] = (size * modes.floor + 1 / len(modes.others)) / total
-    return Parameters(proportions, cell_probs)
 
 
 def block_names(codebook: Codebook, structure: Structure) -> tuple[tuple[str, ...], ...]:

@@ -10,8 +10,9 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.frames import distinct_labels
 from cmm_jax.data.labels import Label, level_key, sort_key
 from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.smoothing import block_modes
 from cmm_jax.model.structure import Structure
-from cmm_jax.results.modes import block_modes, modes_table
+from cmm_jax.results.modes import modes_table
 
 _NO_LABEL = "(missing)"
 

@@ -3,24 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import Encoded
-from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.inference.search.objective import extended_bic, tie_margin
+from cmm_jax.inference.search.outcome import Outcome, Solution
 
-NEAR_BEST_BIC = 2.0
+_NEAR_BEST_BIC = 2.0
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """The best model for one number of classes. `entropy` is the total over the rows, in nats."""
+    """The solutions for one number of classes. `outcome.estimate` is that of the one `shown`.
+
+    `entropies` are their totals over the rows, in nats, and `agreements` their adjusted Rand indices.
+    """
 
     outcome: Outcome
-    entropy: float
+    entropies: tuple[float, ...]
+    agreements: tuple[tuple[float, ...], ...]
     cv: tuple[float, float] | None
     warnings: tuple[str, ...] = ()
+    shown: int = 0
+
+    @property
+    def solution(self) -> Solution:
+        return self.outcome.solutions[self.shown]
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,18 @@ class Record:
     training: Encoded | None
 
 
-def n_near_best(outcome: Outcome, total_weight: float) -> int:
-    """How many chains, or EM starts if nothing was searched, ended as well as the best one."""
-    best = outcome.estimate.bic(total_weight)
-    return sum(bic <= best + NEAR_BEST_BIC for bic in outcome.chain_bics)
+def n_near_best(outcome: Outcome, total_weight: float) -> tuple[int, int]:
+    """How many independent searches, or final EM starts, ended as well as the best, and of how many."""
+    found = [solution.estimate for solution in outcome.solutions] or [outcome.estimate]
+    if outcome.shortfalls:
+        margin = tie_margin(min(extended_bic(estimate, total_weight) for estimate in found))
+        return sum(shortfall <= margin for shortfall in outcome.shortfalls), len(outcome.shortfalls)
+    best = min(estimate.bic(total_weight) for estimate in found)
+    return sum(bic <= best + _NEAR_BEST_BIC for bic in outcome.chain_bics), len(outcome.chain_bics)
+
+
+def with_solutions(outcome: Outcome, total_weight: float) -> Outcome:
+    """Release 0.1 kept only the best model, which is then the one solution."""
+    if outcome.solutions:
+        return outcome
+    return replace(outcome, solutions=(Solution(outcome.estimate, n_near_best(outcome, total_weight)[0]),))

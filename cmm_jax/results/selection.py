@@ -7,9 +7,12 @@ import math
 import pandas as pd
 
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.results.record import Candidate, Record, n_near_best
 
 CRITERION_NAMES = {
+    "ebic": "extended BIC",
     "bic": "BIC",
     "aic": "AIC",
     "sabic": "sample-size adjusted BIC",
@@ -24,24 +27,30 @@ def check_criterion(criterion: object) -> None:
         raise CmmError(f"`criterion` must be one of {', '.join(map(repr, CRITERIA))}; got {criterion!r}.")
 
 
-def criteria(candidate: Candidate, total_weight: float) -> dict[str, float]:
-    """One row of the selection table."""
-    outcome, estimate = candidate.outcome, candidate.outcome.estimate
+def model_criteria(estimate: Estimate, entropy: float, total_weight: float) -> dict[str, float]:
     deviance, bic = -2 * estimate.loglik, estimate.bic(total_weight)
     most_entropy = total_weight * math.log(estimate.n_classes)
-    row = {
+    return {
         "loglik": estimate.loglik,
         "n_params": estimate.n_params,
         "bic": bic,
         "aic": deviance + 2 * estimate.n_params,
         "sabic": deviance + estimate.n_params * math.log((total_weight + 2) / 24),
-        "icl": bic + 2 * candidate.entropy,
-        "entropy": max(1 - candidate.entropy / most_entropy, 0.0) if most_entropy else 1.0,
+        "icl": bic + 2 * entropy,
+        "entropy": max(1 - entropy / most_entropy, 0.0) if most_entropy else 1.0,
+    }
+
+
+def criteria(candidate: Candidate, total_weight: float) -> dict[str, float]:
+    """One row of the selection table."""
+    outcome, estimate = candidate.outcome, candidate.outcome.estimate
+    row = model_criteria(estimate, candidate.entropies[candidate.shown], total_weight) | {
         "smallest_class": float(estimate.parameters.proportions.min()),
         "latent_class_bic": outcome.latent_class_bic,
         "n_blocks": len(estimate.structure.blocks),
-        "n_near_best": n_near_best(outcome, total_weight),
+        "n_near_best": n_near_best(outcome, total_weight)[0],
         "converged": estimate.converged,
+        "ebic": extended_bic(estimate, total_weight),
     }
     if candidate.cv is not None:
         row["cv"], row["cv_se"] = candidate.cv

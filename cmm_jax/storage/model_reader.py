@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,9 @@ from cmm_jax.data.labels import Label, listing
 from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.structure import Parameters, Structure
-from cmm_jax.results.record import Candidate, Record
+from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
@@ -26,6 +27,7 @@ from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
 
 _SUM_TOLERANCE = 1e-8
 _LARGEST = 1e300
+_MOST_SOLUTIONS = 100
 _BYTES_PER_FILE_BYTE = 8
 _KINDS = {list: "a list", dict: "an object", str: "text", bool: "true or false", int: "a whole number"}
 
@@ -113,9 +115,12 @@ class _Node:
 
 
 def _record(root: _Node) -> tuple[Record, int]:
-    root["format_version"].whole(1)
+    version, total_weight = root["format_version"].whole(1), root["total_weight"].number(1 / _LARGEST)
     codebook = Codebook.from_json(root["columns"].value)
-    candidates = [_candidate(node, codebook) for node in root["candidates"].entries(1, MAX_CLASSES)]
+    candidates = [
+        _candidate(node, codebook, version, total_weight)
+        for node in root["candidates"].entries(1, MAX_CLASSES)
+    ]
     sizes = [candidate.outcome.estimate.n_classes for candidate in candidates]
     root["candidates"].require(sizes == sorted(set(sizes)), "have rising numbers of classes")
     root["n_classes"].require(root["n_classes"].of(int) in sizes, "be that of a candidate")
@@ -129,7 +134,7 @@ def _record(root: _Node) -> tuple[Record, int]:
     record = Record(
         codebook=codebook,
         n_rows=n_rows,
-        total_weight=root["total_weight"].number(1 / _LARGEST),
+        total_weight=total_weight,
         n_missing=root["n_missing"].whole(0, n_rows * len(codebook.names)),
         notices=root["notices"].texts(),
         criterion=criterion,
@@ -140,7 +145,7 @@ def _record(root: _Node) -> tuple[Record, int]:
     return record, root["n_classes"].value
 
 
-def _candidate(node: _Node, codebook: Codebook) -> Candidate:
+def _candidate(node: _Node, codebook: Codebook, version: int, total_weight: float) -> Candidate:
     outcome = Outcome(
         estimate=_estimate(node, codebook),
         chain_bics=tuple(entry.number() for entry in node["chain_bics"].entries()),
@@ -152,7 +157,36 @@ def _candidate(node: _Node, codebook: Codebook) -> Candidate:
     if node["cv"].value is not None:
         mean, error = node["cv"].entries(2, 2)
         cv = mean.number(), error.number(0)
-    return Candidate(outcome, node["entropy"].number(0), cv, node["warnings"].texts())
+    entropy, warnings = node["entropy"].number(0), node["warnings"].texts()
+    if version == 1:
+        return Candidate(with_solutions(outcome, total_weight), (entropy,), ((1.0,),), cv, warnings)
+
+    entries = node["solutions"].entries(1, _MOST_SOLUTIONS)
+    shown = [number for number, entry in enumerate(entries) if entry["model"].value is None]
+    node["solutions"].require(len(shown) == 1, "have one entry without a model, which is the candidate's own")
+    models = [node if entry["model"].value is None else entry["model"] for entry in entries]
+    solutions = tuple(
+        Solution(
+            outcome.estimate if model is node else _estimate(model, codebook),
+            entry["n_starts"].whole(0),
+            entry["classes_first"].of(bool),
+            entry["held"].of(bool),
+        )
+        for entry, model in zip(entries, models, strict=True)
+    )
+    node["solutions"].require(
+        len({one.estimate.n_classes for one in solutions}) == 1, "have one number of classes"
+    )
+    outcome = replace(
+        outcome,
+        solutions=solutions,
+        shortfalls=tuple(entry.number() for entry in node["shortfalls"].entries()),
+        out_of_time=node["out_of_time"].of(bool),
+    )
+    rows = (entry["agreements"].entries(len(entries), len(entries)) for entry in entries)
+    agreements = tuple(tuple(cell.number(-1, 1) for cell in row) for row in rows)
+    entropies = tuple(model["entropy"].number(0) for model in models)
+    return Candidate(outcome, entropies, agreements, cv, warnings, shown[0])
 
 
 def _structure(node: _Node, codebook: Codebook) -> Structure:

@@ -7,11 +7,12 @@ from typing import Any
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.results.modes import block_modes, block_names, cell_labels
+from cmm_jax.inference.em.smoothing import block_modes
+from cmm_jax.results.modes import block_names, cell_labels
 from cmm_jax.results.record import Candidate, Record
 
 FORMAT = "cmm_jax model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def model_json(record: Record, n_classes: int) -> str:
@@ -33,16 +34,35 @@ def model_json(record: Record, n_classes: int) -> str:
 
 def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
     outcome, estimate = candidate.outcome, candidate.outcome.estimate
+    solutions = [
+        {
+            "n_starts": int(solution.n_starts),
+            "classes_first": solution.classes_first,
+            "held": solution.held,
+            "agreements": candidate.agreements[number],
+            "model": None if number == candidate.shown else _model(codebook, solution.estimate, entropy),
+        }
+        for number, (solution, entropy) in enumerate(zip(outcome.solutions, candidate.entropies, strict=True))
+    ]
     return {
-        "loglik": float(estimate.loglik),
-        "converged": bool(estimate.converged),
-        "entropy": candidate.entropy,
         "cv": candidate.cv,
         "latent_class_bic": float(outcome.latent_class_bic),
         "searched": bool(outcome.searched),
         "chain_bics": list(map(float, outcome.chain_bics)),
+        "shortfalls": list(map(float, outcome.shortfalls)),
+        "out_of_time": bool(outcome.out_of_time),
         "limits_hit": outcome.limits_hit,
         "warnings": candidate.warnings,
+        **_model(codebook, estimate, candidate.entropies[candidate.shown]),
+        "solutions": solutions,
+    }
+
+
+def _model(codebook: Codebook, estimate: Estimate, entropy: float) -> dict[str, Any]:
+    return {
+        "loglik": float(estimate.loglik),
+        "converged": bool(estimate.converged),
+        "entropy": entropy,
         "blocks": block_names(codebook, estimate.structure),
         "classes": _classes(codebook, estimate),
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.structure import Parameters, Structure
 
 
@@ -16,6 +16,12 @@ def outcome_from(stored: dict[str, Any]) -> Outcome:
         searched=stored["searched"],
         limits_hit=tuple(stored["limits_hit"]),
         latent_class_bic=stored["latent_class_bic"],
+        solutions=tuple(
+            Solution(_estimate(one["estimate"]), one["n_starts"], one["classes_first"], one["held"])
+            for one in stored.get("solutions", ())
+        ),
+        shortfalls=tuple(stored.get("shortfalls", ())),
+        out_of_time=stored.get("out_of_time", False),
     )
 
 

@@ -10,12 +10,11 @@ import pandas as pd
 import pytest
 
 import cmm_jax as cmm
-from cmm_jax.inference.gibbs import explorer
 from cmm_jax.inference.search import best_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 TRUE_BLOCKS = (("a", "b"), ("c", "d"), ("e",), ("f",))
-QUICK = {"chains": 4, "sweeps": 16}
+QUICK = {"chains": 4}
 
 
 @pytest.fixture(scope="module")
@@ -69,8 +68,7 @@ def test_fractional_weights_reach_the_search(table):
 
 @pytest.mark.slow
 def test_large_data_is_explored_on_a_sample_and_fitted_on_all_rows(table, fit, monkeypatch):
-    monkeypatch.setattr(explorer, "SEARCH_ROWS", 250)
-    monkeypatch.setattr(best_model, "_TRIAL_ROWS", 150)
+    monkeypatch.setattr(best_model, "SEARCH_ROWS", 150)
     large = cmm.fit(table, 2, **QUICK)
     assert large.blocks == TRUE_BLOCKS
     assert large.loglik == pytest.approx(fit.loglik, abs=1e-3)
@@ -100,7 +98,7 @@ def test_one_number_of_modes_holds_for_every_searched_block_with_room(table):
 def test_a_limit_that_keeps_dependent_variables_apart_is_named(table, limit):
     ((name, value),) = limit.items()
     with pytest.warns(cmm.CmmWarning, match=f"{name}={value} was hit"):
-        found = cmm.fit(table, 1, chains=2, sweeps=8, **limit)
+        found = cmm.fit(table, 1, chains=2, **limit)
     assert ("a", "b") not in found.blocks
 
 
@@ -140,7 +138,7 @@ def test_an_interrupt_ends_a_long_search_and_its_threads(table):
     timer = threading.Timer(1.0, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        cmm.fit(table, range(1, 4), sweeps=5000)
+        cmm.fit(table, range(1, 4), chains=500)
     timer.join()
     assert not [thread for thread in set(threading.enumerate()) - before if "ThreadPool" in thread.name]
 

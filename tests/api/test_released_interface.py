@@ -12,7 +12,11 @@ from cmm_jax.cli.parser import build_parser
 RELEASE = Path(__file__).parents[1] / "storage" / "release_0_1"
 SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
 FLAGS = json.loads((RELEASE / "flags.json").read_text())
-CHANGED_DEFAULTS = set()
+CHANGED_DEFAULTS = {
+    (name, argument)
+    for name in ("cmm_jax:fit", "cmm_jax.sklearn:ConditionalModes")
+    for argument in ("criterion", "sweeps")
+}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

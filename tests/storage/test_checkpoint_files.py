@@ -163,11 +163,11 @@ def test_a_fit_resumes_after_its_last_finished_number_of_classes(tmp_path, monke
     unbroken = cmm.fit(tiny_table(), [1, 2, 3], **LATENT_CLASS)
     run, asked = Search.run, []
 
-    def stop_once_at_three(search, count, progress):
+    def stop_once_at_three(search, count, *arguments):
         asked.append(count)
         if count == 3 and asked.count(3) == 1:
             raise KeyboardInterrupt
-        return run(search, count, progress)
+        return run(search, count, *arguments)
 
     monkeypatch.setattr(Search, "run", stop_once_at_three)
     with pytest.raises(KeyboardInterrupt):

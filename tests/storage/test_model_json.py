@@ -107,7 +107,7 @@ def test_format_version_1_stays_readable():
         (b"[" * 100_000, "not valid JSON"),
         (b'{"name": "other"}', "not a cmm_jax model"),
         (b"[1, 2]", "not a cmm_jax model"),
-        (b'{"format": "cmm_jax model", "format_version": 2}', "newer.*Upgrade"),
+        (b'{"format": "cmm_jax model", "format_version": 99}', "newer.*Upgrade"),
         (
             VERSION_1.read_bytes().replace(b'"floor"', b'"flour"'),
             r"classes\[0\].blocks\[0\] must have.*'floor'",

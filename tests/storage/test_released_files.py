@@ -52,8 +52,9 @@ def test_a_posterior_file_is_summarised(table):
 
 
 def test_a_stopped_fit_keeps_its_finished_classes(table, searched):
-    resumed, released = cmm.fit(table, checkpoint="stopped_fit", **FIT), cmm.load("model.json")
-    for count in (1, 2, 3):
+    with pytest.warns(cmm.CmmWarning, match="will differ from an unbroken one"):
+        resumed, released = cmm.fit(table, checkpoint="stopped_fit", **FIT), cmm.load("model.json")
+    for count in (1, 2):
         pd.testing.assert_frame_equal(resumed.candidates[count].modes, released.candidates[count].modes)
     assert cmm.fit(table, checkpoint="stopped_fit", **FIT).selection.equals(resumed.selection)
     assert searched == [3]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from cmm_jax.inference.rows import Rows
 
@@ -15,8 +15,13 @@ _MAX_LEVELS = 16  # further levels are folded onto these; only a ranking is need
 _COLUMNS_AT_ONCE = 1024
 
 
-def nearest_variables(rows: Rows, n_levels: Sequence[int]) -> Int[np.ndarray, "variables neighbours"]:
-    """For each variable, the others with the largest standardised chi-square against it."""
+def nearest_variables(
+    rows: Rows,
+    n_levels: Sequence[int],
+    count: int = N_NEIGHBOURS,
+    classes: Float[np.ndarray, "classes rows"] | None = None,
+) -> Int[np.ndarray, "variables neighbours"]:
+    """For each variable, those with the largest standardised chi-square against it, within any `classes`."""
     step = -(-len(rows.weights) // _MAX_ROWS)
     codes, weights = rows.codes[::step], rows.weights[::step]
     n_variables = len(n_levels)
@@ -26,7 +31,11 @@ def nearest_variables(rows: Rows, n_levels: Sequence[int]) -> Int[np.ndarray, "v
     np.put_along_axis(indicators, first_column + codes % levels, codes >= 0, axis=1)
     shares = (weights / weights.sum()).astype(np.float32)
     means = shares @ indicators
-    residuals = (indicators - means) / np.sqrt(means + 1e-12) * np.sqrt(shares)[:, None]
+    expected = means
+    if classes is not None:
+        member = classes[:, ::step].astype(np.float32)
+        expected = member.T @ ((member * shares) @ indicators / (member @ shares + 1e-12)[:, None])
+    residuals = (indicators - expected) / np.sqrt(means + 1e-12) * np.sqrt(shares)[:, None]
 
     neighbours = []
     at_once = max(1, _COLUMNS_AT_ONCE // int(levels.max()))
@@ -39,5 +48,5 @@ def nearest_variables(rows: Rows, n_levels: Sequence[int]) -> Int[np.ndarray, "v
         strength = (chi_square - freedom) / np.sqrt(freedom)
         strength[np.arange(len(variables)), variables] = -np.inf
         ranked = np.argsort(-strength, axis=1, kind="stable")
-        neighbours.append(ranked[:, : max(1, min(N_NEIGHBOURS, n_variables - 1))])
+        neighbours.append(ranked[:, : max(1, min(count, n_variables - 1))])
     return np.concatenate(neighbours).astype(np.int32)

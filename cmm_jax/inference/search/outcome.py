@@ -8,13 +8,24 @@ from cmm_jax.inference.em.estimate import Estimate
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """The best model, with what is needed to judge the search that found it."""
+class Solution:
+    """The best model of one clustering. `held` says that EM was kept from moving its classes."""
 
     estimate: Estimate
-    chain_bics: tuple[
-        float, ...
-    ]  # the best BIC each chain led to; each final EM start's if nothing was searched
+    n_starts: int
+    classes_first: bool = False
+    held: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The chosen model, with its rivals and what is needed to judge the search that found it."""
+
+    estimate: Estimate
+    chain_bics: tuple[float, ...]  # of the final EM starts if nothing was searched; of release 0.1's chains
     searched: bool
     limits_hit: tuple[str, ...]  # the options, such as "max_block_cells", that kept the best blocks apart
     latent_class_bic: float
+    solutions: tuple[Solution, ...] = ()  # the chosen one first; release 0.1 kept none
+    shortfalls: tuple[float, ...] = ()  # how far each independent search ended from the best extended BIC
+    out_of_time: bool = False

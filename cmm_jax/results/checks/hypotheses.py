@@ -12,12 +12,12 @@ from cmm_jax.data.limits import MAX_TEST_STARTS
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate, random_starts
 from cmm_jax.inference.em.replicates import refit
+from cmm_jax.inference.em.smoothing import smoothed_parameters
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results.checks import resampling
 from cmm_jax.results.checks.association import association, association_by_class
 from cmm_jax.results.checks.resampling import Replicate
-from cmm_jax.results.modes import smoothed_parameters
 from cmm_jax.results.prediction import score_rows
 
 _NULL_RANDOM_STARTS = 3

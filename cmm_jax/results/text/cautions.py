@@ -6,8 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cmm_jax.results.record import NEAR_BEST_BIC, Record, n_near_best
+from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes
+from cmm_jax.results.text.rivals import tie_warning
 
 _EMPTY_CLASS_ROWS = 0.5
 _TINY_CLASS_ROWS = 5
@@ -15,13 +17,14 @@ _TINY_CLASS_ROWS = 5
 
 def counted(count: float, noun: str) -> str:
     """A count with its noun, such as "1 class" or "3 classes"."""
-    plural = "" if count == 1 else "es" if noun.endswith("s") else "s"
+    plural = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{count:,.10g} {noun}{plural}"
 
 
 def cautions(record: Record, n_classes: int) -> Iterator[str]:
     yield from _about_the_estimate(record, n_classes)
     yield from _about_the_search(record, n_classes)
+    yield from tie_warning(record.candidates[n_classes], record.total_weight)
     if len(record.candidates) > 1 and n_classes == best_n_classes(record):
         yield from _about_the_choice(record, n_classes)
 
@@ -52,14 +55,24 @@ def _about_the_search(record: Record, n_classes: int) -> Iterator[str]:
             f"The limit {limit}{value} was hit: it kept variables apart that the data would put in one "
             "block, so some dependence between blocks may remain."
         )
-    n_agreeing = n_near_best(outcome, record.total_weight)
-    if len(outcome.chain_bics) > 1 and n_agreeing <= 1:
-        how_many = "Only one" if n_agreeing else "None"  # the latent class model can beat every chain
-        runs, remedy = ("chains", "more chains") if outcome.searched else ("final EM starts", "another seed")
+    n_agreeing, n_runs = n_near_best(outcome, record.total_weight)
+    if outcome.out_of_time:
         yield (
-            f"{how_many} of {len(outcome.chain_bics)} {runs} came within {NEAR_BEST_BIC:g} of the best BIC, "
-            f"so a better model may exist. Fit again with {remedy}."
+            f"The search for {counted(n_classes, 'class')} was cut short by max_seconds, so a better model "
+            "may exist, and another run may differ. Give it more time."
         )
+    elif n_runs > 1 and n_agreeing <= 1:
+        how_many = "Only one" if n_agreeing else "None"  # the latent class model can beat every chain
+        remedy = "more chains" if outcome.searched else "more starts"
+        yield (
+            f"{how_many} of {runs_of(outcome, n_runs)} reached the best model or came near it, "
+            f"so a better one may exist. Fit again with {remedy}."
+        )
+
+
+def runs_of(outcome: Outcome, count: int) -> str:
+    noun = "independent search" if outcome.shortfalls else "chain" if outcome.searched else "final EM start"
+    return counted(count, noun)
 
 
 def _about_the_choice(record: Record, n_classes: int) -> Iterator[str]:
@@ -69,5 +82,12 @@ def _about_the_choice(record: Record, n_classes: int) -> Iterator[str]:
     elif n_classes == min(record.candidates) and n_classes > 1:
         yield f"{preference}, the fewest that were tried. Try fewer."
     stalled = [size for size, other in record.candidates.items() if not other.outcome.estimate.converged]
+    hurried = [
+        str(size)
+        for size, other in record.candidates.items()
+        if other.outcome.out_of_time and size != n_classes
+    ]
+    if hurried:
+        yield f"Time ran out with {', '.join(hurried)} classes, which may have affected the choice."
     if others := [str(size) for size in stalled if size != n_classes]:
         yield f"EM did not converge with {', '.join(others)} classes, which may have affected the choice."

@@ -8,12 +8,15 @@ import numpy as np
 
 from cmm_jax.data.labels import Label
 from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.smoothing import BlockModes, block_modes
+from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.model.identifiability import identifiability_established
 from cmm_jax.results import modes
-from cmm_jax.results.record import NEAR_BEST_BIC, Record, n_near_best
+from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria
-from cmm_jax.results.text.cautions import counted
+from cmm_jax.results.text.cautions import counted, runs_of
 from cmm_jax.results.text.document import Section, Table, as_html, as_text
+from cmm_jax.results.text.rivals import solutions_section
 
 _MOST_BLOCKS = 20
 _MOST_MODES = 5
@@ -22,6 +25,7 @@ _LONGEST_LABEL = 40
 _SELECTION_COLUMNS = {
     "loglik": ("log-likelihood", ",.2f"),
     "n_params": ("parameters", ","),
+    "ebic": ("extended BIC", ",.2f"),
     "bic": ("BIC", ",.2f"),
     "aic": ("AIC", ",.2f"),
     "sabic": ("adjusted BIC", ",.2f"),
@@ -61,6 +65,8 @@ def _sections(record: Record, n_classes: int) -> Iterator[Section]:
     yield Section(f"Conditional Modes Model with {counted(n_classes, 'class')}", overview(record, n_classes))
     if len(record.candidates) > 1:
         yield selection_section(record)
+    if len(candidate.outcome.solutions) > 1:
+        yield solutions_section(candidate, record.total_weight)
     yield _classes(record, candidate.outcome.estimate)
     yield from block_sections(record, candidate.outcome.estimate)
 
@@ -71,27 +77,27 @@ def overview(record: Record, n_classes: int) -> list[str]:
     estimate, n_variables = outcome.estimate, len(record.codebook.names)
     weighted = "" if record.total_weight == record.n_rows else f" of total weight {record.total_weight:,.8g}"
     missing = f"{counted(record.n_missing, 'cell')} ({record.n_missing / (record.n_rows * n_variables):.1%})"
-    runs = counted(len(outcome.chain_bics), "chain" if outcome.searched else "final EM start")
+    n_agreeing, n_runs = n_near_best(outcome, record.total_weight)
     established = identifiability_established(estimate.n_modes)
     return [
         f"Data: {counted(record.n_rows, 'row')}{weighted} and {counted(n_variables, 'variable')}; "
         f"{missing if record.n_missing else 'no cell'} read as missing.",
         f"Fit: log-likelihood {estimate.loglik:.2f}, {counted(estimate.n_params, 'parameter')}, "
-        f"BIC {estimate.bic(record.total_weight):.2f} (smaller is better).",
+        f"BIC {estimate.bic(record.total_weight):.2f}, "
+        f"extended BIC {extended_bic(estimate, record.total_weight):.2f} (smaller is better).",
         f"The ordinary latent class model with as many classes has BIC {outcome.latent_class_bic:.2f}.",
-        f"Search: {n_near_best(outcome, record.total_weight)} of {runs} reached the best model "
-        f"(within {NEAR_BEST_BIC:g} of its BIC).",
+        f"Search: {n_agreeing} of {runs_of(outcome, n_runs)} reached the best model or came near it.",
         "Identifiability: established."
         if established
         else "Identifiability: not established. The test is only sufficient, so the model may still be "
-        "identifiable; see whether other seeds give the same classes.",
+        "identifiable; fit.solutions and fit.stability() show how firm the classes are.",
     ]
 
 
 def selection_section(record: Record) -> Section:
     rows = {size: criteria(candidate, record.total_weight) for size, candidate in record.candidates.items()}
     best = best_n_classes(record)
-    hidden = {"aic", "sabic", "icl"} - {record.criterion}
+    hidden = {"ebic", "aic", "sabic", "icl"} - {record.criterion}
     columns = {name: form for name, form in _SELECTION_COLUMNS.items() if name in rows[best].keys() - hidden}
     cells = [
         [f"{'* ' * (size == best)}{size}", *(format(row[name], form) for name, (_, form) in columns.items())]
@@ -129,7 +135,7 @@ def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
     labels = modes.cell_labels(record.codebook, estimate.structure)
     kappa, rho = modes.complexity(estimate), modes.strength(estimate)
     rows: list[list[list[str]]] = [[] for _ in names]
-    for found in modes.block_modes(estimate):
+    for found in block_modes(estimate):
         place = found.class_, found.block
         lead = [str(found.class_), f"{kappa[place]:.2f}", f"{rho[place]:.2f}"]
         for line in _mode_lines(found, labels):
@@ -146,7 +152,7 @@ def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
         )
 
 
-def _mode_lines(found: modes.BlockModes, labels: Sequence[tuple[Label, ...]]) -> Iterator[tuple[str, str]]:
+def _mode_lines(found: BlockModes, labels: Sequence[tuple[Label, ...]]) -> Iterator[tuple[str, str]]:
     shown = len(found.cells) if len(found.cells) <= _MOST_MODES + 1 else _MOST_MODES
     for cell, probability in zip(found.cells[:shown], found.probs, strict=False):
         yield f"{probability:.3f}", _joined(labels[cell])

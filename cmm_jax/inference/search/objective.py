@@ -1,0 +1,34 @@
+"""The extended BIC that the search climbs: BIC, and a charge for choosing the modes.
+
+Plain BIC gets the modes' places for free, and a search then finds places in noise that predict nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import gammaln
+
+from cmm_jax.inference.em.estimate import Estimate
+
+# docs/validation.md compares other weights.
+PLACES_WEIGHT, NUMBER_WEIGHT = 0.75, 1.0
+
+
+def choice_charge(
+    n_cells: Int[np.ndarray, "..."], n_modes: Int[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
+    """In nats, for how many cells are modes and which. A block with every cell free chooses nothing."""
+    places = gammaln(n_cells + 1) - gammaln(n_modes + 1) - gammaln(n_cells - n_modes + 1)
+    charge = PLACES_WEIGHT * places + NUMBER_WEIGHT * np.log(n_cells - 1.0)
+    return np.where(n_modes < n_cells - 1, charge, 0.0)
+
+
+def extended_bic(estimate: Estimate, total_weight: float) -> float:
+    charges = choice_charge(np.array(estimate.structure.n_cells), estimate.n_modes)
+    return estimate.bic(total_weight) + 2 * float(charges.sum())
+
+
+def tie_margin(ebic: float) -> float:
+    """Models closer than this in extended BIC count as equally good."""
+    return max(2.0, 5e-4 * abs(ebic))

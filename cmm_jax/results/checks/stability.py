@@ -1,0 +1,80 @@
+"""`Fit.stability`: the search repeated on resampled rows, by class and by row."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
+from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.search.stability import refit_resampled
+from cmm_jax.results.prediction import score_rows
+from cmm_jax.results.record import Candidate, Record
+from cmm_jax.runtime.progress import progress_bar
+
+_RECOVERED, _DISSOLVED = 0.75, 0.5  # Hennig's thresholds
+_SEARCHES, _STARTS = 2, 12
+
+
+class Stability(NamedTuple):
+    by_class: pd.DataFrame
+    by_row: pd.DataFrame
+
+
+def stability(
+    record: Record, candidate: Candidate, table: Rows, index: pd.Index, n_replicates: int, seed: int
+) -> Stability:
+    estimate = candidate.outcome.estimate
+    codes, places = np.unique(table.codes, axis=0, return_inverse=True)
+    rows = Rows(codes, np.bincount(places, table.weights))
+
+    def classify(model: Estimate, total_weight: float) -> Int[np.ndarray, " rows"]:
+        return score_rows(
+            model.structure, smoothed_parameters(model, total_weight), codes
+        ).class_probs.argmax(axis=1)
+
+    plan, rivals = _plan(record, candidate, seed), [one.estimate for one in candidate.outcome.solutions]
+    with progress_bar("Resampling", None) as advance:
+        found = refit_resampled(rows, plan, estimate, rivals, classify, n_replicates, advance)
+    labels, jaccard = classify(estimate, record.total_weight), pd.DataFrame(found.jaccard)
+    sizes = pd.Series(np.bincount(labels, rows.weights, estimate.n_classes))
+    by_class = {
+        "size": sizes,
+        "jaccard": jaccard.mean(),
+        "jaccard_se": jaccard.sem(),
+        "recovered": (jaccard > _RECOVERED).sum() / jaccard.count(),
+        "dissolved": (jaccard <= _DISSOLVED).sum() / jaccard.count(),
+        "stays": np.bincount(labels, rows.weights * found.stays, estimate.n_classes) / sizes,
+    }
+    # A class that is no row's likeliest cannot come back.
+    empty = {"jaccard": 0.0, "jaccard_se": 0.0, "recovered": 0.0, "dissolved": 1.0, "stays": 0.0}
+    return Stability(
+        pd.DataFrame(by_class).fillna(empty).rename_axis("class"),
+        pd.DataFrame({"class": labels[places], "stays": found.stays[places]}, index),
+    )
+
+
+def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
+    """The options that led to this fit. A file of format 1 only says whether anything was searched."""
+    settings, outcome = record.settings, candidate.outcome
+    n_modes = settings.get("n_modes") if outcome.searched else outcome.estimate.n_modes
+    if not isinstance(n_modes, int | np.ndarray):
+        n_modes = ALL_MODES if n_modes == "all" else FREE
+    classes_first = candidate.solution.classes_first and (
+        candidate.shown or settings.get("prefer") == "classes"
+    )
+    return Plan(
+        n_levels=record.codebook.n_levels,
+        blocks=outcome.estimate.structure if settings.get("blocks_given") or not outcome.searched else None,
+        n_modes=n_modes,
+        limits=Limits(**{name: settings[name] for name in Limits._fields if name in settings}),
+        seed=seed,
+        chains=_SEARCHES,
+        starts=_STARTS,
+        prefer="classes" if classes_first else "density",
+    )

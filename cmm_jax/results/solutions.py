@@ -1,0 +1,43 @@
+"""The distinct clusterings found at one number of classes, side by side."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from cmm_jax.inference.search.agreement import SAME_CLUSTERING
+from cmm_jax.inference.search.objective import extended_bic, tie_margin
+from cmm_jax.results.record import Candidate
+from cmm_jax.results.selection import model_criteria
+
+
+def solutions_table(candidate: Candidate, total_weight: float) -> pd.DataFrame:
+    """`agreement` and `tied` compare each solution with the one that is shown."""
+    own, rows = extended_bic(candidate.outcome.estimate, total_weight), []
+    listed = zip(
+        candidate.outcome.solutions, candidate.entropies, candidate.agreements[candidate.shown], strict=True
+    )
+    for solution, entropy, agreement in listed:
+        estimate = solution.estimate
+        ebic, criteria = extended_bic(estimate, total_weight), model_criteria(estimate, entropy, total_weight)
+        rows.append(
+            {
+                "ebic": ebic,
+                **{name: criteria[name] for name in ("bic", "icl", "loglik", "n_params", "entropy")},
+                "n_blocks": len(estimate.structure.blocks),
+                "class_sizes": tuple(np.round(estimate.parameters.proportions * total_weight, 1).tolist()),
+                "n_starts": solution.n_starts,
+                "agreement": agreement,
+                "tied": agreement < SAME_CLUSTERING and abs(ebic - own) <= tie_margin(own),
+                "classes_first": solution.classes_first,
+            }
+        )
+    return pd.DataFrame(rows).rename_axis("solution")
+
+
+def main_rival(candidate: Candidate, total_weight: float) -> int | None:
+    """The other solution most worth a look: a tied one, classes first, or else the best."""
+    others = solutions_table(candidate, total_weight).drop(index=candidate.shown)
+    others["differs"] = others["classes_first"] & (others["agreement"] < SAME_CLUSTERING)
+    ranked = others.sort_values(["tied", "differs", "ebic"], ascending=[False, False, True])
+    return int(ranked.index[0]) if len(ranked) else None
