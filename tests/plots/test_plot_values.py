@@ -57,7 +57,7 @@ def test_every_class_shows_its_first_mode():
 def test_profile_cells_are_the_profiles_table():
     fit = case("small")[1]
     ax = plots.profiles(fit, variables=["e", "b"])
-    rows = [("e", "yes"), ("b", "high"), ("b", "low"), ("b", "mid")]
+    rows = [("e", "yes"), ("b", "low"), ("b", "mid"), ("b", "high")]
     assert row_labels(ax) == [" = ".join(row) for row in rows]
     np.testing.assert_allclose(ax.collections[0].get_array().compressed(), fit.profiles().loc[rows].stack())
 
