@@ -16,11 +16,11 @@ from cmm_jax.inference.plan import ALL_MODES, FREE, Plan, Stream, capped_modes
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.inference.search.agreement import adjusted_rand
 from cmm_jax.inference.search.binding_limits import binding_limits
+from cmm_jax.inference.search.classes_first import best_blocks_within
 from cmm_jax.inference.search.climbing.ascent import Model, regroup
 from cmm_jax.inference.search.climbing.catalogue import Catalogue
 from cmm_jax.inference.search.climbing.conversion import as_estimate, as_model, settle, shares_under
 from cmm_jax.inference.search.climbing.move_book import MoveBook
-from cmm_jax.inference.search.climbing.reassembly import reassemble
 from cmm_jax.inference.search.climbing.terrain import Terrain
 from cmm_jax.inference.search.finishing import Finisher
 from cmm_jax.inference.search.objective import tie_margin
@@ -129,8 +129,7 @@ class Search:
             distinct = [
                 one for one in distinct if best - one[0].score < _RIVAL_MARGINS * tie_margin(2 * best) / 2
             ]
-        if not terrain.blocks_held and not terrain.is_late():
-            anchor = reassemble(terrain, anchor, budget / 30, also=evolution.best.blocks)
+        anchor = best_blocks_within(terrain, anchor, budget / 8, evolution.best.blocks)
 
         whole = replace(terrain, rows=self.rows) if self._sampled else terrain
         models = [model for model, _ in distinct]

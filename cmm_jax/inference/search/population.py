@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cmm_jax.inference.search.breeding import Child, breed, fresh_start
+from cmm_jax.inference.search.breeding import Litter, breed, fresh_start
 from cmm_jax.inference.search.climbing.ascent import Model, climb, regroup, run_em
 from cmm_jax.inference.search.climbing.catalogue import Blocks
 from cmm_jax.inference.search.climbing.reassembly import reassemble
@@ -20,11 +20,11 @@ from cmm_jax.inference.search.objective import tie_margin
 _KEPT = 3  # models of a search; one more with each joining
 _SAME = 0.05  # in nats
 _TWINS = 0.02  # in nats a row
-_BLUR_STEPS = 3
+_BLUR, _BLUR_STEPS = 0.3, 6
+_TRIAL_STEPS = 6
 _PATIENCE = 3  # generations without a better model
 _LARGEST_BROOD = 32
 _OVERTIME = 2.5  # budgets for searches that are not even tied
-_FEW_VARIABLES = 8  # with no more than these, single moves reach every partition
 
 
 class Evolution:
@@ -57,7 +57,7 @@ class Evolution:
         """Returns the best score of each search that stayed independent. Founders are dealt out in turn."""
         terrain, begun = self.terrain, self.terrain.work
         self._searches = [[] for _ in range(n_searches)]
-        starts = [(place % n_searches, Child(model)) for place, model in enumerate(founders)]
+        starts = [(place % n_searches, Litter([model])) for place, model in enumerate(founders)]
         starts += [
             (place, fresh_start(terrain, self.first_blocks, self.n_classes, place))
             for place in range(n_searches)
@@ -128,32 +128,45 @@ class Evolution:
         )
 
     def _reassemble(self) -> None:
-        if self.terrain.blocks_held or len(self.terrain.digits) <= _FEW_VARIABLES:
-            return
         children = []
         for place, (top, *_) in enumerate(self._searches):
             if (place, top.blocks) not in self._reassembled:
                 model = reassemble(self.terrain, top, self.budget / 8)
                 self._reassembled |= {(place, top.blocks), (place, model.blocks)}
                 if model.blocks != top.blocks:
-                    children.append((place, Child(model)))
+                    children.append((place, Litter([model])))
         self._raise(children)
 
-    def _raise(self, children: list[tuple[int, Child]]) -> None:
-        """Climb from each child, and offer the summit to the search that it came from."""
+    def _raise(self, litters: list[tuple[int, Litter]]) -> None:
+        """Climb from the best of each litter, and offer the summit to the search that it came from."""
         terrain, searches = self.terrain, self._searches
-        regroup(terrain, [child.model for _, child in children if child.regroup_first])
+        regroup(terrain, [litter.tries[0] for _, litter in litters if litter.regroup_first])
         known = {(place, model.blocks) for place, models in enumerate(searches) for model in models}
-        children = [
-            (place, child)
-            for place, child in children
-            if not (child.regroup_first and (place, child.model.blocks) in known)
+        litters = [
+            (place, litter)
+            for place, litter in litters
+            if not (litter.regroup_first and (place, litter.tries[0].blocks) in known)
         ]
         if self.n_classes > 1:
-            run_em(terrain, [child.model for _, child in children if child.blurred], _BLUR_STEPS, blur=1.0)
+            blurred = [model for _, litter in litters if litter.blurred for model in litter.tries]
+            run_em(terrain, blurred, _BLUR_STEPS, blur=_BLUR)
+        run_em(
+            terrain, [model for _, (tries, *_) in litters if len(tries) > 1 for model in tries], _TRIAL_STEPS
+        )
+        children = [(place, self._best_novelty(litter.tries, searches[place])) for place, litter in litters]
         bars = [searches[place][0].score if searches[place] else -np.inf for place, _ in children]
-        climb(terrain, [child.model for _, child in children], bars)
+        climb(terrain, [child for _, child in children], bars)
         for place, child in children:
-            self.on_summit(child.model)
-            searches[place].append(child.model)
+            self.on_summit(child)
+            searches[place].append(child)
         self._searches = list(map(self._select, searches))
+
+    def _best_novelty(self, tries: list[Model], known: list[Model]) -> Model:
+        """The best try has often only slid back to its parent."""
+        if len(tries) == 1:
+            return tries[0]
+        ranked = sorted(tries, key=lambda model: -model.score)
+        novel = (model for model in ranked if not any(self._are_twins(model, other) for other in known))
+        chosen = next(novel, ranked[0])
+        chosen.score = -np.inf
+        return chosen

@@ -70,7 +70,8 @@ def _tally_of(terrain: Terrain, models: Sequence[Model]) -> tuple[Tally, Int[np.
 def run_em(terrain: Terrain, models: Sequence[Model], n_steps: int, blur: float = 0.0) -> list[float]:
     """EM with the numbers of modes chosen at every step, in place. Returns each model's last gain.
 
-    `blur` is a number of rows spread evenly over each block. It lets rows enter cells of probability 0.
+    With `blur`, every cell is free and each block gets so many more rows, spread evenly. That loosens a
+    model: its modes no longer hold the classes, and rows can enter cells of probability 0.
     """
     sizes = [model.shares.shape[1] * (len(model.blocks) + len(model.shares)) for model in models]
     terrain.catalogue.list_new()  # before the threads read it
@@ -86,16 +87,17 @@ def _em_together(
     weights, total = terrain.rows.weights, terrain.total_weight
     shares = np.stack([model.shares for model in models], axis=1)
     class_charge = (len(shares) - 1) * np.log(total) / 2
-    probs, leapt = None, shares
+    probs, leapt, charges = None, shares, np.zeros(len(models))
     scores, run = np.full(len(models), -np.inf), np.zeros(len(models))
     best, best_shares, best_logliks = scores, shares.copy(), np.empty(shares.shape[1:])
     for step in range(n_steps):
         sizes = leapt @ weights + 1e-10
-        modes = tally.fit(tally.spread(tally.count(leapt), probs))
-        probs = modes.probs
+        counts = tally.spread(tally.count(leapt), probs)
         if blur:
-            part = blur / (blur + sizes[:, owner])
-            probs = probs * tally.by_cell(1 - part) + tally.by_cell(part / tally.n_cells)
+            probs = tally.free_probs(counts, blur)
+        else:
+            modes = tally.fit(counts)
+            probs, charges = modes.probs, np.bincount(owner, modes.charges.sum(axis=0))
         joint = tally.log_probs(probs)
         joint += np.log(sizes / sizes.sum(axis=0))[..., None]
         peak = joint.max(axis=0)
@@ -104,10 +106,7 @@ def _em_together(
         relative = following.sum(axis=0)
         following /= relative
         logliks = np.log(relative) + peak
-        earlier, scores = (
-            scores,
-            logliks @ weights - np.bincount(owner, modes.charges.sum(axis=0)) - class_charge,
-        )
+        earlier, scores = scores, logliks @ weights - charges - class_charge
         gains = scores - earlier
         better = (scores > best) | bool(blur)
         if step >= n_steps - 3:

@@ -14,6 +14,7 @@ from cmm_jax.inference.search.climbing.ascent import Model, score_blocks
 from cmm_jax.inference.search.climbing.catalogue import Blocks
 from cmm_jax.inference.search.climbing.terrain import Terrain
 
+_FEW_VARIABLES = 8  # with no more than these, single moves reach every partition
 _MOST_BLOCKS = 4000
 _SHORTLIST = 8  # blocks for each variable that go on from the linear program to the integer one
 _MOST_NODES = 50
@@ -21,6 +22,8 @@ _MOST_NODES = 50
 
 def reassemble(terrain: Terrain, model: Model, effort: float, also: Blocks = ()) -> Model:
     """The best such partition under `model`'s classes. Blocks are scored for `effort`, `also` first."""
+    if terrain.blocks_held or len(terrain.digits) <= _FEW_VARIABLES:
+        return replace(model)
     from scipy.optimize import LinearConstraint, linprog, milp  # slow to import, and rarely needed
 
     catalogue = terrain.catalogue

@@ -118,6 +118,18 @@ class Tally:
         self.work += 40_000 * len(self._tiers) + 25 * counts.size + 150 * found.scores.size
         return found
 
+    def free_probs(
+        self, counts: Float[np.ndarray, "classes cells"], blur: float
+    ) -> Float[np.ndarray, "classes cells"]:
+        """The M step with every cell free, and `blur` rows spread evenly over each block."""
+        probs = np.empty(counts.shape)
+        for tier in self._tiers:
+            cells = counts[:, tier.cells].reshape(len(counts), *tier.charge.shape)
+            cells = cells + tier.least * (blur / TINY / self.n_cells[tier.pairs, None])
+            probs[:, tier.cells] = (cells / cells.sum(axis=-1, keepdims=True)).reshape(len(counts), -1)
+        self.work += 10_000 * len(self._tiers) + 5 * counts.size
+        return probs
+
     def best_modes(self, counts: Float[np.ndarray, "classes patterns"], gap_steps: int = 1) -> Modes:
         """The M step from nothing but the counts of the patterns."""
         modes = self.fit(self.spread(counts, None))
@@ -144,9 +156,6 @@ class Tally:
         logs = np.log(self._pattern_probs(probs) if self.terrain.has_gaps else probs)
         return _product(self._seen_by_row, logs).reshape(len(probs), -1, len(self.terrain.rows.weights))
 
-    def by_cell(self, values: Float[np.ndarray, "... pairs"]) -> Float[np.ndarray, "... cells"]:
-        return values[..., self._cell_pair]
-
     def _pattern_probs(
         self, probs: Float[np.ndarray, "classes cells"]
     ) -> Float[np.ndarray, "classes patterns"]:
@@ -165,7 +174,6 @@ class Tally:
             self._tiers.append(_Tier(pairs, cells, *prices[:, np.searchsorted(sizes, self.n_cells[pairs])]))
             self.first_cell[pairs] = np.arange(cells.start, cells.stop, width)
             self.n_slots = cells.stop
-        self._cell_pair = np.concatenate([tier.pairs.repeat(tier.charge.shape[1]) for tier in self._tiers])
 
     def _find_patterns(
         self,

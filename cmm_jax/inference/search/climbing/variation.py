@@ -15,36 +15,40 @@ from cmm_jax.inference.search.climbing.ascent import Model, score_blocks
 from cmm_jax.inference.search.climbing.catalogue import Blocks
 from cmm_jax.inference.search.climbing.terrain import Terrain
 
-Shares = Float[np.ndarray, "classes rows"]
-
 
 def gather(
-    rng: np.random.Generator, terrain: Terrain, chances: Float[np.ndarray, " rows"], n_classes: int
-) -> Shares:
+    terrain: Terrain, chances: Float[np.ndarray, " rows"], n_classes: int, n_tries: int = 1
+) -> Float[np.ndarray, "tries classes rows"]:
     """Soft classes round rows drawn by `chances`, as seen on a random share of the variables."""
+    rng = terrain.rng
     digits = terrain.digits[rng.random(len(terrain.digits)) < rng.uniform(0.2, 1.0)]
-    distances = np.empty((n_classes, len(chances)))
-    far = np.ones(len(chances))
+    counted = rng.uniform(0.5, 1.5, (n_tries, 1, len(digits)))
+    distances = np.empty((n_tries, n_classes, len(chances)))
+    far = np.ones((n_tries, len(chances)))
     for number in range(n_classes):
-        distances[number] = (digits != digits[:, draw(rng, chances * far), None]).sum(axis=0)
-        far = distances[: number + 1].min(axis=0) ** 2 + 1e-3
+        running = (chances * far).cumsum(axis=1)
+        centres = (running < rng.random((n_tries, 1)) * running[:, -1:]).sum(axis=1)
+        distances[:, number] = (counted @ (digits != digits.T[centres, :, None]))[:, 0]
+        far = distances[:, : number + 1].min(axis=1) ** 2 + 1e-3
     distances += rng.random(distances.shape)
-    closeness = np.exp(2 * (distances.min(axis=0) - distances))
-    return closeness / closeness.sum(axis=0)
+    closeness = np.exp(2 * (distances.min(axis=1, keepdims=True) - distances))
+    return closeness / closeness.sum(axis=1, keepdims=True)
 
 
-def random_blocks(rng: np.random.Generator, terrain: Terrain) -> Blocks:
+def random_blocks(terrain: Terrain) -> Blocks:
     catalogue = terrain.catalogue
-    return catalogue.partition(random_structure(rng, catalogue.n_levels, catalogue.limits).blocks)
+    return catalogue.partition(random_structure(terrain.rng, catalogue.n_levels, catalogue.limits).blocks)
 
 
-def fresh(rng: np.random.Generator, terrain: Terrain, blocks: Blocks, n_classes: int) -> Model:
-    return Model(blocks, gather(rng, terrain, terrain.rows.weights, n_classes))
+def fresh(terrain: Terrain, blocks: Blocks, n_classes: int, n_tries: int) -> list[Model]:
+    return [
+        Model(blocks, shares) for shares in gather(terrain, np.sqrt(terrain.rows.weights), n_classes, n_tries)
+    ]
 
 
-def move_class(rng: np.random.Generator, terrain: Terrain, model: Model) -> Model:
+def move_class(terrain: Terrain, model: Model) -> Model:
     """Give up one class, and found another by splitting one or round a row that fits badly."""
-    weights, shares = terrain.rows.weights, model.shares.copy()
+    rng, weights, shares = terrain.rng, terrain.rows.weights, model.shares.copy()
     sizes = shares @ weights + 1e-6
     overlap = (np.sqrt(shares) * weights) @ np.sqrt(shares).T / np.minimum.outer(sizes, sizes)
     np.fill_diagonal(overlap, 0)
@@ -56,7 +60,7 @@ def move_class(rng: np.random.Generator, terrain: Terrain, model: Model) -> Mode
     if rng.random() < 0.7:
         misfit = model.row_logliks.max() - model.row_logliks + 1
         parent = draw(rng, (shares @ (weights * misfit)) ** 2)
-        shares[[parent, lost]] = shares[parent] * gather(rng, terrain, shares[parent] * weights, 2)
+        shares[[parent, lost]] = shares[parent] * gather(terrain, shares[parent] * weights, 2)[0]
     else:
         misfit = model.row_logliks.max() - model.row_logliks + 1e-3
         centre = terrain.digits[:, draw(rng, weights * misfit**2), None]
@@ -68,12 +72,12 @@ def move_class(rng: np.random.Generator, terrain: Terrain, model: Model) -> Mode
     return replace(model, shares=shares, score=-np.inf)
 
 
-def move_cell(rng: np.random.Generator, terrain: Terrain, model: Model) -> Model:
-    """Move the rows of one class that agree on a few variables, which EM cannot do a row at a time."""
-    weights, shares = terrain.rows.weights, model.shares.copy()
-    row = draw(rng, weights * (model.row_logliks.max() - model.row_logliks + 1e-3) ** 2)
+def move_cell(terrain: Terrain, model: Model) -> Model:
+    """Move the rows of one class that agree on a block or on all variables, as EM cannot."""
+    rng, weights, shares = terrain.rng, terrain.rows.weights, model.shares.copy()
+    row = draw(rng, weights * (model.row_logliks.max() - model.row_logliks + 1) ** 2)
     block = terrain.catalogue.blocks[model.blocks[rng.integers(len(model.blocks))]]
-    digits = terrain.digits[list(block)]
+    digits = terrain.digits[list(block)] if rng.random() < 0.7 else terrain.digits
     source = shares[:, row].argmax()
     target = (source + rng.integers(1, len(shares))) % len(shares)
     alike = (digits == digits[:, row, None]).all(axis=0)
@@ -82,16 +86,17 @@ def move_cell(rng: np.random.Generator, terrain: Terrain, model: Model) -> Model
     return replace(model, shares=shares, score=-np.inf)
 
 
-def shake_rows(rng: np.random.Generator, model: Model) -> Model:
+def shake_rows(terrain: Terrain, model: Model) -> Model:
     """Soften the classes, with noise, so that the rows on their borders choose again."""
+    rng = terrain.rng
     logs = np.log(model.shares + 1e-4) * rng.uniform(0.3, 1.0)
     shares = np.exp(logs + rng.uniform(0.5, 3.0) * rng.standard_normal(logs.shape))
     return replace(model, shares=shares / shares.sum(axis=0), score=-np.inf)
 
 
-def cross_classes(rng: np.random.Generator, terrain: Terrain, model: Model, other: Model) -> Model:
+def cross_classes(terrain: Terrain, model: Model, other: Model) -> Model:
     """Take over a few classes from `other`, each in the place of the class that loses most to it."""
-    weights, shares = terrain.rows.weights, model.shares.copy()
+    rng, weights, shares = terrain.rng, terrain.rows.weights, model.shares.copy()
     common = (other.shares * weights) @ shares.T
     likeness = common / (np.add.outer(other.shares @ weights, shares @ weights) - common + 1e-9)
     novelty = 1.001 - likeness.max(axis=1)
@@ -106,9 +111,9 @@ def cross_classes(rng: np.random.Generator, terrain: Terrain, model: Model, othe
     return replace(model, shares=shares, score=-np.inf)
 
 
-def shake_blocks(rng: np.random.Generator, terrain: Terrain, model: Model) -> Model:
+def shake_blocks(terrain: Terrain, model: Model) -> Model:
     """Deal the variables of two to four related blocks out again at random."""
-    catalogue = terrain.catalogue
+    rng, catalogue = terrain.rng, terrain.catalogue
     others = list(model.blocks)
     chosen = [others.pop(rng.integers(len(others)))]
     for _ in range(min(len(others), int(rng.integers(1, 4)))):
