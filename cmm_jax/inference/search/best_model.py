@@ -113,7 +113,7 @@ class Search:
         )
         for model in (anchor, one_class):
             regroup(terrain, [model], thorough=True)
-        first_blocks += [one_class.blocks, anchor.blocks]
+        first_blocks.append(one_class.blocks)
         founders = [
             replace(anchor),
             *(as_model(terrain, one) for one in (*self._from_gibbs(n_classes), *known)),
@@ -155,7 +155,7 @@ class Search:
             limits_hit=() if plan.blocks else binding_limits(terrain, as_model(terrain, chosen), neighbours),
             latent_class_bic=latent_class.bic(self.total_weight),
             solutions=tuple(solutions),
-            shortfalls=tuple(2 * (best - top) for top in tops),
+            shortfalls=tuple(2 * (max(tops) - top) for top in tops),
             out_of_time=plain.cut_short or terrain.cut_short,
         )
 
@@ -165,7 +165,7 @@ class Search:
         size = n_variables**0.85 * n_classes**0.8 * (n_rows / 150) ** 0.2 * (1.6 if terrain.has_gaps else 1)
         return (
             1e9
-            * min(0.25 + 0.03 * size, 4 + 0.01 * size)
+            * min(0.25 + 0.025 * size, 2.5 + 0.008 * size)
             * self.effort
             * max(1, self.plan.chains / Plan.chains)
         )

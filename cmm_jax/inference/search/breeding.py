@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cmm_jax.inference.plan import FREE
 from cmm_jax.inference.search.climbing import variation
 from cmm_jax.inference.search.climbing.ascent import Model
 from cmm_jax.inference.search.climbing.catalogue import Blocks
 from cmm_jax.inference.search.climbing.terrain import Terrain
 
 _REGROUP_FIRST = 0.6
+_KEEP_BLOCKS = 0.7
 _MOST_TRIES = 16
 _SHARES_IN_A_LITTER = 3000
 
@@ -45,11 +48,14 @@ def breed(terrain: Terrain, models: Sequence[Model], first_blocks: Sequence[Bloc
     n_classes = len(parent.shares)
     classes, blocks, many = n_classes > 1, not terrain.blocks_held, min(1.0, n_classes / 6)
     n_tries = _n_tries(terrain, n_classes)
+    parent = replace(parent, keeps_blocks=False)
 
-    def of_classes(change: Callable[..., Model], *parents: Model) -> Litter:
+    def of_classes(change: Callable[..., Model], *others: Model) -> Litter:
+        parents = replace(parent, keeps_blocks=rng.random() < _KEEP_BLOCKS), *others
         terrain.work += 60_000 * (n_tries // 2)
         return Litter(
-            [change(terrain, *parents) for _ in range(max(1, n_tries // 2))], blurred=rng.random() < 0.5
+            [change(terrain, *parents) for _ in range(max(1, n_tries // 2))],
+            blurred=change is not variation.tilt_modes and rng.random() < 0.5,
         )
 
     def of_blocks(model: Model) -> Litter:
@@ -63,13 +69,14 @@ def breed(terrain: Terrain, models: Sequence[Model], first_blocks: Sequence[Bloc
         (1.0, lambda: fresh_start(terrain, first_blocks, n_classes, int(rng.integers(3)))),
         (0.7 * classes * blocks, lambda: anew(parent)),
         (n_tries / 4 * classes * blocks, lambda: anew(variation.shake_blocks(terrain, parent))),
-        (3.0 * classes * many, lambda: of_classes(variation.move_class, parent)),
-        (1.5 * classes, lambda: of_classes(variation.move_cell, parent)),
-        (1.0 * classes, lambda: of_classes(variation.shake_rows, parent)),
+        (3.0 * classes * many, lambda: of_classes(variation.move_class)),
+        (1.5 * classes, lambda: of_classes(variation.move_cell)),
+        (1.0 * classes, lambda: of_classes(variation.shake_rows)),
         (
-            2.0 * many * (n_classes > 2 and mate is not parent),
-            lambda: of_classes(variation.cross_classes, parent, mate),
+            2.0 * many * (n_classes > 2 and mate.shares is not parent.shares),
+            lambda: of_classes(variation.cross_classes, mate),
         ),
+        (2.0 * classes * (terrain.n_modes == FREE), lambda: of_classes(variation.tilt_modes)),
         (2.5 * blocks, lambda: of_blocks(variation.shake_blocks(terrain, parent))),
         (
             2.0 * (mate.blocks != parent.blocks),

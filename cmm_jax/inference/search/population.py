@@ -10,11 +10,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from cmm_jax.inference.plan import FREE
 from cmm_jax.inference.search.breeding import Litter, breed, fresh_start
 from cmm_jax.inference.search.climbing.ascent import Model, climb, regroup, run_em
 from cmm_jax.inference.search.climbing.catalogue import Blocks
 from cmm_jax.inference.search.climbing.reassembly import reassemble
 from cmm_jax.inference.search.climbing.terrain import Terrain
+from cmm_jax.inference.search.climbing.variation import tilt_modes
 from cmm_jax.inference.search.objective import tie_margin
 
 _KEPT = 3  # models of a search; one more with each joining
@@ -23,6 +25,7 @@ _TWINS = 0.02  # in nats a row
 _BLUR, _BLUR_STEPS = 0.3, 6
 _TRIAL_STEPS = 6
 _PATIENCE = 3  # generations without a better model
+_REFINED = (0,) * 8 + (1, 1, 2, 2)  # the ranks of the parents in a round of refining
 _LARGEST_BROOD = 32
 _OVERTIME = 2.5  # budgets for searches that are not even tied
 
@@ -78,10 +81,10 @@ class Evolution:
             # A wide plateau makes searches meet early, so unless all have met they go on for a while.
             sure = stalled >= _PATIENCE * (1 if n_met > 2 else 2) and (n_met == n_searches or spent > 0.5)
             if (met and sure) or terrain.is_late():
-                return tops
+                break
             if spent >= (1 if (shortfalls < 1).sum() >= min(2, len(tops)) else _OVERTIME):
                 self._pool(brood)
-                return tops
+                break
             if len(tops) > 2 and not met:
                 if stalled >= _PATIENCE or spent > joining_pace * (1 + self._n_kept - _KEPT):
                     self._join()
@@ -90,6 +93,20 @@ class Evolution:
                 self._reassemble()
             self._breed(brood)
             stalled = 0 if self.best.score > max(tops) + _SAME else stalled + 1
+        self._refine_modes()
+        return tops
+
+    def _refine_modes(self) -> None:
+        """Models that differ in a few modes are many and nearly level, so they get a search of their own."""
+        if self.terrain.n_modes != FREE or self.n_classes == 1:
+            return
+        self._searches = [self._select([model for models in self._searches for model in models])]
+        stalled, limit = 0, self.terrain.work + self.budget / 3
+        while stalled < 2 and self.terrain.work < limit and not self.terrain.is_late():
+            best, (models,) = self.best.score, self._searches
+            parents = [models[place % len(models)] for place in _REFINED]
+            self._raise([(0, Litter([tilt_modes(self.terrain, parent)])) for parent in parents])
+            stalled = 0 if self.best.score > best + _SAME else stalled + 1
 
     def _pool(self, brood: int) -> None:
         """A last effort, in which the searches that have not met learn from each other."""
@@ -147,6 +164,8 @@ class Evolution:
             for place, litter in litters
             if not (litter.regroup_first and (place, litter.tries[0].blocks) in known)
         ]
+        tilted = [model for _, litter in litters for model in litter.tries if model.tilts is not None]
+        run_em(terrain, tilted, _TRIAL_STEPS)
         if self.n_classes > 1:
             blurred = [model for _, litter in litters if litter.blurred for model in litter.tries]
             run_em(terrain, blurred, _BLUR_STEPS, blur=_BLUR)

@@ -35,6 +35,8 @@ class Model:
     score: float = -np.inf
     tried: frozenset[int] = frozenset()
     tried_at: Float[np.ndarray, "classes rows"] | None = None
+    tilts: Float[np.ndarray, "classes blocks"] | None = None  # on the charges for modes, in the next EM only
+    keeps_blocks: bool = False  # until it is the best of its search
     row_logliks: Float[np.ndarray, " rows"] = field(default_factory=lambda: np.empty(0))
 
 
@@ -50,11 +52,16 @@ def climb(terrain: Terrain, models: Sequence[Model], bars: Sequence[float]) -> N
                 hopeful.append((model, bar, last_gain))
         if turn == _MOST_TURNS - 1 or terrain.is_late():
             return
-        moved = regroup(terrain, [model for model, *_ in hopeful])
+        blocks = [model.blocks for model, *_ in hopeful]
+        regroup(
+            terrain,
+            [model for model, bar, _ in hopeful if not model.keeps_blocks or model.score > bar + _SETTLED],
+        )
         active = [
             (model, bar)
-            for (model, bar, last_gain), changed in zip(hopeful, moved, strict=True)
-            if changed or _BURST * last_gain > max(_SETTLED, _WORTH_OF_GAP * (bar - model.score))
+            for (model, bar, last_gain), earlier in zip(hopeful, blocks, strict=True)
+            if model.blocks != earlier
+            or _BURST * last_gain > max(_SETTLED, _WORTH_OF_GAP * (bar - model.score))
         ]
         if not active:
             return
@@ -87,6 +94,12 @@ def _em_together(
     weights, total = terrain.rows.weights, terrain.total_weight
     shares = np.stack([model.shares for model in models], axis=1)
     class_charge = (len(shares) - 1) * np.log(total) / 2
+    tilts = None
+    if any(model.tilts is not None for model in models):
+        level = (np.ones((len(shares), len(model.blocks))) for model in models)
+        tilts = np.hstack(
+            [ones if model.tilts is None else model.tilts for model, ones in zip(models, level, strict=True)]
+        )
     probs, leapt, charges = None, shares, np.zeros(len(models))
     scores, run = np.full(len(models), -np.inf), np.zeros(len(models))
     best, best_shares, best_logliks = scores, shares.copy(), np.empty(shares.shape[1:])
@@ -96,7 +109,7 @@ def _em_together(
         if blur:
             probs = tally.free_probs(counts, blur)
         else:
-            modes = tally.fit(counts)
+            modes = tally.fit(counts, tilts)
             probs, charges = modes.probs, np.bincount(owner, modes.charges.sum(axis=0))
         joint = tally.log_probs(probs)
         joint += np.log(sizes / sizes.sum(axis=0))[..., None]
@@ -108,7 +121,7 @@ def _em_together(
         logliks = np.log(relative) + peak
         earlier, scores = scores, logliks @ weights - charges - class_charge
         gains = scores - earlier
-        better = (scores > best) | bool(blur)
+        better = (scores > best) | bool(blur) | (tilts is not None)
         if step >= n_steps - 3:
             best = np.where(better, scores, best)
             best_shares[:, better], best_logliks[better] = following[:, better], logliks[better]
@@ -119,7 +132,8 @@ def _em_together(
         shares = following
     for place, model in enumerate(models):
         model.shares, model.row_logliks = best_shares[:, place].copy(), best_logliks[place].copy()
-        model.score = -np.inf if blur else float(best[place])
+        model.score = -np.inf if blur or model.tilts is not None else float(best[place])
+        model.tilts = None
     return np.abs(gains).tolist(), tally.work + 80_000 * n_steps + 10_000 * len(models)
 
 
@@ -147,11 +161,10 @@ def score_blocks(
     return scores
 
 
-def regroup(terrain: Terrain, models: Sequence[Model], *, thorough: bool = False) -> list[bool]:
-    """Merge, split, move and swap while that helps, with the shares held. Says which models changed."""
-    before = [model.blocks for model in models]
+def regroup(terrain: Terrain, models: Sequence[Model], *, thorough: bool = False) -> None:
+    """Merge, split, move and swap while that helps, with the shares held."""
     if terrain.blocks_held or not models:
-        return [False] * len(models)
+        return
     for model in models:
         if thorough or model.tried_at is None or _moved_share(terrain, model.shares, model.tried_at) > _STALE:
             model.tried, model.tried_at = frozenset(), model.shares
@@ -169,7 +182,6 @@ def regroup(terrain: Terrain, models: Sequence[Model], *, thorough: bool = False
         helpful = np.flatnonzero(gains > _LEAST_GAIN)
         _apply(terrain, models, moves[helpful[np.argsort(-gains[helpful], kind="stable")]])
         terrain.work += 200_000 + 500 * len(moves)
-    return [model.blocks != blocks for model, blocks in zip(models, before, strict=True)]
 
 
 def _moved_share(

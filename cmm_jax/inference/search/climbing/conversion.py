@@ -23,7 +23,7 @@ _GAP_STEPS = 12
 def settle(terrain: Terrain, models: Sequence[Model]) -> None:
     """Climb to the very top, since the search leaves a model as soon as it cannot win."""
     for model in models:
-        model.score = -np.inf
+        model.score, model.keeps_blocks = -np.inf, False
     climb(terrain, models, [-np.inf] * len(models))
     if terrain.rows.codes.size < 100_000:
         run_em(terrain, models, _SETTLING_STEPS)

@@ -17,6 +17,7 @@ from cmm_jax.inference.search.climbing.terrain import TINY, Terrain
 
 _TIERS = np.array([4, 9, 16, 36, 81, 144, 256, 512, 1024, 2048, 4096, 8192])
 _GAP_STEPS = 3
+_LONG = 30_000
 
 
 class Modes(NamedTuple):
@@ -93,8 +94,14 @@ class Tally:
                 probs = self.spread(counts, probs) + TINY
         return probs * _product(self._links_by_cell, counts / self._pattern_probs(probs))
 
-    def fit(self, counts: Float[np.ndarray, "classes cells"], *, with_probs: bool = True) -> Modes:
-        """The M step, with the best number of modes for each class and pair."""
+    def fit(
+        self,
+        counts: Float[np.ndarray, "classes cells"],
+        tilts: Float[np.ndarray, "classes pairs"] | None = None,
+        *,
+        with_probs: bool = True,
+    ) -> Modes:
+        """The M step, with the best number of modes for each class and pair. `tilts` scale the charges."""
         shape = (len(counts), len(self.n_cells))
         found = Modes(np.empty(shape), np.empty(shape), np.empty(shape, int), np.empty(counts.shape))
         for tier in self._tiers:
@@ -106,7 +113,7 @@ class Tally:
             size = running[..., -1]
             rest = np.maximum(size[..., None] - running, TINY)
             scores = (falling * np.log(falling)).cumsum(axis=-1) + rest * (np.log(rest) - tier.log_others)
-            scores -= tier.charge
+            scores -= tier.charge if tilts is None else tier.charge * tilts[:, tier.pairs, None]
             last = scores.argmax(axis=-1)
             at = (np.arange(len(counts))[:, None], np.arange(len(tier.pairs)), last)
             found.scores[:, tier.pairs] = scores[at] - size * np.log(size)
@@ -226,4 +233,7 @@ def _strides(radix: Int[np.ndarray, "pairs places"]) -> Int[np.ndarray, "pairs p
 def _product(
     matrix: sparse.sparray, values: Float[np.ndarray, "classes old"]
 ) -> Float[np.ndarray, "classes new"]:
+    # On long rows SciPy's product with one vector at a time is the faster for a few classes.
+    if len(values) <= (4 if matrix.format == "csr" else 2) and len(matrix.data) > _LONG:
+        return np.stack([matrix @ own for own in values])
     return np.ascontiguousarray((matrix @ np.ascontiguousarray(values.T)).T)

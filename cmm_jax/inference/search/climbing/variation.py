@@ -94,6 +94,15 @@ def shake_rows(terrain: Terrain, model: Model) -> Model:
     return replace(model, shares=shares / shares.sum(axis=0), score=-np.inf)
 
 
+def tilt_modes(terrain: Terrain, model: Model) -> Model:
+    """Make some blocks' modes cheaper or dearer for a while. Classes adapt to modes, and then keep them."""
+    rng, shape = terrain.rng, (len(model.shares), len(model.blocks))
+    tilted = rng.random(shape) < rng.uniform(0.1, 0.6)
+    return replace(
+        model, score=-np.inf, keeps_blocks=True, tilts=np.exp(0.8 * rng.standard_normal(shape) * tilted)
+    )
+
+
 def cross_classes(terrain: Terrain, model: Model, other: Model) -> Model:
     """Take over a few classes from `other`, each in the place of the class that loses most to it."""
     rng, weights, shares = terrain.rng, terrain.rows.weights, model.shares.copy()
