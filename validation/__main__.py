@@ -10,16 +10,20 @@ from pathlib import Path
 import pandas as pd
 
 import cmm_jax as cmm
-from validation import datasets, held_out, mode_choice, simulations
+from validation import clustering, datasets, held_out, known_groups, mode_choice, simulations
 
 _PARTS: dict[str, Callable[[argparse.Namespace], pd.DataFrame]] = {
+    "seeds": lambda args: clustering.seeds(args.out, _tables(args)),
+    "groups": lambda args: clustering.groups(args.out, _tables(args)),
+    "release": lambda args: clustering.against_release(args.out, _tables(args)),
+    "times": lambda args: clustering.times(args.out, _tables(args)),
     "modes": lambda args: mode_choice.mode_choice(
         args.out, args.mode_samples, args.rows or mode_choice.SIZES
     ),
     "well-specified": lambda args: simulations.well_specified(
         args.out, args.samples, args.rows or simulations.SIZES
     ),
-    "misspecified": lambda args: simulations.misspecified(args.out, args.samples),
+    "misspecified": lambda args: simulations.misspecified(args.out, args.samples, args.strengths),
     "held-out": lambda args: held_out.held_out(args.out, args.data, args.max_classes, args.models),
 }
 
@@ -39,10 +43,19 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"\n{part}\n{table.round(4).to_string()}", flush=True)
 
 
+def _tables(args: argparse.Namespace) -> list[str]:
+    return [name for name, (data, _) in known_groups.TABLES.items() if data in args.data]
+
+
 def _check(parts: Sequence[str], args: argparse.Namespace) -> None:
     """Refuse now what would otherwise fail after the long parts."""
     if unknown := [part for part in parts if part not in _PARTS]:
         raise cmm.CmmError(f"There is no part {unknown[0]!r}. Choose from {', '.join(_PARTS)}.")
+    if {"seeds", "groups", "release", "times"} & set(parts):
+        if not _tables(args):
+            raise cmm.CmmError("None of the data sets in --data has known groups.")
+        for name in _tables(args):
+            datasets.data_file(known_groups.TABLES[name][0])
     if "held-out" in parts:
         for name in args.data:
             datasets.data_file(name)
@@ -58,7 +71,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--samples", type=_count, default=100, help="samples for each size or λ (default 100)")
     add("--mode-samples", type=_count, default=100_000, help="samples a point in modes (default 100000)")
     add("--rows", type=_count, nargs="+", help="sample sizes in modes and well-specified")
-    add("--data", nargs="+", choices=datasets.DATA_SETS, default=list(datasets.DATA_SETS), help="in held-out")
+    add("--strengths", type=float, nargs="+", default=simulations.STRENGTHS, help="λ in misspecified")
+    add("--data", nargs="+", choices=datasets.DATA_SETS, default=list(datasets.DATA_SETS), help="data sets")
     add("--models", nargs="+", choices=held_out.MODELS, default=held_out.MODELS, help="in held-out")
     add("--max-classes", type=_count, default=6, help="most classes in held-out (default 6)")
     return parser

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 import cmm_jax as cmm
@@ -22,6 +23,7 @@ class Columns(NamedTuple):
         return [*self.labels, *self.unused]
 
 
+N_FOLDS = 5
 DATA_SETS = {
     "acute": Columns(labels=("bladder_inflammation", "nephritis")),
     "alzheimer": Columns(),
@@ -32,6 +34,9 @@ DATA_SETS = {
     "values": Columns(),
     "votes": Columns(labels=("party",)),
     "election": Columns(unused=("VOTE3", "AGE", "EDUC", "GENDER", "PARTY")),
+    "iris": Columns(labels=("group",)),
+    "wine": Columns(labels=("group",)),
+    "wdbc": Columns(labels=("group",)),
     "mushroom": Columns(labels=("edibility",), unused=("veil_type",)),
     "dna": Columns(labels=("Class",)),
 }
@@ -49,3 +54,8 @@ def load(name: str) -> tuple[pd.DataFrame, pd.Series | None]:
     table, columns = cmm.read_table(data_file(name), missing="?"), DATA_SETS[name]
     labels = table.groupby(list(columns.labels)).ngroup() if columns.labels else None
     return table.drop(columns=columns.left_out).astype("category"), labels
+
+
+def fold_numbers(n_rows: int) -> pd.Series:
+    """The fold that holds out each row; the same for every model."""
+    return pd.Series(np.random.default_rng(0).permutation(n_rows) % N_FOLDS)

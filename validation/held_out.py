@@ -11,12 +11,12 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 from validation import datasets
+from validation.datasets import N_FOLDS, fold_numbers
 from validation.journal import Record, run_jobs
 from validation.models import CMM, LATENT_CLASS, fit_model
 
 STEPMIX = "StepMix"
 MODELS = (CMM, LATENT_CLASS, STEPMIX)
-N_FOLDS = 5
 
 
 def held_out(
@@ -46,16 +46,14 @@ def held_out(
     return groups.apply(summarise)
 
 
-def fold_numbers(n_rows: int) -> pd.Series:
-    """The fold that holds out each row; the same for every model."""
-    return pd.Series(np.random.default_rng(0).permutation(n_rows) % N_FOLDS)
-
-
 def _score_fold(data: str, model: str, max_classes: int, fold: int) -> Record:
     table, labels = datasets.load(data)
     is_held_out = fold_numbers(len(table)) == fold
     candidates = _candidates(model, table[~is_held_out], range(1, max_classes + 1), seed=fold)
-    best, rows = min(candidates.values(), key=lambda fit: fit.bic), table[is_held_out]
+    best, rows = (
+        min(candidates.values(), key=lambda fit: fit.ebic if model == CMM else fit.bic),
+        table[is_held_out],
+    )
 
     def agreement(n_classes: int) -> float | None:
         if labels is None or n_classes not in candidates:

@@ -26,7 +26,7 @@ def well_specified(out: Path, n_samples: int, sizes: Sequence[int] = SIZES) -> p
 
 
 def misspecified(out: Path, n_samples: int, strengths: Sequence[float] = STRENGTHS) -> pd.DataFrame:
-    """By model and λ: the divergence and the mean number of classes, chosen by BIC from 1 to 4."""
+    """By model and λ: the divergence and the mean number of classes, chosen by default from 1 to 4."""
     jobs = [
         {"model": model, "strength": strength, "sample": sample}
         for sample in range(n_samples)
@@ -34,7 +34,10 @@ def misspecified(out: Path, n_samples: int, strengths: Sequence[float] = STRENGT
         for model in (CMM, LATENT_CLASS)
     ]
     groups = run_jobs(out / "misspecified.jsonl", jobs, _misspecified_sample).groupby(["model", "strength"])
-    return groups.apply(_divergences).assign(classes=groups["classes"].mean())
+    return groups.apply(_divergences).assign(
+        classes=groups["classes"].mean(),
+        with_several=groups["classes"].agg(lambda counts: (counts > 1).sum()),
+    )
 
 
 def _well_specified_sample(rows: int, sample: int) -> Record:

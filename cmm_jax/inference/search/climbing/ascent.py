@@ -110,7 +110,7 @@ def _em_together(
             probs = tally.free_probs(counts, blur)
         else:
             modes = tally.fit(counts, tilts)
-            probs, charges = modes.probs, np.bincount(owner, modes.charges.sum(axis=0))
+            probs, charges[:] = modes.probs, np.bincount(owner, modes.charges.sum(axis=0))
         joint = tally.log_probs(probs)
         joint += np.log(sizes / sizes.sum(axis=0))[..., None]
         peak = joint.max(axis=0)
