@@ -124,8 +124,14 @@ def draw_node(
 def _nodes(
     first: Float[Array, " classes"], chunk: Scalar, n_cells: Scalar, spacing: float
 ) -> tuple[Float[Array, "classes nodes"], Float[Array, "classes nodes"]]:
-    """One chunk of values of t and their log weights. The scale bends near 0, so that the rule has no end."""
     even = first[:, None] + spacing * (chunk * _NODES_PER_CHUNK + jnp.arange(_NODES_PER_CHUNK))
+    return nodes_at(even, n_cells, spacing)
+
+
+def nodes_at(
+    even: Float[Array, " *nodes"], n_cells: Scalar, spacing: float
+) -> tuple[Float[Array, " *nodes"], Float[Array, " *nodes"]]:
+    """Values of t and their log weights. The even scale bends near 0, so that the rule has no end."""
     bent = even - jnp.exp(-even)
     root = jnp.logaddexp(bent, 0.0)
     slope = (1 + jnp.exp(-even)) * jnp.exp(bent - root)
@@ -179,10 +185,11 @@ def log_integrand(
     counts: Float[Array, "slots classes"],
     n_cells: Scalar,
     t: Float[Array, "classes nodes"],
+    log_odds_of: Callable[[Array, Array], Array] = log_mode_odds,
 ) -> Float[Array, "slots classes nodes"]:
     """Entry k - 1 is for k cells on the floor, that is m - k modes: e_(m-k)(R) = e_k(S) prod(R)."""
     n_empty = n_cells - jnp.max(jnp.sum(counts > 0, axis=0))
-    log_odds = log_mode_odds(counts[..., None], t)
+    log_odds = log_odds_of(counts[..., None], t)
     steps = odds_steps(log_odds)
     ratios = lax.fori_loop(
         jnp.int32(n_empty),

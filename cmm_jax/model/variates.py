@@ -38,3 +38,38 @@ def pick(uniform: Float[Array, " *batch"], weights: Float[Array, "*batch options
     cumulative = jnp.cumsum(weights, axis=-1)
     passed = (cumulative > uniform[..., None] * cumulative[..., -1:]) & (weights > 0)
     return jnp.argmax(passed, axis=-1).astype(jnp.int32)
+
+
+def draw_gamma_above(
+    key: PRNGKeyArray,
+    shapes: Float[Array, " *batch"],
+    bounds: Float[Array, " *batch"],
+    wanted: Bool[Array, " *batch"],
+) -> Float[Array, " *batch"]:
+    """Gamma variates restricted to lie above `bounds`, for shapes of at least 1, and 0 where not `wanted`.
+
+    With a bound near or beyond the peak the envelope is Dagpunar's exponential one.
+    """
+    centre = shapes - 1 / 3
+    spread = jax.lax.rsqrt(9 * centre)
+    in_tail = bounds > shapes - 1 - 0.4 * jnp.sqrt(shapes)
+    reach = (shapes - bounds + jnp.sqrt((bounds - shapes) ** 2 + 4 * bounds)) / 2
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, values, waiting = carry
+        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (2, *centre.shape), centre.dtype)
+        normal = 2**0.5 * jax.lax.erf_inv(2 * uniforms[0] - 1)
+        excess = -reach * jnp.log(1 - uniforms[0])
+        step = jnp.where(in_tail, (excess - reach) / (bounds + reach), spread * normal)
+        log_step = jnp.log(1 + step)
+        log_ratio = jnp.where(
+            in_tail,
+            (shapes - 1) * (log_step - step),
+            normal**2 / 2 + centre * (3 * log_step - step * (3 + step * (3 + step))),
+        )
+        value = jnp.where(in_tail, bounds + excess, centre * (1 + step) ** 3)
+        accepted = waiting & (value > bounds) & (uniforms[1] < jnp.exp(log_ratio))
+        return number + 1, jnp.where(accepted, value, values), waiting & ~accepted
+
+    start = (jnp.int32(0), jnp.zeros_like(centre), wanted & (centre > 0) & jnp.isfinite(reach))
+    return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
