@@ -19,6 +19,8 @@ PARTS = {
     "wait": wait.command,
     "nuts": samplers.against_nuts,
     "evidence": samplers.evidence,
+    "gaps": samplers.gaps,
+    "mixing": samplers.mixing,
     "growth": scale.growth,
     "million": scale.million,
     "dna": scale.dna,

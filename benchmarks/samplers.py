@@ -1,16 +1,31 @@
-"""The samplers, on the bundled votes with two classes."""
+"""The samplers: how well they mix, and what a sweep costs."""
 
 from __future__ import annotations
 
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
 
 import jax
 import numpy as np
+import pandas as pd
 
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
-from benchmarks.sweeps import sweep_cost
-from cmm_jax.data.encode import encode_table
+from benchmarks.sweeps import step_cost
+from benchmarks.tables import N_CLASSES, public_path, simulate
+from validation.datasets import DATA_SETS
+
+_MIXING_CASES = (("acute", 3), ("seabirds", 3), ("votes", 2))
+_DEFAULT_RUN = """
+import sys, time, arviz, pandas, cmm_jax
+table, started = pandas.read_csv(sys.stdin, dtype=str), time.process_time()
+idata = cmm_jax.sample(table, {n_classes}, **{options})
+seconds, names = time.process_time() - started, ["proportions", "level_probs"]
+rhat, ess = arviz.rhat(idata, var_names=names), arviz.ess(idata, var_names=names)
+print(max(float(rhat[name].max()) for name in names), min(float(ess[name].min()) for name in names), seconds)
+"""
 
 
 def against_nuts(quick: bool) -> Iterator[Figure]:
@@ -30,14 +45,46 @@ def against_nuts(quick: bool) -> Iterator[Figure]:
 
 
 def evidence(quick: bool) -> Iterator[Figure]:
-    """one sweep of one chain, with the approximate and the exact evidence"""
-    codes = encode_table(cmm.load_votes(), exclude="party").codes
-    costs = {}
+    """one sweep of one chain on the votes with two classes, with the approximate and the exact evidence"""
+    table, costs = cmm.load_votes().drop(columns="party"), {}
     for name in ("approximate", "exact"):
-        costs[name] = in_fresh_process(sweep_cost, codes, 2, 1, 4 if quick else 64, name == "exact")
-        yield Figure(name, 1000 * costs[name].seconds, "ms")
+        costs[name] = in_fresh_process(step_cost, table, 2, name, 4 if quick else 64)
+        yield Figure(name, 1000 * costs[name].warm, "ms")
         yield Figure(f"{name}, compiling", costs[name].compiling, "s")
-    yield Figure("exact / approximate", costs["exact"].seconds / costs["approximate"].seconds, "times")
+    yield Figure("exact / approximate", costs["exact"].warm / costs["approximate"].warm, "times", at_most=3)
+
+
+def gaps(quick: bool) -> Iterator[Figure]:
+    """one exact sweep of one chain: 5,000 rows of 20 variables in 5 classes, complete and with 20% gaps"""
+    table, costs = pd.DataFrame(simulate(200 if quick else 5000, 20, paired=True)), {}
+    hidden = np.random.default_rng(1).random(table.shape) < 0.2
+    for name, rows in (("complete", table), ("with gaps", table.mask(hidden))):
+        costs[name] = in_fresh_process(step_cost, rows, N_CLASSES, "exact", 4 if quick else 32).warm
+        yield Figure(name, 1000 * costs[name], "ms")
+    yield Figure("with gaps / complete", costs["with gaps"] / costs["complete"], "times", at_most=2)
+
+
+def mixing(quick: bool) -> Iterator[Figure]:
+    """the default `sample`, with compiling, and that of the checkout in CMM_BASELINE, such as release 0.1"""
+    versions = {"now": None} | ({"baseline": folder} if (folder := os.environ.get("CMM_BASELINE")) else {})
+    for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
+        table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
+        for version, folder in versions.items():
+            rhat, size, seconds = _default_run(table, n_classes, folder, quick)
+            label = f"{name}, {n_classes} classes, {version}"
+            yield Figure(f"{label}: worst R-hat", rhat, at_most=None if folder else 1.01)
+            yield Figure(f"{label}: least bulk ESS", size, at_least=None if folder else 400)
+            yield Figure(f"{label}: time of all cores together", seconds, "s")
+            yield Figure(f"{label}: effective draws a second of that", size / seconds)
+
+
+def _default_run(table: pd.DataFrame, n_classes: int, folder: str | None, quick: bool) -> list[float]:
+    """In an interpreter of its own, whose working folder decides which version it imports."""
+    options = {"warmup": 10, "draws": 20} if quick else {}
+    script = _DEFAULT_RUN.format(n_classes=n_classes, options=options)
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    printed = subprocess.check_output(command, input=table.to_csv(index=False), text=True, cwd=folder)
+    return list(map(float, printed.split()))
 
 
 def _fit() -> cmm.Fit:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
-from benchmarks.measure import first_and_warm
+from benchmarks.measure import Timing, first_and_warm
+from cmm_jax.api.posterior_options import pose
 from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.chains import new_chain, run_segment, run_segments
+from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
 from cmm_jax.inference.gibbs.starts import random_latent
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.gibbs.visit import record_visit
 from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.posterior.restarts import random_state
+from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.walkers import advance, new_walker
 from cmm_jax.inference.rows import merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.devices import memory_needed, share
@@ -29,14 +32,11 @@ class SweepCost(NamedTuple):
     n_bytes: int
 
 
-def sweep_cost(
-    codes: np.ndarray, n_classes: int, n_chains: int, n_sweeps: int, exact: bool = False
-) -> SweepCost:
+def sweep_cost(codes: np.ndarray, n_classes: int, n_chains: int, n_sweeps: int) -> SweepCost:
     """The chains start from single variables, and the first `n_sweeps` are a warm-up."""
     n_levels = tuple((codes.max(axis=0) + 1).tolist())
     start, rng = Structure.independent(n_levels), np.random.default_rng(0)
     shape = SweepShape.for_search(n_levels, n_classes, Limits())
-    shape = dataclasses.replace(shape, exact_evidence=exact, exact_draws=exact)
     data = prepare(merge_equal_rows(codes, np.ones(len(codes))), n_levels)
     states = [sweep.init(start, random_latent(rng, data, n_classes), shape) for _ in range(n_chains)]
     chains = [new_chain(rng, make_rules(start, shape, n_classes), state) for state in states]
@@ -52,3 +52,16 @@ def sweep_cost(
         segment = jax.jit(run_segment, static_argnums=0)
         compiled = segment.lower((shape, record_visit), chains[0], (data, one, one)).compile()
     return SweepCost(timing.warm / n_sweeps, timing.compiling, memory_needed(compiled))
+
+
+def step_cost(table: pd.DataFrame, n_classes: int, evidence: str, n_sweeps: int) -> Timing:
+    """One chain of the sampler, with a blind move for each variable and no exchanges or jumps."""
+    target, rng = pose(table, n_classes, evidence=evidence, chains=1).target, np.random.default_rng(0)
+    walkers = [new_walker(rng, random_state(rng, target, 0))]
+    setting = share(Setting(target.data, target.rules, None, None))
+
+    def run() -> None:
+        walkers[:] = advance(walkers, setting, target.shape, 1, n_sweeps)[0]
+
+    timing = first_and_warm(run, 7)[1]
+    return timing._replace(first=timing.compiling, warm=timing.warm / n_sweeps)

@@ -11,6 +11,7 @@ from cmm_jax.errors import CmmError, CmmWarning
 if TYPE_CHECKING:
     from cmm_jax.api.block_evidence import log_evidence
     from cmm_jax.api.fit import fit
+    from cmm_jax.api.marginal_likelihood import marginal_likelihood
     from cmm_jax.api.result import Fit, load
     from cmm_jax.api.sample import sample
     from cmm_jax.data.files.reader import read_table
@@ -31,6 +32,7 @@ __all__ = [
     "load",
     "load_votes",
     "log_evidence",
+    "marginal_likelihood",
     "predictive_check",
     "read_table",
     "sample",
@@ -47,6 +49,7 @@ _HOMES = {
     "load": "api.result",
     "load_votes": "data.votes",
     "log_evidence": "api.block_evidence",
+    "marginal_likelihood": "api.marginal_likelihood",
     "predictive_check": "results.posterior.predictive",
     "read_table": "data.files.reader",
     "sample": "api.sample",

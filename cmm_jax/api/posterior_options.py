@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +17,20 @@ from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.row_draws import code_type
 from cmm_jax.inference.posterior.target import N_PROBES, Target
 from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.model.collapsed.evidence import WIDEST_FAST
 from cmm_jax.results.tables import weighted_rows
 from cmm_jax.runtime.memory import require_memory
 
 ROW_GROUP_BYTES = 512 * 2**20
 _LEAST_KEPT = 25  # for each chain: the rows' class probabilities are a mean over these draws
+_HELD_RECORDS = 2  # for each draw returned, in a run that grows
 _MAX_TOTAL_WEIGHT = 50_000_000
 
 
 class Problem(NamedTuple):
     encoded: Encoded
     target: Target
+    notices: tuple[str, ...] = ()
 
     @property
     def whole_weights(self) -> bool:
@@ -46,7 +50,8 @@ def pose(
     n_classes: Any,
     *,
     model: Any = None,
-    evidence: Any = "approximate",
+    evidence: Any = None,
+    was_exact: bool | None = None,
     blocks: Any = None,
     n_modes: Any = None,
     min_blocks: Any = 3,
@@ -56,8 +61,11 @@ def pose(
     chains: Any,
     **table_options: Any,
 ) -> Problem:
-    """The posterior that the user asks for. The options are those of `cmm.sample`."""
-    if evidence not in ("approximate", "exact"):
+    """The posterior that the user asks for. The options are those of `cmm.sample`.
+
+    `was_exact` is the evidence with which a checkpoint began, and stands in for the default.
+    """
+    if evidence not in (None, "approximate", "exact"):
         raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
     if model is None:
         encoded, count, fitted = encode_table(table, **table_options), _one_count(n_classes), None
@@ -76,9 +84,30 @@ def pose(
     rows = merge_equal_rows(encoded.codes, encoded.weights)
     if model is None:
         require_room(rows, count)
-    problem = Problem(encoded, Target(rows, plan, count, evidence == "exact" and model is None, fitted))
-    _check_weights(problem)
+    problem = Problem(encoded, Target(rows, plan, count, evidence != "approximate" and model is None, fitted))
+    if (
+        evidence is None
+        and model is None
+        and not was_exact
+        and (reason := _against_exact(problem, was_exact))
+    ):
+        notice = f"The evidence is approximate, so the draws are not from the true posterior: {reason}"
+        problem = Problem(encoded, dataclasses.replace(problem.target, exact_evidence=False), (notice,))
+    check_weights(problem)
     return problem
+
+
+def _against_exact(problem: Problem, was_exact: bool | None) -> str | None:
+    if not problem.whole_weights:
+        return "the exact one counts rows, and cannot take fractional weights. Round them to use it."
+    if (widest := problem.target.shape.widths[-1]) > WIDEST_FAST:
+        return (
+            f"a block may have {widest:,} cells, and above {WIDEST_FAST} the exact one is very slow. Lower "
+            "`max_block_cells` or merge levels, or insist with evidence='exact'."
+        )
+    return (
+        "the checkpoint was begun with it. Start afresh to use the exact one." if was_exact is False else None
+    )
 
 
 def _one_count(n_classes: Any) -> int:
@@ -118,9 +147,9 @@ def _encode_as_fitted(table: Any, model: Fit, table_options: dict[str, Any]) -> 
     return Encoded(model._codebook, rows.codes, rows.weights, frame.index, ())
 
 
-def _check_weights(problem: Problem) -> None:
+def check_weights(problem: Problem) -> None:
     weights = problem.encoded.weights
-    if problem.target.shape.exact_draws and not problem.whole_weights:
+    if problem.target.exact and not problem.whole_weights:
         raise CmmError(
             "The exact sampler (evidence='exact' or model=) counts rows, so it needs whole weights; "
             f"one is {weights[weights % 1 != 0][0]:g}. Round them, or use the approximate sampler."
@@ -174,4 +203,4 @@ def _chain_bytes(problem: Problem, n_draws: int, n_kept: int) -> float:
         12 * N_PROBES + 36 * sum(n_levels) + 12 * len(n_levels) + (24 * held.total_cells if held else 0)
     )
     working = (encoded.weights.sum() + len(encoded.weights)) * (8 * len(n_levels) + 32 * target.n_classes)
-    return n_draws * target.n_classes * per_class + n_kept * _draw_bytes(problem) + working
+    return _HELD_RECORDS * (n_draws * target.n_classes * per_class + n_kept * _draw_bytes(problem)) + working

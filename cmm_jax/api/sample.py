@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,17 +10,19 @@ from typing import Any
 from cmm_jax import __version__
 from cmm_jax.api.posterior_options import Problem, RowGroups, plan_row_groups, pose
 from cmm_jax.api.result import Fit
-from cmm_jax.arguments import whole_number
+from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
 from cmm_jax.errors import CmmWarning
+from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.draws import Draws, Recorder
-from cmm_jax.inference.posterior.stages import Lengths, run, start
-from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.stages import Lengths, Sampler
 from cmm_jax.results.posterior.container import to_container
-from cmm_jax.results.posterior.diagnostics import convergence_warnings
+from cmm_jax.results.posterior.diagnostics import MIN_ESS, convergence_warnings, has_converged
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
-from cmm_jax.storage.checkpoints import Checkpoint
-from cmm_jax.storage.sampler_state import sampler_from, segment_from
+from cmm_jax.storage.checkpoints import Checkpoint, began_with
+from cmm_jax.storage.sampler_state import numbered, sampler_from, segment_from
+
+_GROWTH = 1.5  # of a run's length between two checks
 
 
 def sample(
@@ -27,7 +30,7 @@ def sample(
     n_classes: int | None = None,
     *,
     model: Fit | None = None,
-    evidence: str = "approximate",
+    evidence: str | None = None,
     blocks: Any = None,
     n_modes: Any = None,
     min_blocks: int = 3,
@@ -35,8 +38,10 @@ def sample(
     max_block_size: int | None = None,
     chains: int = 4,
     warmup: int = 500,
-    draws: int = 1000,
+    draws: int | None = None,
     thin: int = 1,
+    target_ess: float | None = None,
+    max_seconds: float | None = None,
     row_draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -50,17 +55,24 @@ def sample(
         n_classes: The number of classes, unless `model` is given.
         model: A fit whose blocks and numbers of modes are held. Mode locations and masses are then drawn
             exactly, whatever `evidence` is.
-        evidence: `"approximate"` puts the modes at the largest counts, as the search of `fit` does.
-            `"exact"` samples the model's true posterior; it is slower, and needs whole weights.
+        evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
+            the modes at the largest counts, as the paper does. By default it is exact where that can serve,
+            and otherwise approximate with a warning.
         blocks, n_modes, min_blocks, max_block_cells, max_block_size: As for `fit`.
             Blocks and numbers of modes that are not given are sampled.
         chains: The number of independent chains.
-        warmup: The draws of each chain that are thrown away.
-        draws: The draws of each chain that are returned.
+        warmup: The draws of each chain that are thrown away. It also sets the number of short runs
+            that look for rival clusterings.
+        draws: The draws of each chain that are returned. By default 1,000, thinned from a run that goes on
+            until its diagnostics pass, within a few minutes' work. A number alone fixes the run's length.
         thin: Gibbs sweeps for each draw, in the warm-up too.
+        target_ess: Go on until R-hat is at most 1.01, and the bulk ESS at least this, for every proportion
+            and level probability. By default 400.
+        max_seconds: Go on until the diagnostics pass or this time is up, compiling included. If need be the
+            warm-up is cut short and fewer draws are returned.
         row_draws: How many of each chain's draws the groups `log_likelihood` and `posterior_predictive`
             hold; 0 leaves them out. By default all, or with a warning as many as fit in 512 MiB.
-        seed: The same seed, data and options give the same draws.
+        seed: The same seed, data and options give the same draws, unless `max_seconds` ends the run.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
         **table_options: `columns`, `exclude`, `weights`, `missing`, `not_missing`, `bins`, `categorical`,
@@ -68,26 +80,51 @@ def sample(
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.x, an `xarray.DataTree` under ArviZ 1.x. Classes are numbered
-        by falling mean proportion, or as in `model`.
+        by falling mean proportion, or as in `model`. `posterior.attrs["stopped"]` says why the run ended.
 
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
-    lengths = Lengths(
-        whole_number(warmup, "warmup", 0), whole_number(draws, "draws", 1), whole_number(thin, "thin", 1)
-    )
+    clock, lengths = Clock(max_seconds), check_lengths(warmup, draws, thin, chains, target_ess)
     limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
     structure = {"model": model, "blocks": blocks, "n_modes": n_modes, **limits}
+    was_exact = began_with(checkpoint, "exact_evidence") if evidence is None else None
     problem = pose(
-        table, n_classes, evidence=evidence, seed=seed, chains=chains, **structure, **table_options
+        table,
+        n_classes,
+        evidence=evidence,
+        was_exact=was_exact,
+        seed=seed,
+        chains=chains,
+        **structure,
+        **table_options,
     )
-    row_groups = plan_row_groups(problem, problem.target.plan.chains, lengths.draws, row_draws)
-    warn(problem.encoded.notices + row_groups.notices)
+    target = problem.target
+    row_groups = plan_row_groups(problem, target.plan.chains, lengths.draws, row_draws)
+    warn(problem.encoded.notices + problem.notices + row_groups.notices)
     saved = _claim_checkpoint(checkpoint, problem, row_groups, lengths)
     warn(saved.notices)
+    # Release 0.1 ran for a fixed length, and going past it would thin the draws that it stored.
+    grows = target_ess is not None or max_seconds is not None or (draws is None and saved.algorithm != 1)
+    goal = set_goal(target, lengths, target_ess, clock) if grows else None
     with progress_bar("Sampling", progress) as advance:
-        recorded = _run_chains(problem.target, row_groups, lengths, saved, advance)
-        idata, cautions = conclude(problem, recorded, row_groups, lengths)
+        sampler, segments = saved.resume(sampler_from, segment_from)
+        recorder = Recorder(target, lengths.draws, row_groups.kept, numbered(segments, row_groups.kept))
+
+        def note(sampler: Sampler, force: bool) -> None:
+            saved.save(sampler, recorder.segments, force=force)
+            # Each time the run doubles, the bar covers half of what is left.
+            share = sampler.n_done / (lengths.warmup + lengths.draws)
+            advance(max(clock.share_used, share if goal is None else min(share, 2 - 1 / max(share, 1)) / 2))
+
+        sampler = sampler or stages.start(target, lengths.warmup, lambda: clock.is_past(1 / 4))
+        for sampler in stages.warm_up(target, sampler, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
+            note(sampler, False)
+        recorded, stopped = _draw_enough(sampler, recorder, lengths, goal, clock, note)
+        attrs = {"warmup": lengths.warmup - sampler.n_skipped, "thin": lengths.thin, "stopped": stopped}
+        attrs["sweeps"] = recorder.length * lengths.thin
+        recorder.segments.clear()
+        idata, cautions = conclude(problem, recorded, row_groups, attrs, goal.ess if goal else MIN_ESS)
     warn(cautions)
     return idata
 
@@ -105,38 +142,52 @@ def _claim_checkpoint(
     return Checkpoint(folder, "sample", problem.encoded, target.plan, **settings, **lengths._asdict())
 
 
-def _run_chains(
-    target: Target,
-    row_groups: RowGroups,
+def _draw_enough(
+    sampler: Sampler,
+    recorder: Recorder,
     lengths: Lengths,
-    checkpoint: Checkpoint,
-    advance: Callable[[float], None],
-) -> Draws:
-    saved, segments = checkpoint.resume(sampler_from, segment_from)
-    recorder = Recorder(target, row_groups.kept, segments)
-    for sampler, visits in run(target, saved or start(target), lengths):
-        if visits is not None:
-            recorder.add(visits)
-        share = sampler.n_done / (lengths.warmup + lengths.draws)
-        checkpoint.save(sampler, recorder.segments, force=share == 1)
-        advance(share)
-    return recorder.finish()
+    goal: Goal | None,
+    clock: Clock,
+    note: Callable[[Sampler, bool], None],
+) -> tuple[Draws, str]:
+    """The draws, and why the run ended."""
+    target, end = recorder.target, lengths.draws
+    setting = stages.final_setting(target, sampler)
+    while True:
+        late = False
+        while recorder.length < end and not late:
+            gap = recorder.stride - recorder.length % recorder.stride
+            count = min(end - recorder.length, lengths.draws) // gap if gap == recorder.stride else 1
+            gap = min(gap, end - recorder.length)
+            sampler, sightings = stages.draw(target, sampler, setting, max(count, 1), gap, lengths.thin)
+            recorder.add(sightings, gap)
+            late = clock.is_past()
+            note(sampler, late or recorder.length == end)
+        following = math.ceil(end * _GROWTH)
+        if goal is None:
+            return recorder.result(), "draws"
+        if recorder.length <= end:  # a resumed run has failed the earlier checks already
+            draws = recorder.result()
+            if has_converged(draws, goal.ess):
+                return draws, "converged"
+            if late or following > goal.longest:
+                return draws, "max_seconds" if late else "work limit"
+        end = following
 
 
 def conclude(
-    problem: Problem, draws: Draws, row_groups: RowGroups, lengths: Lengths
+    problem: Problem, draws: Draws, row_groups: RowGroups, run: dict[str, Any], least_ess: float = MIN_ESS
 ) -> tuple[Any, list[str]]:
     """The container, and what is wrong with its chains. The container keeps a copy of those sentences."""
     target = problem.target
     attrs = {
         "inference_library_version": __version__,
-        "sampler": "exact" if target.shape.exact_draws else "approximate",
+        "sampler": "exact" if target.exact else "approximate",
         "seed": target.plan.seed,
-        "warmup": lengths.warmup,
-        "thin": lengths.thin,
+        **run,
     }
     idata = to_container(problem.encoded, target, draws, by_row=row_groups.wanted, attrs=attrs)
-    cautions = list(convergence_warnings(idata))
+    cautions = list(convergence_warnings(idata, least_ess))
     idata.posterior.attrs["warnings"] = "\n".join(cautions)
     return idata, cautions
 

@@ -72,6 +72,23 @@ def sample(options: Options) -> None:
         print(text)
 
 
+def marginal_likelihood(options: Options) -> None:
+    with _results_folder(options, results_folder.MARGINAL_FILES) as results:
+        table, options = read_input(options)
+        keywords = keywords_for(cmm.marginal_likelihood, options) | keywords_for(encode_table, options)
+        result = cmm.marginal_likelihood(table, **keywords)
+        if results:
+            with results.staged() as stage:
+                results_folder.write_marginal(result, stage)
+            _tell_written(results.paths)
+    with standard_output():
+        print(
+            json.dumps(printing.marginal_object(result))
+            if "json" in options
+            else printing.marginal_summary(result)
+        )
+
+
 def run(options: Options) -> None:
     from cmm_jax.cli.batch import run_config
 
@@ -83,6 +100,7 @@ COMMANDS: dict[str, Callable[[Options], None]] = {
     "fit": fit,
     "predict": predict,
     "sample": sample,
+    "marginal-likelihood": marginal_likelihood,
     "run": run,
 }
 

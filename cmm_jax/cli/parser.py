@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_fit(command("fit", "Find the classes, blocks and modes of a table."))
     _add_predict(command("predict", "Classify rows with a saved model, and write CSV."))
     _add_sample(command("sample", "Draw from the posterior for one number of classes."))
+    _add_marginal(command("marginal-likelihood", "Give each number of classes a posterior probability."))
     _add_run(command("run", "Start or resume the run that a TOML file describes."))
     return parser
 
@@ -102,11 +103,30 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_membership_options(parser)
     _add_result_options(parser)
     chain = _add_model_options(parser).add_argument
-    chain("--evidence", choices=("approximate", "exact"), help="exact is slower, and is the true posterior")
+    chain("--evidence", choices=("approximate", "exact"), help="default: exact, the true posterior")
     chain("--warmup", type=int, metavar="N", help="draws of each chain to throw away")
-    chain("--draws", type=int, metavar="N", help="draws of each chain to keep")
+    chain("--draws", type=int, metavar="N", help="draws of each chain to keep; alone, it fixes the length")
     chain("--thin", type=int, metavar="N", help="sweeps for each draw")
+    chain("--target-ess", type=float, metavar="N", help="go on until R-hat passes and bulk ESS is this (400)")
+    chain(
+        "--max-seconds", type=float, metavar="S", help="go on until the diagnostics pass or this time is up"
+    )
     chain("--row-draws", type=int, metavar="N", help="draws with log-likelihoods and replicates of each row")
+    _add_column_options(parser)
+    _add_file_options(parser)
+
+
+def _add_marginal(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
+    add = parser.add_argument
+    add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="3, 2,4 or 1-6 (the default)")
+    add("--out", metavar="DIR", help="write marginal_likelihood.csv here")
+    _add_result_options(parser)
+    chain = _add_model_options(parser).add_argument
+    chain("--warmup", type=int, metavar="N", help="draws of each chain to throw away")
+    chain(
+        "--draws", type=int, metavar="N", help="the length of each chain; four times as many halve the error"
+    )
     _add_column_options(parser)
     _add_file_options(parser)
 

@@ -33,6 +33,8 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
         "n_classes": posterior.sizes["class"],
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
+        "sampler": posterior.attrs["sampler"],
+        "stopped": posterior.attrs["stopped"],
         "proportions": records(_proportions(idata).reset_index()),
         "blocks": partitions["blocks"].iloc[0],
         "partitions": records(partitions),
@@ -41,9 +43,10 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
 
 
 def sample_summary(idata: Any) -> str:
-    sizes = idata.posterior.sizes
+    sizes, attrs = idata.posterior.sizes, idata.posterior.attrs
     lines = [
         f"{sizes['chain']:,} chain(s) of {sizes['draw']:,} draws",
+        f"Sampler: {attrs['sampler']}. Sweeps a chain: {attrs['sweeps']:,}. Stopped: {attrs['stopped']}.",
         "",
         "Class proportions, with central 95% intervals",
         _proportions(idata).reset_index().to_string(index=False, float_format="{:.3f}".format),
@@ -53,6 +56,14 @@ def sample_summary(idata: Any) -> str:
     for partition in cmm.top_partitions(idata).itertuples():
         lines.append(f"{partition.probability:.3f}  {' | '.join(map(', '.join, partition.blocks))}")
     return "\n".join(lines)
+
+
+def marginal_object(result: pd.DataFrame) -> dict[str, Any]:
+    return {"marginal_likelihood": records(result.reset_index()), "warnings": result.attrs["warnings"]}
+
+
+def marginal_summary(result: pd.DataFrame) -> str:
+    return result.reset_index().to_string(index=False, float_format="{:.3f}".format)
 
 
 def _proportions(idata: Any) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from cmm_jax.runtime.atomic import atomic_path
 
 FIT_FILES = ("model.json", "memberships.csv", "report.html")
 SAMPLE_FILES = ("posterior.nc", "memberships.csv")
+MARGINAL_FILES = ("marginal_likelihood.csv",)
 
 
 def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
@@ -40,6 +41,10 @@ def write_sample(idata: Any, kept: pd.DataFrame, folder: Path) -> None:
     with atomic_path(posterior) as scratch:
         scratch.write_bytes(_as_netcdf(idata))
     write_memberships(cmm.class_probabilities(idata), kept, memberships)
+
+
+def write_marginal(result: pd.DataFrame, folder: Path) -> None:
+    write_csv(result.reset_index(), folder / MARGINAL_FILES[0], index=False, overwrite=False)
 
 
 def _as_netcdf(idata: Any) -> bytes:

@@ -49,6 +49,8 @@ class Stream(IntEnum):
     PROBES = 11
     REPLICATES = 12
     EXCHANGES = 13
+    RESTARTS = 14
+    LANDMARKS = 15
 
 
 @dataclass(frozen=True)

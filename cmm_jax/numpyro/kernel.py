@@ -1,4 +1,4 @@
-"""The package's Gibbs sweep as a NumPyro kernel."""
+"""The package's sampler as a NumPyro kernel."""
 
 from __future__ import annotations
 
@@ -14,23 +14,25 @@ from numpyro.util import is_prng_key
 from cmm_jax.api.posterior_options import plan_row_groups, pose
 from cmm_jax.api.sample import conclude, warn
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.gibbs.chains import Chain, run_segments
-from cmm_jax.inference.gibbs.sweep import ChainState, SweepInfo, sweep
-from cmm_jax.inference.gibbs.visit import Visit, record_visit
-from cmm_jax.inference.posterior.draws import Recorder, class_order, describe
-from cmm_jax.inference.posterior.exchanges import exchange
+from cmm_jax.inference.posterior import stages
+from cmm_jax.inference.posterior.draws import Recorder
+from cmm_jax.inference.posterior.jumps import matching_numbers
 from cmm_jax.inference.posterior.quantities import quantities_of
-from cmm_jax.inference.posterior.stages import Lengths, start
+from cmm_jax.inference.posterior.step import Replica, step
 from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import Sighting, sighting_of, stack, unstack
+from cmm_jax.model.structure import Parameters
+from cmm_jax.runtime.fast_keys import fast_key
 
 _N_STARTS = 8
+_LEARNING = stages.Lengths(warmup=250, draws=0, thin=1)
 _DRAWS_AT_ONCE = 256
 
 
 class GibbsState(NamedTuple):
     z: dict[str, Array]
-    visit: Visit
-    chain: ChainState
+    visit: Sighting
+    replica: Replica
     rng_key: PRNGKeyArray
 
 
@@ -38,7 +40,7 @@ class CollapsedGibbs(MCMCKernel):
     """The sampler of `cmm.sample`, for `numpyro.infer.MCMC`. It needs `numpyro.enable_x64()`.
 
     The kernel holds the table, so `MCMC.run` takes a key and nothing else. Its sites are `proportions`,
-    `level_probs`, `block` and `n_modes`. Each chain begins at one of eight starts, which are searched for
+    `level_probs`, `block` and `n_modes`. Each chain begins at one of eight starts, which are warmed up
     here and have matching class numbers. Labels may still switch later; `to_arviz` undoes that.
 
     Args:
@@ -48,16 +50,19 @@ class CollapsedGibbs(MCMCKernel):
             `model`, `blocks` and `exclude`. `seed` decides the starts and the posterior predictive draws.
     """
 
+    model = None  # ArviZ asks every kernel for its NumPyro model
     sample_field = "z"
     default_fields = ("z", "visit")
 
     def __init__(self, table: Any, n_classes: int | None = None, **options: Any) -> None:
         _require_float64()
         self._problem = pose(table, n_classes, chains=_N_STARTS, **options)
-        warn(self._problem.encoded.notices)
-        chains, self._exchanges, *_ = start(self._problem.target)
-        self._rules = chains[0].rules
-        self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *_aligned(self._problem.target, chains))
+        warn(self._problem.encoded.notices + self._problem.notices)
+        target = self._problem.target
+        sampler = stages.start(target, _LEARNING.warmup)
+        if target.fitted is None:
+            *_, sampler = stages.warm_up(target, sampler, _LEARNING)
+        self._setting, self._starts = stages.final_setting(target, sampler), stack(_aligned(target, sampler))
 
     def init(
         self, rng_key: PRNGKeyArray, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -83,46 +88,46 @@ class CollapsedGibbs(MCMCKernel):
         visits = jax.device_get(mcmc.get_extra_fields(group_by_chain=True)["visit"])
         n_chains, n_draws = visits.score.shape
         row_groups = plan_row_groups(self._problem, n_chains, n_draws, row_draws)
-        recorder = Recorder(self._problem.target, row_groups.kept)
+        recorder = Recorder(self._problem.target, n_draws, row_groups.kept)
         for first in range(0, n_draws, _DRAWS_AT_ONCE):
             recorder.add(_part(visits, np.s_[:, first : first + _DRAWS_AT_ONCE]))
-        lengths = Lengths(mcmc.num_warmup, n_draws, mcmc.thinning)
-        idata, cautions = conclude(self._problem, recorder.finish(), row_groups, lengths)
+        run = {
+            "warmup": mcmc.num_warmup,
+            "thin": mcmc.thinning,
+            "stopped": "draws",
+            "sweeps": mcmc.num_samples,
+        }
+        idata, cautions = conclude(self._problem, recorder.result(), row_groups, run)
         warn([*row_groups.notices, *cautions])
         return idata
 
     def _start(self, key: PRNGKeyArray) -> GibbsState:
         choice_key, key = jax.random.split(key)
-        chain = _part(
-            jax.tree.map(jnp.asarray, self._starts), jax.random.randint(choice_key, (), 0, _N_STARTS)
-        )
-        return self._state(key, chain, SweepInfo(jnp.zeros(()), chain.n_modes, jnp.int32(0)))
+        number = jax.random.randint(choice_key, (), 0, _N_STARTS)
+        return self._state(key, _part(jax.tree.map(jnp.asarray, self._starts), number))
 
     def _step(self, state: GibbsState) -> GibbsState:
-        key, exchange_key, sweep_key = jax.random.split(state.rng_key, 3)
-        target, chain = self._problem.target, state.chain
-        if self._exchanges is not None:
-            chain = exchange(exchange_key, chain, target.data, self._rules, target.shape, self._exchanges)
-        return self._state(key, *sweep(sweep_key, chain, target.data, self._rules, target.shape))
+        key, step_key = jax.random.split(state.rng_key)
+        words = jax.random.bits(step_key, (2,), jnp.uint32)
+        return self._state(
+            key, step(fast_key(words), state.replica, self._setting, self._problem.target.shape)
+        )
 
-    def _state(self, key: PRNGKeyArray, chain: ChainState, info: SweepInfo) -> GibbsState:
-        target = self._problem.target
-        visit = record_visit(chain, info, target.data)
-        sites = quantities_of(visit, chain.partition, target.plan.n_levels, target.shape.widths[-1])
-        return GibbsState(sites._asdict(), visit, chain, key)
+    def _state(self, key: PRNGKeyArray, replica: Replica) -> GibbsState:
+        target, seen = self._problem.target, sighting_of(replica)
+        sites = quantities_of(seen, replica.state.partition, target.plan.n_levels, target.shape.widths[-1])
+        return GibbsState(sites._asdict(), seen, replica, key)
 
 
-def _aligned(target: Target, chains: list[Chain]) -> list[ChainState]:
-    """The chains' states with matching class numbers. A sweep reads only the classes of the rows."""
-    chains, segments = next(run_segments(chains, target.data, target.shape, record_visit, 1))
-    visits = jax.tree.map(lambda *leaves: np.stack(leaves), *segments)
-    quantities, features = describe(target, visits)
-    new_numbers = np.argsort(
-        class_order(target, np.asarray(quantities.proportions), features, visits.score)[:, 0]
-    ).astype(np.int32)
+def _aligned(target: Target, sampler: stages.Sampler) -> list[Replica]:
+    """The chains, with the class numbers of the landmarks. A step reads only the blocks and parameters."""
+    replicas = [walker.replica for walker in sampler.walkers]
+    if target.fitted is not None:
+        return replicas
+    numbers = matching_numbers(target, unstack(sampler.landmarks) + [one.landmark() for one in replicas])
     return [
-        chain.state._replace(latent=chain.state.latent._replace(classes=numbers[chain.state.latent.classes]))
-        for chain, numbers in zip(chains, new_numbers, strict=True)
+        one._replace(state=one.state._replace(parameters=Parameters(*_part(one.state.parameters, order))))
+        for one, order in zip(replicas, np.argsort(numbers[-len(replicas) :]), strict=True)
     ]
 
 

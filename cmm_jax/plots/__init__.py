@@ -3,6 +3,7 @@
 from cmm_jax.plots.class_flows import solutions
 from cmm_jax.plots.correspondence import class_map
 from cmm_jax.plots.level_grid import profiles
+from cmm_jax.plots.marginal import marginal_likelihood
 from cmm_jax.plots.mode_bars import modes
 from cmm_jax.plots.pair_maps import block_probabilities, blocks
 from cmm_jax.plots.predictive import predictive_check
@@ -13,6 +14,7 @@ __all__ = [
     "blocks",
     "class_map",
     "criteria",
+    "marginal_likelihood",
     "modes",
     "predictive_check",
     "profiles",

@@ -43,7 +43,7 @@ def map_chains(
     `trim` sees each result as it arrives, so that the host never holds them all in full.
     """
     if jax.device_count() == 1 and not _is_accelerator():
-        compiled = partial(jit_for_one_core(function, static_argnums=0), static)
+        compiled = partial(jit_for_one_core(function, static_argnums=0, small_operations=True), static)
         return in_threads(lambda chain: trim(jax.device_get(compiled(chain, shared))), chains)
     if jax.process_count() > 1 and threading.current_thread() is not threading.main_thread():
         raise RuntimeError("On several hosts chains must be run from the main thread, to keep one order.")

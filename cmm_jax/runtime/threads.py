@@ -7,13 +7,14 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _worker = threading.local()
 
 
@@ -24,12 +25,26 @@ def n_cores() -> int:
 
 @cache
 def jit_for_one_core(
-    function: Callable[..., Result], static_argnums: int | None = None
+    function: Callable[..., Result], static_argnums: int | None = None, *, small_operations: bool = False
 ) -> Callable[..., Result]:
-    """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits."""
+    """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits.
+
+    A program of many `small_operations` compiles in half the time with XLA's older emitters, if it has them.
+    """
     on_cpu = jax.default_backend() == "cpu"
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else None
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if on_cpu and small_operations and _has_older_emitters():
+        options |= _OLDER_EMITTERS
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu else None)
+
+
+@cache
+def _has_older_emitters() -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=_OLDER_EMITTERS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:

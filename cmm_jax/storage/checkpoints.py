@@ -41,12 +41,14 @@ class Checkpoint:
             raise CmmError(f"`checkpoint` must be the path of a folder; got {folder!r}.")
         self.folder = None if folder is None else Path(folder).expanduser()
         self.notices: tuple[str, ...] = ()
+        self.algorithm: int | None = None  # that with which a saved run began
         self._batches: list[str] = []
         self._n_saved = 0
         self._next_save = 0.0
         if self.folder is not None:
             manifest = describe_run(task, encoded, plan, settings)
-            if int(on_first_host(partial(_claim, self.folder, manifest))) != manifest["algorithm"]:
+            self.algorithm = int(on_first_host(partial(_claim, self.folder, manifest)))
+            if self.algorithm != manifest["algorithm"]:
                 self.notices = (
                     f"The checkpoint in {self.folder} was begun by a version of cmm_jax with another "
                     "algorithm. The run goes on from what is stored, and will differ from an unbroken one.",
@@ -106,6 +108,18 @@ class Checkpoint:
             raise
         except Exception as error:  # a changed byte makes zipfile and NumPy raise errors of many kinds
             raise _damaged(self.folder, path.name, "is cut off or altered") from error
+
+
+def began_with(folder: PathLike | None, switch: str) -> bool | None:
+    """A setting of the run in `folder` that is true or false. None if there is none, or it cannot be read."""
+
+    def read() -> bytes | None:
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # the claim says what is wrong
+            saved = read_manifest((Path(folder or "").expanduser() / MANIFEST).read_bytes())
+            return str(saved["settings"][switch]).encode()
+        return None
+
+    return {b"True": True, b"False": False}.get(on_first_host(read)) if folder else None
 
 
 def remove_checkpoint(folder: Path) -> None:

@@ -16,7 +16,7 @@ CHANGED_DEFAULTS = {
     (name, argument)
     for name in ("cmm_jax:fit", "cmm_jax.sklearn:ConditionalModes")
     for argument in ("criterion", "sweeps")
-}
+} | {("cmm_jax:sample", "evidence"), ("cmm_jax:sample", "draws")}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

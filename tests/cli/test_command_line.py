@@ -131,11 +131,12 @@ def test_options_reach_the_library(run, tmp_path, monkeypatch):
     assert (given["weights"], given["seed"], given["exclude"]) == ("n", 5, ["x", "y"])
 
 
-@pytest.mark.parametrize("command", ["fit", "sample"])
+@pytest.mark.parametrize("command", ["fit", "sample", "marginal-likelihood"])
 def test_no_flag_is_lost_on_its_way_to_the_library(command):
-    takers = (getattr(cmm, command), cmm.read_table, encode_table)
+    takers = (getattr(cmm, command.replace("-", "_")), cmm.read_table, encode_table)
     known = {name for function in takers for name in inspect.signature(function).parameters}
     own = {"help", "file", "example", "out", "keep", "overwrite", "json", "missing_in"}
+    own -= {"keep"} if command == "marginal-likelihood" else set()
     subparser = build_parser()._subparsers._group_actions[0].choices[command]
     assert {action.dest for action in subparser._actions} - known == own
 

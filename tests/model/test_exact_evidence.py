@@ -6,21 +6,39 @@ from fractions import Fraction
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, special, stats
 
 import cmm_jax as cmm
-from cmm_jax.model.exact import draw_exact_cell_probs, exact_log_evidence
+from cmm_jax.model.collapsed import evidence as collapsed
+from cmm_jax.model.collapsed import poisson
+from cmm_jax.model.collapsed.locations import draw_locations
+from cmm_jax.model.exact import exact_log_evidence
+from cmm_jax.model.variates import draw_gamma_above
+from cmm_jax.runtime.fast_keys import fast_key
 
 ENUMERATED = json.loads((Path(__file__).parents[1] / "support/enumerated.json").read_text())
 SLOTS = 12
 N_DRAWS = 4000
 
 jitted_evidence = jax.jit(exact_log_evidence, static_argnames="spacing")
-jitted_draws = jax.jit(draw_exact_cell_probs)
+jitted_collapse = jax.jit(collapsed.collapse)
+
+
+@jax.jit
+def jitted_draws(key, counts, n_cells, n_modes):
+    """As a sweep draws them: t and the number of modes, then the locations, then the masses."""
+    keys = jax.random.split(key, 3)
+    falling, uniforms = -jnp.sort(-counts).T, jax.random.uniform(keys[0], (4, len(counts)))
+    _, n_modes, floor = collapsed.collapse(falling, n_cells, n_modes, uniforms)
+    is_mode = draw_locations(keys[1], counts, n_cells, n_modes, floor)
+    masses = jnp.maximum(draw_gamma_above(keys[2], counts + 1, floor[:, None], is_mode), floor[:, None])
+    masses *= jnp.arange(SLOTS) < n_cells
+    return masses / masses.sum(axis=1, keepdims=True)
 
 
 def padded(counts, slots=SLOTS):
@@ -35,7 +53,9 @@ def log_evidence(counts, slots=SLOTS, **options):
 def draw_cell_probs(counts, n_modes):
     with jax.enable_x64(True):
         many = padded(counts).repeat(N_DRAWS, axis=0)
-        return np.asarray(jitted_draws(jax.random.key(0), many, len(counts), np.full(N_DRAWS, n_modes)))
+        return np.asarray(
+            jitted_draws(fast_key(np.zeros(2, np.uint32)), many, len(counts), np.full(N_DRAWS, n_modes))
+        )
 
 
 def evidence_given_locations(counts, modes):
@@ -121,3 +141,59 @@ def test_the_public_function_gives_the_exact_evidence():
     np.testing.assert_allclose(
         cmm.log_evidence(case["counts"], method="exact"), case["exact"], atol=1e-6, rtol=0
     )
+
+
+def summed_evidence(counts, held, slots):
+    """The sampler's evidence, under eight shifts of its grid."""
+    falling = padded(np.sort(counts)[::-1], slots).T.repeat(8, axis=1)
+    with jax.enable_x64(True):
+        uniforms = np.tile(np.arange(8) / 8, (4, 1))
+        return np.asarray(jitted_collapse(falling, len(counts), np.full(8, held), uniforms).log_evidence)
+
+
+@pytest.mark.parametrize("n_rows", [0, 3, 40, 1000, 10**6])
+@pytest.mark.parametrize(("n_cells", "concentration"), [(2, 1), (7, 0.1), (30, 1e4), (256, 0.02), (256, 1)])
+def test_the_samplers_evidence_is_the_sum_over_numbers_of_modes(n_rows, n_cells, concentration):
+    rng = np.random.default_rng(0)
+    counts = rng.multinomial(n_rows, rng.dirichlet(np.full(n_cells, concentration)))
+    each = log_evidence(counts, 256)
+    held = {count: each[count] for count in (1, n_cells // 2, n_cells - 1)}
+    for count, expected in (held | {0: special.logsumexp(each) - np.log(n_cells - 1)}).items():
+        found = summed_evidence(counts, count, 256)
+        np.testing.assert_allclose(found, expected, atol=3e-3, rtol=0)
+        assert found.mean() == pytest.approx(expected, abs=2e-4)
+
+
+@pytest.mark.slow
+def test_the_samplers_evidence_of_a_very_wide_block():
+    counts = np.random.default_rng(0).geometric(0.7, 600) - 1
+    expected = special.logsumexp(log_evidence(counts, 1500)) - np.log(599)
+    np.testing.assert_allclose(summed_evidence(counts, 0, 600), expected, atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("counts", [[0.3, 0.0], [12.7, 1.1], [40.25, 38.5]])
+def test_fractional_counts_give_the_integral_of_a_flat_prior(counts):
+    """With two cells the model is any distribution, and its prior is flat."""
+    assert summed_evidence(counts, 0, 256).mean() == pytest.approx(
+        special.betaln(*np.add(counts, 1)), abs=2e-4
+    )
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("count", [0, 0.01, 0.6, 3, 17.5, 1000])
+def test_the_odds_of_a_mode_are_their_integral(count):
+    rates = np.maximum(np.sqrt(count + 1) + np.linspace(-2.5, 12, 30), 0.2) ** 2
+    expected = [
+        integrate.quad(lambda x, t=t: np.exp(count * np.log1p(x / t) - x), 0, 60 + count)[0] for t in rates
+    ]
+    np.testing.assert_allclose(
+        jax.jit(poisson.log_mode_odds)(np.full(30, count), rates), np.log(expected), atol=5e-6
+    )
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("shape", "bound"), [(1, 0.0), (1, 30), (1.4, 0.01), (7, 4), (7, 5.5), (900, 1000)])
+def test_restricted_gamma_variates_follow_their_law(shape, bound):
+    arguments = (np.full(N_DRAWS, value) for value in (float(shape), float(bound), True))
+    drawn = jax.jit(draw_gamma_above)(fast_key(np.zeros(2, np.uint32)), *arguments)
+    assert stats.kstest(stats.gamma.sf(drawn, shape) / stats.gamma.sf(bound, shape), "uniform").pvalue > 1e-3

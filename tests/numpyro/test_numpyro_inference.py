@@ -39,6 +39,7 @@ def test_nuts_and_the_gibbs_kernel_agree(model, clear_table, clear_fit, x64):
     mcmc.run(KEY)
     gibbs = kernel.to_arviz(mcmc, row_draws=0).posterior
     np.testing.assert_array_equal(gibbs["proportions"], mcmc.get_samples(group_by_chain=True)["proportions"])
+    np.testing.assert_array_equal(az.from_numpyro(mcmc).posterior["level_probs"], gibbs["level_probs"])
 
     pairs = [(nuts["proportions"][:, 0], gibbs["proportions"].values[..., 0])]
     for (class_, block), modes in clear_fit.modes.groupby(["class", "block"]):

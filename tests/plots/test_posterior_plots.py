@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from layout import drawn_lines, faults, row_labels
@@ -56,3 +57,18 @@ def test_the_predictive_plot_marks_the_cells_outside_their_interval(misfit, orde
     figure, ax = pyplot.subplots(figsize=(6.4, 3), layout="constrained")
     assert plots.predictive_check(misfit, order=order, ax=ax) is ax
     assert faults(figure) == []
+
+
+def test_the_marginal_likelihood_is_drawn_with_its_errors_and_probabilities():
+    columns = {
+        "log_marginal": [-3400.0, -3120.5, -3119.0],
+        "se": [0.1, 0.2, 1.0],
+        "probability": [0, 0.18, 0.82],
+    }
+    ax = plots.marginal_likelihood(pd.DataFrame(columns, index=[1, 2, 3]))
+    assert ax.lines[0].get_ydata().tolist() == columns["log_marginal"]
+    assert ax.collections[0].get_segments()[2].tolist() == [[3, -3121], [3, -3117]]
+    assert [text.get_text() for text in ax.texts] == ["18%", "82%"]
+    assert faults(ax.figure) == []
+    with pytest.raises(cmm.CmmError, match="marginal_likelihood"):
+        plots.marginal_likelihood(pd.DataFrame({"bic": [1.0]}))

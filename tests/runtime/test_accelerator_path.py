@@ -1,7 +1,8 @@
 """What can be known of the GPU path without a GPU."""
 
-import dataclasses
+import os
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,15 @@ from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.estimate import estimate, random_starts
 from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.chains import new_chain, run_segment, run_segments
+from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
 from cmm_jax.inference.gibbs.starts import random_latent
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.gibbs.visit import record_visit
-from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.plan import Limits, Plan
+from cmm_jax.inference.posterior import stages
+from cmm_jax.inference.posterior.restarts import random_state
+from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import advance, new_walker, stack, walk
 from cmm_jax.inference.rows import merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime import devices
@@ -95,13 +99,39 @@ def test_chains_that_do_not_fit_together_run_in_batches(monkeypatch, room, sizes
     np.testing.assert_array_equal(results, 2 * chains[:, :5])
 
 
-@pytest.mark.parametrize("exact", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_sweep_lowers_for_cuda(exact):
-    shape = dataclasses.replace(SHAPE, exact_evidence=exact, exact_draws=exact)
-    mesh = Mesh(np.array(jax.devices()[:1]), ("chains",))
-    program = devices.spread(run_segment, (shape, record_visit), mesh, together=True)
-    chains = jax.tree.map(lambda *leaves: np.stack(leaves), *some_chains(2))
-    assert host_calls(program, chains, (DATA, np.int32(4), np.int32(1))) == []
+def lowered_calls(function, static, chains, shared):
+    program = devices.spread(function, static, Mesh(np.array(jax.devices()[:1]), ("chains",)), together=True)
+    return host_calls(program, stack(chains), shared)
+
+
+def some_walkers(count):
+    target, rng = Target(ROWS, Plan(START.n_levels), 2, exact_evidence=True), np.random.default_rng(0)
+    walkers = [new_walker(rng, random_state(rng, target, turn)) for turn in range(count)]
+    return target, walkers, stages.setting_for(target, stack(walkers).replica.state.partition.leader, [])
+
+
+def test_the_sweep_lowers_for_cuda():
+    assert (
+        lowered_calls(run_segment, (SHAPE, record_visit), some_chains(2), (DATA, np.int32(4), np.int32(1)))
+        == []
+    )
+
+
+@pytest.mark.slow
+def test_the_sampler_lowers_for_cuda():
+    target, walkers, setting = some_walkers(2)
+    assert setting.exchanges is not None and setting.atlas is not None
+    assert lowered_calls(walk, target.shape, walkers, (setting, np.int64(4), np.int64(1))) == []
+
+
+@pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long compilation: set CMM_LONG=1")
+def test_the_samplers_chains_run_together_as_they_do_alone(monkeypatch):
+    target = some_walkers(1)[0]
+    sampler = stages.start(target, 50)
+    arguments = (sampler.walkers[:3], stages.final_setting(target, sampler), target.shape, 12, 1)
+    alone = advance(*arguments)[1]
+    monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-6), alone, advance(*arguments)[1])
 
 
 def test_em_lowers_for_cuda(monkeypatch):

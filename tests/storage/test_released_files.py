@@ -76,10 +76,14 @@ def test_another_run_is_still_refused(table):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("folder", "n_stored"), [("stopped_sample", 32), ("stopped_warmup", 32)])
+@pytest.mark.parametrize(("folder", "n_stored"), [("stopped_sample", 16), ("stopped_warmup", 0)])
 def test_a_stopped_sample_goes_on_from_its_chains(table, monkeypatch, folder, n_stored):
-    monkeypatch.delattr(stages, "Explorer")  # a fresh start would need it
-    resumed = cmm.sample(table, checkpoint=folder, **SAMPLE)
+    monkeypatch.delattr(stages, "start")
+    with pytest.warns(cmm.CmmWarning) as caught:
+        resumed = cmm.sample(table, checkpoint=folder, **SAMPLE)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "the checkpoint was begun with it" in said and "will differ from an unbroken one" in said
+    assert resumed.posterior.attrs["sampler"] == "approximate"
     assert resumed.posterior["proportions"].shape == (2, 32, 2)
     with xr.open_datatree("posterior.nc") as released:
         draws = [np.sort(one["posterior"]["proportions"][:, :n_stored]) for one in (resumed, released)]
@@ -88,7 +92,7 @@ def test_a_stopped_sample_goes_on_from_its_chains(table, monkeypatch, folder, n_
 
 @pytest.mark.slow
 def test_a_stopped_sample_of_a_held_model_goes_on(table, monkeypatch):
-    monkeypatch.delattr(stages, "Explorer")
+    monkeypatch.delattr(stages, "start")
     model = cmm.load("model.json")
     resumed = cmm.sample(table, model=model, checkpoint="stopped_held_sample", **LENGTHS)
     assert resumed.posterior["proportions"].shape == (2, 32, model.n_classes)

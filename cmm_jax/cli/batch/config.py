@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmm_jax.api.fit import fit
+from cmm_jax.api.marginal_likelihood import marginal_likelihood
 from cmm_jax.api.sample import sample
 from cmm_jax.cli.values import numbers
 from cmm_jax.data.encode import encode_table
@@ -32,12 +33,14 @@ def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict
 
 
 _READING, _CODING = _keywords(read_table), _keywords(encode_table)
+_TASKS = {"fit", "sample", "marginal_likelihood"}
 _NOT_FOR_TASKS = (*_CODING, "checkpoint", "progress")
 # Each key with a value of the type it takes, or None where the function that receives it checks it.
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": {"file": "", "example": False, "keep": None, **_READING, "header": None, **_CODING},
     "fit": _keywords(fit, _NOT_FOR_TASKS),
     "sample": {**_keywords(sample, _NOT_FOR_TASKS), "model": ""},
+    "marginal_likelihood": _keywords(marginal_likelihood, _NOT_FOR_TASKS),
     "output": {"folder": ""},
 }
 
@@ -70,7 +73,6 @@ def read_config(path: PathLike) -> Config:
 
 
 def _check_keys(written: Mapping[str, Any]) -> None:
-    tasks = {"fit", "sample"}
     order = sorted(_SECTIONS, key=lambda section: section not in written)
     for section, entries in written.items():
         if not isinstance(entries, dict):
@@ -82,8 +84,10 @@ def _check_keys(written: Mapping[str, Any]) -> None:
             if key not in _SECTIONS[section]:
                 raise CmmError(f"[{section}] has no key `{key}`. {_advice(key, section, order)}")
             _check_value(f"`{key}` in [{section}]", value, type(_SECTIONS[section][key]))
-    if len(tasks & set(written)) != 1:
-        raise CmmError("give one of the sections [fit] and [sample]; for both, write two configs.")
+    if len(_TASKS & set(written)) != 1:
+        raise CmmError(
+            "give one of the sections [fit], [sample] and [marginal_likelihood]; each needs its own config."
+        )
 
 
 def _advice(key: str, section: str | None, sections: list[str]) -> str:
@@ -106,7 +110,7 @@ def _check_value(name: str, value: Any, kind: type) -> None:
 
 
 def _interpret(written: dict[str, Any]) -> Config:
-    task = "fit" if "fit" in written else "sample"
+    (task,) = _TASKS & set(written)
     data, given = dict(written.get("data", {})), dict(written[task])
     if ("file" in data) == data.get("example", False):
         raise CmmError('[data] needs either file = "PATH" or example = true.')

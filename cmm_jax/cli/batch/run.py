@@ -42,6 +42,11 @@ _TASKS = {
         results_folder.write_sample,
         lambda idata: idata.posterior.attrs["warnings"].splitlines(),
     ),
+    "marginal_likelihood": _Task(
+        results_folder.MARGINAL_FILES,
+        lambda result, _, folder: results_folder.write_marginal(result, folder),
+        lambda result: result.attrs["warnings"],
+    ),
 }
 
 

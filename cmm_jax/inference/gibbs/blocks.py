@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.inference.plan import FREE
+from cmm_jax.model.collapsed.evidence import collapse
 from cmm_jax.model.evidence import approximate_log_evidence
-from cmm_jax.model.exact import exact_log_evidence
 from cmm_jax.model.flat import FlatBlocks
 from cmm_jax.model.priors import log_prior_n_modes
 from cmm_jax.model.structure import Structure
@@ -39,11 +39,15 @@ class Latent(NamedTuple):
 
 
 class BlockScore(NamedTuple):
-    """The evidence with the numbers of modes summed out, a draw of those numbers, and their peak."""
+    """The evidence with the numbers of modes summed out, a draw of those numbers, and their peak.
+
+    The exact evidence gives a draw of t as `floor`, and the drawn numbers in place of their peak.
+    """
 
     log_evidence: Float[Array, " *blocks"]
     n_modes: Int[Array, "*blocks class_slots"]
     best_modes: Int[Array, "*blocks class_slots"]
+    floor: Float[Array, "*blocks class_slots"]
 
 
 def partition_of(structure: Structure, block_size: int) -> Partition:
@@ -97,6 +101,13 @@ def cell_numbers(
     return cells
 
 
+def as_filled(data: SweepData, latent: Latent) -> tuple[SweepData, Latent]:
+    """The same units with no gaps left, so that a block's cells come from one array."""
+    no_units = data.gappy[:, :0]
+    complete = jnp.concatenate([latent.filled, data.complete], axis=1)
+    return data._replace(gappy=no_units, complete=complete), latent._replace(filled=no_units)
+
+
 def cells_of_units(
     data: SweepData, latent: Latent, members: Int[Array, " block_size"]
 ) -> Int[Array, " units"]:
@@ -129,26 +140,28 @@ def score_block(
     rules: Rules,
     latent: Latent,
     members: Int[Array, " block_size"],
-    uniforms: Float[Array, " class_slots"],
+    uniforms: Float[Array, "draws class_slots"],
     shape: SweepShape,
 ) -> BlockScore:
     """Score one block; `uniforms` decide the draw of its numbers of modes."""
+    in_use = jnp.arange(shape.class_slots) < rules.n_classes
 
     def score(ticks: Array, n_cells: Array) -> BlockScore:
-        if shape.exact_evidence:
-            evidence = exact_log_evidence(ticks * data.tick, n_cells)
-        else:
-            evidence = approximate_log_evidence(ticks, n_cells, data.tick, jnp.asarray(data.log_factorials))
-        fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)[:, None]
-        held = jnp.where(jnp.arange(ticks.shape[1]) == fixed, 0.0, -jnp.inf)
-        joint = evidence + jnp.where(fixed == FREE, log_prior_n_modes(n_cells), held)
+        fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)
+        if shape.exact:
+            falling = -jnp.sort(-ticks, axis=1, stable=False).T * data.tick
+            log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms)
+            return BlockScore(jnp.where(in_use, log_evidence, 0.0).sum(), n_modes, n_modes, floor)
+        evidence = approximate_log_evidence(ticks, n_cells, data.tick, jnp.asarray(data.log_factorials))
+        held = jnp.where(jnp.arange(ticks.shape[1]) == fixed[:, None], 0.0, -jnp.inf)
+        joint = evidence + jnp.where(fixed[:, None] == FREE, log_prior_n_modes(n_cells), held)
         peak = joint.max(axis=1)
         relative = jnp.exp(joint - peak[:, None])
-        in_use = jnp.arange(shape.class_slots) < rules.n_classes
         return BlockScore(
             jnp.where(in_use, peak + jnp.log(relative.sum(axis=1)), 0.0).sum(),
-            pick(uniforms, relative),
+            pick(uniforms[0], relative),
             jnp.argmax(joint, axis=1).astype(jnp.int32),
+            jnp.zeros_like(peak),
         )
 
     return with_counts(score, data, latent, members, shape)

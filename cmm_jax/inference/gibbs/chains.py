@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from cmm_jax.inference.gibbs.sweep import ChainState, SweepInfo, sweep
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
+from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import map_chains
 
 Record = Callable[[ChainState, SweepInfo, SweepData], Any]
@@ -39,6 +40,23 @@ class Chain(NamedTuple):
         )
 
 
+class Visit(NamedTuple):
+    """One sweep of one chain; with leading axes, several."""
+
+    score: Float[Array | np.ndarray, " *sweeps"]
+    leader: Int[Array | np.ndarray, "*sweeps variable_slots"]
+    best_modes: Int[Array | np.ndarray, "*sweeps variable_slots class_slots"]
+    parameters: Parameters
+    n_modes: Int[Array | np.ndarray, "*sweeps variable_slots class_slots"]
+    n_accepted: Int[Array | np.ndarray, " *sweeps"]
+
+
+def record_visit(state: ChainState, info: SweepInfo, _: SweepData) -> Visit:
+    return Visit(
+        info.score, state.partition.leader, info.best_modes, state.parameters, state.n_modes, info.n_accepted
+    )
+
+
 def new_chain(rng: np.random.Generator, rules: Rules, state: ChainState, held_sweeps: int = 0) -> Chain:
     key = rng.integers(1 << 32, size=2, dtype=np.uint32)
     return Chain(key, np.array(0, np.int32), rules, state, np.array(held_sweeps, np.int32))
@@ -59,7 +77,7 @@ def run_segments(
     hashable object each time. Pass `data` through `devices.share` first.
     """
     sweep_work = data.ticks.size * (data.n_variables + 8) + shape.cell_slots * shape.class_slots * 30
-    affordable = int(_WORK_PER_SEGMENT / (sweep_work * thin * (20 if shape.exact_evidence else 1)))
+    affordable = int(_WORK_PER_SEGMENT / (sweep_work * thin))
     storable = _RECORD_BYTES // (len(chains) * 8 * shape.class_slots * shape.cell_slots)
     while n_draws > 0:
         length = min(n_draws, _SEGMENT_DRAWS, max(1, min(affordable, storable)))

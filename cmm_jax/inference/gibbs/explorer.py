@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.chains import Chain, new_chain, run_segments
+from cmm_jax.inference.gibbs.chains import Chain, new_chain, record_visit, run_segments
 from cmm_jax.inference.gibbs.latent import draw_latent
 from cmm_jax.inference.gibbs.shortlist import Candidate, Shortlist
 from cmm_jax.inference.gibbs.starts import random_latent, random_structure
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.gibbs.visit import record_visit
 from cmm_jax.inference.plan import Limits, Plan, Stream
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.model.structure import Structure

@@ -6,6 +6,7 @@ variables of their blocks. Every kind of move is undone by the same kind.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import BlockScore, Latent, Partition, leaders_of, score_block
+from cmm_jax.inference.gibbs.exchanges import Exchanges, exchange
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
+from cmm_jax.model.collapsed.evidence import N_UNIFORMS
 
 MOVE, SWAP, SPLIT_OR_MERGE = range(3)
 _KIND_BOUNDS = (0.5, 0.7)
@@ -32,10 +35,10 @@ class Choice(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Two new blocks, of which the last may be empty, in place of those led by `old_leaders`."""
+    """New blocks, of which some may be empty, in place of those led by `old_leaders`. A move has two."""
 
-    old_leaders: Int[Array, " 2"]
-    members: Int[Array, "2 block_size"]
+    old_leaders: Int[Array, " sides"]
+    members: Int[Array, "sides block_size"]
     n_blocks: Int[Array, ""]
     allowed: Bool[Array, ""]
     log_ratio: Float[Array, ""]
@@ -51,20 +54,30 @@ class Scored(NamedTuple):
 
 
 def update_partition(
-    key: PRNGKeyArray, data: SweepData, rules: Rules, latent: Latent, partition: Partition, shape: SweepShape
+    key: PRNGKeyArray,
+    data: SweepData,
+    rules: Rules,
+    latent: Latent,
+    partition: Partition,
+    shape: SweepShape,
+    exchanges: Exchanges | None = None,
 ) -> Scored:
-    """Make `rules.n_moves` moves given the classes, and draw each block's numbers of modes."""
+    """Given the classes, make `rules.n_moves` moves and the exchanges, and draw the numbers of modes."""
     n_slots, n_classes, filler = data.n_variables + 1, shape.class_slots, data.n_variables
     draws_per_move = 5 + 2 * shape.block_size
-    uniforms = jax.random.uniform(key, (n_slots * n_classes + shape.move_slots * draws_per_move,))
+    n_for_modes = n_slots * (N_UNIFORMS if shape.exact else 1) * n_classes
+    uniforms = jax.random.uniform(key, (n_for_modes + shape.move_slots * draws_per_move,))
     # Acceptance does not depend on these, so modes drawn while scoring are a draw given the final blocks.
-    mode_uniforms = uniforms[: n_slots * n_classes].reshape(n_slots, n_classes)
-    choices = _choices(uniforms[n_slots * n_classes :].reshape(-1, draws_per_move), data)
+    mode_uniforms = uniforms[:n_for_modes].reshape(n_slots, -1, n_classes)
+    choices = _choices(uniforms[n_for_modes:].reshape(-1, draws_per_move), data)
     leaders, n_blocks = leaders_of(partition)
+    n_steps = first_listed = n_blocks + rules.n_moves
+    if exchanges is not None:
+        n_steps += exchanges.n_listed * (rules.n_moves > 0)
 
     def no_scores(slots: int) -> BlockScore:
         modes = jnp.zeros((slots, n_classes), jnp.int32)
-        return BlockScore(jnp.zeros(slots), modes, modes)
+        return BlockScore(jnp.zeros(slots), modes, modes, jnp.zeros(modes.shape))
 
     def score_both(proposal: Proposal) -> BlockScore:
         def score_side(side: Array, scores: BlockScore) -> BlockScore:
@@ -75,25 +88,64 @@ def update_partition(
         n_sides = jnp.where(proposal.allowed, (proposal.members[:, 0] != filler).sum(), 0)
         return jax.lax.fori_loop(0, n_sides, score_side, no_scores(2))
 
-    # The first steps replace each block by itself, which scores it for the new classes. With one
-    # loop for both, the evidence is compiled once.
-    def step(number: Array, now: Scored) -> Scored:
-        rescoring = number < n_blocks
+    def rescore(number: Array, now: Scored) -> tuple[Proposal, Array]:
         same = jnp.stack([leaders[number], filler])
-        proposal = Proposal(same, now.partition.members[same], n_blocks, rescoring, jnp.zeros(()))
-        log_uniform = jnp.zeros(())
-        if shape.move_slots:
-            choice = jax.tree.map(lambda values: values[number - n_blocks], choices)
-            move = propose(data, rules, now.partition, now.n_blocks, choice)
-            proposal = jax.tree.map(lambda kept, moved: jnp.where(rescoring, kept, moved), proposal, move)
-            log_uniform = choice.log_uniform
+        return Proposal(
+            same, now.partition.members[same], n_blocks, jnp.array(True), jnp.zeros(())
+        ), jnp.array(-jnp.inf)
+
+    def move(number: Array, now: Scored) -> tuple[Proposal, Array]:
+        choice = jax.tree.map(lambda values: values[number - n_blocks], choices)
+        return propose(data, rules, now.partition, now.n_blocks, choice), choice.log_uniform
+
+    def score_listed(number: Array, now: Scored) -> tuple[Proposal, Array]:
+        assert exchanges is not None
+        members = exchanges.members[jnp.stack([number - first_listed, -1])]
+        absent = (now.partition.members[members[0, 0]] != members[0]).any()
+        return Proposal(members[:, 0], members, n_blocks, absent, jnp.zeros(())), jnp.array(jnp.inf)
+
+    # The first steps replace each block by itself, which scores it for the new classes, and the last ones
+    # only score the listed blocks. With one loop for all, the evidence is compiled once.
+    kinds = [rescore, move, score_listed][: 1 + bool(shape.move_slots) + (exchanges is not None)]
+
+    def step(number: Array, carry: tuple[Scored, BlockScore]) -> tuple[Scored, BlockScore]:
+        now, listed = carry
+        kind = (number >= n_blocks).astype(int) + (number >= first_listed)
+        proposal, log_uniform = jax.lax.switch(kind, kinds, number, now)
         scores = score_both(proposal)
         gain = scores.log_evidence.sum() - now.scores.log_evidence[proposal.old_leaders].sum()
-        accepted = rescoring | (proposal.allowed & (log_uniform < gain + proposal.log_ratio))
-        return jax.lax.cond(accepted, lambda: _accept(now, proposal, scores), lambda: now)
+        accepted = (kind == 0) | (proposal.allowed & (log_uniform < gain + proposal.log_ratio))
+        if exchanges is not None:
+            place = jnp.maximum(number - first_listed, 0)
+            listed = jax.tree.map(lambda table, values: table.at[place].set(values[0]), listed, scores)
+        return jax.lax.cond(accepted, lambda: _accept(now, proposal, scores), lambda: now), listed
 
     start = Scored(partition, no_scores(n_slots), n_blocks, -n_blocks.astype(jnp.int32))
-    return jax.lax.fori_loop(0, n_blocks + rules.n_moves, step, start)
+    now, listed = jax.lax.fori_loop(
+        0, n_steps, step, (start, no_scores(0 if exchanges is None else len(exchanges.members)))
+    )
+    if exchanges is None:
+        return now
+    exchanged = partial(_exchange, jax.random.fold_in(key, 0), now, listed, exchanges, rules)
+    return jax.lax.cond(n_steps > first_listed, exchanged, lambda: now)
+
+
+def _exchange(
+    key: PRNGKeyArray, now: Scored, listed: BlockScore, exchanges: Exchanges, rules: Rules
+) -> Scored:
+    """`listed` holds the scores of the listed blocks that are not in the partition."""
+    members, filler = jnp.asarray(exchanges.members), len(now.partition.leader) - 1
+    leaders = members[:, 0]
+    before = jnp.all(now.partition.members[leaders] == members, axis=1) & (leaders != filler)
+    scores = jnp.where(before, now.scores.log_evidence[leaders], listed.log_evidence)
+    after, count = exchange(key, exchanges, before, scores, now.n_blocks - rules.min_blocks)
+    gone, come = jnp.where(before & ~after, leaders, filler), (after & ~before)[:, None]
+    n_blocks = now.n_blocks + after.sum() - before.sum()
+    listed = jax.tree.map(
+        lambda values: jnp.where(come.reshape(-1, *[1] * (values.ndim - 1)), values, 0), listed
+    )
+    proposal = Proposal(gone, jnp.where(come, members, filler), n_blocks, jnp.array(True), jnp.zeros(()))
+    return _accept(now, proposal, listed)._replace(n_accepted=now.n_accepted + count)
 
 
 def propose(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.gibbs.visit import Visit
+from cmm_jax.inference.gibbs.chains import Visit
 from cmm_jax.model.structure import Parameters, Structure
 
 _SCORE_MARGIN = 12.0  # models further than this below the chain's best evidence are not worth EM

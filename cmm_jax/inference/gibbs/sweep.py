@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import (
     Latent,
     Partition,
-    cells_of_units,
-    count_cells,
-    flat_blocks,
-    over_blocks,
+    as_filled,
     partition_of,
-    with_counts,
 )
+from cmm_jax.inference.gibbs.cell_probs import draw_approximately, draw_exactly
+from cmm_jax.inference.gibbs.exchanges import Exchanges
 from cmm_jax.inference.gibbs.latent import draw_latent
-from cmm_jax.inference.gibbs.moves import Scored, update_partition
+from cmm_jax.inference.gibbs.moves import update_partition
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
-from cmm_jax.model.approximate_draw import draw_approximate_cell_probs
-from cmm_jax.model.exact import draw_exact_cell_probs
 from cmm_jax.model.priors import draw_proportions, log_prior_classes
 from cmm_jax.model.structure import Parameters, Structure
 
@@ -66,53 +63,33 @@ def sweep(
 ) -> tuple[ChainState, SweepInfo]:
     """Update the blocks, then the numbers of modes, the parameters, the classes and the gaps."""
     state, data, rules = jax.tree.map(jnp.asarray, (state, data, rules))
-    move_key, proportion_key, cell_key, latent_key = jax.random.split(key, 4)
-    scored = update_partition(move_key, data, rules, state.latent, state.partition, shape)
-    partition, n_modes = scored.partition, scored.scores.n_modes
-    sizes = jax.ops.segment_sum(data.ticks, state.latent.classes, shape.class_slots) * data.tick
-    draw_cell_probs = _draw_exactly if shape.exact_draws else _draw_approximately
+    *keys, latent_key = jax.random.split(key, 4)
+    state, info = draw_model(keys, state.partition, state.latent, data, rules, shape)
+    return state._replace(latent=draw_latent(latent_key, data, state.partition, state.parameters)), info
+
+
+def draw_model(
+    keys: Sequence[PRNGKeyArray],
+    partition: Partition,
+    latent: Latent,
+    data: SweepData,
+    rules: Rules,
+    shape: SweepShape,
+    power: Float[ArrayLike, ""] = 1.0,
+    exchanges: Exchanges | None = None,
+) -> tuple[ChainState, SweepInfo]:
+    """The half of a sweep that is given the classes, with all counts times `power`."""
+    move_key, proportion_key, cell_key = keys
+    given, (data, latent) = latent, as_filled(data._replace(tick=data.tick * power), latent)
+    sizes = jax.ops.segment_sum(data.ticks, latent.classes, shape.class_slots) * data.tick
+    scored = update_partition(move_key, data, rules, latent, partition, shape, exchanges)
+    draw_cell_probs = draw_exactly if shape.exact else draw_approximately
     parameters = Parameters(
         draw_proportions(proportion_key, sizes, rules.n_classes),
-        draw_cell_probs(cell_key, data, state.latent, scored, shape),
+        draw_cell_probs(cell_key, data, latent, scored, shape),
     )
     score = scored.scores.log_evidence.sum() + log_prior_classes(sizes, rules.n_classes)
     return (
-        ChainState(partition, draw_latent(latent_key, data, partition, parameters), n_modes, parameters),
+        ChainState(scored.partition, given, scored.scores.n_modes, parameters),
         SweepInfo(score, scored.scores.best_modes, scored.n_accepted),
     )
-
-
-def _draw_approximately(
-    key: PRNGKeyArray, data: SweepData, latent: Latent, scored: Scored, shape: SweepShape
-) -> Float[Array, "class_slots cell_slots"]:
-    blocks = flat_blocks(data, scored.partition, shape.cell_slots)
-
-    def count_block(leader: Array, members: Array, ticks: Array) -> Array:
-        cells = blocks.block_start[leader] + cells_of_units(data, latent, members)
-        return ticks.at[cells * shape.class_slots + latent.classes].add(data.ticks, mode="promise_in_bounds")
-
-    ticks = over_blocks(
-        scored.partition, count_block, jnp.zeros(shape.cell_slots * shape.class_slots, jnp.int32)
-    )
-    ticks = ticks.reshape(shape.cell_slots, shape.class_slots)
-    return draw_approximate_cell_probs(key, blocks, ticks, scored.scores.n_modes, data.tick).T
-
-
-def _draw_exactly(
-    key: PRNGKeyArray, data: SweepData, latent: Latent, scored: Scored, shape: SweepShape
-) -> Float[Array, "class_slots cell_slots"]:
-    def draw_block(leader: Array, members: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        first_cell, cell_probs = carry
-        block_key, n_modes = jax.random.fold_in(key, leader), scored.scores.n_modes[leader]
-
-        def draw(ticks: Array, n_cells: Array) -> Array:
-            probs = draw_exact_cell_probs(block_key, ticks * data.tick, n_cells, n_modes)
-            return jnp.pad(probs, ((0, 0), (0, shape.widths[-1] - probs.shape[1])))
-
-        # The next block overwrites this one's padding.
-        probs = with_counts(draw, data, latent, members, shape)
-        cell_probs = jax.lax.dynamic_update_slice_in_dim(cell_probs, probs, first_cell, axis=1)
-        return first_cell + count_cells(data, members), cell_probs
-
-    start = (jnp.int32(0), jnp.zeros((shape.class_slots, shape.cell_slots)))
-    return over_blocks(scored.partition, draw_block, start)[1]

@@ -30,8 +30,7 @@ class SweepShape:
     widths: tuple[int, ...]
     cell_slots: int
     move_slots: int
-    exact_evidence: bool = False
-    exact_draws: bool = False
+    exact: bool = False
 
     @classmethod
     def for_search(cls, n_levels: Sequence[int], class_slots: int, limits: Limits) -> SweepShape:

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cmm_jax.inference.gibbs.latent import log_joint_of_units
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.gibbs.visit import Visit
 from cmm_jax.inference.posterior.quantities import Quantities, partition_from_leaders, quantities_of
 from cmm_jax.inference.posterior.relabel import match_classes, reorder
 from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import Sighting
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.shapes import bucket
 
@@ -32,49 +32,85 @@ class Draws(NamedTuple):
     cell_probs: Float[np.ndarray, "chains draws classes cells"] | None
     score: Float[np.ndarray, "chains draws"]
     n_accepted: Int[np.ndarray, "chains draws"]
+    n_jumps: Int[np.ndarray, "chains draws"]
     kept: Int[np.ndarray, " kept"]
     leader: Int[np.ndarray, "chains kept variable_slots"]
     parameters: Parameters
 
 
 class Segment(NamedTuple):
-    """A stretch of `Draws` with the classes as the chains numbered them, and features to match them."""
+    """A stretch of `Draws` with the classes as the chains numbered them, and features to match them.
+
+    `number` counts the draws since the warm-up, from 1. `n_jumps` is a running total.
+    """
 
     quantities: Quantities
     features: Float[np.ndarray, "chains draws classes features"]
     cell_probs: Float[Array | np.ndarray, "chains draws classes cells"] | None
     score: Float[np.ndarray, "chains draws"]
     n_accepted: Int[np.ndarray, "chains draws"]
-    leader: Int[np.ndarray, "chains kept variable_slots"]
+    n_jumps: Int[np.ndarray, "chains draws"]
+    leader: Int[np.ndarray, "chains whole variable_slots"]
     parameters: Parameters
+    number: Int[np.ndarray, " draws"]
+    whole: Bool[np.ndarray, " draws"]
+
+    def take(self, wanted: Bool[np.ndarray, " draws"]) -> Segment:
+        each = jax.tree.map(lambda leaf: leaf[:, wanted], self[:6])
+        whole = jax.tree.map(lambda leaf: leaf[:, wanted[self.whole]], self[6:8])
+        return Segment._make([*each, *whole, self.number[wanted], self.whole[wanted]])
 
 
 class Recorder:
-    """Takes the chains' records a segment at a time, and holds on to what the result needs."""
+    """Takes the chains' records a segment at a time, and holds on to what the result needs.
+
+    A run may go on past `n_draws`. The result is then as many draws, spread evenly over its last four
+    fifths, and the records are thinned as it goes, so that memory stays bounded.
+    """
 
     def __init__(
-        self, target: Target, kept: Int[np.ndarray, " kept"], segments: Sequence[Segment] = ()
+        self, target: Target, n_draws: int, kept: Int[np.ndarray, " kept"], segments: Sequence[Segment] = ()
     ) -> None:
-        self.target, self.kept, self.segments = target, kept, list(segments)
-        self._n_draws = sum(segment.score.shape[1] for segment in segments)
+        self.target, self.n_draws, self.kept, self.segments = target, n_draws, kept, list(segments)
+        self.length = int(segments[-1].number[-1]) if segments else 0
 
-    def add(self, visits: Visit) -> None:
-        """The next draws, with the axes chain and draw."""
-        length = visits.score.shape[1]
-        keep = np.isin(self._n_draws + np.arange(length), self.kept)
-        whole = jax.tree.map(lambda leaf: leaf[:, keep], (visits.leader, visits.parameters))
+    @property
+    def stride(self) -> int:
+        """The gap between the records that are still needed."""
+        return 1 << max(0, (4 * self.length // (5 * self.n_draws)).bit_length() - 1)
+
+    def add(self, sightings: Sighting, gap: int = 1) -> None:
+        """The next draws, which lie `gap` apart, with the axes chain and draw."""
+        number, stride = self.length + gap * np.arange(1, sightings.score.shape[1] + 1), self.stride
+        whole = np.isin(number - 1, self.kept) | (number % self._whole_gap() == 0)
         held = self.target.plan.blocks
-        cell_probs = None if held is None else visits.parameters.cell_probs[..., : held.total_cells].copy()
-        score, n_accepted = np.asarray(visits.score), np.asarray(visits.n_accepted)
-        quantities, features = describe(self.target, visits)
-        self.segments.append(Segment(quantities, features, cell_probs, score, n_accepted, *whole))
-        self._n_draws += length
-
-    def finish(self) -> Draws:
-        quantities, features, cell_probs, score, n_accepted, leader, parameters = jax.tree.map(
-            lambda *segments: np.concatenate(segments, axis=1), *self.segments
+        cell_probs = None if held is None else sightings.parameters.cell_probs[..., : held.total_cells].copy()
+        stats = map(np.asarray, (sightings.score, sightings.n_accepted, sightings.n_jumps))
+        models = jax.tree.map(lambda leaf: leaf[:, whole], (sightings.leader, sightings.parameters))
+        self.segments.append(
+            Segment._make([*describe(self.target, sightings), cell_probs, *stats, *models, number, whole])
         )
-        self.segments.clear()
+        self.length = int(number[-1])
+        if self.stride > stride:
+            # A checkpoint may not have the last records yet, and reads the length from the very last.
+            self.segments[:-1] = [one.take(self._is_needed(one.number)) for one in self.segments[:-1]]
+
+    def result(self) -> Draws:
+        """The draws so far."""
+        number, whole = (np.concatenate([one[place] for one in self.segments]) for place in (-2, -1))
+        if self.length <= self.n_draws:
+            chosen, kept = number, number[np.isin(number - 1, self.kept)]
+        else:
+            needed = self._is_needed(number)
+            kept = _spread(number[needed & whole & (number % self._whole_gap() == 0)], len(self.kept))
+            chosen = np.union1d(kept, _spread(np.setdiff1d(number[needed], kept), self.n_draws - len(kept)))
+        parts = [one.take(np.isin(one.number, chosen)) for one in self.segments if len(one.number)]
+        quantities, features, cell_probs, score, n_accepted, n_jumps, *models = jax.tree.map(
+            lambda *segments: np.concatenate(segments, axis=1), *(one[:8] for one in parts)
+        )
+        wanted = np.isin(chosen[np.isin(chosen, number[whole])], kept)
+        leader, parameters = models if wanted.all() else jax.tree.map(lambda leaf: leaf[:, wanted], models)
+        places = np.searchsorted(chosen, kept)
         order = class_order(self.target, quantities.proportions, features, score)
         quantities = Quantities(
             reorder(quantities.proportions, order),
@@ -82,20 +118,33 @@ class Recorder:
             quantities.block,
             reorder(quantities.n_modes, order),
         )
-        parameters = Parameters(*(reorder(array, order[:, self.kept]) for array in parameters))
+        parameters = Parameters(*(reorder(array, order[:, places]) for array in parameters))
         cell_probs = None if cell_probs is None else reorder(cell_probs, order)
-        return Draws(quantities, cell_probs, score, n_accepted, self.kept, leader, parameters)
+        n_jumps = np.diff(n_jumps, prepend=n_jumps[:, :1])
+        return Draws(quantities, cell_probs, score, n_accepted, n_jumps, places, leader, parameters)
+
+    def _whole_gap(self) -> int:
+        return self.stride * (self.n_draws // len(self.kept))
+
+    def _is_needed(self, number: Int[np.ndarray, " draws"]) -> Bool[np.ndarray, " draws"]:
+        n_dropped = min(self.length // 5, self.length - self.n_draws * self.stride)
+        return (number > n_dropped) & (number % self.stride == 0)
+
+
+def _spread(values: Int[np.ndarray, " values"], count: int) -> Int[np.ndarray, " count"]:
+    count = min(count, len(values))
+    return values[np.arange(count) * len(values) // max(count, 1)]
 
 
 def describe(
-    target: Target, visits: Visit
+    target: Target, sightings: Sighting
 ) -> tuple[Quantities, Float[np.ndarray, "chains draws classes features"]]:
     """The quantities of each chain's draws, and the features by which their classes are matched."""
-    n_chains, length = visits.score.shape
+    n_chains, length = sightings.score.shape
     # Segments differ in length, and each new length would be compiled.
     chain, draw = np.divmod(np.arange(bucket(n_chains * length, 16)) % (n_chains * length), length)
     with jax.enable_x64(True):
-        flat = jax.tree.map(lambda leaf: leaf[chain, draw], visits)
+        flat = jax.tree.map(lambda leaf: leaf[chain, draw], sightings)
         described = jax.device_get(_describe(flat, target.probes, target.plan.n_levels, target.shape))
     return jax.tree.map(
         lambda leaf: leaf[: n_chains * length].reshape(n_chains, length, *leaf.shape[1:]), described
@@ -104,17 +153,17 @@ def describe(
 
 @partial(jax.jit, static_argnames=("n_levels", "shape"))
 def _describe(
-    visits: Visit, probes: SweepData, n_levels: tuple[int, ...], shape: SweepShape
+    sightings: Sighting, probes: SweepData, n_levels: tuple[int, ...], shape: SweepShape
 ) -> tuple[Quantities, Array]:
-    def one(visit: Visit) -> tuple[Quantities, Array]:
-        partition = partition_from_leaders(jnp.asarray(visit.leader), shape.block_size)
-        quantities = quantities_of(visit, partition, n_levels, shape.widths[-1])
-        class_probs = jax.nn.softmax(log_joint_of_units(probes, partition, visit.parameters))
+    def one(sighting: Sighting) -> tuple[Quantities, Array]:
+        partition = partition_from_leaders(jnp.asarray(sighting.leader), shape.block_size)
+        quantities = quantities_of(sighting, partition, n_levels, shape.widths[-1])
+        class_probs = jax.nn.softmax(log_joint_of_units(probes, partition, sighting.parameters))
         # The level probabilities weigh little, and settle classes too small to hold any probe.
         features = jnp.concatenate([class_probs.T, quantities.level_probs / len(n_levels) ** 0.5], axis=1)
         return quantities, features.astype(jnp.float32)
 
-    return jax.lax.map(one, visits)
+    return jax.lax.map(one, sightings)
 
 
 def class_order(

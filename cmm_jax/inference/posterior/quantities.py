@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cmm_jax.inference.gibbs.blocks import Partition
-from cmm_jax.inference.gibbs.visit import Visit
+from cmm_jax.inference.posterior.walkers import Sighting
 
 
 class Quantities(NamedTuple):
@@ -31,7 +31,9 @@ def partition_from_leaders(leader: Int[Array, " variable_slots"], block_size: in
     )
 
 
-def quantities_of(visit: Visit, partition: Partition, n_levels: tuple[int, ...], width: int) -> Quantities:
+def quantities_of(
+    sighting: Sighting, partition: Partition, n_levels: tuple[int, ...], width: int
+) -> Quantities:
     """`width` is at least the number of cells in any block."""
     variable = np.arange(len(n_levels))
     leader = jnp.asarray(partition.leader)[:-1]
@@ -45,9 +47,11 @@ def quantities_of(visit: Visit, partition: Partition, n_levels: tuple[int, ...],
     # Each variable adds its block's cells to the level that they show.
     cell, levels = np.arange(width), np.array(n_levels)[:, None]
     level = np.cumsum(levels, axis=0) - levels + cell // stride[:, None] % levels
-    probs = jnp.asarray(visit.parameters.cell_probs)[:, first_cell[:, None] + cell] * (
+    probs = jnp.asarray(sighting.parameters.cell_probs)[:, first_cell[:, None] + cell] * (
         cell < n_cells[:, None]
     )
     level_probs = jnp.zeros((len(probs), sum(n_levels))).at[:, level].add(probs)
     block = (jnp.cumsum(leads, dtype=jnp.int32) - 1)[leader]
-    return Quantities(visit.parameters.proportions, level_probs, block, jnp.asarray(visit.n_modes)[leader].T)
+    return Quantities(
+        sighting.parameters.proportions, level_probs, block, jnp.asarray(sighting.n_modes)[leader].T
+    )

@@ -1,35 +1,29 @@
-"""Chains for the posterior: where they start, how they warm up, and the draws that follow."""
+"""The stages of a run: the starts, the warm-up that learns exchanges and landmarks, and the draws."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.chains import Chain, new_chain, run_segments
-from cmm_jax.inference.gibbs.explorer import Explorer
-from cmm_jax.inference.gibbs.starts import random_latent
-from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.gibbs.visit import Visit, record_visit
 from cmm_jax.inference.plan import Stream
-from cmm_jax.inference.posterior.exchanges import Exchanges, exchange, learn_exchanges
+from cmm_jax.inference.posterior.exchange_list import learn_exchanges
+from cmm_jax.inference.posterior.jumps import Landmark, atlas_slots, make_atlas
+from cmm_jax.inference.posterior.restarts import find_starts, random_state
+from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.model.structure import Parameters
-from cmm_jax.runtime.devices import map_chains, share
-from cmm_jax.runtime.shapes import pad_to
+from cmm_jax.inference.posterior.walkers import SEGMENT_DRAWS, Sighting, Walker, advance, stack, unstack
+from cmm_jax.runtime.devices import share
 
-_RIVALS = 3
-_CONTEST_SWEEPS = 128
-_FEW_VARIABLES = 5  # with no more than these, the sweep's blind moves try every partition often
-_MOST_DRAWS_AT_ONCE = 16
-_WORK_AT_ONCE = 1e7
-_EXCHANGE_KEYS = 2**32 - 1  # no sweep has this number
+_FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
+_SEGMENT_SECONDS = 0.25
+_RECORD_BYTES = 1 << 30  # for all chains' records of one segment
+_BLIND_SHARE = 4  # one part in so many
+_JUMP_SHARE = 0.5
+_MOST_SEEN = 8192
 
 
 class Lengths(NamedTuple):
@@ -39,96 +33,106 @@ class Lengths(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """Everything needed to go on. `seen` holds the partitions of the warm-up, to learn exchanges from."""
+    """Everything needed to go on. `n_done` counts draws of `thin` sweeps, those of the warm-up too.
 
-    chains: list[Chain]
-    exchanges: Exchanges | None
-    seen: Int[np.ndarray, "partitions variable_slots"]
-    n_done: int = 0
-
-
-def start(target: Target) -> Sampler:
-    """Chains from unrelated starts, so that their agreement means something.
-
-    Each is the best of a few rivals, because a poor region can hold a chain for thousands of sweeps.
+    The partitions `seen` and the `landmarks` are gathered in the warm-up. The chains use the first
+    `n_learnt` of each, which changes only at its start, its middle and its end.
     """
-    plan = dataclasses.replace(target.plan, chains=target.plan.chains * _RIVALS)
-    explorer = Explorer(target.rows, plan, target.n_classes)
-    if target.fitted is not None:
-        chains = explorer.carry_over(_at_the_fit(target, target.fitted), target.data)
-        return Sampler(chains, None, np.empty((0, len(plan.n_levels) + 1), np.int32))
-    rivals = explorer.warm_up(target.n_classes)
-    rivals, visits = _joined(
-        run_segments(rivals, explorer.data, explorer.shape, record_visit, _CONTEST_SWEEPS)
+
+    walkers: list[Walker]
+    seen: Int[np.ndarray, "partitions variable_slots"]
+    landmarks: Landmark | None  # with a leading axis
+    n_learnt: tuple[int, int]
+    n_done: int = 0
+    n_skipped: int = 0  # draws of the warm-up for which there was no time
+
+
+def start(target: Target, warmup: int, hurry: Callable[[], bool] = lambda: False) -> Sampler:
+    """Chains from unrelated starts, so that their agreement means something."""
+    unlearnt = setting_for(target, np.empty((0, len(target.plan.n_levels) + 1), np.int32), [])
+    walkers, seen, landmarks = find_starts(target, unlearnt, warmup, hurry)
+    order = target.plan.rng(Stream.LANDMARKS).permutation(len(landmarks))
+    landmarks = [landmarks[place] for place in order[: atlas_slots(target) // 2]]
+    return Sampler(walkers, seen, stack(landmarks) if landmarks else None, (len(seen), len(landmarks)))
+
+
+def setting_for(
+    target: Target, seen: Int[np.ndarray, "partitions variable_slots"], landmarks: list[Landmark]
+) -> Setting:
+    exchanges = atlas = None
+    if target.shape.move_slots and target.data.n_variables > _FEW_VARIABLES:
+        exchanges = learn_exchanges(
+            target.plan.rng(Stream.EXCHANGES), seen[len(seen) // 3 :], target.shape.block_size
+        )
+    if atlas_slots(target):
+        atlas = make_atlas(
+            target, landmarks, like=random_state(np.random.default_rng(0), target, 0), share=_JUMP_SHARE
+        )
+    return share(Setting(target.data, target.rules, exchanges, atlas))
+
+
+def learnt_setting(target: Target, sampler: Sampler) -> Setting:
+    return setting_for(
+        target, sampler.seen[: sampler.n_learnt[0]], unstack(sampler.landmarks)[: sampler.n_learnt[1]]
     )
-    late = np.s_[:, _CONTEST_SWEEPS // 4 :]
-    best = visits.score[late].mean(axis=1).reshape(-1, _RIVALS).argmax(axis=1)
-    winners = [rivals[number * _RIVALS + winner] for number, winner in enumerate(best)]
-    seen = np.concatenate(visits.leader[late])
-    return Sampler(explorer.carry_over(winners, target.data), _learn(target, seen), seen)
 
 
-def run(target: Target, sampler: Sampler, lengths: Lengths) -> Iterator[tuple[Sampler, Visit | None]]:
-    """After every few draws, a sampler from which the run can resume, and the draws unless warming up."""
-    work = target.data.ticks.size * target.data.n_variables * lengths.thin
-    at_once = int(np.clip(_WORK_AT_ONCE // work, 1, _MOST_DRAWS_AT_ONCE))
-    for end in (lengths.warmup // 2, lengths.warmup, lengths.warmup + lengths.draws):
+def final_setting(target: Target, sampler: Sampler) -> Setting:
+    """After the warm-up the exchanges do most of the work, so a sweep makes fewer blind moves."""
+    setting = learnt_setting(target, sampler)
+    if setting.exchanges is None or not sampler.n_learnt[0]:
+        return setting
+    n_moves = np.array(target.shape.move_slots // _BLIND_SHARE, np.int32)
+    return setting._replace(rules=setting.rules._replace(n_moves=n_moves))
+
+
+def warm_up(
+    target: Target, sampler: Sampler, lengths: Lengths, hurry: Callable[[], bool] = lambda: False
+) -> Iterator[Sampler]:
+    """After every few draws, a sampler from which the run can resume. In a `hurry` the rest is skipped."""
+    slots, n_chains = atlas_slots(target), len(sampler.walkers)
+    at_once = draws_at_once(target, lengths.thin)
+    if slots:
+        at_once = int(np.clip(-(-2 * lengths.warmup * n_chains // slots), 1, at_once))
+    for end in (lengths.warmup // 2, lengths.warmup):
+        if sampler.n_done >= end:
+            continue
+        setting = learnt_setting(target, sampler)
         while (length := min(at_once, end - sampler.n_done)) > 0:
-            chains, visits = _joined(_segments(target, sampler, length, lengths.thin))
-            sampler = sampler._replace(chains=chains, n_done=sampler.n_done + length)
-            if end > lengths.warmup:
-                yield sampler, visits
-                continue
-            sampler = sampler._replace(seen=np.concatenate([sampler.seen, *visits.leader]))
-            if sampler.n_done == end:
-                sampler = sampler._replace(exchanges=_learn(target, sampler.seen))
-            yield sampler, None
+            walkers, sightings = advance(sampler.walkers, setting, target.shape, length, lengths.thin)
+            gap = -(-lengths.warmup * n_chains // _MOST_SEEN)
+            seen = np.concatenate([sampler.seen, *sightings.leader[:, ::gap]])
+            landmarks = _with_landmarks(sampler.landmarks, walkers, slots)
+            n_done = sampler.n_done + length
+            n_skipped = lengths.warmup - n_done if hurry() else 0
+            n_learnt = (
+                (len(seen), 0 if landmarks is None else len(landmarks.score))
+                if n_done + n_skipped >= end
+                else sampler.n_learnt
+            )
+            sampler = Sampler(walkers, seen, landmarks, n_learnt, n_done + n_skipped, n_skipped)
+            yield sampler
 
 
-def _segments(
-    target: Target, sampler: Sampler, n_draws: int, thin: int
-) -> Iterator[tuple[list[Chain], list[Visit]]]:
-    """A draw is one round of exchanges and `thin` sweeps."""
-    chains = sampler.chains
-    if sampler.exchanges is None:
-        yield from run_segments(chains, target.data, target.shape, record_visit, n_draws, thin=thin)
-        return
-    shared = (target.data, share(sampler.exchanges))
-    for _ in range(n_draws):
-        chains = map_chains(_exchange_in_chain, target.shape, chains, shared)
-        chains, visits = next(run_segments(chains, target.data, target.shape, record_visit, 1, thin=thin))
-        yield chains, visits
-
-
-def _joined(segments: Iterator[tuple[list[Chain], list[Visit]]]) -> tuple[list[Chain], Visit]:
-    """The chains at the end, and their visits with the axes chain and draw."""
-    parts = []
-    for chains, visits in segments:  # noqa: B007
-        parts.append(jax.tree.map(lambda *leaves: np.stack(leaves), *visits))
-    return chains, jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
-
-
-def _exchange_in_chain(shape: SweepShape, chain: Chain, shared: tuple[SweepData, Exchanges]) -> Chain:
-    key = chain.key_for(_EXCHANGE_KEYS)
-    state = exchange(
-        jax.random.fold_in(key, chain.n_sweeps), chain.state, shared[0], chain.rules, shape, shared[1]
-    )
-    return chain._replace(state=state)
-
-
-def _learn(target: Target, seen: Int[np.ndarray, "partitions variable_slots"]) -> Exchanges | None:
-    if not target.shape.move_slots or target.data.n_variables <= _FEW_VARIABLES:
+def _with_landmarks(landmarks: Landmark | None, walkers: list[Walker], slots: int) -> Landmark | None:
+    if not slots:
         return None
-    exchanges = learn_exchanges(target.plan.rng(Stream.EXCHANGES), seen, target.shape.block_size)
-    return exchanges if exchanges.n_exchanges else None
+    new = stack([walker.replica.landmark() for walker in walkers])
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:slots], *([new] if landmarks is None else [landmarks, new])
+    )
 
 
-def _at_the_fit(target: Target, fitted: Parameters) -> list[Chain]:
-    """The numbers of modes belong to the fit's classes, so every chain starts from those classes."""
-    plan, shape, n_classes = target.plan, target.shape, target.n_classes
-    assert plan.blocks is not None
-    rng = plan.rng(Stream.FITTED_START)
-    padded = fitted._replace(cell_probs=pad_to(np.asarray(fitted.cell_probs), (n_classes, shape.cell_slots)))
-    state = sweep.init(plan.blocks, random_latent(rng, target.data, 1), shape)._replace(parameters=padded)
-    rules = make_rules(plan.blocks, shape, n_classes, plan.limits, plan.n_modes)
-    return [new_chain(rng, rules, state) for _ in range(plan.chains)]
+def draw(
+    target: Target, sampler: Sampler, setting: Setting, n_draws: int, stride: int, thin: int
+) -> tuple[Sampler, Sighting]:
+    """One segment, of at most `n_draws` records that lie `stride` draws apart."""
+    length = min(n_draws, draws_at_once(target, stride * thin))
+    walkers, sightings = advance(sampler.walkers, setting, target.shape, length, stride * thin)
+    return sampler._replace(walkers=walkers, n_done=sampler.n_done + length * stride), sightings
+
+
+def draws_at_once(target: Target, thin: int) -> int:
+    shape = target.shape
+    storable = _RECORD_BYTES // (target.plan.chains * 8 * shape.class_slots * shape.cell_slots)
+    return int(np.clip(min(_SEGMENT_SECONDS / (target.sweep_seconds * thin), storable), 1, SEGMENT_DRAWS))

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
-from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
 from cmm_jax.inference.plan import Plan, Stream, capped_modes
 from cmm_jax.inference.rows import Rows
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import pad_to
 
@@ -29,6 +29,7 @@ class Target:
     n_classes: int
     exact_evidence: bool = False
     fitted: Parameters | None = None
+    class_slots: int | None = None  # more than `n_classes` lets several targets share a compilation
 
     @cached_property
     def data(self) -> SweepData:
@@ -37,14 +38,35 @@ class Target:
 
     @cached_property
     def shape(self) -> SweepShape:
-        plan = self.plan
+        plan, slots = self.plan, self.class_slots or self.n_classes
         shape = (
-            SweepShape.for_search(plan.n_levels, self.n_classes, plan.limits)
+            SweepShape.for_search(plan.n_levels, slots, plan.limits)
             if plan.blocks is None
-            else SweepShape.for_structure(plan.blocks, self.n_classes)
+            else SweepShape.for_structure(plan.blocks, slots)
         )
-        exact_draws = self.exact_evidence or self.fitted is not None
-        return dataclasses.replace(shape, exact_evidence=self.exact_evidence, exact_draws=exact_draws)
+        if not self.exact:
+            return shape
+        # The exact evidence costs more for each padded cell, and most blocks have two or three variables.
+        levels = int(np.median(plan.n_levels))
+        narrow, most = max(8, levels**2), shape.widths[-1]
+        widths = [width for width in (narrow, narrow * max(4, levels)) if width <= most // 2]
+        return dataclasses.replace(shape, exact=True, widths=(*widths, most))
+
+    @cached_property
+    def rules(self) -> Rules:
+        plan = self.plan
+        structure = plan.blocks or Structure.independent(plan.n_levels)
+        return make_rules(structure, self.shape, self.n_classes, plan.limits, plan.n_modes)
+
+    @property
+    def exact(self) -> bool:
+        return self.exact_evidence or self.fitted is not None
+
+    @cached_property
+    def sweep_seconds(self) -> float:
+        """A sweep's rough cost on one core. Lengths are set by this, not by a clock, so that seeds repeat."""
+        n_variables, n_units = len(self.plan.n_levels), self.data.ticks.size
+        return n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * self.shape.class_slots + 1e-8 * n_units)
 
     @cached_property
     def probes(self) -> SweepData:

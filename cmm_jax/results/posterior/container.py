@@ -37,10 +37,14 @@ def to_container(
             "lp": (_DRAW, draws.score),
             "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
             "n_accepted": (_DRAW, draws.n_accepted),
+            "n_jumps": (_DRAW, draws.n_jumps),
         },
         "observed_data": {"answers": (("row", "item"), observed)},
-        "constant_data": {"weight": (("table_row",), encoded.weights), "position": (("row",), source)},
-        "memberships": {"class_probs": (("table_row", "class"), scores.class_probs)},
+        "constant_data": {
+            "weight": (("table_row",), encoded.weights),
+            "position": (("row",), source),
+            "class_probs": (("table_row", "class"), scores.class_probs),
+        },
     }
     labels = _row_labels(encoded.index)
     one_to_one = np.array_equal(source, np.arange(len(labels))) and pd.Index(labels).is_unique
@@ -127,6 +131,10 @@ def _bundle(datasets: Mapping[str, Any]) -> Any:
     import arviz
     import xarray
 
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**datasets)
-    return xarray.DataTree.from_dict(dict(datasets))
+    memberships = datasets["constant_data"][["class_probs"]]  # where release 0.1 had them
+    if not arviz.__version__.startswith("0."):
+        return xarray.DataTree.from_dict({**datasets, "memberships": memberships})
+    # Here a group without chains and draws would break `concat` and `to_dataframe`, so it is an attribute.
+    idata: Any = arviz.InferenceData(**datasets)
+    idata.memberships = memberships
+    return idata

@@ -9,37 +9,78 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.results.posterior.summaries import sharing
 
 # Among dozens of level probabilities, some pass 1.01 by chance in chains that mix well.
 MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02}
 MIN_ESS = 400
 MAX_BLOCK_DISAGREEMENT = 0.5
+_SETTLED_RHAT, _SETTLED_BLOCKS = 1.01, 0.25
 _LEAST_DRAWS = 4
-_LONGER = "Run longer chains: raise `thin`, `draws` or `warmup`."
+_LONGER = "Run longer: set or raise `max_seconds`, or raise `thin`."
+_ENDINGS = {
+    "max_seconds": "The time set by `max_seconds` was up before the diagnostics passed.",
+    "work limit": "The run reached its limit of work before the diagnostics passed.",
+}
 
 
-def convergence_warnings(idata: Any) -> Iterator[str]:
+def has_converged(draws: Draws, least_ess: float) -> bool:
+    """Whether a run may stop. This is stricter than the warnings, which allow for chance."""
+    import xarray
+
+    if draws.score.shape[1] < _LEAST_DRAWS:
+        return False
+    proportions, level_probs, block, _ = draws.quantities
+    dims = ("chain", "draw", "class", "level")
+    posterior = xarray.Dataset({"proportions": (dims[:3], proportions), "level_probs": (dims, level_probs)})
+    if (_by_quantity(posterior, "ess") < least_ess).any():
+        return False
+    if len(block) == 1:
+        return True
+    spread = np.ptp([sharing(labels) for labels in np.asarray(block)], axis=0)
+    return spread.max() <= _SETTLED_BLOCKS and not (_by_quantity(posterior, "rhat") > _SETTLED_RHAT).any()
+
+
+def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str]:
     posterior = idata.posterior
+    ending = _ENDINGS.get(posterior.attrs.get("stopped"))
     if posterior.sizes["draw"] < _LEAST_DRAWS:
-        yield f"There are too few draws to tell whether the chains have converged. {_LONGER}"
+        yield f"There are too few draws to tell whether the chains have converged. {ending or _LONGER}"
         return
+    ess = _by_quantity(posterior, "ess")
+    failing, about_blocks = ess < least_ess, []
     if posterior.sizes["chain"] > 1:
         rhat = _by_quantity(posterior, "rhat")
-        high = rhat[rhat > rhat.index.get_level_values(0).map(MAX_RHAT)]
-        if len(high):
+        too_high = rhat > rhat.index.get_level_values(0).map(MAX_RHAT)
+        failing |= too_high
+        if len(high := rhat[too_high]):
             yield (
                 f"The chains do not agree yet: R-hat is too high for {len(high)} of {len(rhat)} quantities, "
                 f"and reaches {high.max():.3f} for {high.idxmax()[1]}. {_LONGER} "
                 "If that does not help, the data may support several clusterings, or fewer classes."
             )
-        yield from _about_the_blocks(posterior["block"])
-    ess = _by_quantity(posterior, "ess")
-    if ess.min() < MIN_ESS:
+        yield from (about_blocks := list(_about_the_blocks(posterior["block"])))
+    if ess.min() < least_ess:
         yield (
-            f"The draws are worth only {ess.min():.0f} independent ones (bulk ESS) for {ess.idxmin()[1]}; "
-            f"means and intervals need about {MIN_ESS}. {_LONGER}"
+            f"The draws are worth only {ess.min():.0f} independent ones (bulk ESS) for {ess.idxmin()[1]}, "
+            f"where {least_ess:.0f} are wanted. {_LONGER}"
         )
+    if ending:
+        yield f"{ending} {_what_holds(failing, bool(about_blocks))}"
+
+
+def _what_holds(failing: pd.Series, blocks_differ: bool) -> str:
+    counts = [
+        f"{(~own).sum()} of {len(own)} {name.replace('_probs', ' probabilities')}"
+        for name, own in failing.groupby(level=0)
+    ]
+    return (
+        f"{' and '.join(counts)} have a good R-hat and ESS, and can be used; `az.summary` shows which. "
+        f"The blocks drawn fit well, but their probabilities are {'unknown' if blocks_differ else 'rough'}. "
+        "To get further, raise `max_seconds` (a `checkpoint` goes on where it stopped), hold the blocks "
+        "with `model=fit`, or ask for fewer classes or a lower `max_block_cells`."
+    )
 
 
 def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:

@@ -29,7 +29,8 @@ def top_partitions(idata: Any, *, top: int = 5) -> pd.DataFrame:
 
 def class_probabilities(idata: Any) -> pd.DataFrame:
     """The posterior probability of each class for each row of the sampled table."""
-    probs = variable_of(idata, "memberships", "class_probs")
+    stored_by_release_0_1 = "class_probs" not in getattr(idata, "constant_data", ())
+    probs = variable_of(idata, "memberships" if stored_by_release_0_1 else "constant_data", "class_probs")
     return pd.DataFrame(probs.values, index=probs.coords["table_row"].values.tolist())
 
 

@@ -14,6 +14,7 @@ from cmm_jax.inference.gibbs.blocks import Latent, partition_of
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.posterior.exchange_list import learn_exchanges
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Structure
 
@@ -75,15 +76,21 @@ def compiled_chain():
     latent = Latent(jnp.asarray(np.resize(CLASSES, 32), jnp.int32), data.gappy)
 
     @jax.jit
-    def run(rules):
+    def run(rules, exchanges):
         def step(partition, key):
-            scored = moves.update_partition(key, data, rules, latent, partition, SHAPE)
+            scored = moves.update_partition(key, data, rules, latent, partition, SHAPE, exchanges)
             return scored.partition, (scored.partition.leader[:-1], scored.scores.n_modes)
 
         start = partition_of(Structure.independent(LEVELS), SHAPE.block_size)
         return jax.lax.scan(step, start, jax.random.split(jax.random.key(0), SWEEPS))[1]
 
-    return lambda limits: jax.device_get(run(make_rules(Structure.independent(LEVELS), SHAPE, 2, limits)))
+    def visit(limits, seen=np.empty((0, 6), int)):  # noqa: B008
+        rules = make_rules(Structure.independent(LEVELS), SHAPE, 2, limits)
+        if len(seen):
+            rules = rules._replace(n_moves=np.array(1, np.int32))
+        return jax.device_get(run(rules, learn_exchanges(np.random.default_rng(0), seen, SHAPE.block_size)))
+
+    return visit
 
 
 def distance(leaders, limits):
@@ -103,6 +110,14 @@ def chain():
 def test_partitions_are_visited_as_enumeration_says(chain, limits):
     assert sum(share > 0.01 for share in enumerated(limits).values()) >= 5
     assert distance(chain(limits)[0], limits) < TOLERANCE
+
+
+def test_exchanges_keep_the_law_and_change_the_partition_more_often(chain):
+    limits = Limits(3, 48)
+    blind = chain(limits)[0]
+    leaders = chain(limits, np.pad(blind[:300], ((0, 0), (0, 1))))[0]
+    assert distance(leaders, limits) < TOLERANCE
+    assert np.diff(leaders, axis=0).any(axis=1).mean() > np.diff(blind, axis=0).any(axis=1).mean()
 
 
 def test_numbers_of_modes_follow_their_conditional_given_the_block(chain):

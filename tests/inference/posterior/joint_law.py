@@ -14,14 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cmm_jax.inference.gibbs import cell_probs as cell_module
 from cmm_jax.inference.gibbs import sweep as sweep_module
 from cmm_jax.inference.gibbs.blocks import Latent
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
-from cmm_jax.inference.posterior.exchanges import exchange, learn_exchanges
+from cmm_jax.inference.posterior import step as step_module
+from cmm_jax.inference.posterior.exchange_list import learn_exchanges
 from cmm_jax.inference.rows import Rows
-from cmm_jax.model.structure import Structure
+from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.runtime.fast_keys import fast_key
+from cmm_jax.runtime.shapes import pad_to
+from cmm_jax.runtime.threads import jit_for_one_core
 
 N_LEVELS = (2, 2, 3, 2)
 LIMITS = Limits(min_blocks=2, max_block_cells=8)
@@ -30,8 +35,7 @@ SHAPE = dataclasses.replace(
     SweepShape.for_search(N_LEVELS, N_CLASSES, LIMITS),
     widths=(8,),
     move_slots=3,
-    exact_evidence=True,
-    exact_draws=True,
+    exact=True,
 )
 STRUCTURES = sorted(
     (
@@ -93,24 +97,34 @@ def advance(data, rules, exchanges, faults, replicate):
     """A few draws of the sampler. Each fault is a traced switch, so that one compilation serves all."""
     key, state, gappy, complete = replicate
     data = data._replace(gappy=gappy, complete=complete)
-    proportions, masses = sweep_module.draw_proportions, sweep_module.draw_exact_cell_probs
+    proportions, masses, latent = (
+        sweep_module.draw_proportions,
+        cell_module.draw_gamma_above,
+        step_module.draw_latent,
+    )
+    setting = step_module.Setting(data, rules, exchanges, None)
 
-    def one_draw(number, state):
-        exchange_key, sweep_key = jax.random.split(jax.random.fold_in(key, number))
-        state = exchange(exchange_key, state, data, rules, SHAPE, exchanges)
-        state, _ = sweep_module.sweep(sweep_key, state, data, rules, SHAPE)
-        filled = jnp.where(faults[2], jnp.maximum(gappy, 0), state.latent.filled)
-        return state._replace(latent=state.latent._replace(filled=filled))
+    def one_draw(number, replica):
+        return step_module.step(jax.random.fold_in(key, number), replica, setting, SHAPE)
 
-    with mock.patch.multiple(
-        sweep_module,
-        draw_proportions=lambda key, sizes, n_classes: proportions(key, sizes + 0.5 * faults[0], n_classes),
-        draw_exact_cell_probs=lambda key, counts, *rest: masses(key, counts * (1 + faults[1]), *rest),
+    def faulty_proportions(key, sizes, n_classes):
+        return proportions(key, sizes + 0.5 * faults[0], n_classes)
+
+    def faulty_masses(key, shapes, *rest):
+        return masses(key, shapes + faults[1] * (shapes - 1), *rest)
+
+    def faulty_latent(*arguments):
+        drawn = latent(*arguments)
+        return drawn._replace(filled=jnp.where(faults[2], jnp.maximum(gappy, 0), drawn.filled))
+
+    with (
+        mock.patch.object(sweep_module, "draw_proportions", faulty_proportions),
+        mock.patch.object(cell_module, "draw_gamma_above", faulty_masses),
+        mock.patch.object(step_module, "draw_latent", faulty_latent),
     ):
-        return jax.lax.fori_loop(0, N_SWEEPS, one_draw, state)
+        return jax.lax.fori_loop(0, N_SWEEPS, one_draw, step_module.new_replica(state)).state
 
 
-@jax.jit
 def advance_all(data, rules, exchanges, faults, replicates):
     return jax.lax.map(partial(advance, data, rules, exchanges, faults), replicates)
 
@@ -119,19 +133,23 @@ def z_scores(n_replicates, gap_share, fault=None):
     """The standardised mean change of each statistic."""
     rng = np.random.default_rng(0)
     worlds, replicates = [prior_world(rng) for _ in range(n_replicates)], []
-    for structure, _, _, classes, codes in worlds:
+    for structure, proportions, cell_probs, classes, codes in worlds:
         columns = np.pad(codes.T, ((0, 1), (0, 0)))
         filled, complete = columns[:, :N_GAPPY], columns[:, N_GAPPY:]
         gaps = np.pad(rng.random((len(N_LEVELS), N_GAPPY)) < gap_share, ((0, 1), (0, 0)))
         state = sweep_module.init(structure, Latent(classes.astype(np.int32), filled), SHAPE)
+        state = state._replace(
+            parameters=Parameters(proportions, pad_to(cell_probs, (N_CLASSES, SHAPE.cell_slots)))
+        )
         replicates.append((state, np.where(gaps, -1, filled), complete))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
     data = prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(ticks=np.ones(N_ROWS, np.int32))
-    exchanges = learn_exchanges(rng, stacked[0].partition.leader[:5], SHAPE.block_size)
+    exchanges = learn_exchanges(rng, stacked[0].partition.leader[:50], SHAPE.block_size)
     rules = make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS)
+    compiled = jit_for_one_core(advance_all, small_operations=True)
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(0), n_replicates)
-        ends = jax.device_get(advance_all(data, rules, exchanges, np.isin(FAULTS, fault), (keys, *stacked)))
+        keys = jax.random.split(fast_key(np.zeros(2, np.uint32)), n_replicates)
+        ends = jax.device_get(compiled(data, rules, exchanges, np.isin(FAULTS, fault), (keys, *stacked)))
     changes = []
     for number, world in enumerate(worlds):
         end = jax.tree.map(lambda leaf, number=number: leaf[number], ends)

@@ -2,15 +2,18 @@ import json
 import os
 from pathlib import Path
 
+import arviz as az
 import joint_law
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import cmm_jax as cmm
 
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
 LONG = os.environ.get("CMM_LONG") == "1"
-N_REPLICATES = 20_000 if LONG else 500
+N_REPLICATES = 20_000 if LONG else 1000
 MAX_Z = 4.0  # 16 statistics: a correct sampler fails about once in a thousand seeds
 
 pytestmark = pytest.mark.slow
@@ -25,7 +28,7 @@ def test_the_joint_law_is_kept(gap_share):
 
 @pytest.mark.parametrize("fault", joint_law.FAULTS)
 def test_a_broken_conditional_fails_the_joint_test(fault):
-    scores = joint_law.z_scores(500, 0.4, fault)
+    scores = joint_law.z_scores(1000, 0.4, fault)
     print(f"largest |z|: {abs(scores).max():.2f}")
     assert abs(scores).max() > MAX_Z
 
@@ -34,8 +37,10 @@ def test_a_broken_conditional_fails_the_joint_test(fault):
     "case", POSTERIORS if LONG else POSTERIORS[1:], ids=lambda case: str(case["n_levels"])
 )
 def test_partitions_follow_the_enumerated_posterior(case):
-    options = {"evidence": "exact", "min_blocks": case["min_blocks"], "row_draws": 0}
+    options = {"min_blocks": case["min_blocks"], "row_draws": 0}
     idata = cmm.sample(case["rows"], case["n_classes"], draws=10_000 if LONG else 2500, warmup=50, **options)
+    assert idata.posterior.attrs["sampler"] == "exact"
+    assert idata.sample_stats["n_jumps"].mean() > 0.1
     found = dict(cmm.top_partitions(idata, top=20).to_numpy())
     expected = {
         tuple(tuple(map(str, block)) for block in entry["blocks"]): entry["probability"]
@@ -45,3 +50,70 @@ def test_partitions_follow_the_enumerated_posterior(case):
     distance = np.sum([abs(found[blocks] - probability) for blocks, probability in expected.items()]) / 2
     print(f"total variation: {distance:.4f}")
     assert distance < 0.02
+
+
+@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_simulation_based_calibration_with_gaps():
+    """A truth drawn from the prior ranks uniformly among the draws of its posterior."""
+    rng, n_draws, ranks = np.random.default_rng(0), 49, []
+    options = {"chains": 1, "warmup": 48, "draws": n_draws, "thin": 6, "row_draws": n_draws}
+    while len(ranks) < 200:
+        structure, proportions, cell_probs, _, codes = joint_law.prior_world(rng)
+        table = pd.DataFrame(codes).mask(rng.random(codes.shape) < 0.15)
+        # Choosing tables by what is seen leaves the ranks uniform. These all have one shape.
+        if tuple(table.nunique()) != joint_law.N_LEVELS or table.isna().any(axis=1).nunique() < 2:
+            continue
+        idata = cmm.sample(table, 2, **joint_law.LIMITS._asdict(), seed=len(ranks), **options)
+        drawn = {name: values.values[0] for name, values in idata.posterior.items()}
+        margins = np.einsum("dk,dkl->dl", drawn["proportions"], drawn["level_probs"])
+        loglik = idata.log_likelihood["answers"].values[0].sum(axis=1)
+        found = [drawn["proportions"].max(1), drawn["block"].max(1) + 1, *margins.T[[0, 2, 4, 7]], loglik]
+
+        rows = np.indices(joint_law.N_LEVELS).reshape(4, -1).T
+        by_block = [
+            cell_probs[:, span.start + np.ravel_multi_index(rows[:, block].T, shape)]
+            for block, shape, span in zip(structure.blocks, structure.shapes, structure.spans, strict=True)
+        ]
+        probs, seen = proportions @ np.prod(by_block, axis=0), table.to_numpy()[:, None]
+        loglik = np.log(((seen == rows) | np.isnan(seen)).all(axis=2) @ probs).sum()
+        truth = np.array([proportions.max(), len(structure.blocks), *probs @ (rows == 0), loglik])[:, None]
+        ranks.append((found < truth).sum(axis=1) + rng.integers((found == truth).sum(axis=1) + 1))
+    p_values = [stats.chisquare(np.bincount(one // 5, minlength=10)).pvalue for one in np.transpose(ranks)]
+    print("p-values:", np.round(p_values, 3))
+    assert min(p_values) > 0.001
+
+
+MIXING_CASES = [
+    *[("acute", count, ["bladder_inflammation", "nephritis"]) for count in (2, 3, 4)],
+    *[("seabirds", count, "subspecies") for count in (2, 3)],
+    *[("votes", count, "party") for count in (2, 4)],
+    *[(name, 3, "group") for name in ("iris", "wine")],
+]
+
+
+@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.parametrize(
+    ("name", "n_classes", "exclude"), MIXING_CASES, ids=[f"{case[0]}-{case[1]}" for case in MIXING_CASES]
+)
+def test_the_defaults_mix_and_seeds_agree_on_the_blocks(data_dir, name, n_classes, exclude):
+    table, shares, errors = cmm.read_table(data_dir / f"{name}.csv"), [], []
+    for seed in range(3):
+        idata = cmm.sample(table, n_classes, exclude=exclude, seed=seed, row_draws=0)
+        names = ["proportions", "level_probs"]
+        rhat = max(float(az.rhat(idata, var_names=names)[one].max()) for one in names)
+        ess = min(float(az.ess(idata, var_names=names)[one].min()) for one in names)
+        print(
+            f"{name}, {n_classes}: {idata.posterior.attrs['sweeps']} sweeps, R-hat {rhat:.3f}, ESS {ess:.0f}"
+        )
+        assert rhat <= 1.01
+        assert ess >= 400
+        block = idata.posterior["block"].values
+        first, second = np.triu_indices(block.shape[2], 1)
+        batches = (block[..., first] == block[..., second]).reshape(20, -1, len(first)).mean(axis=1)
+        shares.append(batches.mean(axis=0))
+        # A pairing that a run hardly met has a larger error than its batches show.
+        errors.append(np.hypot(stats.sem(batches), 0.002))
+    scores = (shares - np.roll(shares, 1, axis=0)) / np.hypot(errors, np.roll(errors, 1, axis=0))
+    print(f"largest |z|: {abs(scores).max():.1f}, largest difference: {np.ptp(shares, axis=0).max():.3f}")
+    assert abs(scores).max() < MAX_Z

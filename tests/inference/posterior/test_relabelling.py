@@ -3,12 +3,12 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cmm_jax.inference.gibbs.visit import Visit
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.draws import Recorder
-from cmm_jax.inference.posterior.exchanges import learn_exchanges
+from cmm_jax.inference.posterior.exchange_list import learn_exchanges
 from cmm_jax.inference.posterior.relabel import match_classes, reorder
 from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import Sighting
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 
@@ -38,9 +38,9 @@ def test_classes_that_differ_only_in_dependence_are_matched_within_and_across_ch
     )
     modes = np.repeat(modes[:, :, None], 3, axis=2)
     leader = np.broadcast_to(np.array([0, 0, 2], np.int32), (3, 20, 3))
-    recorder = Recorder(target, kept=np.array([0, 7]))
-    recorder.add(Visit(rng.random((3, 20)), leader, modes, switched, modes, np.zeros((3, 20))))
-    draws = recorder.finish()
+    recorder = Recorder(target, 20, kept=np.array([0, 7]))
+    recorder.add(Sighting(rng.random((3, 20)), leader, switched, modes, *np.zeros((3, 3, 20))))
+    draws = recorder.result()
     np.testing.assert_array_equal(draws.quantities.proportions, proportions)
     np.testing.assert_array_equal(draws.quantities.n_modes[..., 1], n_modes)
     np.testing.assert_array_equal(draws.cell_probs, cell_probs[..., :4])
@@ -49,6 +49,7 @@ def test_classes_that_differ_only_in_dependence_are_matched_within_and_across_ch
 
 def test_unrelated_differences_between_partitions_become_separate_exchanges():
     leaders = np.array([[0, 0, 2, 3, 3, 5, 6], [0, 1, 1, 3, 4, 5, 6]])
-    members, sides, count = learn_exchanges(np.random.default_rng(0), leaders, block_size=2)
-    found = [[members[row == side].tolist() for side in (1, -1)] for row in sides[:count]]
-    assert found == [[[[0, 6], [1, 2]], [[0, 1], [2, 6]]], [[[3, 6], [4, 6]], [[3, 4]]]]
+    members, n_listed, sides = learn_exchanges(np.random.default_rng(0), leaders, block_size=2)
+    found = [[members[side[side < n_listed]].tolist() for side in one] for one in sides.transpose(2, 0, 1)]
+    assert sorted(found[:2]) == [[[[0, 6], [1, 2]], [[0, 1], [2, 6]]], [[[3, 6], [4, 6]], [[3, 4]]]]
+    assert found[2] == [[], []]

@@ -1,4 +1,3 @@
-import os
 import warnings
 
 import arviz as az
@@ -9,7 +8,7 @@ import pytest
 import xarray as xr
 
 import cmm_jax as cmm
-from cmm_jax.api import posterior_options
+from cmm_jax.api import posterior_options, stopping
 from cmm_jax.results.posterior.diagnostics import convergence_warnings
 
 OLD_ARVIZ = az.__version__.startswith("0.")
@@ -19,7 +18,7 @@ GROUPS = (
     "log_likelihood",
     "posterior_predictive",
     "observed_data",
-    "memberships",
+    "constant_data",
 )
 
 
@@ -171,8 +170,15 @@ def test_poor_chains_are_described_in_words(clear_posterior, clear_table, clear_
         ({"n_classes": [1, 2]}, "one number of classes"),
         ({"n_classes": 2, "evidence": "Exact"}, "`evidence`"),
         ({"n_classes": 2, "draws": 0}, "`draws`"),
+        ({"n_classes": 2, "thin": 10**9}, "`thin` is 1,000,000,000"),
+        ({"n_classes": 2, "warmup": 10**9}, "`warmup` 1,000,000,000"),
+        ({"n_classes": 2, "draws": 10**4, "thin": 10**5}, "sweeps a chain"),
+        ({"n_classes": 2, "max_seconds": float("nan")}, "`max_seconds`"),
+        ({"n_classes": 2, "target_ess": -1}, "`target_ess`"),
+        ({"n_classes": 2, "target_ess": 1000, "draws": 100}, "Leave `draws` out"),
         ({"n_classes": 2, "row_draws": -1}, "`row_draws`"),
         ({"n_classes": 2, "draws": 10**12}, "memory"),
+        ({"n_classes": 2, "draws": 10**7, "chains": 10**4}, "memory"),
         ({"n_classes": 2, "evidence": "exact", "weights": np.full(600, 1.5)}, "whole weights; one is 1.5"),
         ({"n_classes": 2, "weights": np.full(600, 1e9)}, "Scale the weights"),
         ({"model": "model.json"}, "cmm.load"),
@@ -188,19 +194,70 @@ def test_bad_options_are_refused(clear_table, clear_fit, options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long run: set CMM_LONG=1")
-def test_the_votes_converge_at_default_settings():
-    idata = cmm.sample(cmm.load_votes(), 2, exclude="party")
-    proportion = idata.posterior["proportions"].values[..., 0]
-    assert az.rhat(proportion) <= 1.01
-    assert az.ess(proportion) >= 400
-
-
-@pytest.mark.slow
 def test_one_class_with_fractional_weights_has_the_dirichlet_mean():
     table = pd.DataFrame({"colour": ["red", "green", "blue"]}, index=["a", "a", "b"])
-    with pytest.warns(cmm.CmmWarning, match="fractional weights"):
+    with pytest.warns(cmm.CmmWarning, match="not from the true posterior.*fractional weights"):
         idata = cmm.sample(table, 1, n_modes="all", weights=[20.5, 10.25, 6.25], warmup=0, draws=500)
     means = idata.posterior["level_probs"].mean(("chain", "draw", "class"))
     assert means.sel(level="colour=red").item() == pytest.approx(21.5 / 40, abs=0.007)
     assert cmm.class_probabilities(idata)[0].index.tolist() == ["a", "a", "b"]
+
+
+def test_the_class_probabilities_are_still_at_their_released_name(clear_posterior):
+    found = clear_posterior.memberships["class_probs"]
+    np.testing.assert_array_equal(found, cmm.class_probabilities(clear_posterior))
+
+
+@pytest.mark.skipif(not OLD_ARVIZ, reason="ArviZ 1.x has neither function")
+def test_arviz_joins_chains_and_makes_a_data_frame(clear_table, clear_fit):
+    first, second = (short_run(clear_table, clear_fit, seed=seed, row_draws=2)[0] for seed in (0, 1))
+    joined = az.concat(first, second, dim="chain")
+    np.testing.assert_array_equal(joined.posterior["proportions"][2:], second.posterior["proportions"])
+    assert cmm.class_probabilities(joined).shape == (600, 2)
+    frame = first.to_dataframe()
+    assert len(frame) == 120
+    np.testing.assert_array_equal(
+        frame[("posterior", "proportions[0]", 0)], first.posterior["proportions"][..., 0].values.ravel()
+    )
+
+
+def test_a_run_grows_until_it_is_enough_and_resumes_to_the_same_draws(clear_table, clear_fit, tmp_path):
+    options = {"draws": 250, "row_draws": 7, "target_ess": 750}
+    idata, said = short_run(clear_table, clear_fit, chains=4, **options)
+    assert (said, idata.posterior.attrs["stopped"]) == ("", "converged")
+    assert idata.posterior.sizes["draw"] == 250 < idata.posterior.attrs["sweeps"]
+    assert az.ess(idata, var_names=["level_probs"])["level_probs"].min() >= 750
+    row = clear_table.drop(columns="age").iloc[-1]
+    expected = np.log(joint_by_hand(idata.posterior, row).sum("class")).sel(draw=idata.log_likelihood["draw"])
+    assert expected.sizes["draw"] == 7
+    np.testing.assert_allclose(idata.log_likelihood["answers"].sel(row=row.name), expected)
+
+    fixed = short_run(
+        clear_table, clear_fit, chains=4, checkpoint=tmp_path, **options | {"target_ess": None}
+    )[0]
+    assert (fixed.posterior.attrs["stopped"], fixed.posterior.attrs["sweeps"]) == ("draws", 250)
+    for _ in range(2):
+        resumed = short_run(clear_table, clear_fit, chains=4, checkpoint=tmp_path, **options)[0]
+        xr.testing.assert_identical(resumed["posterior"], idata["posterior"])
+
+
+def test_a_run_out_of_time_says_so_and_what_can_be_used(clear_table, clear_fit):
+    idata, said = short_run(clear_table, clear_fit, warmup=500, draws=None, max_seconds=1e-9)
+    assert idata.posterior.attrs["stopped"] == "max_seconds"
+    assert idata.posterior.attrs["warmup"] < 500 and idata.posterior.sizes["draw"] < 1000
+    assert "`max_seconds` was up" in said and "0 of 2 proportions have a good R-hat and ESS" in said
+
+
+def test_a_default_run_that_would_be_dear_stops_at_its_limit_of_work(clear_table, clear_fit, monkeypatch):
+    monkeypatch.setattr(stopping, "DEFAULT_DRAWS", 20)
+    monkeypatch.setattr(stopping, "_DEFAULT_SECONDS", 0.2)
+    idata, said = short_run(clear_table, clear_fit, draws=None)
+    assert idata.posterior.attrs["stopped"] == "work limit" and "limit of work" in said
+    assert idata.posterior.sizes["draw"] == 20 < idata.posterior.attrs["sweeps"]
+
+
+def test_the_default_is_approximate_for_a_very_wide_block_and_says_so():
+    table = pd.DataFrame({"code": np.arange(3000) % 600, "side": np.arange(3000) % 2})
+    problem = posterior_options.pose(table, 2, chains=1, categorical="code")
+    assert not problem.target.exact and "600 cells" in problem.notices[0]
+    assert posterior_options.pose(table, 2, chains=1, categorical="code", evidence="exact").target.exact

@@ -1,0 +1,113 @@
+"""`marginal_likelihood`: from a table to a posterior probability for each number of classes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from cmm_jax.api.model_options import class_counts, make_plan
+from cmm_jax.api.posterior_options import Problem, check_weights
+from cmm_jax.api.sample import warn
+from cmm_jax.api.stopping import check_lengths
+from cmm_jax.arguments import whole_number
+from cmm_jax.data.encode import encode_table
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.posterior.jumps import MOST_PERMUTED
+from cmm_jax.inference.posterior.marginal.estimate import Marginal, estimate_marginal
+from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.runtime.atomic import PathLike
+from cmm_jax.runtime.progress import progress_bar
+from cmm_jax.storage.checkpoints import Checkpoint
+
+_FEWEST_DRAWS = 16
+_UNSETTLED = 0.2  # the most that two standard errors may move a probability without a warning
+
+
+def marginal_likelihood(
+    table: Any,
+    n_classes: Any = range(1, 7),
+    *,
+    blocks: Any = None,
+    n_modes: Any = None,
+    min_blocks: int = 3,
+    max_block_cells: int = 256,
+    max_block_size: int | None = None,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int = 500,
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    **table_options: Any,
+) -> pd.DataFrame:
+    """The probability of the table under each number of classes, with all else integrated out.
+
+    Args:
+        table: As for `fit`. Gaps are summed out, and weights must be whole.
+        n_classes: One number of classes or several, as in `range(1, 7)`.
+        blocks, n_modes, min_blocks, max_block_cells, max_block_size: As for `sample`.
+        chains: The number of independent chains, at least 2.
+        warmup: As for `sample`.
+        draws: The length of each chain. Four times as many halve the standard error.
+        seed: The same seed, data and options give the same result.
+        progress: Whether to show a progress bar. None shows it in terminals and notebooks.
+        checkpoint: A folder in which each finished number of classes is saved. The same call resumes from it.
+        **table_options: As for `sample`.
+
+    Returns:
+        A table indexed by `n_classes`, with `log_marginal`, its Monte Carlo standard error `se`, the
+        posterior `probability` if the numbers asked for are equally likely beforehand, and the `method`.
+
+    Raises:
+        CmmError: If the table or an option cannot be used. The message gives the remedy.
+    """
+    counts, chains = class_counts(n_classes), whole_number(chains, "chains", 2)
+    lengths = check_lengths(warmup, whole_number(draws, "draws", _FEWEST_DRAWS), 1, chains, None)
+    encoded = encode_table(table, **table_options)
+    limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
+    plan = make_plan(
+        encoded.codebook, counts, blocks=blocks, n_modes=n_modes, seed=seed, chains=chains, **limits
+    )
+    if len(fractional := encoded.weights[encoded.weights % 1 != 0]):
+        raise CmmError(
+            f"The marginal likelihood is a probability of rows, so it needs whole weights; one is "
+            f"{fractional[0]:g}. Round them, or compare BIC with `cmm.fit`."
+        )
+    rows = merge_equal_rows(encoded.codes, encoded.weights)
+    check_weights(Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True)))
+    warn(encoded.notices)
+    saved = Checkpoint(checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict())
+    warn(saved.notices)
+    found = {}
+    with progress_bar("Integrating", progress) as advance:
+        for done, count in enumerate(counts):
+            # The few classes share one compilation, and so do the many.
+            slots = max(2, *(other for other in counts if (other > MOST_PERMUTED) == (count > MOST_PERMUTED)))
+            target = Target(rows, plan, count, exact_evidence=True, class_slots=slots)
+
+            def compute(target: Target = target, done: int = done) -> Marginal:
+                return estimate_marginal(target, lengths, lambda share: advance((done + share) / len(counts)))
+
+            found[count] = saved.remember(f"classes-{count}", compute, lambda stored: Marginal(**stored))
+    result = pd.DataFrame(list(found.values()), index=pd.Index(counts, name="n_classes"))
+    result.insert(2, "probability", softmax(result["log_marginal"].to_numpy()))
+    result.attrs["warnings"] = _cautions(result)
+    warn(result.attrs["warnings"])
+    return result
+
+
+def _cautions(result: pd.DataFrame) -> list[str]:
+    logs, errors, probabilities = (result[name].to_numpy() for name in ("log_marginal", "se", "probability"))
+    shifted = [softmax(logs + sign * np.diag(errors), axis=1).diagonal() for sign in (-2, 2)]
+    doubt = np.abs(shifted - probabilities).max(axis=0)
+    if doubt.max() <= _UNSETTLED:
+        return []
+    place = int(doubt.argmax())
+    return [
+        f"The probability of {result.index[place]} classes is not settled: within two standard errors it "
+        f"lies between {shifted[0][place]:.2f} and {shifted[1][place]:.2f}. Raise `draws`."
+    ]

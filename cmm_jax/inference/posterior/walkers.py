@@ -1,0 +1,93 @@
+"""The sampler's chains, run in short segments so that the caller can show progress, save or stop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from cmm_jax.inference.gibbs.sweep import ChainState
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.posterior.step import Replica, Setting, new_replica, step
+from cmm_jax.model.structure import Parameters
+from cmm_jax.runtime.devices import map_chains
+from cmm_jax.runtime.fast_keys import fast_key
+
+SEGMENT_DRAWS = 32
+
+
+class Walker(NamedTuple):
+    """A step's randomness depends on `key` and `n_steps` alone, so segments can be cut anywhere."""
+
+    key: UInt32[Array | np.ndarray, " 2"]
+    n_steps: Int[Array | np.ndarray, ""]
+    replica: Replica
+
+
+class Sighting(NamedTuple):
+    """What is recorded of one step of one chain; with leading axes, of several."""
+
+    score: Float[Array | np.ndarray, " *steps"]
+    leader: Int[Array | np.ndarray, "*steps variable_slots"]
+    parameters: Parameters
+    n_modes: Int[Array | np.ndarray, "*steps variable_slots class_slots"]
+    n_accepted: Int[Array | np.ndarray, " *steps"]
+    n_jumps: Int[Array | np.ndarray, " *steps"]
+    log_ratios: Float[Array | np.ndarray, "*steps 2"]
+
+
+def new_walker(rng: np.random.Generator, state: ChainState) -> Walker:
+    return Walker(rng.integers(1 << 32, size=2, dtype=np.uint32), np.zeros((), np.int64), new_replica(state))
+
+
+def sighting_of(replica: Replica) -> Sighting:
+    state, score, *tallies = replica
+    return Sighting(score, state.partition.leader, state.parameters, state.n_modes, *tallies)
+
+
+def advance(
+    walkers: Sequence[Walker], setting: Setting, shape: SweepShape, n_draws: int, thin: int
+) -> tuple[list[Walker], Sighting]:
+    """At most `SEGMENT_DRAWS` draws of `thin` steps each. The sightings have the axes chain and draw."""
+    shared = (setting, np.array(n_draws, np.int64), np.array(thin, np.int64))
+    results = map_chains(walk, shape, walkers, shared, partial(_first_draws, n_draws))
+    return [walker for walker, _ in results], stack([sightings for _, sightings in results])
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def unstack(stacked: Any) -> list[Any]:
+    leaves, layout = jax.tree.flatten(stacked)
+    return [jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True)]
+
+
+def _first_draws(n_draws: int, result: tuple[Walker, Sighting]) -> tuple[Walker, Sighting]:
+    return result[0], jax.tree.map(lambda leaf: leaf[:n_draws].copy(), result[1])
+
+
+def walk(shape: SweepShape, walker: Walker, shared: tuple[Setting, Array, Array]) -> tuple[Walker, Sighting]:
+    """One chain's segment, wholly on the device. Its length is traced, so it compiles once."""
+    setting, n_draws, thin = shared
+
+    def one_step(number: Array, replica: Replica) -> Replica:
+        return step(jax.random.fold_in(fast_key(walker.key), number), replica, setting, shape)
+
+    def draw(number: Array, carry: tuple[Replica, Sighting]) -> tuple[Replica, Sighting]:
+        first = walker.n_steps + number * thin
+        replica = jax.lax.fori_loop(first, first + thin, one_step, carry[0])
+        return replica, jax.tree.map(
+            lambda table, value: table.at[number].set(value), carry[1], sighting_of(replica)
+        )
+
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((SEGMENT_DRAWS, *leaf.shape), leaf.dtype), sighting_of(walker.replica)
+    )
+    replica, sightings = jax.lax.fori_loop(0, n_draws, draw, (walker.replica, blank))
+    return Walker(walker.key, walker.n_steps + n_draws * thin, replica), sightings
