@@ -11,6 +11,7 @@ pytest_plugins = ["clear_example", "survey_example"]
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     """Compiling is most of the suite's time, so workers, subprocesses and later runs share the results."""
+    os.environ["CMM_CACHE"] = "off"  # never the user's own folder
     if hasattr(config, "cache") and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"

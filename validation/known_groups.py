@@ -1,4 +1,4 @@
-"""Fits of the tables with known groups, by the public interface alone, so that an old release can run them too.
+"""Fits of the tables with known groups, in calls that an earlier release can make too.
 
 As a script it reads jobs as JSON lines, and answers each with one.
 """

@@ -51,9 +51,7 @@ def _load(name: str) -> Callable[[dict[str, Any]], None]:
 
         return inspect_file
     from cmm_jax.cli.commands import COMMANDS
-    from cmm_jax.runtime.cache import keep_compiled_code
 
-    keep_compiled_code()
     return COMMANDS[name]
 
 

@@ -12,12 +12,13 @@ from jaxtyping import Float, Int
 from cmm_jax.model.likelihood import log_joint
 from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
 from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.runtime.programs import Program
 from cmm_jax.runtime.shapes import pad_to
 
 _CHUNK_ENTRIES = 1 << 21
 _FEW_ROWS = 2048
 
-_log_joint = jax.jit(log_joint)
+_log_joint = Program(jax.jit(log_joint))
 
 
 class Scores(NamedTuple):
@@ -53,7 +54,7 @@ def score_rows(
 def _padded_log_joint(
     patterns: Patterns, parameters: Parameters, n_variables: int
 ) -> Float[np.ndarray, "rows classes"]:
-    """On few rows compiling costs more than running, so all models of a table share one shape."""
+    """On few rows compiling costs more than running, so models and tables share a few shapes."""
     row_pattern, link_pattern, link_cell = map(np.asarray, patterns)
     proportions, cell_probs = map(np.asarray, parameters)
     (n_blocks, n_rows), (n_classes, n_cells) = row_pattern.shape, cell_probs.shape
@@ -61,7 +62,11 @@ def _padded_log_joint(
     class_slots = _slots(n_classes, 8) if few else n_classes
     link_slots = _slots(max(len(link_cell) + 1, n_cells), 4096)
     padded = Patterns(
-        pad_to(row_pattern, (n_variables if few else n_blocks, _slots(n_rows, _FEW_ROWS)), NOTHING_SEEN),
+        pad_to(
+            row_pattern,
+            (_slots(n_variables, 32) if few else n_blocks, _slots(n_rows, _FEW_ROWS)),
+            NOTHING_SEEN,
+        ),
         pad_to(link_pattern, (link_slots,), link_slots),
         pad_to(link_cell, (link_slots,)),
     )

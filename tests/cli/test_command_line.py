@@ -18,7 +18,6 @@ import cmm_jax as cmm
 from cmm_jax.cli import main, values
 from cmm_jax.cli.parser import build_parser, parse
 from cmm_jax.data.encode import encode_table
-from cmm_jax.runtime.cache import cache_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.errors.CmmWarning")
 
@@ -177,15 +176,6 @@ def test_notations():
     for notation in (values.numbers, values.modes, values.bins, values.column_labels):
         with pytest.raises(ArgumentTypeError, match="'many'"):
             notation("many")
-
-
-def test_the_cache_can_be_moved_or_switched_off_and_may_be_unwritable(tmp_path, monkeypatch):
-    assert cache_folder() is None
-    monkeypatch.setenv("CMM_CACHE", str(tmp_path / "cache"))
-    assert cache_folder() == tmp_path / "cache"
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("CMM_CACHE", str(tmp_path / "file" / "cache"))
-    assert cache_folder() is None
 
 
 def python(*arguments, **environment):

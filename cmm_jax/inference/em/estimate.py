@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.layout import EmLayout, lay_out
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.runtime.programs import Program
 from cmm_jax.runtime.shapes import pad_to
 from cmm_jax.runtime.threads import in_threads, jit_for_one_core, raise_if_interrupted
 
@@ -45,7 +46,7 @@ class Estimate:
 
 
 class EmOptions(NamedTuple):
-    """`lanes`, `class_slots` and `least_cells` set array shapes; the others do not."""
+    """`lanes`, `class_slots`, `least_cells` and `shared` set array shapes; the others do not."""
 
     max_steps: int = 5000
     tolerance: float = 1e-6
@@ -53,6 +54,12 @@ class EmOptions(NamedTuple):
     lanes: int = 4
     class_slots: int = 1
     least_cells: int = 1
+    shared: bool = False
+
+
+@cache
+def _iterate() -> Program:
+    return Program(jit_for_one_core(em.iterate))
 
 
 def random_starts(
@@ -76,7 +83,9 @@ def estimate(
     long, until one batch is left to run to the end.
     """
     with jax.enable_x64(True):
-        layout = jax.device_put(lay_out(structure, rows, least_cells=options.least_cells))
+        layout = jax.device_put(
+            lay_out(structure, rows, least_cells=options.least_cells, shared=options.shared)
+        )
 
     def run(steps: int, batch: Sequence[Parameters]) -> list[Estimate]:
         return _run_batch(structure, n_modes, layout, batch, options._replace(max_steps=steps))
@@ -130,7 +139,7 @@ def _run_batch(
     )
     # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
     tolerance = options.tolerance * max(1.0, total_weight / 1000)
-    iterate = jit_for_one_core(em.iterate)
+    iterate = _iterate()
     with jax.enable_x64(True):
         while True:
             raise_if_interrupted()

@@ -15,8 +15,13 @@ from cmm_jax.runtime.shapes import bucket, pad_to
 
 _CHUNK_ROWS = 1024  # a chunk's class probabilities stay in a CPU's cache
 _BUNDLE_FROM_ROWS = 8192
-_BUNDLE_PATTERNS = 256
-_BUNDLE_BLOCKS = 8
+_BUNDLE_PATTERNS = (256, 1024)  # at the least, and where there are rows enough to pay for their table
+_ROWS_A_PATTERN = 32
+_BUNDLE_BLOCKS = 10
+MULTIPLIED_BUNDLES = 5
+
+# Small tables share one compilation: compiling takes a second, and their padding next to nothing.
+_SHARED_CHUNKS, _SHARED_CHUNK_ROWS, _SHARED_VARIABLES = 32, 64, 32
 
 
 class EmLayout(NamedTuple):
@@ -28,6 +33,7 @@ class EmLayout(NamedTuple):
 
     row_bundled: Int[Array | np.ndarray, "chunks bundle_slots chunk_rows"]
     weights: Float[Array | np.ndarray, "chunks chunk_rows"]
+    n_chunks: Int[Array | np.ndarray, ""]
     n_bundles: Int[Array | np.ndarray, ""]
     bundled_patterns: Int[Array | np.ndarray, "bundle_blocks bundled"]
     link_pattern: Int[Array | np.ndarray, " links"]
@@ -37,8 +43,11 @@ class EmLayout(NamedTuple):
     block_cells: Int[Array | np.ndarray, " block_slots"]
 
 
-def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayout:
-    """The layout of one problem. Structures with up to `least_cells` cells get the same shapes."""
+def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1, shared: bool = False) -> EmLayout:
+    """The layout of one problem. Structures with up to `least_cells` cells get the same shapes.
+
+    So do all small tables, if `shared`.
+    """
     patterns = find_patterns(structure, rows.codes)
     n_rows, n_variables = rows.codes.shape
     row_bundled, bundled_patterns = _bundle(patterns, enabled=n_rows >= _BUNDLE_FROM_ROWS)
@@ -46,12 +55,17 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayo
     n_chunks = -(-bucket(n_rows, 32) // _CHUNK_ROWS)
     chunk_rows = -(-bucket(n_rows, 32) // n_chunks)
     bundle_slots = n_variables if n_rows < _BUNDLE_FROM_ROWS else bucket(n_bundles)
+    if n_rows >= _BUNDLE_FROM_ROWS and n_bundles <= MULTIPLIED_BUNDLES:
+        bundle_slots = max(n_bundles, MULTIPLIED_BUNDLES - 1)
+    if shared := shared and is_small(rows):
+        n_chunks, chunk_rows = _SHARED_CHUNKS, _SHARED_CHUNK_ROWS
+        bundle_slots = n_variables = _SHARED_VARIABLES
     row_bundled = pad_to(row_bundled, (bundle_slots, n_chunks * chunk_rows))
 
     # One more block, with a cell or more, takes the spare cells and links.
     cell_slots = _slots(structure.total_cells + 1, least_cells)
     # A pattern with gaps links to several cells.
-    least_links = 2 * least_cells if (rows.codes == MISSING).any() else least_cells + 1
+    least_links = 2 * least_cells if shared or (rows.codes == MISSING).any() else least_cells + 1
     # Patterns get as many slots as links. The first is NOTHING_SEEN, and the spare links need the last.
     link_slots = _slots(len(patterns.link_cell) + 2, max(least_links, cell_slots))
     bundled_slots = _slots(bundled_patterns.shape[1], link_slots)
@@ -60,6 +74,7 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayo
     return EmLayout(
         row_bundled=np.ascontiguousarray(row_bundled.reshape(-1, n_chunks, chunk_rows).swapaxes(0, 1)),
         weights=pad_to(rows.weights.astype(float), (n_chunks * chunk_rows,)).reshape(n_chunks, -1),
+        n_chunks=np.array(-(-n_rows // chunk_rows), np.int32),
         n_bundles=np.array(n_bundles, np.int32),
         bundled_patterns=pad_to(bundled_patterns, (len(bundled_patterns), bundled_slots), NOTHING_SEEN),
         link_pattern=pad_to(np.asarray(patterns.link_pattern), (link_slots,), link_slots - 1),
@@ -68,6 +83,11 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1) -> EmLayo
         block_start=(np.cumsum(block_cells) - block_cells).astype(np.int32),
         block_cells=block_cells,
     )
+
+
+def is_small(rows: Rows) -> bool:
+    n_rows, n_variables = rows.codes.shape
+    return n_rows <= _SHARED_CHUNKS * _SHARED_CHUNK_ROWS and n_variables <= _SHARED_VARIABLES
 
 
 def stack_layouts(layouts: Sequence[EmLayout]) -> EmLayout:
@@ -98,10 +118,10 @@ def _bundle(
         return row_pattern, np.arange(int(patterns.link_pattern.max(initial=0)) + 1, dtype=np.int32)[None]
     occurring = [np.flatnonzero(np.bincount(seen)).astype(np.int32) for seen in row_pattern]
     bundles: list[list[int]] = [[]]
-    combinations = 1
+    combinations, most = 1, np.clip(row_pattern.shape[1] // _ROWS_A_PATTERN, *_BUNDLE_PATTERNS)
     for block, choices in enumerate(occurring):
         combinations *= len(choices)
-        if bundles[-1] and (combinations > _BUNDLE_PATTERNS or len(bundles[-1]) == _BUNDLE_BLOCKS):
+        if bundles[-1] and (combinations > most or len(bundles[-1]) == _BUNDLE_BLOCKS):
             bundles.append([])
             combinations = len(choices)
         bundles[-1].append(block)

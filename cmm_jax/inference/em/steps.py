@@ -7,18 +7,24 @@ Starts are the last axis throughout, so that reading a row's pattern moves one c
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cmm_jax.inference.em.layout import EmLayout
+from cmm_jax.inference.em.layout import MULTIPLIED_BUNDLES, EmLayout
 from cmm_jax.model.flat import RANK_BITS, FlatBlocks
 from cmm_jax.model.likelihood import pattern_probs
 from cmm_jax.model.patterns import Patterns
 
 _TINY = 1e-290  # keeps logarithms and ratios finite where a probability is 0
+_LEAST_FACTOR = 1e-60
+
+# From a chunk's patterns to p(row, class) up to a scale for each row, and the log of that scale.
+ClassWeights = Callable[[Array], tuple[Float[Array, "rows classes starts"], Float[Array, "rows starts"]]]
 
 
 class Counts(NamedTuple):
@@ -67,18 +73,16 @@ def expect(layout: EmLayout, probs: Counts) -> tuple[Float[Array, " starts"], Co
     links = Patterns(layout.row_bundled, layout.link_pattern, layout.link_cell)
     patterns = jnp.maximum(pattern_probs(links, probs.cells, n_patterns), _TINY)
     log_bundled = jnp.log(patterns)[layout.bundled_patterns].sum(axis=0)
-    log_proportions = jnp.log(probs.classes)
+    few = layout.row_bundled.shape[1] <= MULTIPLIED_BUNDLES
+    class_weights = (_by_products if few else _by_logs)(log_bundled, probs.classes, layout.n_bundles)
 
-    def add_chunk(sums: tuple[Array, Array, Array], chunk: tuple[Array, Array]) -> tuple[tuple, None]:
-        (loglik, sizes, bundled), (seen, weights) = sums, chunk
-        joint = jax.lax.fori_loop(
-            0,
-            layout.n_bundles,
-            lambda bundle, total: total + log_bundled.at[seen[bundle]].get(mode="promise_in_bounds"),
-            jnp.broadcast_to(log_proportions, (len(weights), *log_proportions.shape)),
+    def add_chunk(chunk: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        (loglik, bundled), seen, weights = (
+            sums,
+            jnp.asarray(layout.row_bundled)[chunk],
+            jnp.asarray(layout.weights)[chunk],
         )
-        peak = joint.max(axis=1)
-        relative = jnp.exp(joint - peak[:, None])
+        relative, log_scale = class_weights(seen)
         total = relative.sum(axis=1)
         shares = relative * (weights[:, None] / total)[:, None]
         bundled = jax.lax.fori_loop(
@@ -87,17 +91,46 @@ def expect(layout: EmLayout, probs: Counts) -> tuple[Float[Array, " starts"], Co
             lambda bundle, counts: counts.at[seen[bundle]].add(shares, mode="promise_in_bounds"),
             bundled,
         )
-        return (loglik + weights @ (jnp.log(total) + peak), sizes + shares.sum(axis=0), bundled), None
+        return loglik + weights @ (jnp.log(total) + log_scale), bundled
 
-    zeros = (jnp.zeros(probs.classes.shape[1]), jnp.zeros_like(probs.classes), jnp.zeros_like(log_bundled))
-    chunks = (jnp.asarray(layout.row_bundled), jnp.asarray(layout.weights))
-    (loglik, sizes, bundled), _ = jax.lax.scan(add_chunk, zeros, chunks)
+    zeros = (jnp.zeros(probs.classes.shape[1]), jnp.zeros_like(log_bundled))
+    loglik, bundled = jax.lax.fori_loop(0, layout.n_chunks, add_chunk, zeros)
+    sizes = bundled.sum(axis=0) / layout.n_bundles  # each bundle has counted every row once
     pattern_counts = jnp.zeros_like(patterns).at[layout.bundled_patterns].add(bundled[None])
     # A pattern's count is spread over its cells in proportion to their probabilities.
     spread = pattern_counts[layout.link_pattern] * (
         probs.cells[layout.link_cell] / patterns[layout.link_pattern]
     )
     return loglik, Counts(sizes, jnp.zeros_like(probs.cells).at[layout.link_cell].add(spread))
+
+
+def _by_logs(log_bundled: Array, proportions: Array, n_bundles: Array | np.ndarray) -> ClassWeights:
+    def class_weights(seen: Array) -> tuple[Array, Array]:
+        joint = jax.lax.fori_loop(
+            0,
+            n_bundles,
+            lambda bundle, total: total + log_bundled.at[seen[bundle]].get(mode="promise_in_bounds"),
+            jnp.broadcast_to(jnp.log(proportions), (seen.shape[1], *proportions.shape)),
+        )
+        peak = joint.max(axis=1)
+        return jnp.exp(joint - peak[:, None]), peak
+
+    return class_weights
+
+
+def _by_products(log_bundled: Array, proportions: Array, n_bundles: Array | np.ndarray) -> ClassWeights:
+    """A few factors, each scaled to peak at 1, cannot underflow, and need no exponential for each row."""
+    peaks = log_bundled.max(axis=1)
+    factors = jnp.maximum(jnp.exp(log_bundled - peaks[:, None]), _LEAST_FACTOR)
+
+    def class_weights(seen: Array) -> tuple[Array, Array]:
+        relative, log_scale = proportions, jnp.zeros(())
+        for bundle, own in enumerate(seen):
+            relative *= jnp.where(bundle < n_bundles, factors.at[own].get(mode="promise_in_bounds"), 1.0)
+            log_scale += jnp.where(bundle < n_bundles, peaks.at[own].get(mode="promise_in_bounds"), 0.0)
+        return relative, log_scale
+
+    return class_weights
 
 
 def step(

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.em.estimate import EmOptions, Estimate, estimate, random_starts
+from cmm_jax.inference.em.layout import is_small
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.threads import in_threads
 
 _TRIAL_ROWS = 20_000  # on more rows than this, random starts are tried on a sample
-_SMALL_LAYOUT = 512  # up to this many cells, padding costs less than compiling again
+_SHARED_CLASSES = 6
+_LEAST_CELLS = 512  # up to this many cells, padding costs less than compiling again
 
 
 class Finisher:
@@ -22,8 +24,15 @@ class Finisher:
 
     def __init__(self, rows: Rows, plan: Plan, class_slots: int) -> None:
         self.rows, self.plan = rows, plan
-        least_cells = _SMALL_LAYOUT if plan.searches else 1
-        self._options = EmOptions(max_steps=plan.max_iter, class_slots=class_slots, least_cells=least_cells)
+        self._options = EmOptions(
+            plan.max_iter, class_slots=class_slots, least_cells=_LEAST_CELLS if plan.searches else 1
+        )
+        if is_small(rows):
+            self._options = self._options._replace(
+                class_slots=-(-class_slots // _SHARED_CLASSES) * _SHARED_CLASSES,
+                least_cells=_LEAST_CELLS if plan.searches else _LEAST_CELLS // 4,
+                shared=True,
+            )
         self._alone = self._options._replace(lanes=1)
 
     def finish(self, start: Estimate) -> Estimate:

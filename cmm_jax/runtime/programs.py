@@ -1,0 +1,122 @@
+"""Jitted functions that are compiled once a machine.
+
+JAX's own cache is a global setting, and still traces and lowers in every process, which is half of the wait.
+So the executables are stored here, under a hash of all that goes into them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import pickle
+import platform
+import re
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from cmm_jax.runtime.cache import cache_folder, read_entry, write_entry
+
+# Read on import, so that an upgrade under a running process cannot file old code under the new hash.
+_SOURCE = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
+).hexdigest()
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+# JAX's settings that change what a traced function computes.
+_SETTINGS = re.compile(r"x64|prng|threefry|random|precision|promotion|debug_(nans|infs)|optimization")
+
+
+class Program:
+    """Called like `jitted`. Its first `n_static` arguments, and any keywords, are static.
+
+    The `repr` of a static argument must tell it from any other, as that of a closure does not.
+    """
+
+    def __init__(self, jitted: Any, n_static: int = 0) -> None:
+        self._jitted, self._n_static = jitted, n_static
+        self._compiled: dict[Hashable, jax.stages.Compiled] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any, **named: Hashable) -> Any:
+        static, traced = arguments[: self._n_static], arguments[self._n_static :]
+        leaves, tree = jax.tree.flatten(traced)
+        if _jax_keeps_them() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._jitted(*arguments, **named)
+        key = (
+            static,
+            tuple(named.items()),
+            tree,
+            tuple(map(jax.typeof, leaves)),
+            _settings(),
+            _default_device(),
+        )
+        if key not in self._compiled:
+            with self._lock:
+                if key not in self._compiled:
+                    self._compiled[key] = stored(
+                        (self._jitted.__module__, self._jitted.__qualname__, key),
+                        lambda: self._jitted.lower(*arguments, **named).compile(),
+                        [_default_device()],
+                    )
+        return self._compiled[key](*traced)
+
+
+def stored(
+    description: object, compile_it: Callable[[], jax.stages.Compiled], devices: Sequence[Any]
+) -> jax.stages.Compiled:
+    """The program that `description` stands for: from the cache if it is there, and otherwise into it."""
+    text = _ADDRESS.sub("", repr(description))
+    unnamed = "<lambda>" in text or "<locals>" in text
+    if unnamed or _jax_keeps_them() or (folder := cache_folder()) is None:
+        return compile_it()
+    machine = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+    key = hashlib.sha256(repr((text, machine, _settings(), _toolchain())).encode()).hexdigest()[:40]
+    # Whatever JAX makes of storing or loading a program, compiling it will do.
+    with contextlib.suppress(Exception):
+        if content := read_entry(folder, key):
+            executable, inputs, outputs = pickle.loads(content)
+            return serialize_executable.deserialize_and_load(
+                executable, inputs, outputs, devices[0].client, devices
+            )
+    compiled = compile_it()
+    with contextlib.suppress(Exception):
+        write_entry(folder, key, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
+
+
+def _jax_keeps_them() -> bool:
+    """Whether to leave it to JAX: the user has set its cache up or jit off, or has several hosts."""
+    config: Any = jax.config
+    return bool(config.jax_compilation_cache_dir or config.jax_disable_jit or jax.process_count() > 1)
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def _settings() -> tuple[str, ...]:
+    return tuple(str(getattr(jax.config, name, None)) for name in _setting_names())
+
+
+@cache
+def _setting_names() -> list[str]:
+    return sorted(filter(_SETTINGS.search, jax.config.values))
+
+
+@cache
+def _toolchain() -> tuple[object, ...]:
+    """The package's source, the compiler, and the processor, since a home folder may serve many machines."""
+    processor: object = platform.processor() if platform.system() != "Linux" else platform.node()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        processor = sorted({line for line in lines if line.startswith(("model name", "flags", "Features"))})
+    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
+    return _SOURCE, versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")
