@@ -71,6 +71,10 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         levels: Any = None,
         blank_as_no: Any = None,
         multiple_choice: Any = None,
+        covariates: Any = None,
+        weight_type: str | None = None,
+        strata: Any = None,
+        clusters: Any = None,
         unknown: str = "warn",
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -98,11 +102,15 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         self.levels = levels
         self.blank_as_no = blank_as_no
         self.multiple_choice = multiple_choice
+        self.covariates = covariates
+        self.weight_type = weight_type
+        self.strata = strata
+        self.clusters = clusters
         self.unknown = unknown
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the model. `y` is ignored, and `sample_weight` holds row frequencies."""
+        """Fit the model. `y` is ignored, and `sample_weight` holds weights of the kind `weight_type`."""
         options = self.get_params()
         seed, unknown = options.pop("random_state"), options.pop("unknown")
         if unknown not in ("warn", "missing", "error"):

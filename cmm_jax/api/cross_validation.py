@@ -11,9 +11,25 @@ from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.smoothing import smoothed_parameters
 from cmm_jax.inference.plan import Plan, Stream
+from cmm_jax.inference.regression.logit import log_priors
+from cmm_jax.inference.regression.rivals import add_covariates
+from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.inference.search.best_model import Search
 from cmm_jax.results.prediction import score_rows
+
+
+def folds_of(sample: Sample, n_folds: object, plan: Plan) -> Float[np.ndarray, "folds rows"]:
+    """Under a design a cluster is held out whole, since its rows would give each other away."""
+    if sample.design is None:
+        return split_folds(sample.weights, n_folds, plan)
+    clusters = sample.design.clusters
+    occupied = np.bincount(clusters, sample.weights) > 0
+    if (count := whole_number(n_folds, "cv", 2)) > occupied.sum() // 2:
+        raise CmmError(
+            f"`cv` asks for {count} folds of {occupied.sum()} clusters. Ask for at most half as many."
+        )
+    return split_folds(occupied.astype(float), n_folds, plan)[:, clusters] * sample.weights
 
 
 def split_folds(
@@ -42,7 +58,7 @@ def split_folds(
 
 
 def cross_validate(
-    table: Rows,
+    table: Sample,
     folds: Float[np.ndarray, "folds rows"],
     searcher: Callable[[Rows], Search],
     counts: Sequence[int],
@@ -52,20 +68,26 @@ def cross_validate(
     """The mean held-out log-likelihood a row and its standard error, by number of classes."""
     scores: dict[int, list[np.ndarray]] = {count: [] for count in counts}
     for number, held_out in enumerate(folds):
-        rows = merge_equal_rows(table.codes, table.weights - held_out)
-        search = searcher(rows)
+        kept, tested = table._replace(weights=table.weights - held_out), table.take(held_out > 0)
+        search = searcher(merge_equal_rows(kept.codes, kept.weights))
         for place, count in enumerate(counts):
-            estimate = search.run(count, deadline=next(deadlines)).estimate
+            outcome = search.run(count, deadline=next(deadlines))
+            if table.predictors.shape[1] > 1:
+                outcome = add_covariates(outcome, kept, search.plan, errors=False)
+            estimate, priors = outcome.estimate, log_priors(outcome.estimate, tested.predictors)
             smoothed = smoothed_parameters(estimate, search.total_weight)
-            scores[count].append(score_rows(estimate.structure, smoothed, table.codes[held_out > 0]).loglik)
+            scores[count].append(score_rows(estimate.structure, smoothed, tested.codes, priors).loglik)
             progress((number + (place + 1) / len(counts)) / len(folds))
-    weights = folds[folds > 0]
-    return {count: _mean_and_error(np.concatenate(scores[count]), weights) for count in counts}
+    scored = table.take(np.nonzero(folds)[1])._replace(weights=folds[folds > 0])
+    return {count: _mean_and_error(np.concatenate(scores[count]), scored) for count in counts}
 
 
-def _mean_and_error(
-    values: Float[np.ndarray, " rows"], weights: Float[np.ndarray, " rows"]
-) -> tuple[float, float]:
+def _mean_and_error(values: Float[np.ndarray, " rows"], scored: Sample) -> tuple[float, float]:
+    weights = scored.weights
     mean = np.average(values, weights=weights)
+    if scored.design is not None:
+        return float(mean), float(
+            np.sqrt(scored.covariance_of_total((values - mean)[:, None]).item()) / weights.sum()
+        )
     variance = np.average((values - mean) ** 2, weights=weights)
     return float(mean), float(np.sqrt(variance / (weights.sum() - 1)))

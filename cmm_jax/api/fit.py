@@ -11,19 +11,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.api.cross_validation import cross_validate, split_folds
+from cmm_jax.api.cross_validation import cross_validate, folds_of
 from cmm_jax.api.model_options import class_counts, make_plan, modes_setting, require_room, seconds_allowed
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stored_order import with_stored_order
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.frames import is_column_name
+from cmm_jax.data.study.reading import StudyReader, marker_settings
 from cmm_jax.errors import CmmWarning
 from cmm_jax.inference.plan import Plan
+from cmm_jax.inference.regression.rivals import add_covariates
+from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.assemble import assemble
 from cmm_jax.results.selection import check_criterion
+from cmm_jax.results.tables import as_sample
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.progress import progress_bar
@@ -37,6 +41,7 @@ def fit(
     table: Any,
     n_classes: int | Iterable[int] = range(1, 7),
     *,
+    covariates: Any = None,
     blocks: Any = None,
     n_modes: Any = None,
     min_blocks: int = 3,
@@ -56,6 +61,9 @@ def fit(
     columns: Any = None,
     exclude: Any = None,
     weights: Any = None,
+    weight_type: str | None = None,
+    strata: Any = None,
+    clusters: Any = None,
     missing: Any = None,
     not_missing: Any = None,
     bins: Mapping[Any, Any] | None = None,
@@ -71,6 +79,8 @@ def fit(
     Args:
         table: A pandas, Polars or Arrow table, an array or a list of rows. Gaps are kept.
         n_classes: One number of classes, or several to choose from.
+        covariates: What class membership depends on: a formula's right side such as `"age + C(region)"`, or
+            a list of columns. They are not clustered, and rows that lack one are left out, with a warning.
         blocks: None searches for the blocks. Or `"independent"`, or lists of columns that name each
             column once. The limits below apply to searched blocks only.
         n_modes: None searches for the numbers of modes. `"all"` leaves every cell free, which with
@@ -96,7 +106,11 @@ def fit(
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         columns: The columns to cluster; all by default.
         exclude: Columns to leave out.
-        weights: Row frequencies, whole or not, as a column name or an array.
+        weights: A weight for each row, as a column name or an array.
+        weight_type: `"frequency"` counts a row so many times. `"sampling"` ignores the weights' scale and
+            makes standard errors design-based. None means frequencies, with a warning if they look otherwise.
+        strata: The column of a survey's strata. It implies `weight_type="sampling"`, as `clusters` does.
+        clusters: The column of its primary sampling units.
         missing: Further labels that mean a gap, for all columns or as `{column: labels}`.
         not_missing: Usual markers of a gap, such as `"NA"`, that are answers here.
         bins: `{column: bins}` for numeric columns: a number of quantiles or a list of cut points.
@@ -129,7 +143,11 @@ def fit(
         "blank_as_no": blank_as_no,
         "multiple_choice": multiple_choice,
     }
-    encoded = encode_table(table, **with_stored_order(table, checkpoint, table_options))
+    study = StudyReader(table, table_options, covariates, weight_type, strata, clusters)
+    encoded, background = study.read(
+        encode_table(table, **with_stored_order(table, checkpoint, study.table_options))
+    )
+    sample = as_sample(encoded, background)
     settings: dict[str, Any] = {
         "min_blocks": min_blocks,
         "max_block_cells": max_block_cells,
@@ -146,6 +164,7 @@ def fit(
         "max_seconds": max_seconds,
         "blocks_given": blocks is not None,
         "n_modes": modes_setting(plan),
+        **marker_settings(table_options),
     }
     if is_column_name(weights):
         settings["weights"] = str(weights)
@@ -153,20 +172,24 @@ def fit(
 
     rows = _distinct_rows(encoded.codes, encoded.weights, plan, counts[-1], sweeps is not None)
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
-    folds = None if n_folds is None else split_folds(encoded.weights, n_folds, plan)
+    folds = None if n_folds is None else folds_of(sample, n_folds, plan)
     saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts)
     _warn(saved.notices)
     searcher = partial(Search, plan=plan, class_slots=counts[-1], gibbs_starts=sweeps is not None)
     deadlines = _shares_of_time(deadline, counts * (1 + (0 if folds is None else len(folds))))
     outcomes = _search(searcher(rows), counts, deadlines, saved, progress)
+    if background.covariates is not None:
+        outcomes = _with_covariates(outcomes, sample, plan, progress)
     held_out = None
     if folds is not None:
         with progress_bar("Cross-validating", progress) as advance:
-            held_out = cross_validate(
-                Rows(encoded.codes, encoded.weights), folds, searcher, counts, deadlines, advance
-            )
+            held_out = cross_validate(sample, folds, searcher, counts, deadlines, advance)
 
-    result = Fit(assemble(encoded, outcomes, criterion=criterion, settings=settings, cv=held_out))
+    result = Fit(
+        assemble(
+            encoded, outcomes, criterion=criterion, settings=settings, cv=held_out, background=background
+        )
+    )
     _warn(result.warnings)
     return result
 
@@ -207,6 +230,18 @@ def _search(
             saved.remember(f"classes-{count}", partial(run, place, next(deadlines)), outcome_from)
             for place, count in enumerate(counts)
         ]
+
+
+def _with_covariates(
+    outcomes: list[Outcome], sample: Sample, plan: Plan, progress: bool | None
+) -> list[Outcome]:
+    """A checkpoint holds the search of the items only, so this is done again on resuming."""
+    joint = []
+    with progress_bar("Fitting the covariates", progress) as advance:
+        for outcome in outcomes:
+            joint.append(add_covariates(outcome, sample, plan))
+            advance(len(joint) / len(outcomes))
+    return joint
 
 
 def _warn(sentences: Iterable[str]) -> None:

@@ -21,11 +21,22 @@ class Fit(FitView):
         """Write this fit and the other candidates as plain JSON, atomically. No row is stored."""
         write_text(path, model_json(self._record, self.n_classes), overwrite=overwrite)
 
-    def report(self, path: PathLike, *, table: Any = None, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page with the warnings, the model, its tables and its plots."""
+    def report(
+        self,
+        path: PathLike,
+        *,
+        table: Any = None,
+        regress: Any = None,
+        outcomes: Any = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page with the warnings, the model, its tables and its plots.
+
+        `regress` and `outcomes` add what the methods of those names find in `table`.
+        """
         from cmm_jax.report.page import write_report  # Matplotlib is slow to import
 
-        write_report(self, path, table=table, overwrite=overwrite)
+        write_report(self, path, table=table, regress=regress, outcomes=outcomes, overwrite=overwrite)
 
 
 def load(path: PathLike) -> Fit:

@@ -51,6 +51,7 @@ class Stream(IntEnum):
     EXCHANGES = 13
     RESTARTS = 14
     LANDMARKS = 15
+    JOINT_EM = 30
 
 
 @dataclass(frozen=True)

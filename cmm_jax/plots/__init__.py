@@ -8,6 +8,7 @@ from cmm_jax.plots.mode_bars import modes
 from cmm_jax.plots.pair_maps import block_probabilities, blocks
 from cmm_jax.plots.predictive import predictive_check
 from cmm_jax.plots.selection import criteria
+from cmm_jax.plots.study import membership, outcomes
 
 __all__ = [
     "block_probabilities",
@@ -15,7 +16,9 @@ __all__ = [
     "class_map",
     "criteria",
     "marginal_likelihood",
+    "membership",
     "modes",
+    "outcomes",
     "predictive_check",
     "profiles",
     "solutions",

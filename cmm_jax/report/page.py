@@ -18,7 +18,10 @@ from cmm_jax import __version__, plots
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, shown_rows
 from cmm_jax.plots.parts.lettering import NO_FONT, SEPARATOR
+from cmm_jax.plots.study import draw_membership, draw_outcome
 from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.study.coefficients import Regression
+from cmm_jax.results.study.second_steps import second_steps
 from cmm_jax.results.text import summary
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table
@@ -28,6 +31,7 @@ from cmm_jax.runtime.atomic import PathLike, check_output, write_text
 _MOST_CROSSED_LEVELS = 2000
 _MOST_RESIDUALS = 10
 _TRAITS = 3
+_MOST_CURVES = 8
 # Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
 _STYLE: list[Any] = [
     "default",
@@ -45,7 +49,15 @@ class Chapter(NamedTuple):
     parts: list[str | Table | Picture]
 
 
-def write_report(fit: FitView, path: PathLike, *, table: Any = None, overwrite: bool = False) -> None:
+def write_report(
+    fit: FitView,
+    path: PathLike,
+    *,
+    table: Any = None,
+    regress: Any = None,
+    outcomes: Any = None,
+    overwrite: bool = False,
+) -> None:
     """`table` gives a loaded model its rows back, for the parts that need them."""
     check_output(path, overwrite=overwrite)
     template = resources.files("cmm_jax.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
@@ -61,6 +73,7 @@ def write_report(fit: FitView, path: PathLike, *, table: Any = None, overwrite: 
             *_questions(fit),
             *_solution_chapter(fit, table),
             *_model_chapters(fit),
+            *_study_chapters(fit, table, regress, outcomes),
             *_row_chapters(fit, table),
         ],
         block_tables=list(summary.block_sections(fit._record, fit._estimate)),
@@ -92,6 +105,30 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
             _picture(partial(plots.profiles, fit), "The probability of the levels, by class"),
         ],
     )
+
+
+def _study_chapters(fit: FitView, table: Any, regress: Any, outcomes: Any) -> Iterator[Chapter]:
+    if fit._record.covariates is not None and fit.n_classes > 1:
+        yield Chapter("Covariates", list(_regression_parts(fit._regression)))
+    found = second_steps(fit._record, fit._candidate, table, regress, outcomes)
+    if regress is not None:
+        held = _regression_parts(found.regression) if found.regression else ()
+        yield Chapter("Regression with the classes held", [*found.regression_notes, *held])
+    if outcomes is not None:
+        parts: list[str | Table | Picture] = ["Corrected for classification error.", *found.outcome_notes]
+        for one in found.outcomes:
+            parts += [_picture(partial(draw_outcome, one), f"{one.name} by class"), *one.text()]
+        yield Chapter("Outcomes", parts)
+
+
+def _regression_parts(regression: Regression) -> Iterator[str | Table | Picture]:
+    yield from regression.section().parts
+    sources = regression.covariates.sources
+    for source in sources[:_MOST_CURVES]:
+        draw = partial(draw_membership, regression, source.name)
+        yield _or_reason(partial(_picture, draw, f"The probability of each class against {source.name}"))
+    if len(sources) > _MOST_CURVES:
+        yield "cmm_jax.plots.membership draws the other covariates."
 
 
 def _solution_chapter(fit: FitView, table: Any) -> Iterator[Chapter]:

@@ -11,15 +11,19 @@ import numpy as np
 from scipy.special import entr
 
 from cmm_jax.data.encode import Encoded
+from cmm_jax.data.labels import MISSING
+from cmm_jax.data.study.reading import Background
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.smoothing import smoothed_parameters
-from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.regression.logit import log_priors
+from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.inference.search.agreement import adjusted_rand
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import canonical
 from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import check_criterion
+from cmm_jax.results.tables import as_sample
 from cmm_jax.results.text.cautions import cautions
 
 
@@ -30,6 +34,7 @@ def assemble(
     criterion: str = "bic",
     settings: Mapping[str, Any],
     cv: Mapping[int, tuple[float, float]] | None = None,
+    background: Background = Background(),  # noqa: B008
 ) -> Record:
     """`outcomes` differ in their number of classes. Emits no warning.
 
@@ -38,14 +43,15 @@ def assemble(
     check_criterion(criterion)
     if criterion == "cv" and cv is None:
         raise CmmError("criterion='cv' needs cross-validation. Pass a number of folds as `cv`.")
-    rows = Rows(encoded.codes, encoded.weights)
+    rows = as_sample(encoded, background)
+    fitted = ~np.isnan(rows.predictors[:, 0])
     by_size = {outcome.estimate.n_classes: outcome for outcome in outcomes}
     candidates = {size: _candidate(rows, by_size[size], cv[size] if cv else None) for size in sorted(by_size)}
     record = Record(
         codebook=encoded.codebook,
-        n_rows=len(encoded.codes),
+        n_rows=int(fitted.sum()),
         total_weight=float(encoded.weights.sum()),
-        n_missing=encoded.n_missing,
+        n_missing=int(np.count_nonzero(encoded.codes == MISSING, axis=1)[fitted].sum()),
         notices=encoded.notices,
         criterion=criterion,
         # Through JSON now, so that they read the same after loading.
@@ -54,6 +60,7 @@ def assemble(
         ),
         candidates=candidates,
         training=encoded,
+        background=background,
     )
     return _warned(record, candidates)
 
@@ -73,7 +80,7 @@ def _warned(record: Record, changed: Mapping[int, Candidate]) -> Record:
     return replace(record, candidates={**record.candidates, **warned})
 
 
-def _candidate(rows: Rows, outcome: Outcome, cv: tuple[float, float] | None) -> Candidate:
+def _candidate(rows: Sample, outcome: Outcome, cv: tuple[float, float] | None) -> Candidate:
     total_weight = float(rows.weights.sum())
     solutions = tuple(
         replace(one, estimate=canonical(one.estimate))
@@ -82,12 +89,15 @@ def _candidate(rows: Rows, outcome: Outcome, cv: tuple[float, float] | None) -> 
     entropies, labels = [], np.zeros((len(solutions), len(rows.weights)), np.int16)
     for solution, own in zip(solutions, labels, strict=True):
         structure, parameters = solution.estimate.structure, solution.estimate.parameters
+        priors = log_priors(solution.estimate, rows.predictors)
         entropies.append(
-            float(np.sum(rows.weights @ entr(score_rows(structure, parameters, rows.codes).class_probs)))
+            float(
+                np.sum(rows.weights @ entr(score_rows(structure, parameters, rows.codes, priors).class_probs))
+            )
         )
         if len(solutions) > 1:
             smoothed = smoothed_parameters(solution.estimate, total_weight)
-            own[:] = score_rows(structure, smoothed, rows.codes).class_probs.argmax(axis=1)
+            own[:] = score_rows(structure, smoothed, rows.codes, priors).class_probs.argmax(axis=1)
     return Candidate(
         outcome=replace(outcome, estimate=solutions[0].estimate, solutions=solutions),
         entropies=tuple(entropies),

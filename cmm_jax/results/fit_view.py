@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.frames import as_frame
 from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression.logit import log_priors
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.results import profiles
-from cmm_jax.results.checks import association, goodness, hypotheses, uncertainty
+from cmm_jax.results.checks import association, goodness, hypotheses, resampling, uncertainty
 from cmm_jax.results.checks.stability import stability
 from cmm_jax.results.model_view import ModelView
 from cmm_jax.results.prediction import score_rows
-from cmm_jax.results.tables import fitted_rows, known_labels, training_rows, weighted_rows
+from cmm_jax.results.study import outcomes, steps
+from cmm_jax.results.tables import (
+    fitted_rows,
+    fitted_sample,
+    known_labels,
+    read_sample,
+    training_rows,
+    weighted_rows,
+)
+
+Result = TypeVar("Result")
 
 _MOST_REFITS = 10_000
 
@@ -37,9 +50,31 @@ class FitView(ModelView):
     ) -> pd.DataFrame:
         """Counts of predicted classes against known `labels`: one for each row, or a column of `table`."""
         known = known_labels(self._record, labels, table)
-        rows = weighted_rows(self._record, table, weights, unknown)
-        classes = score_rows(self._estimate.structure, self._smoothed, rows.codes).class_probs.argmax(axis=1)
-        return profiles.crosstab(classes, self.n_classes, known, rows.weights)
+        rows = read_sample(self._record, table, weights, unknown, design=False)
+        priors = log_priors(self._estimate, rows.predictors)
+        scores = score_rows(self._estimate.structure, self._smoothed, rows.codes, priors)
+        return profiles.crosstab(scores.class_probs.argmax(axis=1), self.n_classes, known, rows.weights)
+
+    def regress(self, formula: Any, table: Any, *, weights: Any = None) -> pd.DataFrame:
+        """The table of `coefficients` for these covariates, with the classes held as fitted (two steps).
+
+        `formula` is a right side such as `"age + C(region)"`, or a list of `table`'s columns. The standard
+        errors carry the uncertainty of the fit too.
+        """
+        return self._second_step(steps.regress, formula, table, weights).table()
+
+    def outcomes(
+        self, columns: Any, table: Any, *, weights: Any = None, contrasts: bool = False
+    ) -> pd.DataFrame:
+        """Each class's mean of numeric `columns` or shares of others, corrected for classification error.
+
+        `"C(vote)"` reads numbers as levels. `p_value` tests that the classes do not differ in the outcome.
+        contrasts=True gives the difference of each `class` from each earlier one, `versus`.
+        """
+        found = self._second_step(outcomes.outcomes, columns, table, weights)
+        return pd.concat(
+            [one.contrasts() if contrasts else one.estimates() for one in found], ignore_index=True
+        )
 
     def pattern_counts(
         self, table: Any = None, *, weights: Any = None, unknown: str = "error"
@@ -55,7 +90,8 @@ class FitView(ModelView):
 
         With `n_replicates` the p-values come from a parametric bootstrap, which sparse tables need.
         """
-        return goodness.goodness_of_fit(self._estimate, self._fitted(table, weights), n_replicates, seed)
+        estimate, rows = self._tested("goodness_of_fit", table, weights, refits=False)
+        return goodness.goodness_of_fit(estimate, rows, n_replicates, seed)
 
     def cramers_v(
         self, table: Any = None, *, weights: Any = None, unknown: str = "error", by_class: bool = True
@@ -79,7 +115,9 @@ class FitView(ModelView):
 
         A small `p_value` means that dependence remains. Replicates hold the blocks and numbers of modes.
         """
-        return hypotheses.dependence_test(self._estimate, self._refitted(table, weights), n_replicates, seed)
+        return hypotheses.dependence_test(
+            *self._tested("dependence_test", table, weights), n_replicates, seed
+        )
 
     def likelihood_ratio_test(
         self,
@@ -95,8 +133,8 @@ class FitView(ModelView):
         A small `p_value` asks for the extra class. Both models hold this fit's blocks and numbers of
         modes; the new class has the most modes of any class. It is fitted from `n_starts` starts.
         """
-        rows = self._refitted(table, weights)
-        return hypotheses.likelihood_ratio_test(self._estimate, rows, n_replicates, n_starts, seed)
+        estimate, rows = self._tested("likelihood_ratio_test", table, weights)
+        return hypotheses.likelihood_ratio_test(estimate, rows, n_replicates, n_starts, seed)
 
     def bootstrap(
         self,
@@ -107,12 +145,14 @@ class FitView(ModelView):
         confidence: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Standard errors and percentile intervals of the proportions and level probabilities.
+        """Standard errors and percentile intervals of the proportions, level probabilities and coefficients.
 
-        Rows are resampled. Replicates hold the blocks and numbers of modes, and their classes are aligned.
+        Rows are resampled, or under a design clusters within strata. Replicates hold the blocks and numbers
+        of modes, and their classes are aligned.
         """
-        rows = self._refitted(table, weights)
-        return uncertainty.bootstrap(self._codebook, self._estimate, rows, n_replicates, confidence, seed)
+        self._warn_if_held(stacklevel=3)
+        sample = fitted_sample(self._record, self._estimate, table, weights)
+        return uncertainty.bootstrap(self._record, self._estimate, sample, n_replicates, confidence, seed)
 
     def stability(
         self,
@@ -135,22 +175,54 @@ class FitView(ModelView):
             raise CmmError(
                 f"`n_replicates` is {n_replicates:,}; each is a search, and the limit is {_MOST_REFITS:,}."
             )
+        self._refuse_design("stability")
+        if self._record.covariates is not None:
+            raise CmmError(
+                "`stability` repeats the search, which reads the items alone. Call it on a fit without "
+                "`covariates`; bootstrap shows how firm this fit's estimates are."
+            )
         fitted_rows(self._record, self._estimate, table, weights)
         rows = weighted_rows(self._record, table, weights, "missing")
         index = training_rows(self._record).index if table is None else as_frame(table).index
         found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
         return found.by_class if by == "class" else found.by_row
 
-    def _refitted(self, table: Any, weights: Any) -> Rows:
-        """The rows for a check that runs EM on replicates, where nothing holds the classes."""
+    def _second_step(self, step: Callable[..., Result], wanted: Any, table: Any, weights: Any) -> Result:
+        if table is None:
+            raise CmmError("Pass the `table` that holds the items and these columns.")
+        notes: list[str] = []
+        result = step(self._record, self._candidate, wanted, as_frame(table), weights, notes)
+        for note in notes:
+            warnings.warn(note, CmmWarning, stacklevel=3)
+        return result
+
+    def _tested(self, test: str, table: Any, weights: Any, *, refits: bool = True) -> tuple[Estimate, Rows]:
+        """With covariates the items alone still follow a model of this structure, and that one is tested."""
+        self._refuse_design(test)
+        if refits:
+            self._warn_if_held(stacklevel=4)
+        rows = self._fitted(table, weights)
+        if self._record.covariates is None:
+            return self._estimate, rows
+        return resampling.nearest_maximum(self._estimate, rows), rows
+
+    def _refuse_design(self, check: str) -> None:
+        if self._record.sampling is not None:
+            raise CmmError(
+                f"`{check}` takes the rows for independent and equally likely draws, so it is not valid "
+                "under a survey design (weight_type='sampling'). Compare models by their criteria or `cv`, "
+                "look for dependence with bivariate_residuals, and get design-based errors from bootstrap."
+            )
+
+    def _warn_if_held(self, stacklevel: int) -> None:
+        """For a check that runs EM on replicates, where nothing holds the classes."""
         if self._candidate.solution.held:
             warnings.warn(
                 "This fit's classes were held, and its replicates are fitted freely. The result describes "
                 "the nearest maximum of the likelihood, whose classes differ somewhat.",
                 CmmWarning,
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
-        return self._fitted(table, weights)
 
     def _fitted(self, table: Any, weights: Any) -> Rows:
         return fitted_rows(self._record, self._estimate, table, weights)

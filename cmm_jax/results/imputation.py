@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.model.structure import MISSING, Parameters, Structure
@@ -12,11 +14,16 @@ from cmm_jax.results.prediction import fill_gaps
 
 
 def impute(
-    codebook: Codebook, structure: Structure, parameters: Parameters, frame: pd.DataFrame, unknown: str
+    codebook: Codebook,
+    structure: Structure,
+    parameters: Parameters,
+    frame: pd.DataFrame,
+    unknown: str,
+    log_priors: Float[np.ndarray, "rows classes"] | None,
 ) -> pd.DataFrame:
     """A copy of `frame`. Binned columns hold their bins, and absent ones are added at the end."""
     codes, _ = codebook.encode(frame, unknown=unknown)
-    filled = fill_gaps(structure, parameters, codes)
+    filled = fill_gaps(structure, parameters, codes, log_priors)
     result = frame.copy()
     for number, (variable, place) in enumerate(zip(codebook.variables, codebook.locate(frame), strict=True)):
         if place is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,8 +13,9 @@ from jaxtyping import Float, Int
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.frames import as_frame
-from cmm_jax.errors import CmmError
+from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.regression.logit import log_priors
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.model.identifiability import identifiability_established
 from cmm_jax.model.structure import Parameters
@@ -25,6 +27,8 @@ from cmm_jax.results.prediction import Scores, score_rows
 from cmm_jax.results.record import Record
 from cmm_jax.results.selection import best_n_classes, selection_table
 from cmm_jax.results.solutions import solutions_table
+from cmm_jax.results.study.coefficients import Regression, fitted_regression
+from cmm_jax.results.study.simulation import simulate_with_covariates
 from cmm_jax.results.tables import training_rows
 from cmm_jax.results.text.summary import Summary, summarise
 
@@ -51,12 +55,12 @@ class ModelView:
 
     @property
     def n_rows(self) -> int:
-        """The number of rows in the fitted table."""
+        """The number of rows in the fitted table, less those that lack a covariate."""
         return self._record.n_rows
 
     @property
     def total_weight(self) -> float:
-        """The sample size n: the sum of the weights, or the number of rows without them."""
+        """The sample size n: the rows, the sum of their frequencies, or Kish's size of sampling weights."""
         return self._record.total_weight
 
     @property
@@ -66,7 +70,7 @@ class ModelView:
 
     @property
     def n_params(self) -> int:
-        """Free parameters: the proportions less one, and one for each mode."""
+        """Free parameters: the proportions less one, or the coefficients, and one for each mode."""
         return self._estimate.n_params
 
     @property
@@ -108,6 +112,11 @@ class ModelView:
     def modes(self) -> pd.DataFrame:
         """A row for each mode: `class`, `block`, the block's `variables`, their `levels`, `probability`."""
         return modes.modes_table(self._codebook, self._estimate)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The logit of class membership on the fit's `covariates`, against class 0, with errors and tests."""
+        return self._regression.table()
 
     @property
     def identifiable(self) -> bool:
@@ -165,6 +174,7 @@ class ModelView:
         """The likeliest class of each row; of the fitted rows by default.
 
         Columns match by name. unknown="missing" treats absent columns and unseen levels as gaps.
+        A row that lacks a covariate is classified by its items alone, with a warning.
         """
         scores, index = self._score(rows, unknown)
         return pd.Series(scores.class_probs.argmax(axis=1), index, name="class")
@@ -184,20 +194,54 @@ class ModelView:
     def impute(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
         """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept."""
         frame = self._codebook.decode(*self._encode(None, unknown)) if rows is None else as_frame(rows)
-        return impute(self._codebook, self._estimate.structure, self._smoothed, frame, unknown)
+        priors = self._log_priors(rows, unknown)
+        return impute(self._codebook, self._estimate.structure, self._smoothed, frame, unknown, priors)
 
-    def simulate(self, n_rows: int, *, seed: int = 0, class_column: str | None = None) -> pd.DataFrame:
-        """New rows from the maximum likelihood estimate. `class_column` names a column for their classes."""
+    def simulate(
+        self, n_rows: int, *, seed: int = 0, class_column: str | None = None, covariates: Any = None
+    ) -> pd.DataFrame:
+        """New rows from the maximum likelihood estimate. `class_column` names a column for their classes.
+
+        A fit with covariates draws them from its fitted rows, or from the table `covariates`. A table of
+        exactly `n_rows` rows is used as it stands.
+        """
         n_rows, seed = whole_number(n_rows, "n_rows", 1), whole_number(seed, "seed", 0)
-        if not isinstance(class_column, str | None) or class_column in self._codebook.names:
+        record = self._record
+        taken = (
+            [*self._codebook.names, *(one.name for one in record.covariates.sources)]
+            if record.covariates
+            else self._codebook.names
+        )
+        if not isinstance(class_column, str | None) or class_column in taken:
             raise CmmError(f"`class_column` must be a name that no variable has; got {class_column!r}.")
-        codes, classes = simulate_rows(self._estimate, n_rows, seed)
-        table = self._codebook.decode(codes)
+        if record.covariates is None and covariates is not None:
+            raise CmmError("This model has no covariates. Leave `covariates` out, or fit with them.")
+        if record.covariates is not None and (covariates is not None or record.training is not None):
+            table, classes = simulate_with_covariates(record, self._estimate, n_rows, seed, covariates)
+        else:
+            if record.covariates is not None:
+                lack = "A loaded model holds no rows, so only items are drawn. Pass `covariates` for more."
+                warnings.warn(lack, CmmWarning, stacklevel=2)
+            codes, classes = simulate_rows(self._estimate, n_rows, seed)
+            table = self._codebook.decode(codes)
         return table if class_column is None else table.assign(**{class_column: classes})
 
     @cached_property
     def _smoothed(self) -> Parameters:
         return smoothed_parameters(self._estimate, self.total_weight)
+
+    @property
+    def _regression(self) -> Regression:
+        return fitted_regression(self._record, self.n_classes)
+
+    def _log_priors(self, rows: Any, unknown: str) -> Float[np.ndarray, "rows classes"] | None:
+        covariates, predictors = self._record.covariates, self._record.background.predictors
+        if covariates is not None and rows is not None:
+            predictors = covariates.encode(as_frame(rows, []), unknown)
+            if n_lacking := int(np.isnan(predictors[:, 0]).sum()):
+                lack = f"{n_lacking:,} row(s) lack a covariate, and are classified by their items alone."
+                warnings.warn(lack, CmmWarning, stacklevel=4)
+        return None if predictors is None else log_priors(self._estimate, predictors)
 
     def _encode(self, rows: Any, unknown: str) -> tuple[Int[np.ndarray, "rows variables"], pd.Index]:
         if rows is not None:
@@ -207,4 +251,6 @@ class ModelView:
 
     def _score(self, rows: Any, unknown: str) -> tuple[Scores, pd.Index]:
         codes, index = self._encode(rows, unknown)
-        return score_rows(self._estimate.structure, self._smoothed, codes), index
+        return score_rows(
+            self._estimate.structure, self._smoothed, codes, self._log_priors(rows, unknown)
+        ), index

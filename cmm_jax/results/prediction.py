@@ -35,19 +35,28 @@ def chunks(n_rows: int, width: int) -> Iterator[slice]:
 
 
 def score_rows(
-    structure: Structure, parameters: Parameters, codes: Int[np.ndarray, "rows variables"]
+    structure: Structure,
+    parameters: Parameters,
+    codes: Int[np.ndarray, "rows variables"],
+    log_priors: Float[np.ndarray, "rows classes"] | None = None,
 ) -> Scores:
+    """`log_priors` stand in for the proportions, where rows have covariates."""
     n_classes = len(parameters.proportions)
+    if log_priors is not None:
+        parameters = parameters._replace(proportions=np.ones(n_classes))
     scores = Scores(np.empty(len(codes)), np.empty((len(codes), n_classes)))
     for chunk in chunks(len(codes), max(codes.shape[1], n_classes, 64)):
         patterns = find_patterns(structure, codes[chunk])
         joint = _padded_log_joint(patterns, parameters, codes.shape[1])
+        priors = parameters.proportions
+        if log_priors is not None:
+            joint, priors = joint + log_priors[chunk], np.exp(log_priors[chunk])
         peak = joint.max(axis=1, keepdims=True)
         relative = np.exp(joint - np.where(np.isfinite(peak), peak, 0.0))
         total = np.maximum(relative.sum(axis=1, keepdims=True), 1.0)
         blank = (np.asarray(patterns.row_pattern) == NOTHING_SEEN).all(axis=0)
         scores.loglik[chunk] = np.where(blank, 0.0, (peak + np.log(total))[:, 0])
-        scores.class_probs[chunk] = np.where(blank[:, None], parameters.proportions, relative / total)
+        scores.class_probs[chunk] = np.where(blank[:, None], priors, relative / total)
     return scores
 
 
@@ -81,12 +90,16 @@ def _slots(size: int, smallest: int) -> int:
 
 
 def fill_gaps(
-    structure: Structure, parameters: Parameters, codes: Int[np.ndarray, "rows variables"]
+    structure: Structure,
+    parameters: Parameters,
+    codes: Int[np.ndarray, "rows variables"],
+    log_priors: Float[np.ndarray, "rows classes"] | None = None,
 ) -> Int[np.ndarray, "rows variables"]:
     """Complete each block with its likeliest cell, given all that the row shows."""
     filled = codes.copy()
     incomplete = np.flatnonzero((codes == MISSING).any(axis=1))
-    class_probs = score_rows(structure, parameters, codes[incomplete]).class_probs
+    priors = None if log_priors is None else log_priors[incomplete]
+    class_probs = score_rows(structure, parameters, codes[incomplete], priors).class_probs
     for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
         levels, cell_probs = structure.cell_levels(number), np.asarray(parameters.cell_probs)[:, span]
         shown = codes[incomplete[:, None], block]

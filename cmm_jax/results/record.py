@@ -8,6 +8,9 @@ from typing import Any
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import Encoded
+from cmm_jax.data.study.covariates import Covariates
+from cmm_jax.data.study.design import Sampling
+from cmm_jax.data.study.reading import Background
 from cmm_jax.inference.search.objective import extended_bic, tie_margin
 from cmm_jax.inference.search.outcome import Outcome, Solution
 
@@ -35,7 +38,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Record:
-    """`training` is None after loading: a saved model holds no rows."""
+    """`training` is None after loading: a saved model holds no rows, there or in its `background`."""
 
     codebook: Codebook
     n_rows: int
@@ -46,6 +49,20 @@ class Record:
     settings: Mapping[str, Any]
     candidates: Mapping[int, Candidate]
     training: Encoded | None
+    background: Background
+
+    @property
+    def covariates(self) -> Covariates | None:
+        return self.background.covariates
+
+    @property
+    def sampling(self) -> Sampling | None:
+        return self.background.sampling
+
+    @property
+    def design_df(self) -> int | None:
+        """Clusters less strata, under a survey design."""
+        return None if self.sampling is None else self.sampling.n_clusters - self.sampling.n_strata
 
 
 def n_near_best(outcome: Outcome, total_weight: float) -> tuple[int, int]:

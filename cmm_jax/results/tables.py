@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cmm_jax.data.encode import Encoded
@@ -16,8 +17,12 @@ from cmm_jax.data.frames import (
     match_column,
     read_weights,
 )
+from cmm_jax.data.study.design import effective_weights, read_design
+from cmm_jax.data.study.reading import Background, no_predictors
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression.logit import log_priors
+from cmm_jax.inference.regression.sample import Design, Sample
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Record
@@ -29,37 +34,72 @@ def training_rows(record: Record) -> Encoded:
     return record.training
 
 
-def weighted_rows(record: Record, table: Any, weights: Any, unknown: str) -> Rows:
-    """In the table's order. The fit's column of weights is the default, if the table has it."""
+def as_sample(encoded: Encoded, background: Background) -> Sample:
+    predictors = no_predictors(len(encoded.codes)) if background.predictors is None else background.predictors
+    return Sample(encoded.codes, encoded.weights, predictors, background.units and Design(*background.units))
+
+
+def read_sample(record: Record, table: Any, weights: Any, unknown: str, *, design: bool = True) -> Sample:
+    """In the table's order, with weight 0 where a covariate is missing.
+
+    The weights are by default the fit's column if the table has it, or the fit's own if the rows are its.
+    """
     if table is None:
         if weights is not None:
             raise CmmError("`weights` goes with `table`. The fitted rows already have theirs.")
-        training = training_rows(record)
-        return Rows(training.codes, training.weights)
-    frame, fitted_weights = as_frame(table), record.settings.get("weights")
+        return as_sample(training_rows(record), record.background)
+    frame, fitted_weights, training = as_frame(table), record.settings.get("weights"), record.training
+    codes = record.codebook.encode(frame, unknown=unknown)[0]
     if weights is None and is_column_name(fitted_weights):
         weights = None if match_column(column_names(frame), fitted_weights) is None else fitted_weights
-    rows = Rows(record.codebook.encode(frame, unknown=unknown)[0], read_weights(frame, weights))
-    if not rows.weights.any():
-        raise CmmError("The table has no rows, or none with a weight above 0.")
-    return rows
+    if weights is None and training is not None and np.array_equal(codes, training.codes):
+        values = training.weights
+    else:
+        values = read_weights(frame, weights)
+    predictors = no_predictors(len(codes))
+    if record.covariates is not None:
+        predictors = record.covariates.encode(frame, unknown)
+        values = values * ~np.isnan(predictors[:, 0])
+    if not values.any():
+        covariates = " and all its covariates" * (record.covariates is not None)
+        raise CmmError(f"The table has no rows, or none with a weight above 0{covariates}.")
+    if record.sampling is None:
+        return Sample(codes, values, predictors)
+    units = Design(*read_design(frame, *record.sampling[:2])[1]) if design else None
+    is_scaled = training is not None and values is training.weights
+    return Sample(codes, values if is_scaled else effective_weights(values), predictors, units)
+
+
+def weighted_rows(record: Record, table: Any, weights: Any, unknown: str) -> Rows:
+    return Rows(*read_sample(record, table, weights, unknown, design=False)[:2])
+
+
+def mismatch(record: Record, estimate: Estimate, sample: Sample) -> str | None:
+    """If these are not the rows behind `estimate`, the end of a sentence that asks for them."""
+    rows = sample.counted()
+    scores = score_rows(
+        estimate.structure, estimate.parameters, rows.codes, log_priors(estimate, rows.predictors)
+    )
+    found, fitted = (rows.weights.sum(), rows.weights @ scores.loglik), (record.total_weight, estimate.loglik)
+    if all(math.isclose(*pair, rel_tol=1e-7, abs_tol=1e-7) for pair in zip(found, fitted, strict=True)):
+        return None
+    return (
+        "the table that the model was fitted to, with the same `weights`. That one has total weight "
+        f"{fitted[0]:,.8g} and log-likelihood {fitted[1]:.4f}; this one has "
+        f"{found[0]:,.8g} and {found[1]:.4f}."
+    )
+
+
+def fitted_sample(record: Record, estimate: Estimate, table: Any, weights: Any) -> Sample:
+    """The rows behind `estimate`. Tests and intervals would be wrong on any others."""
+    sample = read_sample(record, table, weights, "missing")
+    if table is not None and (fault := mismatch(record, estimate, sample)):
+        raise CmmError(f"This check needs {fault} To judge other rows, use score_samples.")
+    return sample
 
 
 def fitted_rows(record: Record, estimate: Estimate, table: Any, weights: Any) -> Rows:
-    """The distinct rows behind `estimate`. Tests and intervals would be wrong on any others."""
-    rows = merge_equal_rows(*weighted_rows(record, table, weights, "missing"))
-    if table is not None:
-        loglik = rows.weights @ score_rows(estimate.structure, estimate.parameters, rows.codes).loglik
-        found, fitted = (rows.weights.sum(), loglik), (record.total_weight, estimate.loglik)
-        if not all(
-            math.isclose(*pair, rel_tol=1e-7, abs_tol=1e-7) for pair in zip(found, fitted, strict=True)
-        ):
-            raise CmmError(
-                "This check needs the table that the model was fitted to, with the same `weights`. That "
-                f"one has total weight {fitted[0]:,.8g} and log-likelihood {fitted[1]:.4f}; this one has "
-                f"{found[0]:,.8g} and {found[1]:.4f}. To judge other rows, use score_samples."
-            )
-    return rows
+    return merge_equal_rows(*fitted_sample(record, estimate, table, weights)[:2])
 
 
 def known_labels(record: Record, labels: Any, table: Any) -> pd.Series:

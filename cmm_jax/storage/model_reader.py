@@ -15,6 +15,8 @@ from jaxtyping import Float
 from cmm_jax.data.codebook import Codebook, Variable
 from cmm_jax.data.labels import Label, listing
 from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
+from cmm_jax.data.study.covariates import Covariates
+from cmm_jax.data.study.reading import Background
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.search.outcome import Outcome, Solution
@@ -23,13 +25,12 @@ from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
+from cmm_jax.storage.covariates_json import read_covariates, read_design, with_coefficients
+from cmm_jax.storage.json_node import LARGEST, SUM_TOLERANCE, Node
 from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
 
-_SUM_TOLERANCE = 1e-8
-_LARGEST = 1e300
 _MOST_SOLUTIONS = 100
 _BYTES_PER_FILE_BYTE = 8
-_KINDS = {list: "a list", dict: "an object", str: "text", bool: "true or false", int: "a whole number"}
 
 
 def read_model(path: PathLike) -> tuple[Record, int]:
@@ -46,7 +47,7 @@ def read_model(path: PathLike) -> tuple[Record, int]:
             f"({FORMAT_VERSION}). Upgrade cmm_jax."
         )
     try:
-        return _record(_Node(document, ""))
+        return _record(Node(document, ""))
     except CmmError as error:
         raise CmmError(f"Cannot load {path}: {error}") from None
 
@@ -73,52 +74,14 @@ def _read(path: PathLike) -> Any:
         ) from None
 
 
-class _Node:
-    """A JSON value that knows its place in the file, so that every fault is named."""
-
-    def __init__(self, value: Any, place: str) -> None:
-        self.value, self.place = value, place
-
-    def require(self, holds: object, rule: str) -> None:
-        if not holds:
-            raise CmmError(f"the file is damaged: {self.place.lstrip('.') or 'it'} must {rule}.")
-
-    def of(self, kind: type) -> Any:
-        self.require(type(self.value) is kind, f"be {_KINDS[kind]}")
-        return self.value
-
-    def __getitem__(self, field: str) -> _Node:
-        self.require(field in self.of(dict), f"have the field {field!r}")
-        return _Node(self.value[field], f"{self.place}.{field}")
-
-    def entries(self, least: int = 0, most: float = math.inf) -> list[_Node]:
-        allowed = (
-            f"at least {least}" if most == math.inf else least if least == most else f"{least} to {most}"
-        )
-        self.require(least <= len(self.of(list)) <= most, f"have {allowed} entries")
-        return [_Node(entry, f"{self.place}[{number}]") for number, entry in enumerate(self.value)]
-
-    def texts(self) -> tuple[str, ...]:
-        return tuple(entry.of(str) for entry in self.entries())
-
-    def number(self, least: float = -_LARGEST, most: float = _LARGEST) -> float:
-        self.require(type(self.value) in (int, float), "be a number")
-        self.require(least <= self.value <= most, f"lie between {least:g} and {most:g}")
-        return float(self.value)
-
-    def whole(self, least: int, most: int = 2**63) -> int:
-        self.number(least, most)
-        return self.of(int)
-
-    def require_total(self, total: float) -> None:
-        self.require(abs(total - 1) <= _SUM_TOLERANCE, "have probabilities that add up to 1")
-
-
-def _record(root: _Node) -> tuple[Record, int]:
-    version, total_weight = root["format_version"].whole(1), root["total_weight"].number(1 / _LARGEST)
+def _record(root: Node) -> tuple[Record, int]:
+    version, total_weight = root["format_version"].whole(1), root["total_weight"].number(1 / LARGEST)
     codebook = Codebook.from_json(root["columns"].value)
+    optional = {name for name, value in root.value.items() if value is not None and version > 1}
+    covariates = read_covariates(root["covariates"]) if "covariates" in optional else None
+    sampling = read_design(root["design"]) if "design" in optional else None
     candidates = [
-        _candidate(node, codebook, version, total_weight)
+        _candidate(node, codebook, covariates, version, total_weight)
         for node in root["candidates"].entries(1, MAX_CLASSES)
     ]
     sizes = [candidate.outcome.estimate.n_classes for candidate in candidates]
@@ -141,13 +104,16 @@ def _record(root: _Node) -> tuple[Record, int]:
         settings=root["settings"].of(dict),
         candidates=dict(zip(sizes, candidates, strict=True)),
         training=None,
+        background=Background(covariates, sampling=sampling),
     )
     return record, root["n_classes"].value
 
 
-def _candidate(node: _Node, codebook: Codebook, version: int, total_weight: float) -> Candidate:
+def _candidate(
+    node: Node, codebook: Codebook, covariates: Covariates | None, version: int, total_weight: float
+) -> Candidate:
     outcome = Outcome(
-        estimate=_estimate(node, codebook),
+        estimate=_estimate(node, codebook, covariates),
         chain_bics=tuple(entry.number() for entry in node["chain_bics"].entries()),
         searched=node["searched"].of(bool),
         limits_hit=node["limits_hit"].texts(),
@@ -167,7 +133,7 @@ def _candidate(node: _Node, codebook: Codebook, version: int, total_weight: floa
     models = [node if entry["model"].value is None else entry["model"] for entry in entries]
     solutions = tuple(
         Solution(
-            outcome.estimate if model is node else _estimate(model, codebook),
+            outcome.estimate if model is node else _estimate(model, codebook, covariates),
             entry["n_starts"].whole(0),
             entry["classes_first"].of(bool),
             entry["held"].of(bool),
@@ -189,7 +155,7 @@ def _candidate(node: _Node, codebook: Codebook, version: int, total_weight: floa
     return Candidate(outcome, entropies, agreements, cv, warnings, shown[0])
 
 
-def _structure(node: _Node, codebook: Codebook) -> Structure:
+def _structure(node: Node, codebook: Codebook) -> Structure:
     named = [block.texts() for block in node.entries(1)]
     listed = sorted(name for block in named for name in block)
     node.require(all(named) and listed == sorted(codebook.names), "hold every variable once")
@@ -201,7 +167,7 @@ def _structure(node: _Node, codebook: Codebook) -> Structure:
     return structure
 
 
-def _estimate(node: _Node, codebook: Codebook) -> Estimate:
+def _estimate(node: Node, codebook: Codebook, covariates: Covariates | None) -> Estimate:
     structure = _structure(node["blocks"], codebook)
     classes = node["classes"].entries(1, MAX_CLASSES)
     proportions = np.array([entry["proportion"].number(0, 1) for entry in classes])
@@ -216,13 +182,17 @@ def _estimate(node: _Node, codebook: Codebook) -> Estimate:
             variables = [codebook.variables[variable] for variable in structure.blocks[block]]
             cell_probs[class_, structure.spans[block]] = _block_probs(found, variables)
             n_modes[class_, block] = len(found["modes"].value)
-    loglik = node["loglik"].number(most=_SUM_TOLERANCE)
-    return Estimate(
+    loglik = node["loglik"].number(most=SUM_TOLERANCE)
+    estimate = Estimate(
         structure, n_modes, Parameters(proportions, cell_probs), loglik, node["converged"].of(bool)
     )
+    if covariates is None:
+        node.require("coefficients" not in node.value, "have coefficients only if the model has covariates")
+        return estimate
+    return with_coefficients(estimate, node, len(covariates.names))
 
 
-def _block_probs(node: _Node, variables: list[Variable]) -> Float[np.ndarray, " cells"]:
+def _block_probs(node: Node, variables: list[Variable]) -> Float[np.ndarray, " cells"]:
     floor = node["floor"].number(0, 1)
     probs = np.full([len(variable.levels) for variable in variables], floor)
     seen = set()
@@ -235,7 +205,7 @@ def _block_probs(node: _Node, variables: list[Variable]) -> Float[np.ndarray, " 
     return probs.ravel()
 
 
-def _code(node: _Node, variable: Variable) -> int:
+def _code(node: Node, variable: Variable) -> int:
     node.require(
         isinstance(node.value, Label) and node.value in variable.levels, f"be a level of {variable.name!r}"
     )

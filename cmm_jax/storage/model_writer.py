@@ -10,6 +10,7 @@ from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.em.smoothing import block_modes
 from cmm_jax.results.modes import block_names, cell_labels
 from cmm_jax.results.record import Candidate, Record
+from cmm_jax.storage.covariates_json import coefficients_json, covariates_json
 
 FORMAT = "cmm_jax model"
 FORMAT_VERSION = 2
@@ -27,6 +28,8 @@ def model_json(record: Record, n_classes: int) -> str:
         "notices": record.notices,
         "settings": record.settings,
         "columns": record.codebook.to_json(),
+        "covariates": record.covariates and covariates_json(record.covariates),
+        "design": record.sampling and record.sampling._asdict(),
         "candidates": [_candidate(record.codebook, candidate) for candidate in record.candidates.values()],
     }
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
@@ -65,6 +68,7 @@ def _model(codebook: Codebook, estimate: Estimate, entropy: float) -> dict[str, 
         "entropy": entropy,
         "blocks": block_names(codebook, estimate.structure),
         "classes": _classes(codebook, estimate),
+        **coefficients_json(estimate),
     }
 
 

@@ -18,6 +18,7 @@ from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.em.estimate import Estimate, random_starts
 from cmm_jax.inference.em.replicates import refit
 from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.inference.rows import Rows, merge_equal_rows, round_weights
 from cmm_jax.model.simulate import simulate
 from cmm_jax.model.structure import MISSING
@@ -82,6 +83,20 @@ def from_the_rows(rows: Rows) -> Draw:
     return lambda rng: Rows(rows.codes, rng.multinomial(size, shares).astype(float))
 
 
+def from_the_sample(sample: Sample) -> Draw:
+    """Under a design, clusters within strata are drawn."""
+    design = sample.design
+    if design is None:
+        return from_the_rows(Rows(sample.codes, sample.weights))
+
+    def draw(rng: np.random.Generator) -> Rows:
+        while not (weights := sample.weights * design.resample(rng)).any():
+            pass  # a subgroup lay wholly in the clusters that were left out
+        return Rows(sample.codes, weights)
+
+    return draw
+
+
 def replicate_count(n_replicates: object) -> int:
     return whole_number(n_replicates, "n_replicates", 2, MAX_REPLICATES)
 
@@ -122,6 +137,12 @@ def refit_replicates(
         for replicate in replicates
     ]
     return refit(estimate.structure, estimate.n_modes, [replicate.rows for replicate in replicates], starts)
+
+
+def nearest_maximum(estimate: Estimate, rows: Rows) -> Estimate:
+    """That of the items alone, for an estimate that had covariates."""
+    home = smoothed_parameters(estimate, rows.weights.sum())
+    return refit(estimate.structure, estimate.n_modes, [rows], [[home]])[0]
 
 
 def warn_if_unconverged(converged: Sequence[bool]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes
+from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.rivals import tie_warning
 
 _EMPTY_CLASS_ROWS = 0.5
@@ -23,6 +24,8 @@ def counted(count: float, noun: str) -> str:
 
 def cautions(record: Record, n_classes: int) -> Iterator[str]:
     yield from _about_the_estimate(record, n_classes)
+    if record.covariates is not None:
+        yield from fitted_regression(record, n_classes).cautions()
     yield from _about_the_search(record, n_classes)
     yield from tie_warning(record.candidates[n_classes], record.total_weight)
     if len(record.candidates) > 1 and n_classes == best_n_classes(record):

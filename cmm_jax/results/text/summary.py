@@ -14,6 +14,7 @@ from cmm_jax.model.identifiability import identifiability_established
 from cmm_jax.results import modes
 from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria
+from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.cautions import counted, runs_of
 from cmm_jax.results.text.document import Section, Table, as_html, as_text
 from cmm_jax.results.text.rivals import solutions_section
@@ -68,6 +69,8 @@ def _sections(record: Record, n_classes: int) -> Iterator[Section]:
     if len(candidate.outcome.solutions) > 1:
         yield solutions_section(candidate, record.total_weight)
     yield _classes(record, candidate.outcome.estimate)
+    if record.covariates is not None and n_classes > 1:
+        yield fitted_regression(record, n_classes).section()
     yield from block_sections(record, candidate.outcome.estimate)
 
 
@@ -76,12 +79,22 @@ def overview(record: Record, n_classes: int) -> list[str]:
     outcome = record.candidates[n_classes].outcome
     estimate, n_variables = outcome.estimate, len(record.codebook.names)
     weighted = "" if record.total_weight == record.n_rows else f" of total weight {record.total_weight:,.8g}"
+    design = []
+    if (sampling := record.sampling) is not None:
+        weighted = ""
+        clusters = f", {counted(sampling.n_clusters, 'cluster')}" * (sampling.clusters is not None)
+        strata = f", {sampling.n_strata:,} strata" * (sampling.n_strata > 1)
+        design.append(
+            f"Design: sampling weights{strata}{clusters}. Criteria and sizes use the effective sample size, "
+            f"{record.total_weight:,.1f}, and standard errors are design-based."
+        )
     missing = f"{counted(record.n_missing, 'cell')} ({record.n_missing / (record.n_rows * n_variables):.1%})"
     n_agreeing, n_runs = n_near_best(outcome, record.total_weight)
     established = identifiability_established(estimate.n_modes)
     return [
         f"Data: {counted(record.n_rows, 'row')}{weighted} and {counted(n_variables, 'variable')}; "
         f"{missing if record.n_missing else 'no cell'} read as missing.",
+        *design,
         f"Fit: log-likelihood {estimate.loglik:.2f}, {counted(estimate.n_params, 'parameter')}, "
         f"BIC {estimate.bic(record.total_weight):.2f}, "
         f"extended BIC {extended_bic(estimate, record.total_weight):.2f} (smaller is better).",

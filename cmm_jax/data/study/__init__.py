@@ -1,0 +1,1 @@
+"""What a study holds beside its items: covariates, outcomes and the survey design."""

@@ -1,0 +1,177 @@
+"""The rows' scores and the observed information (Louis, 1982), with the blocks and the modes' places held.
+
+A block's parameters in a class are the logits of its groups of cells: each mode, and the rest as a whole.
+The largest group is the reference, and a group that holds next to no row is on the boundary and is held.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression.items import Items
+from cmm_jax.inference.regression.logit import Logit, coefficients_of, normalised
+from cmm_jax.inference.regression.sample import Sample
+from cmm_jax.model.patterns import NOTHING_SEEN
+from cmm_jax.runtime.memory import require_memory
+from cmm_jax.runtime.threads import raise_if_interrupted
+
+Square = Float[np.ndarray, "parameters parameters"]
+
+_BOUNDARY_ROWS = 0.01
+_CHUNK_ENTRIES = 1 << 19
+_FLAT = 1e-6  # of the information that seen classes would give
+
+
+class _Groups(NamedTuple):
+    """One class's free groups."""
+
+    probs: Float[np.ndarray, " groups"]
+    blocks: Int[np.ndarray, " groups"]
+    within: sparse.csr_array  # each group's share of each pattern
+
+
+class Inverse(NamedTuple):
+    """A generalised inverse of an information, and the directions of which the rows say nothing."""
+
+    matrix: Square
+    flat: Float[np.ndarray, "parameters directions"]
+
+
+def invert(information: Square, scales: Float[np.ndarray, " parameters"]) -> Inverse:
+    roots = np.sqrt(np.maximum(scales, 1e-12))
+    values, vectors = np.linalg.eigh(information / np.outer(roots, roots))
+    kept = values > _FLAT
+    unscaled = vectors[:, kept] / roots[:, None]
+    return Inverse(unscaled / values[kept] @ unscaled.T, vectors[:, ~kept])
+
+
+class Derivatives:
+    """At `estimate`, on rows of positive weight. Each class has its groups, then its inner coefficients.
+
+    It has the groups of the one that it is `like`, although on these rows others might be on the boundary.
+    """
+
+    def __init__(self, estimate: Estimate, sample: Sample, like: Derivatives | None = None) -> None:
+        self.sample, self.n_classes = sample, estimate.n_classes
+        self.items, self.logit = (
+            Items(estimate.structure, sample.codes),
+            Logit(sample.predictors, sample.weights),
+        )
+        cell_probs = np.asarray(estimate.parameters.cell_probs)
+        patterns = self.items.pattern_probs(cell_probs)
+        logits = self.logit.inner(coefficients_of(estimate, sample.predictors.shape[1])) @ self.logit.basis
+        self.item_logs = self.items.log_probs(patterns)
+        self.priors, self.shares = normalised(logits)[0], normalised(logits + self.item_logs)[0]
+        is_mode = self.items.are_modes(cell_probs, estimate.n_modes)
+        self.sizes: Float[np.ndarray, " classes"] = like.sizes if like else self.shares @ sample.weights
+        self._groups = [
+            self._free_groups(*own) for own in zip(cell_probs, is_mode, patterns.T, self.sizes, strict=True)
+        ]
+        kinds = [
+            np.repeat([False, True], [len(groups.probs), len(self.logit.basis) * (class_ > 0)])
+            for class_, groups in enumerate(self._groups)
+        ]
+        self.is_coefficient: Bool[np.ndarray, " parameters"] = np.concatenate(kinds)
+        ends = np.cumsum(list(map(len, kinds)))
+        self._spans = [slice(end - len(kind), end) for end, kind in zip(ends, kinds, strict=True)]
+        what = f"Standard errors for {ends[-1]:,} parameters"
+        require_memory(8 * 8 * float(ends[-1]) ** 2, what, "Use fewer columns, classes or modes.")
+
+    @cached_property
+    def complete(self) -> Square:
+        """The information if the classes were seen."""
+        information = np.zeros((len(self.is_coefficient),) * 2)
+        information[np.ix_(self.is_coefficient, self.is_coefficient)] = self.logit.information(self.priors)
+        counts = self.shares * self.sample.weights
+        shown = counts @ (self.items.row_pattern != NOTHING_SEEN).T
+        for (probs, blocks, within), span, own, sizes in zip(
+            self._groups, self._spans, counts, shown, strict=True
+        ):
+            weighted = within.multiply((self.items.seen.T @ own)[:, None])
+            unseen = np.diag(weighted.sum(axis=0)) - (within.T @ weighted).toarray()
+            seen = (np.diag(probs) - np.outer(probs, probs) * (blocks[:, None] == blocks)) * sizes[blocks]
+            place = slice(span.start, span.start + len(probs))
+            information[place, place] = seen - unseen
+        return information
+
+    @cached_property
+    def information(self) -> Square:
+        """Less the variance of the score over each row's classes."""
+        information = self.complete.copy()
+        for rows, by_class, mixed in self._chunks():
+            weighted = mixed * self.sample.weights[rows, None]
+            information += weighted.T @ mixed
+            for span, own in zip(self._spans, by_class, strict=True):
+                information[span, span] -= weighted[:, span].T @ own
+        return information
+
+    def inverse(self, *, at_maximum: bool = True) -> Inverse:
+        """Away from a maximum the curvature is no guide, and the outer product of the scores stands in."""
+        if at_maximum:
+            return invert(self.information, np.diag(self.complete))
+        outer = np.zeros_like(self.complete)
+        for rows, scores in self._scores():
+            outer += scores.T * self.sample.weights[rows] @ scores
+        return invert(outer, np.diag(self.complete))
+
+    def project(self, matrix: Float[np.ndarray, "parameters m"]) -> Float[np.ndarray, "rows m"]:
+        """Each row's score, times `matrix`."""
+        return np.concatenate([scores @ matrix for _, scores in self._scores()])
+
+    def table_gradient(
+        self, assigned: Int[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "assigned classes parameters"]:
+        """The gradient of the expected number of rows of each class among those `assigned` to each."""
+        gradient = np.zeros((self.n_classes, self.n_classes, len(self.is_coefficient)))
+        for rows, _, mixed in self._chunks():
+            weights = (assigned[rows] == np.arange(self.n_classes)[:, None]) * self.sample.weights[rows]
+            gradient -= (weights[:, None] * self.shares[:, rows]) @ mixed
+            for class_, span in enumerate(self._spans):
+                gradient[:, class_, span] += weights @ mixed[:, span]
+        return gradient
+
+    def _scores(self) -> Iterator[tuple[slice, Float[np.ndarray, "rows parameters"]]]:
+        for rows, _, scores in self._chunks():
+            expected = self.priors[1:, None, rows] * self.logit.basis[:, rows]
+            scores[:, self.is_coefficient] -= expected.reshape(-1, len(scores)).T
+            yield rows, scores
+
+    def _chunks(self) -> Iterator[tuple[slice, list[np.ndarray], Float[np.ndarray, "rows parameters"]]]:
+        """Each class's score on its own parameters, and their mean. The logit's normaliser is left out."""
+        size = max(256, _CHUNK_ENTRIES // max(len(self.is_coefficient), 1))
+        for first in range(0, len(self.sample.weights), size):
+            raise_if_interrupted()
+            rows = slice(first, first + size)
+            seen, shown = self.items.seen[rows], (self.items.row_pattern[:, rows] != NOTHING_SEEN).T
+            by_class = [
+                (seen @ within).toarray() - shown[:, blocks] * probs for probs, blocks, within in self._groups
+            ]
+            by_class[1:] = [np.hstack([own, self.logit.basis[:, rows].T]) for own in by_class[1:]]
+            yield (
+                rows,
+                by_class,
+                np.hstack([own * self.shares[k, rows, None] for k, own in enumerate(by_class)]),
+            )
+
+    def _free_groups(
+        self,
+        cell_probs: Float[np.ndarray, " cells"],
+        is_mode: Bool[np.ndarray, " cells"],
+        pattern_probs: Float[np.ndarray, " patterns"],
+        size: float,
+    ) -> _Groups:
+        cells, cell_block = np.arange(len(cell_probs)), self.items.cell_block
+        _, firsts, group = np.unique(np.where(is_mode, cells, -1 - cell_block), True, True)
+        probs, blocks = np.bincount(group, cell_probs), cell_block[firsts]
+        order = np.lexsort((-probs, blocks))
+        free = order[(np.diff(blocks[order], prepend=-1) == 0) & (probs[order] * size > _BOUNDARY_ROWS)]
+        members = sparse.csc_array((cell_probs, (cells, group)))[:, free]
+        within = (self.items.links @ members).multiply(1 / pattern_probs[:, None])
+        return _Groups(probs[free], blocks[free], sparse.csr_array(within))

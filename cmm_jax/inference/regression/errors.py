@@ -1,0 +1,85 @@
+"""The covariance of the coefficients, fitted with the items (one step) or after them (two steps)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression.derivatives import Derivatives, Square, invert
+from cmm_jax.inference.regression.joint import Joint
+from cmm_jax.inference.regression.logit import Regressed
+from cmm_jax.inference.regression.sample import Sample
+
+_SEPARATED = 0.02  # information in a direction, below which a standard deviation moves the logit by over 7
+_LOADING = 1e-3
+_MAX_STEPS = 5000
+
+
+class FirstStep:
+    """A fit on its rows, and how its error carries into what is estimated from it."""
+
+    def __init__(self, estimate: Estimate, sample: Sample, *, held: bool) -> None:
+        self.estimate, self.sample = estimate, sample
+        self.derivatives = Derivatives(estimate, sample.counted())
+        self.inverse = self.derivatives.inverse(at_maximum=not held).matrix
+
+    def influence(self, gradient: Float[np.ndarray, "m parameters"]) -> Float[np.ndarray, "rows m"]:
+        """How each row of the `sample` moves quantities with this `gradient`, for a unit of its weight."""
+        influence = np.zeros((len(self.sample.weights), len(gradient)))
+        influence[self.sample.weights > 0] = self.derivatives.project(self.inverse @ gradient.T)
+        return influence
+
+
+def with_covariance(estimate: Regressed, sample: Sample) -> Regressed:
+    """The inverse of the observed information, or under a design the sandwich."""
+    found = Derivatives(estimate, sample.counted())
+    inverse, own = found.inverse(), found.is_coefficient
+    covariance = inverse.matrix[np.ix_(own, own)]
+    if sample.design is not None:
+        covariance = found.sample.covariance_of_total(found.project(inverse.matrix[:, own]))
+    return replace(estimate, covariance=_for_user(found, covariance, inverse.flat[own]))
+
+
+def two_step(first: FirstStep, sample: Sample) -> Regressed:
+    """The logit with the items' probabilities held (Bakk and Kuha, 2018).
+
+    Under a design, `sample` must hold the first step's rows in the same order.
+    """
+    fitted, counted = first.estimate, sample.counted()
+    start = Estimate(fitted.structure, fitted.n_modes, fitted.parameters, fitted.loglik, fitted.converged)
+    estimate = Joint(fitted.structure, counted).maximise(start, _MAX_STEPS, hold=True)
+    second = Derivatives(estimate, counted, like=first.derivatives)
+    own = second.is_coefficient
+    inverse = invert(second.information[np.ix_(own, own)], np.diag(second.complete)[own])
+    # How the coefficients follow the first step's parameters.
+    gradient = np.zeros((own.sum(), len(first.inverse)))
+    gradient[:, ~first.derivatives.is_coefficient] = -inverse.matrix @ second.information[np.ix_(own, ~own)]
+    if sample.design is None:
+        covariance = inverse.matrix + gradient @ first.inverse @ gradient.T
+    else:
+        influence, placed = first.influence(gradient), np.zeros((len(own), own.sum()))
+        placed[own] = inverse.matrix
+        used = sample.weights > 0
+        totals = influence * first.sample.weights[:, None]
+        totals[used] += second.project(placed) * counted.weights[:, None]
+        covariance = sample._replace(weights=np.ones(len(used))).covariance_of_total(totals)
+    return replace(estimate, covariance=_for_user(second, covariance, inverse.flat))
+
+
+def _for_user(found: Derivatives, inner: Square, flat: Float[np.ndarray, "free directions"]) -> Square:
+    """In the predictors' own units, with inf for a coefficient that separation or a flat likelihood frees."""
+    information = found.logit.information(found.priors)
+    values, vectors = np.linalg.eigh(information)
+    outer = found.logit.outer_map(found.n_classes)
+    unit = outer / np.linalg.norm(outer, axis=1, keepdims=True)
+    roots = np.sqrt(np.maximum(np.diag(information), 1e-12))[:, None]
+    ridges = flat[:, np.linalg.norm(flat, axis=0) > 10 * _LOADING] / roots
+    loose = np.hstack([vectors[:, values < _SEPARATED], ridges / np.linalg.norm(ridges, axis=0)])
+    undetermined = np.linalg.norm(unit @ loose, axis=1) > 10 * _LOADING
+    covariance = outer @ inner @ outer.T
+    covariance = (covariance + covariance.T) / 2 * np.outer(~undetermined, ~undetermined)
+    covariance[np.diag_indices_from(covariance)] = np.where(undetermined, np.inf, np.diag(covariance).clip(0))
+    return covariance

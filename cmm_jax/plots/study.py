@@ -1,0 +1,140 @@
+"""Class probabilities against a covariate, and outcomes by class."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from cmm_jax.data.frames import find_column
+from cmm_jax.data.labels import as_list
+from cmm_jax.errors import CmmError
+from cmm_jax.plots.parts import canvas, choice
+from cmm_jax.plots.parts.lettering import as_written, shorten
+from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.study import outcomes as outcome_tables
+from cmm_jax.results.study import steps
+from cmm_jax.results.study.coefficients import Regression
+
+_WIDTH, _CAPTION_EMS = 7.0, 60
+_MOST_ROWS = 20
+_SPREAD = 0.6  # of a row, over which its classes lie
+
+
+def membership(
+    fit: FitView,
+    covariate: Any = None,
+    table: Any = None,
+    *,
+    formula: Any = None,
+    weights: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each class's probability against one covariate, by default the first, with 95% intervals.
+
+    The other covariates are at their median or commonest level. A fit with covariates needs no `table`. With
+    a `formula`, or for a fit without covariates, the curves are those of `fit.regress` on `table`.
+    """
+    choice.check_fit(fit)
+    if formula is None and (fit._record.covariates is not None or covariate is None):
+        regression = fit._regression
+    else:
+        regression = fit._second_step(steps.regress, formula or [covariate], table, weights)
+    names = [source.name for source in regression.covariates.sources]
+    place = 0 if covariate is None else find_column(names, covariate, "covariate")
+    return draw_membership(regression, names[place], ax)
+
+
+def outcomes(fit: FitView, column: Any, table: Any, *, weights: Any = None, ax: Axes | None = None) -> Axes:
+    """One outcome of `fit.outcomes`: each class's mean, or its share of each level, with 95% intervals."""
+    choice.check_fit(fit)
+    if len(as_list(column)) != 1:
+        raise CmmError(
+            "A plot shows one outcome, since their units differ. Call it once for each, with `ax`."
+        )
+    (found,) = fit._second_step(outcome_tables.outcomes, column, table, weights)
+    return draw_outcome(found, ax)
+
+
+def draw_membership(regression: Regression, name: str, ax: Axes | None) -> Axes:
+    curves = regression.curves(name).rename(columns={"probability": "estimate", "value": "level"})
+    (short,) = shorten([name], _CAPTION_EMS / 2)
+    others = "Other covariates at their median or commonest level" * (len(regression.covariates.sources) > 1)
+    if regression.covariates.levels_of(name):
+        return _dots(curves, ax, f"Probability of each class by {short}, with 95% intervals", others)
+    ax = canvas.prepare(ax, _WIDTH, 3.6, ("left", "bottom"))
+    handles = []
+    for class_, own in curves.groupby("class"):
+        colour = canvas.colour(class_)
+        ax.fill_between(own["level"], own["lower"], own["upper"], color=colour, alpha=0.18, lw=0)
+        style: dict[str, Any] = {"marker": canvas.marker(class_), "markevery": 0.15, "ms": 5}
+        handles += ax.plot(own["level"], own["estimate"], color=colour, lw=1.8, **style)
+    _class_legend(ax, handles)
+    ax.set_ylim(0, 1)
+    ax.margins(x=0)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_ylabel("Probability of the class, with 95% interval", fontsize=canvas.FONT)
+    ax.set_xlabel("\n".join(filter(None, [short, others])), fontsize=canvas.FONT, **as_written([short]))
+    return ax
+
+
+def draw_outcome(found: outcome_tables.ByClass, ax: Axes | None) -> Axes:
+    table, (short,) = found.estimates(), shorten([found.name], _CAPTION_EMS / 2)
+    corrected = "Corrected for classification error"
+    if not found.is_numeric:
+        return _dots(table, ax, f"Shares of {short} in each class, with 95% intervals", corrected)
+    ax = canvas.prepare(ax, _WIDTH, 1.0 + 1.6 * canvas.ROW * len(table), ("bottom",))
+    for class_, own in table.groupby("class"):
+        _intervals(ax, own, [class_], class_)
+    canvas.label_rows(ax, table["class"], [f"Class {class_}" for class_ in table["class"]], canvas.FONT)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    _caption(ax, f"Mean of {short}, with 95% intervals", corrected)
+    return ax
+
+
+def _dots(table: pd.DataFrame, ax: Axes | None, *caption: str) -> Axes:
+    """A row for each level, and in it a dot for each class."""
+    places, levels = pd.factorize(table["level"])
+    n_classes, table = table["class"].nunique(), table.assign(place=places)
+    room = min(_MOST_ROWS, max(canvas.row_room(ax) // 2, 2))
+    differences = table.groupby("place")["estimate"].agg(np.ptp)
+    shown = np.sort(differences.sort_values(ascending=False, kind="stable").index[:room])
+    note = f"The {len(shown)} of {len(levels)} levels in which the classes differ most" * (
+        len(shown) < len(levels)
+    )
+    labels = shorten([levels[place] for place in shown], canvas.label_room(ax))
+    height = 1.2 + len(shown) * canvas.ROW * max(1.5, 0.7 * n_classes)
+    ax = canvas.prepare(ax, _WIDTH - 1 + canvas.width_of(labels), height, ("bottom",))
+    offsets = (np.arange(n_classes) - (n_classes - 1) / 2) * _SPREAD / n_classes
+    handles = [
+        _intervals(ax, own, np.arange(len(shown)) + offsets[class_], class_)
+        for class_, own in table[table["place"].isin(shown)].groupby("class")
+    ]
+    for row in range(1, len(shown)):
+        ax.axhline(row - 0.5, color=canvas.GREY, alpha=0.25, lw=0.6)
+    _class_legend(ax, handles)
+    canvas.label_rows(ax, range(len(shown)), labels, canvas.font_for(ax, len(shown)))
+    ax.set(ylim=(len(shown) - 0.5, -0.5), xlim=(-0.02, 1.02))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    _caption(ax, *caption, note)
+    return ax
+
+
+def _intervals(ax: Axes, own: pd.DataFrame, heights: Any, class_: int) -> Any:
+    colour = canvas.colour(class_)
+    ax.hlines(heights, own["lower"], own["upper"], color=colour, lw=1.6)
+    return ax.plot(own["estimate"], heights, ls="", marker=canvas.marker(class_), ms=6, color=colour)[0]
+
+
+def _class_legend(ax: Axes, handles: Sequence[Any]) -> None:
+    labels = [f"Class {class_}" for class_ in range(len(handles))]
+    canvas.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _caption(ax: Axes, *lines: str) -> None:
+    ax.grid(True, axis="x", color=canvas.GREY, alpha=0.2)
+    ax.set_xlabel("\n".join(filter(None, lines)), fontsize=canvas.FONT, **as_written(lines))

@@ -1,0 +1,143 @@
+"""The table of a logit's coefficients, and the class probabilities that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cmm_jax.data.frames import take_labels
+from cmm_jax.data.labels import listing
+from cmm_jax.data.study.covariates import Covariates
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.regression.logit import Regressed, normalised
+from cmm_jax.results.record import Record
+from cmm_jax.results.study import wald
+from cmm_jax.results.text.document import Section, Table
+
+_GRID = 60
+
+
+class NoCovariates(CmmError, AttributeError):
+    """Also an AttributeError, so that `hasattr` and tools that list a fit's members work."""
+
+
+class Regression(NamedTuple):
+    covariates: Covariates
+    estimate: Regressed
+    design_df: int | None
+
+    @property
+    def covariance(self) -> np.ndarray:
+        assert self.estimate.covariance is not None
+        return self.estimate.covariance
+
+    def table(self) -> pd.DataFrame:
+        """A row for each class after 0 and each predictor. A term's test spans its levels and the classes."""
+        n_others, names = self.estimate.n_classes - 1, self.covariates.names
+        estimates, terms = (
+            self.estimate.coefficients[1:].ravel(),
+            np.tile(self.covariates.term_numbers, n_others),
+        )
+        columns = wald.interval_columns(estimates, np.diag(self.covariance), self.design_df)
+        tests = {
+            term: wald.joint_test(
+                estimates[terms == term], self.covariance[terms == term][:, terms == term], self.design_df
+            )
+            for term in set(terms)
+        }
+        with np.errstate(over="ignore"):
+            odds = {
+                title: np.exp(columns[name])
+                for title, name in (
+                    ("odds_ratio", "estimate"),
+                    ("odds_lower", "lower"),
+                    ("odds_upper", "upper"),
+                )
+            }
+        return pd.DataFrame(
+            {
+                "class": np.repeat(np.arange(1, n_others + 1), len(names)),
+                "term": list(names) * n_others,
+                **columns,
+                "p_value": wald.p_values(columns, self.design_df),
+                **odds,
+                **{
+                    name: [tests[term][place] for term in terms]
+                    for place, name in enumerate(("term_statistic", "term_df", "term_p_value"))
+                },
+            }
+        )
+
+    def cautions(self) -> Iterator[str]:
+        table = self.table()
+        loose = table[np.isinf(table["se"])]
+        if len(loose):
+            classes = ", ".join(map(str, loose["class"].unique()))
+            yield (
+                f"The coefficients of {listing(loose['term'].unique())} in class {classes} are not "
+                "determined. Either a class all but vanishes at some values of the covariates (separation), "
+                "or the classes cannot be told apart. Their errors are infinite and they have no test. Merge "
+                "rare levels, leave the term out, or use fewer classes."
+            )
+        if self.design_df is not None and len(wide := table[table["term_df"] > self.design_df]):
+            yield wald.untestable(listing(wide["term"].unique()), self.design_df)
+
+    def section(self, title: str = "Covariates") -> Section:
+        def p_text(p_value: float) -> str:
+            return "none" if np.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+
+        rows = [
+            [
+                str(row["class"]),
+                row["term"],
+                f"{row['estimate']:.4g}",
+                f"{row['se']:.3g}",
+                f"{row['odds_ratio']:.4g}",
+                f"{row['odds_lower']:.4g} to {row['odds_upper']:.4g}",
+                p_text(row["p_value"]),
+                p_text(row["term_p_value"]),
+            ]
+            for row in self.table().to_dict("records")
+        ]
+        header = ["class", "term", "estimate", "error", "odds ratio", "95% interval", "p", "p of term"]
+        key = (
+            f"Membership on {self.covariates.formula}. An estimate is the change in the log odds of that "
+            "class against class 0. A term's p-value is over all its levels and classes."
+        )
+        return Section(title, [Table(header, "><>>>>>>", rows), key])
+
+    def curves(self, name: str) -> pd.DataFrame:
+        """Class probabilities along one covariate, with the others at their median or commonest level."""
+        covariates = self.covariates
+        source = next(one for one in covariates.sources if one.name == name)
+        levels = covariates.levels_of(name)
+        values = take_labels(levels, np.arange(len(levels))) if levels else np.linspace(*source.limits, _GRID)  # type: ignore[call-overload]
+        grid = covariates.typical_rows(len(values))
+        grid[name] = values
+        predictors = covariates.without_markers().encode(grid)
+        probs = normalised(self.estimate.coefficients @ predictors.T)[0].clip(1e-12, 1 - 1e-12)
+        frames = []
+        for class_, own in enumerate(probs):
+            # The interval is made on the logit of the probability, so that it stays within 0 and 1.
+            slopes = ((np.arange(len(probs)) == class_)[:, None] - probs)[1:] / (1 - own)
+            gradient = (slopes[:, None] * predictors.T).reshape(-1, len(grid))
+            loose = np.isinf(np.diag(self.covariance))
+            variances = np.sum(gradient * (np.nan_to_num(self.covariance, posinf=0.0) @ gradient), axis=0)
+            variances[gradient[loose].any(axis=0)] = np.inf
+            bounds = wald.interval_columns(special.logit(own), variances, self.design_df)
+            limits = {side: special.expit(bounds[side]) for side in ("lower", "upper")}
+            frames.append(pd.DataFrame({"class": class_, "value": values, "probability": own, **limits}))
+        return pd.concat(frames, ignore_index=True)
+
+
+def fitted_regression(record: Record, n_classes: int) -> Regression:
+    estimate = record.candidates[n_classes].outcome.estimate
+    if record.covariates is None or not isinstance(estimate, Regressed):
+        raise NoCovariates(
+            "This fit has no covariates. Pass `covariates` to cmm.fit, or use fit.regress(formula, table)."
+        )
+    return Regression(record.covariates, estimate, record.design_df)

@@ -1,0 +1,161 @@
+"""`Fit.outcomes`: means and shares by class, with their tests and contrasts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from cmm_jax.data.frames import column_names, find_column, match_column
+from cmm_jax.data.labels import Label, as_list, listing
+from cmm_jax.data.markers import column_markers
+from cmm_jax.data.study.columns import SideColumn
+from cmm_jax.data.study.reading import stored_markers
+from cmm_jax.data.survey.notes import NO_NOTE, read_notes
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.regression.class_means import Classified, Means
+from cmm_jax.results.record import Candidate, Record
+from cmm_jax.results.study import wald
+from cmm_jax.results.study.steps import first_step, refuse_items
+from cmm_jax.results.text.document import Table
+
+NO_LEVEL = ""  # of a numeric outcome; no label is empty
+
+
+class ByClass(NamedTuple):
+    """One outcome. A numeric one has the single level NO_LEVEL."""
+
+    name: str
+    levels: tuple[Label, ...]
+    found: Means
+    design_df: int | None
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.levels == (NO_LEVEL,)
+
+    def estimates(self) -> pd.DataFrame:
+        means, covariance, sizes = self.found
+        n_classes, n_levels = means.shape
+        columns = wald.interval_columns(means.ravel(), np.diag(covariance), self.design_df)
+        if not self.is_numeric:
+            shares = means.clip(0)
+            columns["estimate"] = (shares / shares.sum(axis=1, keepdims=True)).ravel()
+            columns["lower"] = np.clip(columns["lower"], 0, columns["estimate"])
+            columns["upper"] = np.clip(columns["upper"], columns["estimate"], 1)
+        # Shares add up to 1, so the last level adds nothing to the test.
+        against_first = np.kron(
+            np.eye(n_classes)[1:] - np.eye(n_classes)[0], np.eye(n_levels)[: max(n_levels - 1, 1)]
+        )
+        test = wald.joint_test(
+            against_first @ means.ravel(), against_first @ covariance @ against_first.T, self.design_df
+        )
+        columns |= {
+            "n": np.repeat(sizes, n_levels),
+            **dict(zip(("statistic", "df", "p_value"), test, strict=True)),
+        }
+        return self._labelled({"class": np.arange(n_classes)}, columns)
+
+    def contrasts(self) -> pd.DataFrame:
+        means, covariance, _ = self.found
+        versus, classes = np.triu_indices(len(means), 1)
+        pairs = np.kron(np.eye(len(means))[classes] - np.eye(len(means))[versus], np.eye(len(self.levels)))
+        columns = wald.interval_columns(
+            pairs @ means.ravel(), np.sum(pairs @ covariance * pairs, axis=1), self.design_df
+        )
+        columns["p_value"] = wald.p_values(columns, self.design_df)
+        order, holm = np.argsort(columns["p_value"]), np.empty(len(pairs))
+        holm[order] = np.maximum.accumulate(columns["p_value"][order] * np.arange(len(pairs), 0, -1)).clip(
+            max=1
+        )
+        return self._labelled({"class": classes, "versus": versus}, columns | {"p_holm": holm})
+
+    def cautions(self) -> Iterator[str]:
+        means = self.found.means
+        if len(absent := np.flatnonzero(np.isnan(means[:, 0]))):
+            yield f"Class {listing(absent.tolist())} hardly shows {self.name!r}, so its estimates are NaN."
+        if not self.is_numeric and (means < -1e-6).any():
+            yield (
+                f"The correction put a share of {self.name!r} below 0 (down to {np.nanmin(means):.2g}). "
+                "The estimates show 0 and scale the class's others; tests and contrasts use the raw shares."
+            )
+        if self.design_df is not None and (len(means) - 1) * max(len(self.levels) - 1, 1) > self.design_df:
+            yield wald.untestable(repr(self.name), self.design_df)
+
+    def text(self) -> list[str | Table]:
+        table, form = self.estimates(), ",.5g" if self.is_numeric else ".1%"
+        rows = [
+            [
+                str(row["level"]) or "mean",
+                str(row["class"]),
+                *(format(row[name], form) for name in ("estimate", "se")),
+                f"{row['lower']:{form}} to {row['upper']:{form}}",
+            ]
+            for row in table.to_dict("records")
+        ]
+        statistic, df, p_value = table.loc[0, ["statistic", "df", "p_value"]]
+        verdict = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+        test = f"Test of no difference in {self.name}: Wald statistic {statistic:,.1f}, {df:g} df, {verdict}."
+        return [
+            Table([self.name, "class", "estimate", "error", "95% interval"], "<>>>>", rows),
+            *[test] * bool(df),
+        ]
+
+    def _labelled(self, classes: dict[str, np.ndarray], columns: dict[str, Any]) -> pd.DataFrame:
+        """`columns` run through the levels within each of `classes`. The table runs the other way."""
+        places = np.tile(np.arange(len(self.levels)), len(classes["class"]))
+        keys = {name: np.repeat(numbers, len(self.levels)) for name, numbers in classes.items()}
+        table = pd.DataFrame(
+            {"outcome": self.name, "level": np.array(self.levels, object)[places], **keys, **columns}
+        )
+        return table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
+
+
+def outcome_columns(frame: pd.DataFrame, wanted: Any) -> dict[int, bool]:
+    """Each outcome's place in `frame`, and whether it was written as `C(name)`."""
+    names, places = column_names(frame), {}
+    if isinstance(wanted, pd.DataFrame | pd.Series) or not as_list(wanted):
+        raise CmmError("Name the outcomes as a list of the table's columns, as in ['income', 'C(vote)'].")
+    for name in as_list(wanted):
+        marked = None if match_column(names, name) is not None else re.fullmatch(r"C\(`?(.*?)`?\)", str(name))
+        places[find_column(names, marked[1] if marked else name, "outcomes")] = marked is not None
+    return places
+
+
+def outcomes(
+    record: Record, candidate: Candidate, wanted: Any, frame: pd.DataFrame, weights: Any, notes: list[str]
+) -> list[ByClass]:
+    """`notes` gets the sentences to warn of."""
+    names, places, column_notes = column_names(frame), outcome_columns(frame, wanted), read_notes(frame)
+    refuse_items(record, (names[place] for place in places), "an outcome")
+    markers = column_markers(names, *stored_markers(record.settings, frame))
+    first, other = first_step(record, candidate, frame, weights, notes)
+    classified, used, results = Classified(first, other), (other or first.sample).weights > 0, []
+    for place, as_levels in places.items():
+        name = names[place]
+        column = SideColumn(name, frame.iloc[:, place], markers[place], column_notes.get(name, NO_NOTE))
+        if column.gaps[used].all():
+            raise CmmError(f"The outcome {name!r} is missing in every row. Leave it out.")
+        if n_gaps := int(column.gaps[used].sum()):
+            notes.append(
+                f"{n_gaps:,} of {used.sum():,} rows lack the outcome {name!r} and are left out of it."
+            )
+        levels, values = _values(column, used, as_levels)
+        results.append(ByClass(name, levels, classified.means(values), record.design_df))
+        notes += results[-1].cautions()
+    return results
+
+
+def _values(
+    column: SideColumn, used: Bool[np.ndarray, " rows"], as_levels: bool
+) -> tuple[tuple[Label, ...], Float[np.ndarray, "rows values"]]:
+    if not as_levels and column.is_numeric(f"name it as 'C({column.name})'"):
+        return (NO_LEVEL,), column.numbers()[:, None]
+    levels = column.levels(used)
+    return levels, np.where(
+        column.gaps[:, None], np.nan, column.codes(levels)[:, None] == np.arange(len(levels))
+    )

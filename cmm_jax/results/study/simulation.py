@@ -1,0 +1,50 @@
+"""New rows whose classes follow their covariates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from cmm_jax.data.frames import as_frame, column_names, match_column
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression.logit import log_priors
+from cmm_jax.model.simulate import simulate_given_classes
+from cmm_jax.results.record import Record
+from cmm_jax.results.tables import read_sample
+from cmm_jax.runtime.memory import require_memory
+
+_simulate = jax.jit(simulate_given_classes, static_argnums=1)
+
+
+def simulate_with_covariates(
+    record: Record, estimate: Estimate, n_rows: int, seed: int, table: Any
+) -> tuple[pd.DataFrame, Int[np.ndarray, " rows"]]:
+    """Items and covariates, and the classes. The covariates are `table`'s, or drawn from the fitted rows."""
+    covariates, rng = record.covariates, np.random.default_rng(seed)
+    assert covariates is not None
+    width = 24 * len(record.codebook.names) + 8 * (len(covariates.names) + 3 * estimate.n_classes)
+    require_memory(width * n_rows, f"Simulating {n_rows:,} rows", "Use fewer rows.")
+    if table is None:
+        assert record.background.columns is not None
+        _, weights, predictors, _ = read_sample(record, None, None, "error")
+        frame, drawn = record.background.columns, rng.choice(len(weights), n_rows, p=weights / weights.sum())
+    else:
+        frame = as_frame(table)
+        predictors = covariates.encode(frame)
+        if not len(frame) or np.isnan(predictors).any():
+            raise CmmError(
+                "`covariates` must have one or more rows, and no gap in a covariate. Drop such rows."
+            )
+        drawn = np.arange(n_rows) if n_rows == len(frame) else rng.integers(len(frame), size=n_rows)
+    logs = log_priors(estimate, predictors[drawn])
+    assert logs is not None
+    classes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+    with jax.enable_x64(True):
+        codes = _simulate(jax.random.key(seed), estimate.structure, estimate.parameters.cell_probs, classes)
+    given = frame.iloc[drawn, [match_column(column_names(frame), one.name) for one in covariates.sources]]
+    return pd.concat([record.codebook.decode(codes), given.reset_index(drop=True)], axis=1), classes

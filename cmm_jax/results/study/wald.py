@@ -1,0 +1,62 @@
+"""Intervals and tests from a covariance: normal and χ², or t and F on a design's degrees of freedom."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+CONFIDENCE = 0.95
+
+
+def critical_value(design_df: int | None) -> float:
+    share = (1 + CONFIDENCE) / 2
+    return float(special.ndtri(share) if design_df is None else special.stdtrit(design_df, share))
+
+
+def interval_columns(
+    estimates: Float[np.ndarray, " m"], variances: Float[np.ndarray, " m"], design_df: int | None
+) -> dict[str, Any]:
+    errors = np.sqrt(np.maximum(variances, 0.0))
+    reach = critical_value(design_df) * errors
+    return {"estimate": estimates, "se": errors, "lower": estimates - reach, "upper": estimates + reach}
+
+
+def p_values(columns: dict[str, Any], design_df: int | None) -> Float[np.ndarray, " m"]:
+    """Two-sided, against 0. An infinite error allows no test."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = -np.abs(np.where(columns["estimate"] == 0, 0.0, columns["estimate"] / columns["se"]))
+    tails = special.ndtr(ratios) if design_df is None else special.stdtr(design_df, ratios)
+    return np.where(np.isinf(columns["se"]), np.nan, 2 * tails)
+
+
+def joint_test(
+    estimates: Float[np.ndarray, " m"], covariance: Float[np.ndarray, "m m"], design_df: int | None
+) -> tuple[float, int, float]:
+    """Wald's statistic that all are 0, its degrees of freedom, and its p-value.
+
+    Under a design the p-value is that of Korn and Graubard's adjusted F.
+    """
+    df = len(estimates)
+    if not np.isfinite(covariance).all() or not np.isfinite(estimates).all() or (design_df or df) < df:
+        return math.nan, df, math.nan
+    roots = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(roots, roots))
+    kept = values > 1e-10
+    if not (df := int(kept.sum())):
+        return 0.0, 0, 1.0
+    statistic = float(np.sum((estimates / roots @ vectors[:, kept]) ** 2 / values[kept]))
+    if design_df is None:
+        return statistic, df, float(special.chdtrc(df, statistic))
+    left = design_df - df + 1
+    return statistic, df, float(special.fdtrc(df, left, statistic * left / (df * design_df)))
+
+
+def untestable(what: str, design_df: int | None) -> str:
+    return (
+        f"There is no joint test of {what}: it has more degrees of freedom than the design's {design_df} "
+        "(clusters less strata). Merge levels, or read the single tests."
+    )

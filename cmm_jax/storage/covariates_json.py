@@ -1,0 +1,114 @@
+"""The covariates, the design and the coefficients in model.json, both ways."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cmm_jax.data.labels import Label, as_label, level_key
+from cmm_jax.data.study.columns import MOST_LEVELS
+from cmm_jax.data.study.covariates import MOST_PREDICTORS, Covariates, Factor, Source
+from cmm_jax.data.study.design import Sampling
+from cmm_jax.data.study.formula import Product
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression.logit import Regressed
+from cmm_jax.storage.json_node import Node
+
+_LARGEST_COEFFICIENT = 1e150
+
+
+def covariates_json(covariates: Covariates) -> dict[str, Any]:
+    return {
+        "formula": covariates.formula,
+        "columns": [source._asdict() for source in covariates.sources],
+        "factors": [factor._asdict() for factor in covariates.factors],
+        "terms": covariates.terms,
+        "predictors": covariates.names,
+    }
+
+
+def coefficients_json(estimate: Estimate) -> dict[str, Any]:
+    if not isinstance(estimate, Regressed) or estimate.covariance is None:
+        return {}
+    covariance = np.where(np.isinf(estimate.covariance), None, estimate.covariance)  # type: ignore[call-overload]
+    return {"coefficients": estimate.coefficients.tolist(), "covariance": covariance.tolist()}
+
+
+def read_covariates(node: Node) -> Covariates:
+    sources = tuple(map(_source, node["columns"].entries(1, MOST_PREDICTORS)))
+    factors = tuple(map(_factor, node["factors"].entries(1, MOST_PREDICTORS)))
+    terms = tuple(
+        tuple(_product(product, len(factors)) for product in term.entries(0, MOST_PREDICTORS))
+        for term in node["terms"].entries(1, MOST_PREDICTORS)
+    )
+    covariates = Covariates(node["formula"].of(str), sources, factors, terms)
+    node.require(covariates.n_predictors <= MOST_PREDICTORS, f"make at most {MOST_PREDICTORS} predictors")
+    node["predictors"].require(node["predictors"].texts() == covariates.names, "be those that the terms make")
+    try:
+        is_sound = bool(np.isfinite(covariates.without_markers().encode(covariates.typical_rows(1))).all())
+        is_sound &= all(bool(one.limits) != bool(covariates.levels_of(one.name)) for one in sources)
+    except (CmmError, ArithmeticError, LookupError, TypeError, ValueError):
+        is_sound = False
+    node.require(is_sound, "have factors that can be computed from its columns")
+    return covariates
+
+
+def read_design(node: Node) -> Sampling:
+    strata, clusters = (
+        None if node[name].value is None else node[name].of(str) for name in ("strata", "clusters")
+    )
+    n_strata = node["n_strata"].whole(1)
+    return Sampling(strata, clusters, n_strata, node["n_clusters"].whole(2 * n_strata))
+
+
+def with_coefficients(estimate: Estimate, node: Node, n_predictors: int) -> Regressed:
+    n_classes, n_free = estimate.n_classes, (estimate.n_classes - 1) * n_predictors
+    coefficients = np.array(
+        [
+            [
+                cell.number(-_LARGEST_COEFFICIENT, _LARGEST_COEFFICIENT)
+                for cell in row.entries(n_predictors, n_predictors)
+            ]
+            for row in node["coefficients"].entries(n_classes, n_classes)
+        ]
+    )
+    node["coefficients"].require(not coefficients[0].any(), "be 0 in class 0")
+    rows = [row.entries(n_free, n_free) for row in node["covariance"].entries(n_free, n_free)]
+    covariance = np.empty((n_free, n_free))
+    for place, row in enumerate(rows):
+        own = row[place]
+        covariance[place] = [0.0 if cell is own else cell.number() for cell in row]
+        covariance[place, place] = np.inf if own.value is None else own.number(0)
+    node["covariance"].require((covariance == covariance.T).all(), "be symmetric")
+    return Regressed(**vars(estimate), coefficients=coefficients, covariance=covariance)
+
+
+def _label(node: Node) -> Label:
+    node.require(isinstance(node.value, Label) and as_label(node.value) == node.value, "be a label")
+    return node.value
+
+
+def _source(node: Node) -> Source:
+    missing, not_missing = (tuple(map(_label, node[name].entries())) for name in ("missing", "not_missing"))
+    limits = tuple(entry.number() for entry in node["limits"].entries(0, 2))
+    node["limits"].require(len(limits) != 1, "be empty, or the lowest and the highest value")
+    return Source(node["name"].of(str), missing, not_missing, _label(node["typical"]), limits)
+
+
+def _factor(node: Node) -> Factor:
+    levels = tuple(map(_label, node["levels"].entries(0, MOST_LEVELS)))
+    node["levels"].require(
+        len(set(map(level_key, levels))) == len(levels) != 1, "be none, or two or more that differ"
+    )
+    learned = {
+        call: [entry.number() for entry in node["learned"][call].entries(2, 100)]
+        for call in node["learned"].of(dict)
+    }
+    return Factor(node["label"].of(str), node["expression"].of(str), levels, learned)
+
+
+def _product(node: Node, n_factors: int) -> Product:
+    pairs = (entry.entries(2, 2) for entry in node.entries(1, n_factors))
+    return tuple((number.whole(0, n_factors - 1), reduced.of(bool)) for number, reduced in pairs)
