@@ -8,13 +8,14 @@ import platform
 import time
 from importlib import metadata
 
-from benchmarks import comodes, latent_class, samplers, scale, wait
+from benchmarks import comodes, covariates, latent_class, samplers, scale, wait
 from benchmarks.measure import Unavailable
 from cmm_jax.runtime.threads import n_cores
 
 PARTS = {
     "em": latent_class.iteration,
     "whole-fit": latent_class.whole_fit,
+    "covariates": covariates.joint_fit,
     "search": comodes.search,
     "wait": wait.command,
     "nuts": samplers.against_nuts,

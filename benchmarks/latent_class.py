@@ -38,7 +38,7 @@ def iteration(quick: bool) -> Iterator[Figure]:
         ("polca", "pypolca", _polca_steps, 20),
     )
     for name, module, steps, target in peers:
-        _require(module)
+        require_peer(module)
         theirs = in_fresh_process(_peer_iteration, steps, codes)
         yield Figure(name, 1000 * theirs, "ms")
         yield Figure(f"{name} / cmm_jax", theirs / ours, "times", at_least=target)
@@ -51,7 +51,7 @@ def whole_fit(quick: bool) -> Iterator[Figure]:
     loglik, timing = in_fresh_process(_our_fit, codes)
     yield Figure("cmm_jax", timing.warm, "s")
     yield Figure("cmm_jax, compiling", timing.compiling, "s")
-    _require("stepmix")
+    require_peer("stepmix")
     their_loglik, theirs = in_fresh_process(_stepmix_fit, codes)
     yield Figure("StepMix", theirs, "s")
     yield Figure("log-likelihood, cmm_jax less StepMix", loglik - their_loglik, at_least=-0.01)
@@ -59,7 +59,7 @@ def whole_fit(quick: bool) -> Iterator[Figure]:
     yield Figure("StepMix / cmm_jax, with compiling", theirs / timing.first, "times")
 
 
-def _require(module: str) -> None:
+def require_peer(module: str) -> None:
     if importlib.util.find_spec(module) is None:
         raise Unavailable(f"the rest needs {module}: {_PEERS_REMEDY}")
 

@@ -27,6 +27,7 @@ from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.assemble import assemble
 from cmm_jax.results.selection import check_criterion
+from cmm_jax.results.study.steps import require_room_for_errors
 from cmm_jax.results.tables import as_sample
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
@@ -239,6 +240,10 @@ def _with_covariates(
     joint = []
     with progress_bar("Fitting the covariates", progress) as advance:
         for outcome in outcomes:
+            n_coefficients = outcome.estimate.n_classes * sample.predictors.shape[1]
+            require_room_for_errors(
+                outcome.estimate.n_params + n_coefficients, len(sample.weights), n_coefficients
+            )
             joint.append(add_covariates(outcome, sample, plan))
             advance(len(joint) / len(outcomes))
     return joint

@@ -188,15 +188,12 @@ def _categories(node: Any) -> Categories | None:
     if not node.args or (column := _column(node.args[0])) is None:
         raise ValueError
     found = Categories(column)
-    for name, given in [
-        *((None, one) for one in node.args[1:]),
-        *((one.arg, one.value) for one in node.keywords),
-    ]:
+    options: list[tuple[str | None, Any]] = [(None, one) for one in node.args[1:]]
+    for name, given in options + [(one.arg, one.value) for one in node.keywords]:
         if name == "levels":
             found = found._replace(order=as_labels(ast.literal_eval(given)))
         elif _called(given) in ("Treatment", "contr.treatment"):
-            call: Any = given
-            (base,) = [*call.args, *(one.value for one in call.keywords)]
+            (base,) = given.args + [one.value for one in given.keywords]
             (reference,) = as_labels(ast.literal_eval(base))
             found = found._replace(reference=reference)
         else:

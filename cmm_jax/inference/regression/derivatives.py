@@ -19,7 +19,6 @@ from cmm_jax.inference.regression.items import Items
 from cmm_jax.inference.regression.logit import Logit, coefficients_of, normalised
 from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.model.patterns import NOTHING_SEEN
-from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.threads import raise_if_interrupted
 
 Square = Float[np.ndarray, "parameters parameters"]
@@ -81,8 +80,6 @@ class Derivatives:
         self.is_coefficient: Bool[np.ndarray, " parameters"] = np.concatenate(kinds)
         ends = np.cumsum(list(map(len, kinds)))
         self._spans = [slice(end - len(kind), end) for end, kind in zip(ends, kinds, strict=True)]
-        what = f"Standard errors for {ends[-1]:,} parameters"
-        require_memory(8 * 8 * float(ends[-1]) ** 2, what, "Use fewer columns, classes or modes.")
 
     @cached_property
     def complete(self) -> Square:

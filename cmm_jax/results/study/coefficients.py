@@ -86,7 +86,7 @@ class Regression(NamedTuple):
         if self.design_df is not None and len(wide := table[table["term_df"] > self.design_df]):
             yield wald.untestable(listing(wide["term"].unique()), self.design_df)
 
-    def section(self, title: str = "Covariates") -> Section:
+    def section(self) -> Section:
         def p_text(p_value: float) -> str:
             return "none" if np.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
@@ -108,7 +108,9 @@ class Regression(NamedTuple):
             f"Membership on {self.covariates.formula}. An estimate is the change in the log odds of that "
             "class against class 0. A term's p-value is over all its levels and classes."
         )
-        return Section(title, [Table(header, "><>>>>>>", rows), key])
+        bases = [f"{one.label} = {one.levels[0]}" for one in self.covariates.factors if one.levels]
+        references = [f"Reference levels: {'; '.join(bases)}."] * bool(bases)
+        return Section("Covariates", [Table(header, "><>>>>>>", rows), key, *references])
 
     def curves(self, name: str) -> pd.DataFrame:
         """Class probabilities along one covariate, with the others at their median or commonest level."""

@@ -16,6 +16,7 @@ from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study.coefficients import Regression
 from cmm_jax.results.tables import mismatch, read_sample
+from cmm_jax.runtime.memory import require_memory
 
 _HELD = (
     "This fit's classes were held, so it is no maximum of the likelihood, and the first step's share of the "
@@ -23,11 +24,20 @@ _HELD = (
 )
 
 
+def require_room_for_errors(n_params: int, n_rows: int, n_coefficients: int) -> None:
+    """The information is a square of all parameters, and the logit's has a term for each row."""
+    n_bytes = 8 * (8.0 * n_params**2 + 4.0 * n_rows * n_coefficients)
+    require_memory(
+        n_bytes, f"Standard errors for {n_params:,} parameters", "Use fewer columns, classes or terms."
+    )
+
+
 def first_step(
     record: Record, candidate: Candidate, frame: pd.DataFrame, weights: Any, notes: list[str]
 ) -> tuple[FirstStep, Sample | None]:
     """The fit on its rows, in `frame`'s order if it holds them. Any other rows of `frame` come second."""
     estimate, held = candidate.outcome.estimate, candidate.solution.held
+    require_room_for_errors(estimate.n_params, len(frame), estimate.n_classes**2)
     notes += [_HELD] * held
     sample = read_sample(record, frame, weights, "missing")  # a row of weight 0 may hold any level
     if (fault := mismatch(record, estimate, sample)) is None:
@@ -67,6 +77,8 @@ def regress(
     if not request.complete.all():
         notes.append(f"{request.gaps_text()} and are left out of the regression.")
     covariates, predictors = request.learn(kept)
+    n_coefficients = first.estimate.n_classes * len(covariates.names)
+    require_room_for_errors(first.estimate.n_params + n_coefficients, len(frame), n_coefficients)
     estimate = two_step(first, sample._replace(weights=kept, predictors=predictors))
     if not estimate.converged:
         notes.append("The regression did not converge, so its estimates may be short of the maximum.")

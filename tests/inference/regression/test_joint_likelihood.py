@@ -1,0 +1,126 @@
+"""The joint maximum and its information, against a likelihood that sums over every completion of a row."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.regression import joint
+from cmm_jax.inference.regression.class_means import Classified
+from cmm_jax.inference.regression.errors import FirstStep, two_step, with_covariance
+from cmm_jax.inference.regression.joint import Joint
+from cmm_jax.inference.regression.sample import Design, Sample
+from cmm_jax.model.structure import Parameters, Structure
+
+STRUCTURE = Structure.of([2, 3, 2, 2, 2], [[0, 1], [2], [3], [4]])
+N_MODES = np.array([[2, 1, 1, 1]] * 2)
+MODES = [[0, 4], [5, 2]]
+TRUTH = np.array([0.5, 0.3, 0.8, 0.85, 0.75, 0.5, 0.25, 0.2, 0.25, 0.15, -0.5, 0.04])
+COMPLETIONS = np.array(list(itertools.product(*map(range, STRUCTURE.n_levels))))
+
+
+def cell_probs(values):
+    rows = []
+    for own, modes in zip(values[:10].reshape(2, 5), MODES, strict=True):
+        block = np.full(6, (1 - own[:2].sum()) / 4)
+        block[modes] = own[:2]
+        rows.append([*block, *np.ravel([own[2:], 1 - own[2:]], "F")])
+    return np.array(rows)
+
+
+def completion_probs(values):
+    cells = np.column_stack([COMPLETIONS[:, 0] * 3 + COMPLETIONS[:, 1], COMPLETIONS[:, 2:] + [6, 8, 10]])
+    return cell_probs(values)[:, cells].prod(axis=2)
+
+
+def priors(values, predictors):
+    return softmax(np.outer(predictors @ values[10:], [0, 1]), axis=1)
+
+
+def row_logliks(values, sample):
+    agrees = ((sample.codes[:, None] == COMPLETIONS) | (sample.codes[:, None] < 0)).all(axis=2)
+    return np.log(np.sum(agrees @ completion_probs(values).T * priors(values, sample.predictors), axis=1))
+
+
+def values_of(estimate, coefficients):
+    probs = estimate.parameters.cell_probs
+    return np.concatenate([*(probs[class_, [*MODES[class_], 6, 8, 10]] for class_ in range(2)), coefficients])
+
+
+def jacobian(function, values, step=2e-5):
+    shifts = step * np.eye(len(values))
+    return np.stack([function(values + one) - function(values - one) for one in shifts], -1) / (2 * step)
+
+
+def scores_and_information(values, sample):
+    def scores(at):
+        return jacobian(lambda one: row_logliks(one, sample), at)
+
+    return scores(values), -jacobian(lambda at: sample.weights @ scores(at), values)
+
+
+def maximum(sample):
+    start = Estimate(STRUCTURE, N_MODES, Parameters(np.array([0.6, 0.4]), cell_probs(TRUTH)), 0.0, False)
+    return Joint(STRUCTURE, sample).maximise(start, 5000)
+
+
+@pytest.fixture(scope="module")
+def sample():
+    rng = np.random.default_rng(0)
+    predictors = np.column_stack([np.ones(400), rng.normal(5, 20, 400)])
+    chances = priors(TRUTH, predictors) @ completion_probs(TRUTH)
+    codes = COMPLETIONS[[rng.choice(len(COMPLETIONS), p=row) for row in chances]]
+    return Sample(np.where(rng.random(codes.shape) < 0.15, -1, codes), rng.uniform(1, 3, 400), predictors)
+
+
+def test_the_joint_maximum_and_its_covariance(sample):
+    found = with_covariance(maximum(sample), sample)
+    values = values_of(found, found.coefficients[1])
+    scores, information = scores_and_information(values, sample)
+    inverse = np.linalg.inv(information)
+    assert found.loglik == pytest.approx(sample.weights @ row_logliks(values, sample), abs=1e-8)
+    assert sample.weights @ scores @ inverse @ (sample.weights @ scores) < 1e-5
+    assert found.n_params == len(values)
+    np.testing.assert_allclose(found.covariance, inverse[10:, 10:], rtol=2e-3)
+
+    pairs = Design(np.arange(400) // 5, np.arange(80) // 2)
+    totals = (scores * sample.weights[:, None]).reshape(40, 2, 5, -1).sum(axis=2)
+    differences = (totals[:, 0] - totals[:, 1]) @ inverse[:, 10:]
+    sandwich = with_covariance(found, sample._replace(design=pairs)).covariance
+    np.testing.assert_allclose(sandwich, differences.T @ differences, rtol=5e-3)
+
+
+def test_two_steps_add_the_first_steps_variance(sample):
+    alone = sample._replace(predictors=sample.predictors[:, :1])
+    first = maximum(alone)
+    found = two_step(FirstStep(first, alone, held=False), sample)
+    np.testing.assert_array_equal(found.parameters.cell_probs, first.parameters.cell_probs)
+    before = np.linalg.inv(scores_and_information(values_of(first, first.coefficients[1]), alone)[1])
+    information = scores_and_information(values_of(first, found.coefficients[1]), sample)[1]
+    naive = np.linalg.inv(information[10:, 10:])
+    carried = naive @ information[10:, :10]
+    np.testing.assert_allclose(found.covariance, naive + carried @ before[:10, :10] @ carried.T, rtol=2e-3)
+    assert found.covariance[0, 0] > 1.2 * naive[0, 0]
+
+
+@pytest.mark.parametrize("n_first_predictors", [1, 2])
+def test_design_errors_follow_how_each_clusters_weight_moves_both_steps(
+    sample, n_first_predictors, monkeypatch
+):
+    monkeypatch.setattr(joint, "_TOLERANCE", 1e-11)
+    design, rng = Design(np.arange(400) % 4, np.zeros(4, int)), np.random.default_rng(1)
+    outcome = np.where(rng.random(400) < 0.2, np.nan, sample.predictors[:, 1] + rng.normal(size=400))
+
+    def both_steps(factors):
+        rows = sample._replace(weights=sample.weights * factors[design.clusters], design=design)
+        own = rows._replace(predictors=rows.predictors[:, :n_first_predictors])
+        first = FirstStep(maximum(own), own, held=False)
+        logit, means = two_step(first, rows), Classified(first).means(outcome[:, None])
+        return np.append(logit.coefficients[1], means.means), np.append(
+            np.diag(logit.covariance), np.diag(means.covariance)
+        )
+
+    moves = jacobian(lambda factors: both_steps(factors)[0], np.ones(4), step=1e-3)
+    np.testing.assert_allclose(both_steps(np.ones(4))[1], 4 / 3 * np.sum(moves**2, axis=1), rtol=0.01)

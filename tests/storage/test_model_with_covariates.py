@@ -1,0 +1,81 @@
+"""Covariates and designs in the model file. model_version_2.json is kept for good, and never rewritten."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from study_example import example, quiet_fit
+
+import cmm_jax as cmm
+
+KEPT = Path(__file__).with_name("model_version_2.json")
+ROWS = pd.DataFrame(
+    {
+        "q0": 1,
+        "q1": [1, 0],
+        "q2": 0,
+        "q3": 0,
+        "q4": 0,
+        "q5": 1,
+        "x": [-0.05864446685464836, -0.2913628895949083],
+        "region": "west",
+    }
+)
+
+
+def test_a_file_of_version_2_opens_with_its_solutions_and_covariates():
+    fit = cmm.load(KEPT)
+    np.testing.assert_allclose(fit.predict_proba(ROWS)[0], [0.7390763551201696, 0.891797807133952])
+    np.testing.assert_allclose(fit.coefficients["se"], [0.41388438, 0.25218797, 0.45558501, 0.44299580])
+    np.testing.assert_allclose(fit.solutions["ebic"], [2335.850545, 2348.976096, 2362.579622])
+    assert fit.solution(2).coefficients["term"].tolist() == fit.coefficients["term"].tolist()
+    assert "10 strata, 80 clusters" in fit.summary()
+    with pytest.warns(cmm.CmmWarning, match="lack a covariate"):
+        fit.predict(ROWS.assign(x=-99))
+
+
+def test_a_loaded_model_is_the_saved_one_with_splines_and_infinite_errors(tmp_path):
+    table = example()[0].copy()
+    table.loc[table.index[table.filter(like="q").sum(axis=1) == 0][:30], "region"] = "zone"
+    fit = quiet_fit(table, [1, 2], covariates="bs(x, df=4) + poly(y, 2) + region")
+    fit.save(tmp_path / "model.json")
+    loaded = cmm.load(tmp_path / "model.json")
+    assert np.isinf(loaded.coefficients["se"]).any() and loaded.summary() == fit.summary()
+    pd.testing.assert_frame_equal(loaded.coefficients, fit.coefficients, check_exact=True)
+    pd.testing.assert_frame_equal(loaded.predict_proba(table), fit.predict_proba())
+
+
+def changed(tmp_path, place, value):
+    document = node = json.loads(KEPT.read_text())
+    for key in place[:-1]:
+        node = node[key]
+    node[place[-1]] = value
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    return tmp_path / "model.json"
+
+
+def test_a_formula_in_a_file_is_never_run(tmp_path):
+    code = f"open({str(tmp_path / 'ran')!r}, 'w')"
+    cmm.load(changed(tmp_path, ["covariates", "formula"], code)).predict(ROWS)
+    with pytest.raises(cmm.CmmError, match="cannot be used"):
+        cmm.load(changed(tmp_path, ["covariates", "factors", 0, "expression"], f"scale(x) + {code}"))
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "message"),
+    [
+        (["covariates"], None, "coefficients only if"),
+        (["covariates", "factors", 0, "learned"], {}, "can be computed"),
+        (["covariates", "factors", 1, "levels"], ["north", "west"], "predictors must be those"),
+        (["covariates", "terms", 0], [[[5, False]]], "lie between 0 and 1"),
+        (["candidates", 0, "coefficients", 0, 0], 1, "be 0 in class 0"),
+        (["candidates", 0, "covariance", 0, 1], 9, "symmetric"),
+        (["design", "n_clusters"], 10, "n_clusters"),
+    ],
+)
+def test_damage_is_named(tmp_path, place, value, message):
+    with pytest.raises(cmm.CmmError, match=message):
+        cmm.load(changed(tmp_path, place, value))
