@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from cmm_jax.cli.inputs import Options, keywords_for, read_input
 from cmm_jax.cli.output import standard_output
 from cmm_jax.data.encode import encode_table
 from cmm_jax.model.structure import MISSING
+from cmm_jax.results.study.second_steps import second_steps
 from cmm_jax.runtime.atomic import check_output
 from cmm_jax.runtime.folders import Replacement, claimed, refuse_if_claimed
 from cmm_jax.storage.checkpoints import MANIFEST
@@ -26,13 +28,25 @@ def fit(options: Options) -> None:
     with _results_folder(options, results_folder.FIT_FILES) as results:
         table, options = read_input(options)
         kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
-        result = cmm.fit(table, **keywords_for(cmm.fit, options))
+        steps: Options = {name: options[name] for name in ("regress", "outcomes") if name in options}
+        result = cmm.fit(
+            table, **results_folder.leaving_out_steps(table, keywords_for(cmm.fit, options), steps)
+        )
+        found = second_steps(
+            result._record, result._candidate, table, steps.get("regress"), steps.get("outcomes")
+        )
+        for note in found.notes:
+            warnings.warn(note, cmm.CmmWarning, stacklevel=1)
         if results:
             with results.staged() as stage:
-                results_folder.write_fit(result, kept, stage)
+                results_folder.write_fit(result, kept, stage, **steps, table=table if steps else None)
             _tell_written(results.paths)
     with standard_output():
-        print(json.dumps(printing.fit_object(result)) if "json" in options else result.summary())
+        print(
+            json.dumps(printing.fit_object(result, found))
+            if "json" in options
+            else printing.fit_summary(result, found)
+        )
 
 
 def predict(options: Options) -> None:

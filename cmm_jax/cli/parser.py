@@ -79,6 +79,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     search("--sweeps", type=int, metavar="N", help="also start from Gibbs chains of this length")
     search("--starts", type=int, metavar="N", help="random starts of EM for given blocks and modes")
     search("--max-iter", type=int, metavar="N", help="the most EM steps from one start")
+    study = _add_study_options(parser)
+    add = study.add_argument
+    add("--regress", type=values.formula, metavar="FORMULA", help="as --covariates, with the classes held")
+    _add_list(study, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
+    add("--weight-type", choices=("frequency", "sampling"), help="what --weights are; default: frequency")
+    add("--strata", metavar="COL", help="the column of a survey's strata")
+    add("--clusters", metavar="COL", help="the column of its primary sampling units")
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -176,12 +183,19 @@ def _add_model_options(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _add_study_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("the study")
+    purpose = "what class membership depends on: 'age + C(region)' or age,region"
+    group.add_argument("--covariates", type=values.formula, metavar="FORMULA", help=purpose)
+    return group
+
+
 def _add_column_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns and levels")
     add = group.add_argument
     _add_list(group, "--columns", "COL,COL", "cluster only these columns")
     _add_list(group, "--exclude", "COL,COL", "leave these columns out")
-    add("--weights", metavar="COL", help="the column of row frequencies")
+    add("--weights", metavar="COL", help="the column of row weights")
     bins = "age=q4 for quartiles, age=30,60, or 'Tem=<37,<=38:cold,normal,fever'; may be repeated"
     add("--bin", dest="bins", type=values.bins, action="append", metavar="COL=CUTS", help=bins)
     _add_list(group, "--categorical", "COL,COL", "accept these although they have very many values")

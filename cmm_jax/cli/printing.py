@@ -8,9 +8,24 @@ import numpy as np
 import pandas as pd
 
 import cmm_jax as cmm
+from cmm_jax.results.study.second_steps import SecondSteps
+from cmm_jax.results.text.document import Section, as_text
 
 
-def fit_object(result: cmm.Fit) -> dict[str, Any]:
+def fit_summary(result: cmm.Fit, found: SecondSteps) -> str:
+    sections = [Section(f"Outcome {one.name}", one.text()) for one in found.outcomes]
+    if found.regression is not None:
+        sections.insert(0, Section("Regression with the classes held", found.regression.section().parts))
+    return "\n\n".join(filter(None, [result.summary(), as_text(sections)]))
+
+
+def fit_object(result: cmm.Fit, found: SecondSteps) -> dict[str, Any]:
+    study = {} if result._record.covariates is None else {"coefficients": records(result.coefficients)}
+    if found.regression is not None:
+        study["regress"] = records(found.regression.table())
+    if found.outcomes:
+        study["outcomes"] = [row for one in found.outcomes for row in records(one.estimates())]
+        study["contrasts"] = [row for one in found.outcomes for row in records(one.contrasts())]
     plain = ("n_rows", "total_weight", "n_classes", "loglik", "n_params", "bic", "identifiable", "blocks")
     return {
         **{name: getattr(result, name) for name in plain},
@@ -22,7 +37,8 @@ def fit_object(result: cmm.Fit) -> dict[str, Any]:
         "n_modes": result.n_modes.tolist(),
         "modes": records(result.modes),
         "selection": records(result.selection.reset_index()),
-        "warnings": [*result.notices, *result.warnings],
+        **study,
+        "warnings": [*result.notices, *result.warnings, *found.notes],
     }
 
 

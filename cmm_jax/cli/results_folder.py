@@ -13,6 +13,7 @@ import cmm_jax as cmm
 from cmm_jax.data.files.csv_writer import write_csv
 from cmm_jax.data.frames import column_names, find_column
 from cmm_jax.data.labels import as_list
+from cmm_jax.results.study.second_steps import named_columns
 from cmm_jax.runtime.atomic import atomic_path
 
 FIT_FILES = ("model.json", "memberships.csv", "report.html")
@@ -29,11 +30,18 @@ def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
     )
 
 
-def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path) -> None:
+def leaving_out_steps(table: pd.DataFrame, options: dict[str, Any], steps: dict[str, Any]) -> dict[str, Any]:
+    """The fit's options, with the columns of `regress` and `outcomes` left out of the clustering."""
+    names = named_columns(table, steps.get("regress"), steps.get("outcomes"))
+    return options | {"exclude": [*as_list(options.get("exclude")), *names]} if names else options
+
+
+def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path, **steps: Any) -> None:
+    """`steps` are `regress`, `outcomes` and the `table` that holds their columns."""
     model, memberships, report = (folder / name for name in FIT_FILES)
     result.save(model)
     write_memberships(result.predict_proba(), kept, memberships)
-    result.report(report)
+    result.report(report, **steps)
 
 
 def write_sample(idata: Any, kept: pd.DataFrame, folder: Path) -> None:

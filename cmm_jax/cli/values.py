@@ -35,6 +35,12 @@ def blocks(text: str) -> str | list[list[str]]:
     return text if text == "independent" else [items(block) for block in text.split(";") if block.strip()]
 
 
+def formula(text: str) -> str | list[str]:
+    """A formula's right side, or columns as in age,region."""
+    is_list = "," in text and not re.search(r"[({`]", text)
+    return items(text) if is_list else text
+
+
 def modes(text: str) -> str | int:
     if text != "all" and not text.isdecimal():
         raise ArgumentTypeError(f"expected 'all' or a number; got {text!r}")

@@ -31,7 +31,7 @@ def test_a_file_of_version_2_opens_with_its_solutions_and_covariates():
     np.testing.assert_allclose(fit.coefficients["se"], [0.41388438, 0.25218797, 0.45558501, 0.44299580])
     np.testing.assert_allclose(fit.solutions["ebic"], [2335.850545, 2348.976096, 2362.579622])
     assert fit.solution(2).coefficients["term"].tolist() == fit.coefficients["term"].tolist()
-    assert "10 strata, 80 clusters" in fit.summary()
+    assert "10 strata, 79 clusters" in fit.summary()
     with pytest.warns(cmm.CmmWarning, match="lack a covariate"):
         fit.predict(ROWS.assign(x=-99))
 

@@ -33,12 +33,14 @@ def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict
 
 
 _READING, _CODING = _keywords(read_table), _keywords(encode_table)
+_DESIGN = dict.fromkeys(("weight_type", "strata", "clusters"))  # in [fit], or beside `weights` in [data]
+_STEPS = dict.fromkeys(("regress", "outcomes"))
 _TASKS = {"fit", "sample", "marginal_likelihood"}
 _NOT_FOR_TASKS = (*_CODING, "checkpoint", "progress")
 # Each key with a value of the type it takes, or None where the function that receives it checks it.
 _SECTIONS: dict[str, dict[str, Any]] = {
-    "data": {"file": "", "example": False, "keep": None, **_READING, "header": None, **_CODING},
-    "fit": _keywords(fit, _NOT_FOR_TASKS),
+    "data": {"file": "", "example": False, "keep": None, **_READING, "header": None, **_CODING, **_DESIGN},
+    "fit": {**_keywords(fit, _NOT_FOR_TASKS), **_STEPS},
     "sample": {**_keywords(sample, _NOT_FOR_TASKS), "model": ""},
     "marginal_likelihood": _keywords(marginal_likelihood, _NOT_FOR_TASKS),
     "output": {"folder": ""},
@@ -54,6 +56,7 @@ class Config(NamedTuple):
     reading: dict[str, Any]
     coding: dict[str, Any]
     options: dict[str, Any]
+    steps: dict[str, Any]
     model: Path | None
     folder: Path
 
@@ -123,7 +126,12 @@ def _interpret(written: dict[str, Any]) -> Config:
             given["n_classes"] = numbers(given["n_classes"])
         except ArgumentTypeError as error:
             raise CmmError(f"`n_classes` in [{task}]: {error}.") from None
+    for key in _DESIGN.keys() & data.keys():
+        if task != "fit" or key in given:
+            raise CmmError(f"`{key}` is for [fit] only, and stands once: there or in [data].")
+        given[key] = data[key]
     options = _SECTIONS[task] | given
+    steps = {key: value for key in _STEPS if (value := options.pop(key, None)) is not None}
     model = options.pop("model", None)
     left_to_the_fit = {"missing"} if "blank_as_no" in data else set()  # or a gap would look like a blank
     return Config(
@@ -133,6 +141,7 @@ def _interpret(written: dict[str, Any]) -> Config:
         reading={key: value for key, value in data.items() if key in _READING.keys() - left_to_the_fit},
         coding={key: value for key, value in data.items() if key in _CODING},
         options=options,
+        steps=steps,
         model=Path(model).expanduser() if model else None,
         folder=Path(written["output"]["folder"]).expanduser(),
     )

@@ -29,7 +29,7 @@ RECORD, CHECKPOINT = "run.json", "checkpoint"
 
 class _Task(NamedTuple):
     files: tuple[str, ...]
-    write: Callable[[Any, pd.DataFrame, Path], None]
+    write: Callable[..., None]
     warnings: Callable[[Any], list[str]]
 
 
@@ -57,6 +57,8 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
     work = describe_work(config)
     table, coding = _read_data(config)
     kept = results_folder.kept_columns(table, config.written["data"].get("keep"), "keep")
+    coding = results_folder.leaving_out_steps(table, coding, config.steps)
+    steps = config.steps and {**config.steps, "table": table}
     task, folder = _TASKS[config.task], config.folder
     names = (*task.files, RECORD)
     claims, held = contextlib.ExitStack(), []
@@ -78,7 +80,7 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
             "warnings": task.warnings(result),
         }
         with held[0].staged() as stage:
-            task.write(result, kept, stage)
+            task.write(result, kept, stage, **steps)
             write_text(stage / RECORD, json.dumps(record, indent=2, default=str) + "\n")
         remove_checkpoint(folder / CHECKPOINT)
 

@@ -22,6 +22,10 @@ class SecondSteps(NamedTuple):
     outcomes: list[ByClass]
     outcome_notes: list[str]
 
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self.regression_notes + self.outcome_notes))
+
 
 def named_columns(frame: pd.DataFrame, regress: Any, outcomes: Any) -> list[str]:
     """The columns that the second steps read. A wrong name or formula is refused here, before any work."""

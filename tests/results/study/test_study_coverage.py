@@ -54,7 +54,7 @@ def test_intervals_cover_and_the_bias_vanishes(n_rows, clustered):
     print(summary)
     for what, truth in TRUTH.items():
         assert 0.92 <= summary.loc[what, "covered"] <= 0.98
-        # A small sample's first step overstates how well the classes separate, which leaves BCH 3% to 4% short.
+        # A small sample overstates how well the classes separate, which leaves BCH 3% to 4% short.
         if n_rows > 1500 or what != "mean":
             assert summary.loc[what, "mean"] == pytest.approx(truth, rel=0.03)
     assert summary.loc["assigned slope", "mean"] < 0.8 * SLOPE
