@@ -11,8 +11,8 @@ from scipy.special import gammaln
 
 from cmm_jax.inference.em.estimate import Estimate
 
-# docs/validation.md compares other weights.
-PLACES_WEIGHT, NUMBER_WEIGHT = 0.75, 1.0
+# Lighter charges predicted new rows worse, and heavier ones lost true blocks in small samples.
+PLACES_WEIGHT, NUMBER_WEIGHT = 0.6, 0.75
 
 
 def choice_charge(

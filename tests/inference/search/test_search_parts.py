@@ -50,7 +50,7 @@ def score_by_enumeration(terrain, shares, block):
         counts = np.array([own[(codes[:, block] == cell).all(axis=1)].sum() for cell in cells])
         scores = []
         for size in range(1, m):
-            choice = 0.75 * math.log(math.comb(m, size)) + math.log(m - 1) if size < m - 1 else 0
+            choice = 0.6 * math.log(math.comb(m, size)) + 0.75 * math.log(m - 1) if size < m - 1 else 0
             for modes in map(list, itertools.combinations(range(m), size)):
                 probs = np.full(m, (counts.sum() - counts[modes].sum()) / (m - size))
                 if counts[modes].min() >= probs[0]:
