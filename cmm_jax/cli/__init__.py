@@ -50,6 +50,10 @@ def _load(name: str) -> Callable[[dict[str, Any]], None]:
         from cmm_jax.cli.inspecting import inspect_file
 
         return inspect_file
+    if name == "devices":
+        from cmm_jax.cli.devices import check_devices
+
+        return check_devices
     from cmm_jax.cli.commands import COMMANDS
 
     return COMMANDS[name]

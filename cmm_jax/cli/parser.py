@@ -50,6 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sample(command("sample", "Draw from the posterior for one number of classes."))
     _add_marginal(command("marginal-likelihood", "Give each number of classes a posterior probability."))
     _add_run(command("run", "Start or resume the run that a TOML file describes."))
+    _add_devices(command("devices", "Check this machine's devices against its CPU, and time them."))
     return parser
 
 
@@ -142,6 +143,12 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG", help="the TOML file")
     _add_overwrite(parser)
     _add_progress(parser)
+
+
+def _add_devices(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--chains", type=values.numbers, metavar="N,N", help="the numbers of chains to time")
+    add("--rows", type=int, metavar="N", help="rows of the simulated table (default 2000)")
 
 
 def _add_overwrite(parser: argparse.ArgumentParser) -> None:

@@ -18,6 +18,7 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import UInt8
 
+from cmm_jax.runtime.programs import stored
 from cmm_jax.runtime.threads import in_threads, jit_for_one_core
 
 _AXIS = "chains"
@@ -103,12 +104,20 @@ def _fit_to_memory(
     program, room, lanes = spread(function, static, _mesh(), together=together), _free_memory(), most_lanes
     while True:
         stacked = _describe(chain, _SPLIT, lanes * jax.device_count())
-        compiled = program.lower(stacked, _describe(shared, _WHOLE)).compile()
+        compiled = stored(
+            (function.__module__, function, static, layout, types, lanes, together),
+            partial(_compile, program, stacked, _describe(shared, _WHOLE)),
+            list(_mesh().devices.flat),
+        )
         share_that_fits = _least_of_all_hosts(min(1.0, room / memory_needed(compiled)))
         if lanes == 1 or share_that_fits == 1:
             return compiled, lanes
         n_batches = math.ceil(most_lanes / max(1, int(lanes * share_that_fits)))
         lanes = math.ceil(most_lanes / n_batches)
+
+
+def _compile(program: Any, *arguments: Any) -> jax.stages.Compiled:
+    return program.lower(*arguments).compile()
 
 
 def _describe(arrays: Any, spec: PartitionSpec, *leading: int) -> Any:

@@ -62,7 +62,7 @@ class Program:
             with self._lock:
                 if key not in self._compiled:
                     self._compiled[key] = stored(
-                        (self._jitted.__module__, self._jitted.__qualname__, key),
+                        (self._jitted.__module__, repr(self._jitted.__wrapped__), key),
                         lambda: self._jitted.lower(*arguments, **named).compile(),
                         [_default_device()],
                     )

@@ -7,9 +7,11 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
+
+from cmm_jax.runtime.programs import Program
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -25,7 +27,10 @@ def n_cores() -> int:
 
 @cache
 def jit_for_one_core(
-    function: Callable[..., Result], static_argnums: int | None = None, *, small_operations: bool = False
+    function: Callable[..., Result],
+    static_argnums: Literal[0] | None = None,
+    *,
+    small_operations: bool = False,
 ) -> Callable[..., Result]:
     """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits.
 
@@ -35,7 +40,8 @@ def jit_for_one_core(
     options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     if on_cpu and small_operations and _has_older_emitters():
         options |= _OLDER_EMITTERS
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu else None)
+    jitted = jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu else None)
+    return Program(jitted, 0 if static_argnums is None else 1)
 
 
 @cache

@@ -14,7 +14,8 @@ from jax.sharding import Mesh
 import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.estimate import estimate, random_starts
+from cmm_jax.inference.em.estimate import EmOptions, estimate, random_starts
+from cmm_jax.inference.em.layout import lay_out
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
 from cmm_jax.inference.gibbs.starts import random_latent
@@ -25,7 +26,7 @@ from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.restarts import random_state
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, stack, walk
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime import devices
 
@@ -152,3 +153,19 @@ def test_a_host_callback_would_be_noticed():
 
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         host_calls(jax.jit(lambda total: jax.lax.fori_loop(0, 2, ask_the_host, total)), jnp.ones(()))
+
+
+def test_on_an_accelerator_em_reads_the_rows_in_one_turn_to_the_same_result(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = Rows(rng.integers(2, size=(3000, 5)), np.ones(3000))
+    job = (
+        START,
+        np.ones((2, 5), int),
+        rows,
+        random_starts(rng, START, 2, 1),
+        EmOptions(max_steps=5, lanes=1),
+    )
+    on_cpu = lay_out(START, rows).n_chunks, estimate(*job)[0].loglik
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert (on_cpu[0], lay_out(START, rows).n_chunks) == (3, 1)
+    assert estimate(*job)[0].loglik == pytest.approx(on_cpu[1], rel=1e-12)

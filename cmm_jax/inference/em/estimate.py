@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.layout import EmLayout, lay_out
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
-from cmm_jax.runtime.programs import Program
 from cmm_jax.runtime.shapes import pad_to
 from cmm_jax.runtime.threads import in_threads, jit_for_one_core, raise_if_interrupted
 
@@ -55,11 +54,6 @@ class EmOptions(NamedTuple):
     class_slots: int = 1
     least_cells: int = 1
     shared: bool = False
-
-
-@cache
-def _iterate() -> Program:
-    return Program(jit_for_one_core(em.iterate))
 
 
 def random_starts(
@@ -139,7 +133,7 @@ def _run_batch(
     )
     # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
     tolerance = options.tolerance * max(1.0, total_weight / 1000)
-    iterate = _iterate()
+    iterate = jit_for_one_core(em.iterate)
     with jax.enable_x64(True):
         while True:
             raise_if_interrupted()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -14,6 +15,7 @@ from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.runtime.shapes import bucket, pad_to
 
 _CHUNK_ROWS = 1024  # a chunk's class probabilities stay in a CPU's cache
+_ACCELERATOR_CHUNK_ROWS = 2**17  # there each turn of a loop launches kernels, so turns must be few
 _BUNDLE_FROM_ROWS = 8192
 _BUNDLE_PATTERNS = (256, 1024)  # at the least, and where there are rows enough to pay for their table
 _ROWS_A_PATTERN = 32
@@ -52,13 +54,15 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1, shared: b
     n_rows, n_variables = rows.codes.shape
     row_bundled, bundled_patterns = _bundle(patterns, enabled=n_rows >= _BUNDLE_FROM_ROWS)
     n_bundles = len(row_bundled)
-    n_chunks = -(-bucket(n_rows, 32) // _CHUNK_ROWS)
+    on_cpu = jax.default_backend() == "cpu"
+    n_chunks = -(-bucket(n_rows, 32) // (_CHUNK_ROWS if on_cpu else _ACCELERATOR_CHUNK_ROWS))
     chunk_rows = -(-bucket(n_rows, 32) // n_chunks)
     bundle_slots = n_variables if n_rows < _BUNDLE_FROM_ROWS else bucket(n_bundles)
     if n_rows >= _BUNDLE_FROM_ROWS and n_bundles <= MULTIPLIED_BUNDLES:
         bundle_slots = max(n_bundles, MULTIPLIED_BUNDLES - 1)
     if shared := shared and is_small(rows):
-        n_chunks, chunk_rows = _SHARED_CHUNKS, _SHARED_CHUNK_ROWS
+        n_chunks = _SHARED_CHUNKS if on_cpu else 1
+        chunk_rows = _SHARED_CHUNKS * _SHARED_CHUNK_ROWS // n_chunks
         bundle_slots = n_variables = _SHARED_VARIABLES
     row_bundled = pad_to(row_bundled, (bundle_slots, n_chunks * chunk_rows))
 
