@@ -113,7 +113,7 @@ def sample(
 
         def note(sampler: Sampler, force: bool) -> None:
             saved.save(sampler, recorder.segments, force=force)
-            # Each time the run doubles, the bar covers half of what is left.
+            # A run that may grow fills half the bar first, and half of the rest each time it doubles.
             share = sampler.n_done / (lengths.warmup + lengths.draws)
             advance(max(clock.share_used, share if goal is None else min(share, 2 - 1 / max(share, 1)) / 2))
 

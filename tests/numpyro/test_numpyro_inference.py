@@ -93,7 +93,8 @@ def test_svi_finds_the_posterior_and_predictive_draws_rows(model, clear_table, c
 def test_sequential_and_parallel_chains_give_the_same_draws():
     script = """
 import jax, numpy as np, numpyro, cmm_jax
-from cmm_jax.numpyro import CollapsedGibbs
+from cmm_jax.numpyro import CollapsedGibbs, kernel
+kernel._LEARNING = kernel._LEARNING._replace(warmup=24)
 numpyro.enable_x64()
 table = cmm_jax.load_votes().dropna().iloc[:, 3:9]
 kernel = CollapsedGibbs(table, 2, max_block_cells=4)

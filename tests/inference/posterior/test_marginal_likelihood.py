@@ -13,6 +13,7 @@ from scipy.special import gammaln
 import cmm_jax as cmm
 from cmm_jax import cli
 from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.posterior import restarts
 from cmm_jax.inference.posterior.marginal import estimate
 from cmm_jax.inference.posterior.marginal.bridge import bridge
 from cmm_jax.inference.posterior.marginal.partition_count import log_count_partitions
@@ -106,7 +107,8 @@ def test_the_command_and_a_config_match_an_enumeration_with_gaps_and_weights(tmp
 
 
 @pytest.mark.slow
-def test_annealing_matches_the_enumeration_too(monkeypatch):
+def test_the_path_of_a_large_table_matches_the_enumeration_too(monkeypatch):
+    monkeypatch.setattr(restarts, "_SECONDS_PER_CHAIN", 0.0)
     monkeypatch.setattr(estimate, "bridge", lambda _: None)
     found = cmm.marginal_likelihood(GAPPY, 3, weights="n", **QUICK).iloc[0]
     assert found["method"] == "annealing"
