@@ -237,7 +237,10 @@ class ModelView:
     def _log_priors(self, rows: Any, unknown: str) -> Float[np.ndarray, "rows classes"] | None:
         covariates, predictors = self._record.covariates, self._record.background.predictors
         if covariates is not None and rows is not None:
-            predictors = covariates.encode(as_frame(rows, []), unknown)
+            frame, fitted = as_frame(rows, []), self._codebook.table
+            if frame.columns.equals(pd.RangeIndex(len(fitted))):  # columns without names match by position
+                frame = frame.set_axis(fitted, axis=1)
+            predictors = covariates.encode(frame, unknown)
             if n_lacking := int(np.isnan(predictors[:, 0]).sum()):
                 lack = f"{n_lacking:,} row(s) lack a covariate, and are classified by their items alone."
                 warnings.warn(lack, CmmWarning, stacklevel=4)

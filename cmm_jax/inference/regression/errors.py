@@ -14,7 +14,7 @@ from cmm_jax.inference.regression.logit import Regressed
 from cmm_jax.inference.regression.sample import Sample
 
 _SEPARATED = 0.02  # information in a direction, below which a standard deviation moves the logit by over 7
-_LOADING = 1e-3
+_LOADING = 0.01  # on a free direction, above which a quantity is not determined
 _MAX_STEPS = 5000
 
 
@@ -24,7 +24,8 @@ class FirstStep:
     def __init__(self, estimate: Estimate, sample: Sample, *, held: bool) -> None:
         self.estimate, self.sample = estimate, sample
         self.derivatives = Derivatives(estimate, sample.counted())
-        self.inverse = self.derivatives.inverse(at_maximum=not held).matrix
+        self.inverse, flat = self.derivatives.inverse(at_maximum=not held)
+        self.is_identified = bool(np.linalg.norm(flat[self.derivatives.is_coefficient]) < _LOADING)
 
     def influence(self, gradient: Float[np.ndarray, "m parameters"]) -> Float[np.ndarray, "rows m"]:
         """How each row of the `sample` moves quantities with this `gradient`, for a unit of its weight."""
@@ -76,9 +77,9 @@ def _for_user(found: Derivatives, inner: Square, flat: Float[np.ndarray, "free d
     outer = found.logit.outer_map(found.n_classes)
     unit = outer / np.linalg.norm(outer, axis=1, keepdims=True)
     roots = np.sqrt(np.maximum(np.diag(information), 1e-12))[:, None]
-    ridges = flat[:, np.linalg.norm(flat, axis=0) > 10 * _LOADING] / roots
+    ridges = flat[:, np.linalg.norm(flat, axis=0) > _LOADING] / roots
     loose = np.hstack([vectors[:, values < _SEPARATED], ridges / np.linalg.norm(ridges, axis=0)])
-    undetermined = np.linalg.norm(unit @ loose, axis=1) > 10 * _LOADING
+    undetermined = np.linalg.norm(unit @ loose, axis=1) > _LOADING
     covariance = outer @ inner @ outer.T
     covariance = (covariance + covariance.T) / 2 * np.outer(~undetermined, ~undetermined)
     covariance[np.diag_indices_from(covariance)] = np.where(undetermined, np.inf, np.diag(covariance).clip(0))

@@ -19,8 +19,8 @@ from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
 from cmm_jax.model.structure import Parameters, Structure
 
-_TRIAL_ROWS = 2500  # on more rows than this, random starts are tried on a sample
-_TRIAL_STEPS, _FINALISTS = 10, 4
+_TRIAL_ROWS = 1500  # on more rows than this, random starts are tried on a sample
+_TRIAL_STEPS, _FINALISTS = 7, 4
 
 
 def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool = True) -> Outcome:

@@ -22,6 +22,10 @@ _HELD = (
     "This fit's classes were held, so it is no maximum of the likelihood, and the first step's share of the "
     "standard errors is approximate."
 )
+_UNIDENTIFIED = (
+    "The items do not determine these classes: others fit as well and would give other results, which the "
+    "standard errors do not show. Use fewer classes or more items."
+)
 
 
 def require_room_for_errors(n_params: int, n_rows: int, n_coefficients: int) -> None:
@@ -40,16 +44,16 @@ def first_step(
     require_room_for_errors(estimate.n_params, len(frame), estimate.n_classes**2)
     notes += [_HELD] * held
     sample = read_sample(record, frame, weights, "missing")  # a row of weight 0 may hold any level
-    if (fault := mismatch(record, estimate, sample)) is None:
-        return FirstStep(estimate, sample, held=held), None
-    if record.training is None or record.sampling is not None:
-        reason = "A loaded model holds no rows, so" if record.sampling is None else "Under a survey design"
-        raise CmmError(f"{reason} the standard errors need {fault}")
-    read_sample(record, frame, weights, "error")
-    notes.append(
-        "These are not the fitted rows and weights. The classes, and their uncertainty, are the fit's."
-    )
-    return FirstStep(estimate, read_sample(record, None, None, "error"), held=held), sample
+    own, other = sample, None
+    if (fault := mismatch(record, estimate, sample)) is not None:
+        if record.training is None or record.sampling is not None:
+            reason = "A loaded model holds no rows, so" if record.sampling is None else "Under a survey design"
+            raise CmmError(f"{reason} the standard errors need {fault}")
+        own, other = read_sample(record, None, None, "error"), read_sample(record, frame, weights, "error")
+        notes.append("These are not the fitted rows and weights. The classes and their errors are the fit's.")
+    first = FirstStep(estimate, own, held=held)
+    notes += [_UNIDENTIFIED] * (not first.is_identified)
+    return first, other
 
 
 def refuse_items(record: Record, names: Iterable[str], role: str) -> None:

@@ -69,6 +69,7 @@ def test_prediction_uses_the_covariates_and_says_when_it_cannot():
     np.testing.assert_allclose(
         found, [*expit(intercept + west + slope * np.array([-2, 3])), fit.proportions[1]]
     )
+    np.testing.assert_allclose(fit.predict_proba(table.to_numpy()), fit.predict_proba())
     assert fit.impute(blank[:2])["q0"].tolist() == [0, 1]
     assert fit.score_samples(table).sum() == pytest.approx(fit.loglik, abs=0.5)
     np.testing.assert_array_equal(fit.crosstab("vote", table), pd.crosstab(fit.predict(), table["vote"]))

@@ -74,3 +74,9 @@ def test_an_item_or_an_absent_column_is_refused(method):
         getattr(fit, method)(["q0"], table)
     with pytest.raises(cmm.CmmError, match="Did you mean 'vote'"):
         getattr(fit, method)(["votes"], table)
+
+
+def test_classes_that_the_items_do_not_determine_bring_a_warning():
+    table = example()[0]
+    with pytest.warns(cmm.CmmWarning, match="items do not determine these classes"):
+        quiet_fit(table, columns=["q0", "q2"], **PLAIN).outcomes("y", table)
