@@ -1,4 +1,4 @@
-"""A first run on new hardware: its results against the CPU's, and its speed over growing numbers of chains."""
+"""A first run on new hardware: its results against the CPU's, and its speed with more and more chains."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from cmm_jax.api.model_options import class_counts, make_plan
-from cmm_jax.api.posterior_options import Problem, check_weights
+from cmm_jax.api.posterior_options import Problem, check_weights, frequency_reader
 from cmm_jax.api.sample import warn
 from cmm_jax.api.stopping import check_lengths
 from cmm_jax.arguments import whole_number
@@ -67,7 +67,8 @@ def marginal_likelihood(
     """
     counts, chains = class_counts(n_classes), whole_number(chains, "chains", 2)
     lengths = check_lengths(warmup, whole_number(draws, "draws", _FEWEST_DRAWS), 1, chains, None)
-    encoded = encode_table(table, **table_options)
+    study = frequency_reader(table, table_options)
+    encoded, background = study.read(encode_table(table, **study.table_options))
     limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
     plan = make_plan(
         encoded.codebook, counts, blocks=blocks, n_modes=n_modes, seed=seed, chains=chains, **limits
@@ -78,7 +79,7 @@ def marginal_likelihood(
             f"{fractional[0]:g}. Round them, or compare BIC with `cmm.fit`."
         )
     rows = merge_equal_rows(encoded.codes, encoded.weights)
-    check_weights(Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True)))
+    check_weights(Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True), background))
     warn(encoded.notices)
     saved = Checkpoint(checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict())
     warn(saved.notices)

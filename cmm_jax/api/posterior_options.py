@@ -13,23 +13,28 @@ from cmm_jax.api.result import Fit
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.encode import Encoded, encode_table
 from cmm_jax.data.frames import as_frame
+from cmm_jax.data.labels import as_list
+from cmm_jax.data.study.design import is_sampling
+from cmm_jax.data.study.reading import Background, StudyReader
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.row_draws import code_type
 from cmm_jax.inference.posterior.target import N_PROBES, Target
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.inference.rows import merge_equal_rows, merge_with_predictors
 from cmm_jax.model.collapsed.evidence import WIDEST_FAST
-from cmm_jax.results.tables import weighted_rows
+from cmm_jax.results.tables import read_sample
 from cmm_jax.runtime.memory import require_memory
 
 ROW_GROUP_BYTES = 512 * 2**20
 _LEAST_KEPT = 25  # for each chain: the rows' class probabilities are a mean over these draws
 _HELD_RECORDS = 2  # for each draw returned, in a run that grows
 _MAX_TOTAL_WEIGHT = 50_000_000
+_DESIGN = ("weight_type", "strata", "clusters")
 
 
 class Problem(NamedTuple):
     encoded: Encoded
     target: Target
+    background: Background
     notices: tuple[str, ...] = ()
 
     @property
@@ -49,6 +54,7 @@ def pose(
     table: Any,
     n_classes: Any,
     *,
+    covariates: Any = None,
     model: Any = None,
     evidence: Any = None,
     was_exact: bool | None = None,
@@ -67,24 +73,27 @@ def pose(
     """
     if evidence not in (None, "approximate", "exact"):
         raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
+    study = frequency_reader(table, table_options, covariates, model)
     if model is None:
-        encoded, count, fitted = encode_table(table, **table_options), _one_count(n_classes), None
+        count, fitted = _one_count(n_classes), None
+        encoded, background = study.read(encode_table(table, **study.table_options))
     else:
         _check_model(model, n_classes, blocks, n_modes)
-        encoded, count, fitted = (
-            _encode_as_fitted(table, model, table_options),
-            model.n_classes,
-            model._smoothed,
-        )
-        blocks, n_modes = model.blocks, model.n_modes
+        count, fitted, blocks, n_modes = model.n_classes, model._smoothed, model.blocks, model.n_modes
+        encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
     limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
     plan = make_plan(
         encoded.codebook, [count], blocks=blocks, n_modes=n_modes, seed=seed, chains=chains, **limits
     )
-    rows = merge_equal_rows(encoded.codes, encoded.weights)
+    rows, predictors = merge_equal_rows(encoded.codes, encoded.weights), None
     if model is None:
         require_room(rows, count)
-    problem = Problem(encoded, Target(rows, plan, count, evidence != "approximate" and model is None, fitted))
+    if background.predictors is not None:
+        rows, predictors = merge_with_predictors(encoded.codes, encoded.weights, background.predictors)
+    exact_evidence = evidence != "approximate" and model is None
+    problem = Problem(
+        encoded, Target(rows, plan, count, exact_evidence, fitted, None, predictors), background
+    )
     if (
         evidence is None
         and model is None
@@ -92,9 +101,24 @@ def pose(
         and (reason := _against_exact(problem, was_exact))
     ):
         notice = f"The evidence is approximate, so the draws are not from the true posterior: {reason}"
-        problem = Problem(encoded, dataclasses.replace(problem.target, exact_evidence=False), (notice,))
+        problem = problem._replace(
+            target=dataclasses.replace(problem.target, exact_evidence=False), notices=(notice,)
+        )
     check_weights(problem)
     return problem
+
+
+def frequency_reader(
+    table: Any, table_options: dict[str, Any], covariates: Any = None, model: Any = None
+) -> StudyReader:
+    design = [table_options.get(name) for name in _DESIGN]
+    if is_sampling(*design) or (isinstance(model, Fit) and model._record.sampling is not None):
+        raise CmmError(
+            "A posterior counts rows as independent observations, so it is not valid under a survey design. "
+            "Use `cmm.fit` with that design: its errors and its `bootstrap` are design-based."
+        )
+    coding = {name: value for name, value in table_options.items() if name not in _DESIGN}
+    return StudyReader(table, coding, covariates, design[0])
 
 
 def _against_exact(problem: Problem, was_exact: bool | None) -> str | None:
@@ -130,21 +154,42 @@ def _check_model(model: Any, n_classes: Any, blocks: Any, n_modes: Any) -> None:
         raise CmmError("`model` sets the blocks and the numbers of modes. Leave out `blocks` and `n_modes`.")
 
 
-def _encode_as_fitted(table: Any, model: Fit, table_options: dict[str, Any]) -> Encoded:
+def _read_as_fitted(
+    table: Any, model: Fit, table_options: dict[str, Any], study: StudyReader, own_covariates: bool
+) -> tuple[Encoded, Background]:
     """The fit's own columns and levels, which any table options must agree with."""
-    frame = as_frame(table)
-    rows = weighted_rows(model._record, frame, table_options.get("weights"), "error")
+    frame, record = as_frame(table), model._record
+    if not own_covariates:
+        record = dataclasses.replace(record, background=Background())
+    sample = read_sample(record, frame, table_options.get("weights"), "error", design=False)
     coding = [
         name
         for name, value in table_options.items()
-        if name != "weights" and value is not None and value is not False
+        if name not in ("weights", *_DESIGN) and value is not None and value is not False
     ]
-    if coding and encode_table(frame, **table_options).codebook.variables != model._codebook.variables:
-        raise CmmError(
-            f"With {', '.join(coding)} as given, the table's columns or levels are not those of `model`. "
-            "Leave those options out: the model remembers how its table was read."
+    if coding:
+        sources = record.covariates.sources if record.covariates else ()
+        left_out = [*as_list(study.table_options.get("exclude")), *(source.name for source in sources)]
+        options: dict[str, Any] = study.table_options | {"exclude": left_out}
+        if encode_table(frame, **options).codebook.variables != model._codebook.variables:
+            raise CmmError(
+                f"With {', '.join(coding)} as given, the table's columns or levels are not those of `model`. "
+                "Leave those options out: the model remembers how its table was read."
+            )
+    encoded = Encoded(model._codebook, sample.codes, sample.weights, frame.index, ())
+    if own_covariates and record.covariates is None:
+        return encoded, Background()
+    if own_covariates:
+        lacking = int(np.isnan(sample.predictors[:, 0]).sum())
+        notice = (
+            f"{lacking:,} row(s) lack a covariate. They are left out, and classified by their items alone."
         )
-    return Encoded(model._codebook, rows.codes, rows.weights, frame.index, ())
+        return encoded._replace(notices=(notice,) * bool(lacking)), Background(
+            record.covariates, sample.predictors
+        )
+    if shared := [name for name in study.covariate_columns if name in model._codebook.names]:
+        raise CmmError(f"{shared[0]!r} is an item of `model`, so it cannot be a covariate too. Leave it out.")
+    return study.read(encoded)
 
 
 def check_weights(problem: Problem) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -11,6 +12,7 @@ from cmm_jax import __version__
 from cmm_jax.api.posterior_options import Problem, RowGroups, plan_row_groups, pose
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
+from cmm_jax.api.stored_order import with_stored_order
 from cmm_jax.errors import CmmWarning
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.draws import Draws, Recorder
@@ -29,6 +31,7 @@ def sample(
     table: Any,
     n_classes: int | None = None,
     *,
+    covariates: Any = None,
     model: Fit | None = None,
     evidence: str | None = None,
     blocks: Any = None,
@@ -53,6 +56,7 @@ def sample(
     Args:
         table: As for `fit`.
         n_classes: The number of classes, unless `model` is given.
+        covariates: What class membership depends on, as for `fit`. By default those of `model`, if any.
         model: A fit whose blocks and numbers of modes are held. Mode locations and masses are then drawn
             exactly, whatever `evidence` is.
         evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
@@ -75,8 +79,8 @@ def sample(
         seed: The same seed, data and options give the same draws, unless `max_seconds` ends the run.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
-        **table_options: `columns`, `exclude`, `weights`, `missing`, `not_missing`, `bins`, `categorical`,
-            `merge_case` and `keep_unused`, as for `fit`.
+        **table_options: `columns`, `exclude`, `weights`, `missing` and the other options with which `fit`
+            reads a table. Weights are frequencies, and a survey design is refused.
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.x, an `xarray.DataTree` under ArviZ 1.x. Classes are numbered
@@ -89,9 +93,12 @@ def sample(
     limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
     structure = {"model": model, "blocks": blocks, "n_modes": n_modes, **limits}
     was_exact = began_with(checkpoint, "exact_evidence") if evidence is None else None
+    if model is None:
+        table_options = with_stored_order(table, checkpoint, table_options)
     problem = pose(
         table,
         n_classes,
+        covariates=covariates,
         evidence=evidence,
         was_exact=was_exact,
         seed=seed,
@@ -133,12 +140,14 @@ def _claim_checkpoint(
     folder: PathLike | None, problem: Problem, row_groups: RowGroups, lengths: Lengths
 ) -> Checkpoint:
     target = problem.target
-    settings = {
+    settings: dict[str, Any] = {
         "n_classes": target.n_classes,
         "exact_evidence": target.exact_evidence,
         "model": target.fitted,
         "kept": row_groups.kept,
     }
+    if target.predictors is not None:
+        settings["covariates"] = hashlib.sha256(target.predictors.tobytes()).hexdigest()[:16]
     return Checkpoint(folder, "sample", problem.encoded, target.plan, **settings, **lengths._asdict())
 
 
@@ -186,7 +195,9 @@ def conclude(
         "seed": target.plan.seed,
         **run,
     }
-    idata = to_container(problem.encoded, target, draws, by_row=row_groups.wanted, attrs=attrs)
+    idata = to_container(
+        problem.encoded, problem.background, target, draws, by_row=row_groups.wanted, attrs=attrs
+    )
     cautions = list(convergence_warnings(idata, least_ess))
     idata.posterior.attrs["warnings"] = "\n".join(cautions)
     return idata, cautions

@@ -17,6 +17,7 @@ from cmm_jax.cli import printing, results_folder
 from cmm_jax.cli.inputs import Options, keywords_for, read_input
 from cmm_jax.cli.output import standard_output
 from cmm_jax.data.encode import encode_table
+from cmm_jax.data.study.design import is_sampling
 from cmm_jax.model.structure import MISSING
 from cmm_jax.results.study.second_steps import second_steps
 from cmm_jax.runtime.atomic import check_output
@@ -73,7 +74,7 @@ def sample(options: Options) -> None:
             options = {**options, "model": _load_model(options["model"])}
         table, options = read_input(options)
         kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
-        idata = cmm.sample(table, **keywords_for(cmm.sample, options), **keywords_for(encode_table, options))
+        idata = cmm.sample(table, **keywords_for(cmm.sample, options), **_table_options(options))
         if results:
             with results.staged() as stage:
                 results_folder.write_sample(idata, kept, stage)
@@ -89,7 +90,7 @@ def sample(options: Options) -> None:
 def marginal_likelihood(options: Options) -> None:
     with _results_folder(options, results_folder.MARGINAL_FILES) as results:
         table, options = read_input(options)
-        keywords = keywords_for(cmm.marginal_likelihood, options) | keywords_for(encode_table, options)
+        keywords = keywords_for(cmm.marginal_likelihood, options) | _table_options(options)
         result = cmm.marginal_likelihood(table, **keywords)
         if results:
             with results.staged() as stage:
@@ -134,6 +135,10 @@ def _results_folder(options: Options, names: Sequence[str]) -> Iterator[Replacem
             if not results or checkpoint.resolve() != results.folder.resolve():
                 claims.enter_context(claimed(checkpoint))
         yield results
+
+
+def _table_options(options: Options) -> Options:
+    return keywords_for(encode_table, options) | keywords_for(is_sampling, options)
 
 
 def _load_model(name: str) -> cmm.Fit:

@@ -24,9 +24,8 @@ def check_devices(options: dict[str, Any]) -> None:
     if not 1 <= counts[0] <= counts[-1] <= _MOST_CHAINS:
         raise CmmError(f"--chains must be from 1 to {_MOST_CHAINS:,}; got {counts[0]} to {counts[-1]}.")
     kinds = Counter(device.device_kind for device in jax.devices())
-    _say(
-        f"cmm_jax {__version__}, JAX {jax.__version__}, Python {platform.python_version()}, {platform.machine()}"
-    )
+    python = f"Python {platform.python_version()}, {platform.machine()}"
+    _say(f"cmm_jax {__version__}, JAX {jax.__version__}, {python}")
     _say(
         f"Devices ({jax.default_backend()}): "
         + ", ".join(f"{count} x {kind}" for kind, count in kinds.items())

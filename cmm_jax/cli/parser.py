@@ -84,7 +84,6 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = study.add_argument
     add("--regress", type=values.formula, metavar="FORMULA", help="as --covariates, with the classes held")
     _add_list(study, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
-    add("--weight-type", choices=("frequency", "sampling"), help="what --weights are; default: frequency")
     add("--strata", metavar="COL", help="the column of a survey's strata")
     add("--clusters", metavar="COL", help="the column of its primary sampling units")
     _add_column_options(parser)
@@ -120,6 +119,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
         "--max-seconds", type=float, metavar="S", help="go on until the diagnostics pass or this time is up"
     )
     chain("--row-draws", type=int, metavar="N", help="draws with log-likelihoods and replicates of each row")
+    _add_study_options(parser)
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -203,6 +203,7 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
     _add_list(group, "--columns", "COL,COL", "cluster only these columns")
     _add_list(group, "--exclude", "COL,COL", "leave these columns out")
     add("--weights", metavar="COL", help="the column of row weights")
+    add("--weight-type", choices=("frequency", "sampling"), help="what --weights are; default: frequency")
     bins = "age=q4 for quartiles, age=30,60, or 'Tem=<37,<=38:cold,normal,fever'; may be repeated"
     add("--bin", dest="bins", type=values.bins, action="append", metavar="COL=CUTS", help=bins)
     _add_list(group, "--categorical", "COL,COL", "accept these although they have very many values")

@@ -51,7 +51,12 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
         "draws": posterior.sizes["draw"],
         "sampler": posterior.attrs["sampler"],
         "stopped": posterior.attrs["stopped"],
-        "proportions": records(_proportions(idata).reset_index()),
+        "proportions": records(_intervals(idata, "proportions")),
+        **(
+            {"coefficients": records(_intervals(idata, "coefficients"))}
+            if "coefficients" in posterior
+            else {}
+        ),
         "blocks": partitions["blocks"].iloc[0],
         "partitions": records(partitions),
         "warnings": posterior.attrs["warnings"].splitlines(),
@@ -65,10 +70,11 @@ def sample_summary(idata: Any) -> str:
         f"Sampler: {attrs['sampler']}. Sweeps a chain: {attrs['sweeps']:,}. Stopped: {attrs['stopped']}.",
         "",
         "Class proportions, with central 95% intervals",
-        _proportions(idata).reset_index().to_string(index=False, float_format="{:.3f}".format),
-        "",
-        "Most probable blocks",
+        _as_lines(_intervals(idata, "proportions")),
     ]
+    if "coefficients" in idata.posterior:
+        lines += ["", "Log odds against class 0", _as_lines(_intervals(idata, "coefficients"))]
+    lines += ["", "Most probable blocks"]
     for partition in cmm.top_partitions(idata).itertuples():
         lines.append(f"{partition.probability:.3f}  {' | '.join(map(', '.join, partition.blocks))}")
     return "\n".join(lines)
@@ -79,15 +85,22 @@ def marginal_object(result: pd.DataFrame) -> dict[str, Any]:
 
 
 def marginal_summary(result: pd.DataFrame) -> str:
-    return result.reset_index().to_string(index=False, float_format="{:.3f}".format)
+    return _as_lines(result.reset_index())
 
 
-def _proportions(idata: Any) -> pd.DataFrame:
-    draws = idata.posterior["proportions"].values
-    lower, upper = np.quantile(draws, (0.025, 0.975), axis=(0, 1))
-    return pd.DataFrame({"mean": draws.mean(axis=(0, 1)), "lower": lower, "upper": upper}).rename_axis(
-        "class"
-    )
+def _as_lines(frame: pd.DataFrame) -> str:
+    return frame.to_string(index=False, float_format="{:.3f}".format)
+
+
+def _intervals(idata: Any, name: str) -> pd.DataFrame:
+    draws, over = idata.posterior[name], ("chain", "draw")
+    columns = {
+        "mean": draws.mean(over),
+        "lower": draws.quantile(0.025, over),
+        "upper": draws.quantile(0.975, over),
+    }
+    table = pd.DataFrame({column: values.to_series() for column, values in columns.items()}).reset_index()
+    return table[table["class"] > 0] if name == "coefficients" else table
 
 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:

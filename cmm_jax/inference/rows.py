@@ -25,6 +25,17 @@ def merge_equal_rows(
     return Rows(codes[first], np.bincount(inverse, weights))
 
 
+def merge_with_predictors(
+    codes: Int[np.ndarray, "all_rows variables"],
+    weights: Float[np.ndarray, " all_rows"],
+    predictors: Float[np.ndarray, "all_rows predictors"],
+) -> tuple[Rows, Float[np.ndarray, "rows predictors"]]:
+    """As `merge_equal_rows`, for rows that are equal in their predictors too."""
+    codes, weights, predictors = (values[weights > 0] for values in (codes, weights, predictors))
+    _, first, inverse = np.unique(np.hstack([codes, predictors]), True, True, axis=0)
+    return Rows(codes[first].astype(np.int16), np.bincount(inverse.ravel(), weights)), predictors[first]
+
+
 def round_weights(weights: Float[np.ndarray, " rows"], offset: float = 0.5) -> Int[np.ndarray, " rows"]:
     """Whole numbers whose running total follows that of `weights`, so rounding errors do not add up."""
     return np.diff(np.floor(np.cumsum(weights) + offset), prepend=0.0).astype(np.int64)

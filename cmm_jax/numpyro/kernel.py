@@ -21,7 +21,6 @@ from cmm_jax.inference.posterior.quantities import quantities_of
 from cmm_jax.inference.posterior.step import Replica, step
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Sighting, sighting_of, stack, unstack
-from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.fast_keys import fast_key
 
 _N_STARTS = 8
@@ -40,8 +39,9 @@ class CollapsedGibbs(MCMCKernel):
     """The sampler of `cmm.sample`, for `numpyro.infer.MCMC`. It needs `numpyro.enable_x64()`.
 
     The kernel holds the table, so `MCMC.run` takes a key and nothing else. Its sites are `proportions`,
-    `level_probs`, `block` and `n_modes`. Each chain begins at one of eight starts, which are warmed up
-    here and have matching class numbers. Labels may still switch later; `to_arviz` undoes that.
+    `level_probs`, `block`, `n_modes` and, with covariates, `coefficients`. Each chain begins at one of eight
+    starts, which are warmed up here and have matching class numbers. Labels may still switch later;
+    `to_arviz` undoes that.
 
     Args:
         table: As for `cmm.sample`.
@@ -116,7 +116,10 @@ class CollapsedGibbs(MCMCKernel):
     def _state(self, key: PRNGKeyArray, replica: Replica) -> GibbsState:
         target, seen = self._problem.target, sighting_of(replica)
         sites = quantities_of(seen, replica.state.partition, target.plan.n_levels, target.shape.widths[-1])
-        return GibbsState(sites._asdict(), seen, replica, key)
+        named = {name: value for name, value in sites._asdict().items() if value is not None}
+        if sites.coefficients is not None:
+            named["coefficients"] = (sites.coefficients - sites.coefficients[0]) @ target.whitening.T
+        return GibbsState(named, seen, replica, key)
 
 
 def _aligned(target: Target, sampler: stages.Sampler) -> list[Replica]:
@@ -126,7 +129,10 @@ def _aligned(target: Target, sampler: stages.Sampler) -> list[Replica]:
         return replicas
     numbers = matching_numbers(target, unstack(sampler.landmarks) + [one.landmark() for one in replicas])
     return [
-        one._replace(state=one.state._replace(parameters=Parameters(*_part(one.state.parameters, order))))
+        one._replace(
+            state=one.state._replace(parameters=_part(one.state.parameters, order)),
+            coefficients=_part(one.coefficients, order),
+        )
         for one, order in zip(replicas, np.argsort(numbers[-len(replicas) :]), strict=True)
     ]
 

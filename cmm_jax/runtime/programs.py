@@ -15,7 +15,6 @@ import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,12 +22,8 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from cmm_jax.runtime.cache import cache_folder, read_entry, write_entry
+from cmm_jax.runtime.cache import SOURCE_HASH, cache_folder, read_entry, write_entry
 
-# Read on import, so that an upgrade under a running process cannot file old code under the new hash.
-_SOURCE = hashlib.sha256(
-    b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
-).hexdigest()
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 # JAX's settings that change what a traced function computes.
 _SETTINGS = re.compile(r"x64|prng|threefry|random|precision|promotion|debug_(nans|infs)|optimization")
@@ -119,4 +114,4 @@ def _toolchain() -> tuple[object, ...]:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor = sorted({line for line in lines if line.startswith(("model name", "flags", "Features"))})
     versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
-    return _SOURCE, versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")
+    return SOURCE_HASH, versions, platform.machine(), processor, os.environ.get("XLA_FLAGS")

@@ -44,7 +44,9 @@ def sampler_from(stored: dict[str, Any]) -> Sampler:
 def segment_from(stored: dict[str, Any]) -> Segment:
     """Release 0.1 did not number its draws: pass the segments through `numbered`."""
     return Segment(
-        quantities=Quantities(*_QUANTITIES(stored["quantities"])),
+        quantities=Quantities._make(
+            [*_QUANTITIES(stored["quantities"]), stored["quantities"].get("coefficients")]
+        ),
         features=stored["features"],
         cell_probs=stored["cell_probs"],
         score=stored["score"],
@@ -68,7 +70,7 @@ def numbered(segments: Sequence[Segment], kept: Int[np.ndarray, " kept"]) -> lis
 
 
 def _replica(stored: dict[str, Any]) -> Replica:
-    return Replica(_state(stored["state"]), *_TALLIES(stored))
+    return Replica._make([_state(stored["state"]), *_TALLIES(stored), stored.get("coefficients")])
 
 
 def _state(stored: dict[str, Any]) -> ChainState:

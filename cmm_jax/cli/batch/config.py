@@ -127,8 +127,8 @@ def _interpret(written: dict[str, Any]) -> Config:
         except ArgumentTypeError as error:
             raise CmmError(f"`n_classes` in [{task}]: {error}.") from None
     for key in _DESIGN.keys() & data.keys():
-        if task != "fit" or key in given:
-            raise CmmError(f"`{key}` is for [fit] only, and stands once: there or in [data].")
+        if key in given:
+            raise CmmError(f"`{key}` stands in both [data] and [{task}]. Give it once.")
         given[key] = data[key]
     options = _SECTIONS[task] | given
     steps = {key: value for key in _STEPS if (value := options.pop(key, None)) is not None}

@@ -64,8 +64,12 @@ class StudyReader:
             markers = table_options.get("missing"), table_options.get("not_missing")
             self._request = Request(self._frame, covariates, "covariates", *markers)
             taken += self._request.columns
-            self._refuse_item_options(list(self._request.columns))
+            self._refuse_item_options(self.covariate_columns)
         self.table_options["exclude"] = [*as_list(table_options.get("exclude")), *taken]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        return [] if self._request is None else list(self._request.columns)
 
     def read(self, encoded: Encoded) -> tuple[Encoded, Background]:
         """A row that lacks a covariate gets weight 0, and sampling weights get their effective total."""

@@ -51,7 +51,7 @@ def log_joint_of_units(
 
 def log_class_prior(data: SweepData, parameters: Parameters) -> Float[Array, "#units class_slots"]:
     """log p(class) of each unit, before its answers are seen."""
-    return jnp.log(parameters.proportions)[None]
+    return jnp.log(parameters.proportions)[None] if data.log_priors is None else jnp.asarray(data.log_priors)
 
 
 def log_density_of_units(

@@ -24,7 +24,10 @@ _MAX_TICKS = 1 << 22
 
 
 class SweepData(NamedTuple):
-    """Units with gaps come first. The last variable is a filler with one level that pads blocks."""
+    """Units with gaps come first. The last variable is a filler with one level that pads blocks.
+
+    With covariates, each step sets `log_priors` from the `predictors`. They then replace the proportions.
+    """
 
     gappy: Int[Array | np.ndarray, "variable_slots gappy_units"]
     complete: Int[Array | np.ndarray, "variable_slots complete_units"]
@@ -33,13 +36,21 @@ class SweepData(NamedTuple):
     log_factorials: Float[Array | np.ndarray, " table"]
     n_levels: Int[Array | np.ndarray, " variable_slots"]
     neighbours: Int[Array | np.ndarray, "variables neighbours"]
+    predictors: Float[Array | np.ndarray, "units predictors"] | None = None
+    log_priors: Float[Array | np.ndarray, "units class_slots"] | None = None
 
     @property
     def n_variables(self) -> int:
         return len(self.n_levels) - 1
 
 
-def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None) -> SweepData:
+def prepare(
+    rows: Rows,
+    n_levels: Sequence[int],
+    *,
+    max_units: int | None = None,
+    predictors: Float[np.ndarray, "rows predictors"] | None = None,
+) -> SweepData:
     """Expand `rows` to units. Past `max_units`, equal rows share a unit, which is no longer exact."""
     total = float(rows.weights.sum())
     tick = 1.0 if (rows.weights % 1 == 0).all() else _FRACTIONAL_TICK
@@ -55,6 +66,9 @@ def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None
 
     has_gap = (rows.codes == MISSING).any(axis=1)[source]
     parts = [_unit_arrays(rows.codes, source[chosen], ticks[chosen]) for chosen in (has_gap, ~has_gap)]
+    if predictors is not None:
+        sides = zip((has_gap, ~has_gap), parts, strict=True)
+        predictors = predictors[np.concatenate([pad_to(source[own], part[1].shape) for own, part in sides])]
     return SweepData(
         gappy=parts[0][0],
         complete=parts[1][0],
@@ -63,6 +77,7 @@ def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None
         log_factorials=gammaln(np.arange(1 << int(row_ticks.sum()).bit_length()) * tick + 1),
         n_levels=np.array([*n_levels, 1], np.int32),
         neighbours=nearest_variables(rows, n_levels),
+        predictors=predictors,
     )
 
 

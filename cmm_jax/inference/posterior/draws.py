@@ -19,6 +19,7 @@ from cmm_jax.inference.posterior.relabel import match_classes, reorder
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Sighting
 from cmm_jax.model.structure import Parameters
+from cmm_jax.runtime.programs import Program
 from cmm_jax.runtime.shapes import bucket
 
 
@@ -26,6 +27,7 @@ class Draws(NamedTuple):
     """Leading axes are chain and draw. Whole parameters are large, so only the `kept` draws have them.
 
     `cell_probs` is None unless the blocks are held; otherwise a cell means something else in each draw.
+    Coefficients are in the user's units, against class 0.
     """
 
     quantities: Quantities
@@ -117,6 +119,7 @@ class Recorder:
             reorder(quantities.level_probs, order),
             quantities.block,
             reorder(quantities.n_modes, order),
+            _against_class_0(self.target, quantities.coefficients, order),
         )
         parameters = Parameters(*(reorder(array, order[:, places]) for array in parameters))
         cell_probs = None if cell_probs is None else reorder(cell_probs, order)
@@ -129,6 +132,17 @@ class Recorder:
     def _is_needed(self, number: Int[np.ndarray, " draws"]) -> Bool[np.ndarray, " draws"]:
         n_dropped = min(self.length // 5, self.length - self.n_draws * self.stride)
         return (number > n_dropped) & (number % self.stride == 0)
+
+
+def _against_class_0(
+    target: Target,
+    whitened: Float[np.ndarray, "chains draws classes predictors"] | None,
+    order: Int[np.ndarray, "chains draws classes"],
+) -> Float[np.ndarray, "chains draws classes predictors"] | None:
+    if whitened is None:
+        return None
+    ordered = reorder(whitened, order)
+    return (ordered - ordered[:, :, :1]) @ target.whitening.T
 
 
 def _spread(values: Int[np.ndarray, " values"], count: int) -> Int[np.ndarray, " count"]:
@@ -145,12 +159,15 @@ def describe(
     chain, draw = np.divmod(np.arange(bucket(n_chains * length, 16)) % (n_chains * length), length)
     with jax.enable_x64(True):
         flat = jax.tree.map(lambda leaf: leaf[chain, draw], sightings)
-        described = jax.device_get(_describe(flat, target.probes, target.plan.n_levels, target.shape))
+        described = jax.device_get(
+            _describe(flat, target.probes, n_levels=target.plan.n_levels, shape=target.shape)
+        )
     return jax.tree.map(
         lambda leaf: leaf[: n_chains * length].reshape(n_chains, length, *leaf.shape[1:]), described
     )
 
 
+@Program
 @partial(jax.jit, static_argnames=("n_levels", "shape"))
 def _describe(
     sightings: Sighting, probes: SweepData, n_levels: tuple[int, ...], shape: SweepShape

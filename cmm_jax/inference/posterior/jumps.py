@@ -52,6 +52,8 @@ def atlas_slots(target: Target) -> int:
     """0 where jumps cannot serve. On a large table they would hardly ever be accepted."""
     if not target.exact_evidence or not target.exchangeable.all() or target.shape.class_slots == 1:
         return 0
+    if target.predictors is not None:  # a landmark gives no exact draw of the coefficients
+        return 0
     data, shape = target.data, target.shape
     each = data.gappy.nbytes + data.ticks.nbytes + 4 * shape.class_slots * _cell_slots(target)
     slots = min(_MOST_LANDMARKS, _ATLAS_BYTES // each // _AT_ONCE * _AT_ONCE)

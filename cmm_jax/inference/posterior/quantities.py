@@ -19,6 +19,7 @@ class Quantities(NamedTuple):
     level_probs: Float[Array | np.ndarray, "*draws classes levels"]
     block: Int[Array | np.ndarray, "*draws variables"]
     n_modes: Int[Array | np.ndarray, "*draws classes variables"]
+    coefficients: Float[Array | np.ndarray, "*draws classes predictors"] | None = None
 
 
 def partition_from_leaders(leader: Int[Array, " variable_slots"], block_size: int) -> Partition:
@@ -52,6 +53,5 @@ def quantities_of(
     )
     level_probs = jnp.zeros((len(probs), sum(n_levels))).at[:, level].add(probs)
     block = (jnp.cumsum(leads, dtype=jnp.int32) - 1)[leader]
-    return Quantities(
-        sighting.parameters.proportions, level_probs, block, jnp.asarray(sighting.n_modes)[leader].T
-    )
+    n_modes = jnp.asarray(sighting.n_modes)[leader].T
+    return Quantities(sighting.parameters.proportions, level_probs, block, n_modes, sighting.coefficients)

@@ -48,13 +48,15 @@ def find_starts(target: Target, setting: Setting, warmup: int, hurry: Callable[[
     if target.fitted is not None:
         assert plan.blocks is not None
         at_the_fit = state_at(target, plan.blocks, target.fitted)
-        return Starts([new_walker(rng, at_the_fit) for rng in rngs], nothing_seen, [])
+        return Starts([_walker(rng, target, at_the_fit) for rng in rngs], nothing_seen, [])
     affordable = _SECONDS_PER_CHAIN / (2 * _ROUND_SWEEPS * target.sweep_seconds)
     if affordable < _AFFORDABLE_TRIES:
         return _contest(target, setting, _explored(target, rngs), hurry)
     wanted = warmup / _USUAL_WARMUP * min(_USUAL_TRIES, affordable)
     n_tries = int(np.clip(wanted, _FEWEST_TRIES, _MOST_TRIES if target.n_classes > 1 else _AFFORDABLE_TRIES))
-    tries = [[new_walker(rng, random_state(rng, target, turn)) for turn in range(n_tries)] for rng in rngs]
+    tries = [
+        [_walker(rng, target, random_state(rng, target, turn)) for turn in range(n_tries)] for rng in rngs
+    ]
     return _contest(target, setting, tries, hurry)
 
 
@@ -83,6 +85,14 @@ def state_at(target: Target, structure: Structure, parameters: Parameters) -> Ch
     return sweep.init(structure, blank, shape)._replace(parameters=padded)
 
 
+def _walker(rng: np.random.Generator, target: Target, state: ChainState) -> Walker:
+    """Covariates begin with no effect."""
+    if target.predictors is None:
+        return new_walker(rng, state)
+    intercepts = np.log(np.maximum(state.parameters.proportions, 1e-6))
+    return new_walker(rng, state, np.outer(intercepts, np.eye(target.predictors.shape[1])[0]))
+
+
 def _explored(target: Target, rngs: list[np.random.Generator]) -> list[list[Walker]]:
     """Where sweeps are dear, the search's cheaper ones, on a sample of the rows, find the rivals."""
     plan = dataclasses.replace(target.plan, chains=len(rngs) * _RIVALS)
@@ -91,7 +101,8 @@ def _explored(target: Target, rngs: list[np.random.Generator]) -> list[list[Walk
         for chain in Explorer(target.rows, plan, target.n_classes).warm_up(target.n_classes)
     ]
     return [
-        [new_walker(rng, state) for state in states[chain :: len(rngs)]] for chain, rng in enumerate(rngs)
+        [_walker(rng, target, state) for state in states[chain :: len(rngs)]]
+        for chain, rng in enumerate(rngs)
     ]
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
+from scipy.special import log_softmax
 
 from cmm_jax.inference.gibbs.latent import draw_latent, log_joint_of_units
 from cmm_jax.inference.gibbs.sweep_data import SweepData
@@ -18,6 +19,7 @@ from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.inference.posterior.quantities import partition_from_leaders
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import MISSING, Parameters
+from cmm_jax.runtime.programs import Program
 from cmm_jax.runtime.threads import in_threads, raise_if_interrupted
 
 
@@ -31,17 +33,20 @@ def score_rows(
     draws: Draws,
     codes: Int[np.ndarray, "rows variables"],
     pointwise: Int[np.ndarray, " pointwise"],
+    predictors: Float[np.ndarray, "rows predictors"] | None = None,
 ) -> RowScores:
     """Each row's posterior class probabilities, and each draw's log-likelihood of the rows `pointwise`."""
     has_gap = (codes == MISSING).any(axis=1)
     data = target.with_rows(codes[has_gap], codes[~has_gap])
-    place = np.argsort(np.argsort(~has_gap, kind="stable"))
+    order = np.argsort(~has_gap, kind="stable")
+    place, predictors = np.argsort(order), None if predictors is None else predictors[order]
     wanted = place[pointwise]
     loglik = np.empty((*draws.leader.shape[:2], len(pointwise)))
     totals = np.zeros((len(loglik), len(codes), target.n_classes))
 
     def score(chain: int, draw: int, *state: Any) -> None:
-        class_probs, row_loglik = jax.device_get(_score(data, *state, target.shape.block_size))
+        own = _with_priors(data, predictors, draws, chain, draw)
+        class_probs, row_loglik = jax.device_get(_score(own, *state, block_size=target.shape.block_size))
         totals[chain] += class_probs
         loglik[chain, draw] = row_loglik[wanted]
 
@@ -50,7 +55,10 @@ def score_rows(
 
 
 def replicate_rows(
-    target: Target, draws: Draws, codes: Int[np.ndarray, "rows variables"]
+    target: Target,
+    draws: Draws,
+    codes: Int[np.ndarray, "rows variables"],
+    predictors: Float[np.ndarray, "rows predictors"] | None = None,
 ) -> Int[np.ndarray, "chains kept rows variables"]:
     """New rows from each kept draw, with gaps where `codes` has them, so that the two can be compared."""
     # A new row is a row with nothing seen, filled in.
@@ -61,7 +69,8 @@ def replicate_rows(
     replicates = np.empty((*keys.shape[:2], *codes.shape), code_type(target.plan.n_levels))
 
     def replicate(chain: int, draw: int, *state: Any) -> None:
-        filled = np.asarray(_fill(keys[chain, draw], blank, *state, target.shape.block_size))
+        own = _with_priors(blank, predictors, draws, chain, draw)
+        filled = np.asarray(_fill(keys[chain, draw], own, *state, block_size=target.shape.block_size))
         replicates[chain, draw] = np.where(codes == MISSING, MISSING, filled[:-1].T)
 
     _for_each_kept(draws, replicate)
@@ -73,6 +82,21 @@ def code_type(n_levels: tuple[int, ...]) -> np.dtype:
     return np.min_scalar_type(-max(n_levels))
 
 
+def _with_priors(
+    data: SweepData,
+    predictors: Float[np.ndarray, "rows predictors"] | None,
+    draws: Draws,
+    chain: int,
+    kept: int,
+) -> SweepData:
+    """A row that lacks a covariate gets the proportions."""
+    if predictors is None or draws.quantities.coefficients is None:
+        return data
+    logits = predictors @ draws.quantities.coefficients[chain, draws.kept[kept]].T
+    logits[np.isnan(predictors[:, 0])] = np.log(draws.parameters.proportions[chain, kept])
+    return data._replace(log_priors=log_softmax(logits, axis=1))
+
+
 def _for_each_kept(draws: Draws, visit: Callable[[int, int, np.ndarray, Parameters], None]) -> None:
     def along(chain: int) -> None:
         for draw, leader in enumerate(draws.leader[chain]):
@@ -82,6 +106,7 @@ def _for_each_kept(draws: Draws, visit: Callable[[int, int, np.ndarray, Paramete
     in_threads(along, range(len(draws.leader)))
 
 
+@Program
 @partial(jax.jit, static_argnames="block_size")
 def _score(data: SweepData, leader: Array, parameters: Parameters, block_size: int) -> tuple[Array, Array]:
     joint = log_joint_of_units(data, partition_from_leaders(leader, block_size), parameters)
@@ -89,6 +114,7 @@ def _score(data: SweepData, leader: Array, parameters: Parameters, block_size: i
     return jnp.exp(joint - loglik[:, None]), loglik
 
 
+@Program
 @partial(jax.jit, static_argnames="block_size")
 def _fill(
     key: UInt32[Array, " 2"], data: SweepData, leader: Array, parameters: Parameters, block_size: int

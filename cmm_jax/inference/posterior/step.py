@@ -19,6 +19,8 @@ from cmm_jax.inference.gibbs.sweep import ChainState, draw_model
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.inference.posterior.jumps import Atlas, Landmark, log_proposal, with_blocks_of
+from cmm_jax.inference.posterior.membership import Coefficients, draw_coefficients, log_class_priors
+from cmm_jax.model.priors import log_prior_classes
 from cmm_jax.model.structure import Parameters
 
 
@@ -39,13 +41,15 @@ class Replica(NamedTuple):
     n_accepted: Int[Array | np.ndarray, ""]  # block moves, in the last sweep
     n_jumps: Int[Array | np.ndarray, ""]  # accepted so far
     log_ratios: Float[Array | np.ndarray, " 2"]  # of posterior to proposal, here and there, at the last jump
+    coefficients: Coefficients | None = None
 
     def landmark(self) -> Landmark:
         return Landmark(self.state.partition, self.state.latent, self.score)
 
 
-def new_replica(state: ChainState) -> Replica:
-    return Replica(state, np.zeros(()), np.zeros((), np.int32), np.zeros((), np.int32), np.zeros(2))
+def new_replica(state: ChainState, coefficients: Coefficients | None = None) -> Replica:
+    none = np.zeros((), np.int32)
+    return Replica(state, np.zeros(()), none, none, np.zeros(2), coefficients)
 
 
 def step(
@@ -55,9 +59,11 @@ def step(
     shape: SweepShape,
     power: Float[Array, ""] | None = None,
 ) -> Replica:
-    """With a `power` there must be no atlas."""
+    """With a `power` or covariates there must be no atlas."""
     replica, (data, rules, exchanges, atlas) = jax.tree.map(jnp.asarray, (replica, setting))
     choice_key, key = jax.random.split(key)
+    if data.predictors is not None and replica.coefficients is not None:
+        data = data._replace(log_priors=log_class_priors(data.predictors, replica.coefficients))
 
     def own_classes(key: PRNGKeyArray, now: Replica) -> Landmark:
         latent = draw_latent(key, data, now.state.partition, _tempered(now.state.parameters, power))
@@ -78,7 +84,8 @@ def step(
 
     if atlas is None:
         latent_key, *keys = jax.random.split(key, 4)
-        return draw_given(keys, own_classes(latent_key, replica), rules, replica)
+        drawn = draw_given(keys, own_classes(latent_key, replica), rules, replica)
+        return _with_new_coefficients(choice_key, drawn, data)
 
     uniforms = jax.random.uniform(choice_key, (3,))
 
@@ -107,6 +114,25 @@ def step(
     # From blocks that no landmark has, the way back has probability 0.
     useful = with_blocks_of(atlas, replica.state.partition).any() | (atlas.share == 1)
     return jax.lax.fori_loop(1 - (useful & (uniforms[0] < atlas.share)).astype(int), 2, turn, replica)
+
+
+def _with_new_coefficients(key: PRNGKeyArray, replica: Replica, data: SweepData) -> Replica:
+    """The logit takes the place of the Dirichlet, in the proportions and in the score."""
+    if data.predictors is None or replica.coefficients is None:
+        return replica
+    state, weights = replica.state, jnp.asarray(data.ticks * data.tick)
+    coefficients = draw_coefficients(
+        key, replica.coefficients, data.predictors, state.latent.classes, weights
+    )
+    log_priors = log_class_priors(data.predictors, coefficients)
+    counts = jax.nn.one_hot(state.latent.classes, len(coefficients)) * weights[:, None]
+    dirichlet = log_prior_classes(counts.sum(axis=0), len(coefficients))
+    parameters = state.parameters._replace(proportions=weights @ jnp.exp(log_priors) / weights.sum())
+    return replica._replace(
+        state=state._replace(parameters=parameters),
+        score=replica.score - dirichlet + jnp.sum(counts * log_priors),
+        coefficients=coefficients,
+    )
 
 
 def log_likelihood(

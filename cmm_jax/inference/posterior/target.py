@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
+from cmm_jax.errors import CmmError
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
 from cmm_jax.inference.plan import Plan, Stream, capped_modes
+from cmm_jax.inference.posterior.membership import whitening
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.devices import share
@@ -30,11 +32,23 @@ class Target:
     exact_evidence: bool = False
     fitted: Parameters | None = None
     class_slots: int | None = None  # more than `n_classes` lets several targets share a compilation
+    predictors: Float[np.ndarray, "rows predictors"] | None = None  # of membership, in the user's units
 
     @cached_property
     def data(self) -> SweepData:
         """One unit a row, however many: rows that shared a unit would share a class."""
-        return share(prepare(self.rows, self.plan.n_levels))
+        whitened = None if self.predictors is None else self.predictors @ self.whitening
+        return share(prepare(self.rows, self.plan.n_levels, predictors=whitened))
+
+    @cached_property
+    def whitening(self) -> Float[np.ndarray, "predictors predictors"]:
+        assert self.predictors is not None
+        if (matrix := whitening(self.predictors, self.rows.weights)) is None:
+            raise CmmError(
+                "In these rows the covariates' terms are constant or collinear, as when a level is absent. "
+                "Give `covariates` again, with terms that these rows tell apart."
+            )
+        return matrix
 
     @cached_property
     def shape(self) -> SweepShape:
@@ -95,4 +109,4 @@ class Target:
         gappy, complete = (
             pad_to(codes.T.astype(np.int16), (slots, len(codes))) for codes in (gappy, complete)
         )
-        return share(self.data._replace(gappy=gappy, complete=complete))
+        return share(self.data._replace(gappy=gappy, complete=complete, predictors=None))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from cmm_jax.inference.gibbs.sweep import ChainState
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.posterior.membership import Coefficients
 from cmm_jax.inference.posterior.step import Replica, Setting, new_replica, step
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import map_chains
@@ -39,15 +40,19 @@ class Sighting(NamedTuple):
     n_accepted: Int[Array | np.ndarray, " *steps"]
     n_jumps: Int[Array | np.ndarray, " *steps"]
     log_ratios: Float[Array | np.ndarray, "*steps 2"]
+    coefficients: Float[Array | np.ndarray, "*steps classes predictors"] | None = None
 
 
-def new_walker(rng: np.random.Generator, state: ChainState) -> Walker:
-    return Walker(rng.integers(1 << 32, size=2, dtype=np.uint32), np.zeros((), np.int64), new_replica(state))
+def new_walker(
+    rng: np.random.Generator, state: ChainState, coefficients: Coefficients | None = None
+) -> Walker:
+    key = rng.integers(1 << 32, size=2, dtype=np.uint32)
+    return Walker(key, np.zeros((), np.int64), new_replica(state, coefficients))
 
 
 def sighting_of(replica: Replica) -> Sighting:
     state, score, *tallies = replica
-    return Sighting(score, state.partition.leader, state.parameters, state.n_modes, *tallies)
+    return Sighting._make([score, state.partition.leader, state.parameters, state.n_modes, *tallies])
 
 
 def advance(

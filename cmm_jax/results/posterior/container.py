@@ -12,6 +12,7 @@ from jaxtyping import Int
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import Encoded
+from cmm_jax.data.study.reading import Background
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
@@ -24,12 +25,18 @@ _DRAW = ("chain", "draw")
 
 
 def to_container(
-    encoded: Encoded, target: Target, draws: Draws, *, by_row: bool, attrs: Mapping[str, Any]
+    encoded: Encoded,
+    background: Background,
+    target: Target,
+    draws: Draws,
+    *,
+    by_row: bool,
+    attrs: Mapping[str, Any],
 ) -> Any:
     """`by_row` asks for the groups that grow as draws times rows, and needs whole weights."""
     codebook, (n_chains, n_draws) = encoded.codebook, draws.score.shape
     source = _table_rows(encoded, repeated=by_row)
-    scores = score_rows(target, draws, encoded.codes, source if by_row else source[:0])
+    scores = score_rows(target, draws, encoded.codes, source if by_row else source[:0], background.predictors)
     observed = encoded.codes[source].astype(code_type(codebook.n_levels))
     groups: dict[str, Group] = {
         "posterior": _posterior(draws),
@@ -59,12 +66,19 @@ def to_container(
     if target.plan.blocks is not None and draws.cell_probs is not None:
         groups["posterior"]["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
         coords["cell"] = _cell_names(codebook, target.plan.blocks)
+    if background.covariates is not None:
+        groups["posterior"]["coefficients"] = (
+            (*_DRAW, "class", "term"),
+            np.asarray(draws.quantities.coefficients),
+        )
+        coords["term"] = list(background.covariates.names)
     datasets = {
         name: _dataset(group, coords | {"draw": np.arange(n_draws)}) for name, group in groups.items()
     }
     if by_row:
         kept = coords | {"draw": draws.kept}
-        replicates = replicate_rows(target, draws, observed)
+        predictors = None if background.predictors is None else background.predictors[source]
+        replicates = replicate_rows(target, draws, observed, predictors)
         datasets["log_likelihood"] = _dataset({"answers": ((*_DRAW, "row"), scores.loglik)}, kept)
         datasets["posterior_predictive"] = _dataset({"answers": ((*_DRAW, "row", "item"), replicates)}, kept)
     datasets["posterior"].attrs.update(attrs, inference_library="cmm_jax")
@@ -87,7 +101,7 @@ def codebook_of(idata: Any) -> Codebook:
 
 
 def _posterior(draws: Draws) -> Group:
-    proportions, level_probs, block, n_modes = map(np.asarray, draws.quantities)
+    proportions, level_probs, block, n_modes = map(np.asarray, draws.quantities[:4])
     return {
         "proportions": ((*_DRAW, "class"), proportions),
         "level_probs": ((*_DRAW, "class", "level"), level_probs),

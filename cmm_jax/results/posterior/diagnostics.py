@@ -13,7 +13,7 @@ from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.results.posterior.summaries import sharing
 
 # Among dozens of level probabilities, some pass 1.01 by chance in chains that mix well.
-MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02}
+MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02, "coefficients": 1.01}
 MIN_ESS = 400
 MAX_BLOCK_DISAGREEMENT = 0.5
 _SETTLED_RHAT, _SETTLED_BLOCKS = 1.01, 0.25
@@ -31,9 +31,11 @@ def has_converged(draws: Draws, least_ess: float) -> bool:
 
     if draws.score.shape[1] < _LEAST_DRAWS:
         return False
-    proportions, level_probs, block, _ = draws.quantities
+    proportions, level_probs, block, _, coefficients = draws.quantities
     dims = ("chain", "draw", "class", "level")
     posterior = xarray.Dataset({"proportions": (dims[:3], proportions), "level_probs": (dims, level_probs)})
+    if coefficients is not None:
+        posterior["coefficients"] = ((*dims[:3], "term"), coefficients)
     if (_by_quantity(posterior, "ess") < least_ess).any():
         return False
     if len(block) == 1:
@@ -84,13 +86,13 @@ def _what_holds(failing: pd.Series, blocks_differ: bool) -> str:
 
 
 def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
-    """An ArviZ diagnostic of each proportion and level probability, by its variable and its name in words."""
+    """An ArviZ diagnostic of each quantity that is watched, by its variable and its name in words."""
     import arviz
     import xarray
 
-    draws = xarray.Dataset({name: posterior[name] for name in MAX_RHAT})
+    draws = xarray.Dataset({name: posterior[name] for name in MAX_RHAT if name in posterior})
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # one class has a constant proportion
+        warnings.simplefilter("ignore", RuntimeWarning)  # for the constants: class 0's coefficients, say
         found = getattr(arviz, diagnostic)(draws)
     values = {
         ("level_probs", f"the probability of {level} in class {number}"): value
@@ -100,6 +102,12 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
         values |= {
             ("proportions", f"the proportion of class {number}"): value
             for number, value in found["proportions"].to_series().items()
+        }
+    if "coefficients" in found:
+        values |= {
+            ("coefficients", f"the coefficient of {term} in class {number}"): value
+            for (number, term), value in found["coefficients"].to_series().items()
+            if number
         }
     return pd.Series(values)
 

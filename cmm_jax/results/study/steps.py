@@ -47,7 +47,9 @@ def first_step(
     own, other = sample, None
     if (fault := mismatch(record, estimate, sample)) is not None:
         if record.training is None or record.sampling is not None:
-            reason = "A loaded model holds no rows, so" if record.sampling is None else "Under a survey design"
+            reason = (
+                "A loaded model holds no rows, so" if record.sampling is None else "Under a survey design"
+            )
             raise CmmError(f"{reason} the standard errors need {fault}")
         own, other = read_sample(record, None, None, "error"), read_sample(record, frame, weights, "error")
         notes.append("These are not the fitted rows and weights. The classes and their errors are the fit's.")

@@ -1,0 +1,74 @@
+"""Class membership as a multinomial logit, whose coefficients are drawn given the classes.
+
+Chains work on predictors that are centred and whitened, with a vector of coefficients for every class. So the
+prior depends on no unit, reference level or reference class.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+PRIOR_SD = 2.5  # of the log odds between two classes: at the mean, and for one deviation in any direction
+_VARIANCE = PRIOR_SD**2 / 2
+_LEAPS = 10
+_STEP_RANGE = (0.15, 1.2)  # in deviations; drawn afresh each time, which needs no tuning
+_COLLINEAR = 1e-7
+
+Coefficients = Float[Array | np.ndarray, "classes predictors"]
+Predictors = Float[Array | np.ndarray, "units predictors"]
+
+
+def whitening(
+    predictors: Float[np.ndarray, "rows predictors"], weights: Float[np.ndarray, " rows"]
+) -> Float[np.ndarray, "predictors predictors"] | None:
+    """What the predictors are multiplied by, or None if they are collinear. The first is 1, and stays so."""
+    triangle = np.asarray(np.linalg.qr(predictors * np.sqrt(weights / weights.sum())[:, None], mode="r"))
+    pivots = np.diag(triangle)
+    if (
+        len(pivots) < predictors.shape[1]
+        or (abs(pivots) <= _COLLINEAR * abs(triangle[1:]).max(0, initial=0)).any()
+    ):
+        return None
+    return np.linalg.inv(triangle * np.sign(pivots)[:, None])
+
+
+def log_class_priors(predictors: Predictors, coefficients: Coefficients) -> Float[Array, "units classes"]:
+    return jax.nn.log_softmax(jnp.asarray(predictors) @ coefficients.T)
+
+
+def draw_coefficients(
+    key: PRNGKeyArray,
+    coefficients: Coefficients,
+    predictors: Predictors,
+    classes: Int[Array | np.ndarray, " units"],
+    weights: Float[Array | np.ndarray, " units"],
+) -> Float[Array, "classes predictors"]:
+    """One Hamiltonian step, and an exact draw of the classes' common part, which no row sees."""
+    step_key, momentum_key, accept_key, shift_key = jax.random.split(key, 4)
+    counts = jax.nn.one_hot(classes, len(coefficients)) * weights[:, None]
+    sizes = counts.sum(axis=0)
+    # The step may depend on the classes, which are given, but not on the coefficients.
+    deviation = (sizes * (1 - sizes / sizes.sum()) + 1 / _VARIANCE)[:, None] ** -0.5
+    least, most = np.log(_STEP_RANGE)
+    step = jnp.exp(jax.random.uniform(step_key, minval=least, maxval=most)) * deviation
+
+    @jax.value_and_grad
+    def log_density(place: Array) -> Array:
+        return jnp.sum(counts * log_class_priors(predictors, place)) - jnp.sum(place**2) / (2 * _VARIANCE)
+
+    def leap(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        place, momentum = state
+        value, gradient = log_density(place)
+        momentum += share * step * gradient
+        return (place + step * momentum, momentum), (place, value)
+
+    momentum = jax.random.normal(momentum_key, coefficients.shape)
+    shares = jnp.array([0.5, *[1.0] * (_LEAPS - 1), 0.5])
+    (_, last_momentum), (places, values) = jax.lax.scan(leap, (jnp.asarray(coefficients), momentum), shares)
+    gain = values[-1] - values[0] + (jnp.sum(momentum**2) - jnp.sum(last_momentum**2)) / 2
+    moved = jnp.where(jnp.log(jax.random.uniform(accept_key)) < gain, places[-1], places[0])
+    common = jax.random.normal(shift_key, moved.shape[1:]) * (_VARIANCE / len(moved)) ** 0.5
+    return moved - moved.mean(axis=0) + common
