@@ -8,7 +8,7 @@ import platform
 import time
 from importlib import metadata
 
-from benchmarks import comodes, covariates, latent_class, samplers, scale, wait
+from benchmarks import comodes, covariates, gaps, latent_class, samplers, scale, wait
 from benchmarks.measure import Unavailable
 from cmm_jax.runtime.threads import n_cores
 
@@ -17,10 +17,11 @@ PARTS = {
     "whole-fit": latent_class.whole_fit,
     "covariates": covariates.joint_fit,
     "search": comodes.search,
+    "start-up": wait.start_up,
     "wait": wait.command,
     "nuts": samplers.against_nuts,
     "evidence": samplers.evidence,
-    "gaps": samplers.gaps,
+    "gaps": gaps.cost,
     "mixing": samplers.mixing,
     "growth": scale.growth,
     "million": scale.million,
@@ -37,6 +38,7 @@ def main() -> None:
         parser.error(f"no part is named {', '.join(unknown)}; the parts are {', '.join(PARTS)}")
     if not options.quick:
         os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # or no process would be cold
+    os.environ["CMM_CACHE"] = "off"  # a part that times the cache names a folder of its own
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("cmm_jax", "jax", "numpy"))
     print(f"{versions}, Python {platform.python_version()}, {n_cores()} cores, {platform.machine()}")
     for name in options.parts or PARTS:

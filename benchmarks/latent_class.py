@@ -34,8 +34,8 @@ def iteration(quick: bool) -> Iterator[Figure]:
     yield Figure(f"cmm_jax, with compiling spread over {_OUR_STEPS[1]} iterations", 1000 * cold, "ms")
     peers = (
         ("StepMix", "stepmix", _stepmix_steps, 40),
-        ("StepMix, given one-hot rows", "stepmix", partial(_stepmix_steps, one_hot=True), None),
-        ("polca", "pypolca", _polca_steps, 20),
+        ("StepMix, given one-hot rows", "stepmix", partial(_stepmix_steps, one_hot=True), 25),
+        ("polca", "pypolca", _polca_steps, 40),
     )
     for name, module, steps, target in peers:
         require_peer(module)

@@ -14,7 +14,7 @@ import pandas as pd
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
 from benchmarks.sweeps import step_cost
-from benchmarks.tables import N_CLASSES, public_path, simulate
+from benchmarks.tables import public_path
 from validation.datasets import DATA_SETS
 
 _MIXING_CASES = (("acute", 3), ("seabirds", 3), ("votes", 2))
@@ -52,16 +52,6 @@ def evidence(quick: bool) -> Iterator[Figure]:
         yield Figure(name, 1000 * costs[name].warm, "ms")
         yield Figure(f"{name}, compiling", costs[name].compiling, "s")
     yield Figure("exact / approximate", costs["exact"].warm / costs["approximate"].warm, "times", at_most=3)
-
-
-def gaps(quick: bool) -> Iterator[Figure]:
-    """one exact sweep of one chain: 5,000 rows of 20 variables in 5 classes, complete and with 20% gaps"""
-    table, costs = pd.DataFrame(simulate(200 if quick else 5000, 20, paired=True)), {}
-    hidden = np.random.default_rng(1).random(table.shape) < 0.2
-    for name, rows in (("complete", table), ("with gaps", table.mask(hidden))):
-        costs[name] = in_fresh_process(step_cost, rows, N_CLASSES, "exact", 4 if quick else 32).warm
-        yield Figure(name, 1000 * costs[name], "ms")
-    yield Figure("with gaps / complete", costs["with gaps"] / costs["complete"], "times", at_most=2)
 
 
 def mixing(quick: bool) -> Iterator[Figure]:

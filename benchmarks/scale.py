@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 import cmm_jax as cmm
 from benchmarks.measure import Figure, in_fresh_process, peak_gigabytes, timed
 from benchmarks.sweeps import sweep_cost
@@ -30,7 +32,7 @@ def growth(quick: bool) -> Iterator[Figure]:
 
 
 def million(quick: bool) -> Iterator[Figure]:
-    """a default fit of 1,000,000 rows and 50 variables with 5 classes, compiling included"""
+    """a default fit of 1,000,000 rows and 50 variables with 10% gaps and 5 classes, compiling included"""
     n_rows, n_variables = (2000, 10) if quick else (1_000_000, 50)
     found, seconds, peak = in_fresh_process(_fit_simulated, n_rows, n_variables)
     yield Figure("time", seconds, "s")
@@ -49,7 +51,10 @@ def dna(quick: bool) -> Iterator[Figure]:
 
 def _fit_simulated(n_rows: int, n_variables: int) -> tuple[int, float, float]:
     codes = simulate(n_rows, n_variables, paired=True)
-    fit, seconds = timed(lambda: cmm.fit(codes, N_CLASSES, progress=False))
+    rng = np.random.default_rng(1)
+    for column in codes.T:
+        column[rng.random(n_rows) < 0.1] = -1
+    fit, seconds = timed(lambda: cmm.fit(codes, N_CLASSES, missing=[-1], progress=False))
     found = sum(tuple(map(str, pair)) in fit.blocks for pair in pairs(n_variables))
     return found, seconds, peak_gigabytes()
 

@@ -1,4 +1,4 @@
-"""The wait at the command line."""
+"""The wait in a new process."""
 
 from __future__ import annotations
 
@@ -6,12 +6,41 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 
 from benchmarks.measure import Figure, first_and_warm, timed
 from benchmarks.tables import public_path
+from validation.datasets import DATA_SETS
 
 _HEAVY = {"arviz", "numpyro", "matplotlib"}
+_TWO_FITS = """
+import sys, time, cmm_jax
+table, ends = cmm_jax.read_table(sys.argv[1]), []
+for _ in range(2):
+    cmm_jax.fit(table, range(1, 4), exclude=sys.argv[2:], progress=False)
+    ends.append(time.time())
+print(*ends, file=sys.stderr)
+"""
+
+
+def start_up(quick: bool) -> Iterator[Figure]:
+    """what a Python process pays beyond its work, from its launch to a fit over 1 to 3 classes"""
+    with tempfile.TemporaryDirectory() as cache:
+        first = _start_up("votes", cache)
+        yield Figure("first process, votes", first, "s")
+        for name in ("seabirds", "carcinoma")[: 1 if quick else None]:
+            later = _start_up(name, cache)
+            yield Figure(f"later process, {name}", later, "s", at_most=2)
+            yield Figure(f"later process, {name} / first", later / first, "times", at_most=0.25)
+    yield Figure("importing JAX and pandas alone", timed(lambda: _python("-c", "import jax, pandas"))[1], "s")
+
+
+def _start_up(name: str, cache: str) -> float:
+    """The work is the time of the same fit again."""
+    arguments, launched = (str(public_path(name)), *DATA_SETS[name].left_out), time.time()
+    first, second = map(float, _python("-W", "ignore", "-c", _TWO_FITS, *arguments, CMM_CACHE=cache).split())
+    return first - launched - (second - first)
 
 
 def command(quick: bool) -> Iterator[Figure]:
