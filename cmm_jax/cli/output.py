@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import sys
 from collections.abc import Iterator
-from typing import TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from cmm_jax.errors import CmmError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @contextlib.contextmanager
@@ -24,3 +28,9 @@ def standard_output() -> Iterator[TextIO]:
         if isinstance(error, BrokenPipeError):
             raise
         raise CmmError(f"Cannot write to standard output: {error.strerror or error}.") from error
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no NaN and no infinity, so these become null."""
+    finite = frame.replace([math.inf, -math.inf], math.nan)
+    return finite.astype(object).where(finite.notna(), None).to_dict("records")

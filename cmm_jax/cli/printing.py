@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import cmm_jax as cmm
+from cmm_jax.cli.output import records
 from cmm_jax.results.study.second_steps import SecondSteps
 from cmm_jax.results.text.document import Section, as_text
 
@@ -101,9 +101,3 @@ def _intervals(idata: Any, name: str) -> pd.DataFrame:
     }
     table = pd.DataFrame({column: values.to_series() for column, values in columns.items()}).reset_index()
     return table[table["class"] > 0] if name == "coefficients" else table
-
-
-def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    """JSON has no NaN and no infinity, so these become null."""
-    finite = frame.replace([np.inf, -np.inf], np.nan)
-    return finite.astype(object).where(finite.notna(), None).to_dict("records")

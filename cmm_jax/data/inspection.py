@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ import pandas as pd
 from cmm_jax.data.encode import Reading, encode_table, read_columns
 from cmm_jax.data.frames import column_names, find_column, is_column_name
 from cmm_jax.data.labels import MISSING, listing
-from cmm_jax.data.survey.doubts import as_flags, as_keywords, merged
+from cmm_jax.data.study.design import is_sampling, sampling_weights_notice
+from cmm_jax.data.survey.doubts import Doubt, as_flags, as_keywords, merged
 
 _WIDEST_NAME = 40
 
@@ -59,8 +61,10 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
         `n_missing` and `question`; `doubts`, as sentences; `can_fit`; `options`, the given keywords with
         the suggested ones; and `flags`, the suggestions for the command.
     """
-    signature(encode_table).bind(table, **table_options)
-    reading = read_columns(table, table_options)
+    coding = {name: value for name, value in table_options.items() if name != "weight_type"}
+    signature(encode_table).bind(table, **coding)
+    reading = read_columns(table, coding)
+    reading.doubts.extend(_weight_doubts(reading, table_options.get("weight_type")))
     suggested: dict[str, Any] = {}
     for doubt in reading.doubts:
         suggested |= merged(suggested, doubt.options)
@@ -75,6 +79,16 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
         options=table_options | merged(table_options, suggested),
         flags=as_flags(suggested),
     )
+
+
+def _weight_doubts(reading: Reading, weight_type: Any) -> list[Doubt]:
+    varying = [column for column in reading.coded if len(column.variable.levels) > 1]
+    if is_sampling(weight_type, None, None) or weight_type is not None or not varying:
+        return []
+    codes = np.column_stack([column.codes for column in varying])
+    n_patterns = math.prod(len(column.variable.levels) for column in varying)
+    notices = sampling_weights_notice(codes, reading.weights, n_patterns)
+    return [Doubt(text, {"weight_type": "sampling"}) for text in notices]
 
 
 def _rows(reading: Reading, given: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:

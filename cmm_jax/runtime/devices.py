@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import UInt8
 
 from cmm_jax.runtime.programs import stored
-from cmm_jax.runtime.threads import in_threads, jit_for_one_core
+from cmm_jax.runtime.threads import in_threads, jit_for_one_core, one_core_options
 
 _AXIS = "chains"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -117,7 +117,8 @@ def _fit_to_memory(
 
 
 def _compile(program: Any, *arguments: Any) -> jax.stages.Compiled:
-    return program.lower(*arguments).compile()
+    """With the options of a single device, since other emitters round differently."""
+    return program.lower(*arguments).compile(one_core_options(small_operations=True))
 
 
 def _describe(arrays: Any, spec: PartitionSpec, *leading: int) -> Any:

@@ -32,16 +32,18 @@ def jit_for_one_core(
     *,
     small_operations: bool = False,
 ) -> Callable[..., Result]:
-    """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits.
-
-    A program of many `small_operations` compiles in half the time with XLA's older emitters, if it has them.
-    """
-    on_cpu = jax.default_backend() == "cpu"
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if on_cpu and small_operations and _has_older_emitters():
-        options |= _OLDER_EMITTERS
-    jitted = jax.jit(function, static_argnums=static_argnums, compiler_options=options if on_cpu else None)
+    """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits."""
+    options = one_core_options(small_operations=small_operations)
+    jitted = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
     return Program(jitted, 0 if static_argnums is None else 1)
+
+
+def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
+    """A program of many `small_operations` compiles in half the time with XLA's older emitters, if any."""
+    if jax.default_backend() != "cpu":
+        return None
+    older = _OLDER_EMITTERS if small_operations and _has_older_emitters() else {}
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | older
 
 
 @cache

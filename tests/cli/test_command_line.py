@@ -135,7 +135,7 @@ def test_no_flag_is_lost_on_its_way_to_the_library(command):
     takers = (getattr(cmm, command.replace("-", "_")), cmm.read_table, encode_table)
     known = {name for function in takers for name in inspect.signature(function).parameters}
     own = {"help", "file", "example", "out", "keep", "overwrite", "json", "missing_in"}
-    own |= {"regress", "outcomes"} if command == "fit" else set()
+    own |= {"regress", "outcomes"} if command == "fit" else {"weight_type"}  # one of **table_options
     own -= {"keep"} if command == "marginal-likelihood" else set()
     subparser = build_parser()._subparsers._group_actions[0].choices[command]
     assert {action.dest for action in subparser._actions} - known == own

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from study_example import DESIGN, PLAIN, example, quiet_fit
 
-import cmm_jax as cmm
 from cmm_jax.cli import main, values
 from cmm_jax.cli.batch.config import read_config
 
@@ -43,7 +42,7 @@ def test_the_flags_give_the_librarys_tables_and_predict_reads_the_covariates(cap
     )
 
 
-def test_a_config_takes_the_design_in_either_section(tmp_path):
+def test_a_config_takes_the_design_in_either_section(tmp_path, capsys):
     (tmp_path / "run.toml").write_text(
         '[data]\nfile = "study.csv"\nweights = "w"\nstrata = "stratum"\nexclude = ["x"]\n'
         '[fit]\nn_classes = 2\nblocks = "independent"\nn_modes = "all"\ncovariates = ["region"]\n'
@@ -57,11 +56,24 @@ def test_a_config_takes_the_design_in_either_section(tmp_path):
     ]
     assert config.steps == {"outcomes": ["y", "vote"]}
     (tmp_path / "run.toml").write_text(
-        '[data]\nexample = true\nstrata = "s"\n[sample]\n[output]\nfolder = "out"\n'
+        '[data]\nexample = true\nstrata = "s"\n[sample]\nn_classes = 2\n[output]\nfolder = "out"\n'
     )
-    with pytest.raises(cmm.CmmError, match=r"`strata` is for \[fit\] only"):
-        read_config("run.toml")
+    assert main(["run", "run.toml"]) == 2
+    assert "not valid under a survey design" in capsys.readouterr().err
 
 
 def test_a_comma_within_a_term_makes_no_list():
     assert values.formula("poly(age, 2) + sex") == "poly(age, 2) + sex"
+
+
+def test_inspect_doubts_weights_until_their_type_is_declared(tmp_path, capsys):
+    pd.DataFrame({"a": list("xyxy"), "b": list("xxyy"), "w": [902.1, 76.3, 5.5, 81.0]}).to_csv(
+        tmp_path / "weighted.csv", index=False
+    )
+    command = ["inspect", str(tmp_path / "weighted.csv"), "--weights", "w", "--json"]
+    assert main(command) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert "look like sampling weights" in found["doubts"][0]
+    assert main([*command, *found["flags"].split()]) == 0
+    settled = json.loads(capsys.readouterr().out)
+    assert (settled["doubts"], settled["options"]) == ([], {"weights": "w", "weight_type": "sampling"})

@@ -2,7 +2,7 @@
 
 The tests run a few samples. The figures in docs/results.md come from running this file:
 
-    python tests/results/calibration.py
+    python tests/support/calibration.py
 """
 
 import numpy as np

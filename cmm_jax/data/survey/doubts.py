@@ -64,5 +64,5 @@ def _flags(name: str, value: Any) -> Iterator[str]:
 
 
 def _items(values: Iterable[Any]) -> str:
-    texts = map(str, values)
+    texts = map(str, [values] if isinstance(values, str) else values)
     return ",".join('"{}"'.format(t.replace('"', '""')) if set(t) & set(',"\n') else t for t in texts)
