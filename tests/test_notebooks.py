@@ -46,6 +46,7 @@ def test_a_notebook_is_stored_after_one_clean_run(path):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 @each_notebook
 def test_a_notebook_runs_in_quick_mode(path, request, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)

@@ -30,6 +30,7 @@ def run_nuts(function, model, *arguments, draws):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_nuts_and_the_gibbs_kernel_agree(model, clear_table, clear_fit, x64):
     nuts = run_nuts(model, model, model.encode(clear_table), draws=1500)
     kernel = CollapsedGibbs(clear_table, model=clear_fit)
@@ -90,6 +91,7 @@ def test_svi_finds_the_posterior_and_predictive_draws_rows(model, clear_table, c
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_sequential_and_parallel_chains_give_the_same_draws():
     script = """
 import jax, numpy as np, numpyro, cmm_jax

@@ -10,6 +10,7 @@ from scipy import stats
 
 from cmm_jax.errors import CmmError
 from cmm_jax.results import prediction
+from cmm_jax.runtime import programs
 
 NAMES = list("abcde")
 
@@ -67,12 +68,13 @@ def test_a_row_that_the_maximum_rules_out_is_still_predicted():
 
 
 def test_chunks_and_row_counts_change_nothing_and_compile_little(survey, survey_fit, monkeypatch):
+    monkeypatch.setattr(programs, "_jax_keeps_them", lambda: True)
     whole, filled = survey_fit.predict_proba(survey), survey_fit.impute(survey)
-    compiled = prediction._log_joint._cache_size()
+    compiled = prediction._log_joint._jitted._cache_size()
     for candidate in survey_fit.candidates.values():
         for n_rows in (1, 7, 150):
             candidate.predict(survey.iloc[:n_rows])
-    assert prediction._log_joint._cache_size() == compiled
+    assert prediction._log_joint._jitted._cache_size() == compiled > 0
     np.testing.assert_allclose(survey_fit.predict_proba(pd.concat([survey] * 8)), np.tile(whole, (8, 1)))
     monkeypatch.setattr(prediction, "_CHUNK_ENTRIES", 64)
     assert_frame_equal(survey_fit.predict_proba(survey), whole)

@@ -28,7 +28,7 @@ from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, stack, walk
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import Structure
-from cmm_jax.runtime import devices
+from cmm_jax.runtime import devices, programs
 
 ENCODED = encode_table(tiny_table())
 ROWS = merge_equal_rows(ENCODED.codes, ENCODED.weights)
@@ -53,12 +53,13 @@ def host_calls(function, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
-def test_the_sweep_and_em_compile_once_over_a_range_of_classes():
+def test_the_sweep_and_em_compile_once_over_a_range_of_classes(monkeypatch):
     def note(event, _, fun_name=None, **__):
         if event.endswith("backend_compile_duration"):
             compiled.append(fun_name)
 
     compiled = []
+    monkeypatch.setattr(programs, "_jax_keeps_them", lambda: True)
     jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(note)
     try:

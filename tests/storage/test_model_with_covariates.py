@@ -1,6 +1,7 @@
 """Covariates and designs in the model file. model_version_2.json is kept for good, and never rewritten."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +26,23 @@ ROWS = pd.DataFrame(
 )
 
 
+def extended_bic(fit):
+    """As docs/model.md defines it, for binary items."""
+    cells = [2 ** len(block) for block in fit.blocks]
+    return fit.bic + 2 * sum(
+        0.6 * math.log(math.comb(m, n_modes)) + 0.75 * math.log(m - 1)
+        for of_class in fit.n_modes
+        for m, n_modes in zip(cells, of_class, strict=True)
+        if n_modes < m - 1
+    )
+
+
 def test_a_file_of_version_2_opens_with_its_solutions_and_covariates():
     fit = cmm.load(KEPT)
     np.testing.assert_allclose(fit.predict_proba(ROWS)[0], [0.7390763551201696, 0.891797807133952])
     np.testing.assert_allclose(fit.coefficients["se"], [0.41388438, 0.25218797, 0.45558501, 0.44299580])
-    np.testing.assert_allclose(fit.solutions["ebic"], [2335.850545, 2348.976096, 2362.579622])
+    np.testing.assert_allclose(fit.solutions["ebic"], [extended_bic(fit.solution(i)) for i in range(3)])
+    np.testing.assert_allclose(fit.solutions["ebic"], [2331.868127, 2346.080513, 2361.492788])
     assert fit.solution(2).coefficients["term"].tolist() == fit.coefficients["term"].tolist()
     assert "10 strata, 79 clusters" in fit.summary()
     with pytest.warns(cmm.CmmWarning, match="lack a covariate"):

@@ -151,7 +151,8 @@ def test_checks_want_the_fitted_table_and_find_its_weights(survey):
     encoded = encode_table(table, exclude="town", weights="count")
     fit = Fit(assemble(encoded, [outcome_of(encoded, 2, BLOCKS, N_MODES, 4)], settings={"weights": "count"}))
     assert_frame_equal(fit.goodness_of_fit(table[::-1]), fit.goodness_of_fit())
-    for other in (survey, table.assign(a="yes")):
+    assert_frame_equal(fit.goodness_of_fit(survey), fit.goodness_of_fit())  # its own rows, so its own weights
+    for other in (survey[::-1], table.assign(a="yes")):
         with pytest.raises(CmmError, match="was fitted to"):
             fit.goodness_of_fit(other)
     with pytest.raises(CmmError, match="goes with `table`"):
