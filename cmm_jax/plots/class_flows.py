@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.search.agreement import cross_counts
 from cmm_jax.plots.parts import canvas, choice, shown_rows
@@ -30,6 +31,7 @@ def solutions(
     other = main_rival(fit._candidate, fit.total_weight) if other is None else other
     if other is None:
         raise CmmError("The search found one clustering only, so there is no other to compare it with.")
+    other = whole_number(other, "other", 0)
     rival, rows = fit.solution(other), shown_rows.all_rows(fit, table, weights)
     left, right = (shown_rows.class_probs(one, rows.codes).argmax(axis=1) for one in (fit, rival))
     counts = cross_counts(left, right[None], rows.weights, fit.n_classes)[0]
