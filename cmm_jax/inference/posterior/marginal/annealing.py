@@ -49,7 +49,9 @@ def anneal(
     down, up = -totals[0], totals[1]
     # Normal totals would have the gap between their means as their variance. A gap beyond that is a sign
     # of a change of phase, which may hold up one way more than the other.
-    gap, variance = down.mean() - up.mean(), totals.var(axis=1, ddof=1).mean()
+    variance = totals.var(axis=1, ddof=1).mean()
+    # Where the lag is small the gap is mostly noise, so only what exceeds two standard errors counts.
+    gap = down.mean() - up.mean() - 2 * np.sqrt(2 * variance / len(walkers))
     error = np.hypot(np.sqrt(max(gap, variance) / totals.size), max(0.0, gap - 2 * variance) / 4)
     return float((down.mean() + up.mean()) / 2 + _log_constant_at_zero(target)), float(error)
 
