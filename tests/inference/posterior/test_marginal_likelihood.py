@@ -117,12 +117,13 @@ def test_the_path_of_a_large_table_matches_the_enumeration_too(monkeypatch):
 
 @long_run
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
-@pytest.mark.parametrize("method", ["bridge", "annealing"])
-def test_the_standard_error_is_the_spread_over_seeds(monkeypatch, method):
+@pytest.mark.parametrize(("method", "n_seeds"), [("bridge", 20), ("annealing", 60)])
+def test_the_standard_error_is_the_spread_over_seeds(monkeypatch, method, n_seeds):
+    """Annealing's error rests on eight totals a run, so its ratio to the spread needs more runs to settle."""
     if method == "annealing":
         monkeypatch.setattr(estimate, "_by_bridge", lambda *_: None)
     runs = pd.concat(
-        cmm.marginal_likelihood(GAPPY, [2, 3], weights="n", seed=seed, **QUICK) for seed in range(20)
+        cmm.marginal_likelihood(GAPPY, [2, 3], weights="n", seed=seed, **QUICK) for seed in range(n_seeds)
     )
     for count, found in runs.groupby("n_classes"):
         errors, claimed = (
