@@ -19,13 +19,13 @@ from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.threads import in_threads
 
-_VARIABLES, _STARTS = 20, 10
+_VARIABLES, _STARTS = 20, 8  # EM runs starts four at a time, so eight fill two cores
 _OUR_STEPS, _PEER_STEPS = (10, 110), (2, 7)
 _PEERS_REMEDY = "install the extra `bench` on Python 3.12 or later"
 
 
 def iteration(quick: bool) -> Iterator[Figure]:
-    """one EM iteration of one start; 100,000 rows, 20 variables of 4 levels, 5 classes, 10 starts"""
+    """one EM iteration of one start; 100,000 rows, 20 variables of 4 levels, 5 classes, 8 starts"""
     codes = simulate(1000 if quick else 100_000, _VARIABLES)
     ours, timing = in_fresh_process(_our_iteration, codes)
     cold = ours + timing.compiling / (_OUR_STEPS[1] * _STARTS)
@@ -46,7 +46,7 @@ def iteration(quick: bool) -> Iterator[Figure]:
 
 
 def whole_fit(quick: bool) -> Iterator[Figure]:
-    """the same model fitted to convergence; 20,000 rows, 10 starts"""
+    """the same model fitted to convergence; 20,000 rows, 8 starts"""
     codes = simulate(500 if quick else 20_000, _VARIABLES)
     loglik, timing = in_fresh_process(_our_fit, codes)
     yield Figure("cmm_jax", timing.warm, "s")
@@ -72,7 +72,7 @@ def _our_iteration(codes: np.ndarray) -> tuple[float, Timing]:
 
     def run(steps: int) -> None:
         # No start converges or is dropped, so every one takes every step.
-        options = EmOptions(max_steps=steps, tolerance=-math.inf, lanes=_STARTS // 2)
+        options = EmOptions(max_steps=steps, tolerance=-math.inf)
         in_threads(
             lambda half: estimate(structure, n_modes, rows, half, options), [starts[::2], starts[1::2]]
         )

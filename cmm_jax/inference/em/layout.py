@@ -14,7 +14,7 @@ from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
 from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.runtime.shapes import bucket, pad_to
 
-_CHUNK_ROWS = 1024  # a chunk's class probabilities stay in a CPU's cache
+_CHUNK_ROWS = 128  # a chunk's class probabilities stay in a CPU's first cache
 _ACCELERATOR_CHUNK_ROWS = 2**17  # there each turn of a loop launches kernels, so turns must be few
 _BUNDLE_FROM_ROWS = 8192
 _BUNDLE_PATTERNS = (256, 1024)  # at the least, and where there are rows enough to pay for their table
