@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
-from cmm_jax.inference.gibbs.neighbours import nearest_variables
+from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.rows import Rows, round_weights
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import bucket, pad_to

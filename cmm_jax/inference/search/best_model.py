@@ -10,8 +10,8 @@ from jaxtyping import Int
 
 from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.gibbs.explorer import Explorer
-from cmm_jax.inference.gibbs.neighbours import nearest_variables
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import ALL_MODES, FREE, Plan, Stream, capped_modes
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.inference.search.agreement import adjusted_rand

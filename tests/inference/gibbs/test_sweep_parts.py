@@ -7,10 +7,10 @@ from scipy import stats
 
 from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.gibbs.latent import draw_latent, log_joint_of_units
-from cmm_jax.inference.gibbs.neighbours import nearest_variables
 from cmm_jax.inference.gibbs.starts import random_structure
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.model.likelihood import log_joint
