@@ -140,7 +140,10 @@ def test_an_interrupt_ends_a_long_search_and_its_threads(table):
     with pytest.raises(KeyboardInterrupt):
         cmm.fit(table, range(1, 4), chains=500)
     timer.join()
-    assert not [thread for thread in set(threading.enumerate()) - before if "ThreadPool" in thread.name]
+    workers = [thread for thread in set(threading.enumerate()) - before if "ThreadPool" in thread.name]
+    for worker in workers:  # a pool does not wait for a thread that it was starting when interrupted
+        worker.join(5)
+    assert not any(worker.is_alive() for worker in workers)
 
 
 @pytest.mark.parametrize(

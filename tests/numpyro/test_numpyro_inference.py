@@ -61,6 +61,7 @@ def test_nuts_and_the_gibbs_kernel_agree(model, clear_table, clear_fit, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_class_membership_can_be_regressed_on_a_covariate(model, clear_table):
     def regression(codes, age):
         intercept, slope = numpyro.sample("effects", dist.Normal(0, 2.5).expand([2]).to_event(1))

@@ -168,5 +168,5 @@ def test_on_an_accelerator_em_reads_the_rows_in_one_turn_to_the_same_result(monk
     )
     on_cpu = lay_out(START, rows).n_chunks, estimate(*job)[0].loglik
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (on_cpu[0], lay_out(START, rows).n_chunks) == (3, 1)
+    assert (on_cpu[0], lay_out(START, rows).n_chunks) == (24, 1)
     assert estimate(*job)[0].loglik == pytest.approx(on_cpu[1], rel=1e-12)

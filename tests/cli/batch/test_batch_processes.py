@@ -127,6 +127,7 @@ def test_four_devices_draw_what_one_does(runs, unbroken):
     assert_same_draws(folder, unbroken)
 
 
+@pytest.mark.extended
 def test_a_killed_run_resumes_to_the_same_draws_on_two_hosts(runs, unbroken):
     first, second = runs.folder("sample"), runs.folder("sample")
     runs.run((first, {}), command=RUN_UNTIL_KILLED, status=-signal.SIGKILL)
@@ -144,6 +145,7 @@ def test_a_killed_run_resumes_to_the_same_draws_on_two_hosts(runs, unbroken):
     assert not (second / "out").exists()
 
 
+@pytest.mark.extended
 def test_two_hosts_fit_what_one_does(runs):
     alone, first, second = (runs.folder("fit") for _ in range(3))
     runs.run((alone, {}))
@@ -161,6 +163,7 @@ def test_hosts_with_different_work_all_stop(runs):
     assert all("Process 1 has another config" in error for error in errors)
 
 
+@pytest.mark.extended
 def test_the_benchmark_runs():
     command = [sys.executable, "-m", "benchmarks", "--quick", "whole-fit"]
     printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout

@@ -16,6 +16,7 @@ from cmm_jax.results.checks import resampling, uncertainty
     ("method", "n_classes"), [("likelihood_ratio_test", 1), ("dependence_test", 2), ("goodness_of_fit", 2)]
 )
 @pytest.mark.slow
+@pytest.mark.extended
 def test_p_values_are_uniform_under_the_null(method, n_classes):
     found = p_values(method, 20, true=n_classes, fitted=n_classes)
     assert ((found <= 0.05).sum() <= stats.binom.ppf(0.999, 20, 0.05)).all()
