@@ -56,7 +56,10 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Plan:
-    """`blocks` is None, or `n_modes` is FREE, where they are to be searched."""
+    """`blocks` is None, or `n_modes` is FREE, where they are to be searched.
+
+    With `share`, a block may be the same in all classes. Each set in `bound` lies whole within one block.
+    """
 
     n_levels: tuple[int, ...]
     blocks: Structure | None = None
@@ -68,6 +71,8 @@ class Plan:
     starts: int = 32
     max_iter: int = 5000
     prefer: str = "density"
+    share: bool = False
+    bound: tuple[tuple[int, ...], ...] = ()
 
     @property
     def searches(self) -> bool:

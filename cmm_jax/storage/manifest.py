@@ -20,7 +20,7 @@ FORMAT = 2
 # Raise a task's number when a change makes its seeded results differ.
 ALGORITHMS = {"fit": 2, "sample": 2, "marginal": 1}
 # Each setting that some release did not store, with the value that such a release behaved as.
-EARLIER_BEHAVIOUR: dict[str, Any] = {"prefer": "density"}
+EARLIER_BEHAVIOUR: dict[str, Any] = {"prefer": "density", "share": False, "bound": []}
 _LONGEST_SETTING = 80
 
 Manifest = dict[str, Any]
