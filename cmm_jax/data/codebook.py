@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,12 +25,11 @@ from cmm_jax.data.frames import (
 )
 from cmm_jax.data.labels import MISSING, Label, as_label, as_number, level_key, listing
 from cmm_jax.data.limits import MAX_LEVELS, MAX_VARIABLES
-from cmm_jax.data.markers import Markers
+from cmm_jax.data.markers import Markers, as_written, beside_blanks
+from cmm_jax.data.matching import AS_MISSING, Matching
 from cmm_jax.data.survey.choices import Split
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
 from cmm_jax.errors import CmmError, CmmWarning
-
-_AS_MISSING = "pass unknown='missing' (--unknown missing)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,21 +95,33 @@ class Variable:
             return label
         return code if self.bins or self._markers.is_gap(code) or code in self.levels else label
 
-    def encode(self, column: pd.Series, unknown: str, note: ColumnNote = NO_NOTE) -> Int[np.ndarray, " rows"]:
+    def encode(
+        self, column: pd.Series, unknown: str, matching: Matching, note: ColumnNote = NO_NOTE
+    ) -> Int[np.ndarray, " rows"]:
+        variable = self
+        if self.blank is not None:
+            column = as_written(column, note)
+            variable = replace(self, missing=(*self.missing, *beside_blanks([(column, self._markers)])))
         places, labels = distinct_labels(column)
-        codes = np.full(len(labels), MISSING, np.int16)
-        unseen = []
-        for place in [*np.flatnonzero(tally(places, len(labels))), -1]:
-            code = self.code_of(self._as_fitted(labels[place], note))
-            if code is not None:
+        counts, codes = tally(places, len(labels)), np.full(len(labels), MISSING, np.int16)
+        unseen: dict[int, Any] = {}
+        for place in [*np.flatnonzero(counts), -1]:
+            code = variable.code_of(self._as_fitted(labels[place], note))
+            if code is None:
+                unseen[place] = labels[place]
+            else:
                 codes[place] = code
-            elif unknown == "error":
-                unseen.append(labels[place])
-        if unseen:
+        known = matching.respell(self.name, list(unseen.values()), (*self.levels, *self.missing))
+        for place in [place for place, label in unseen.items() if label in known]:
+            codes[place] = self.code_of(known[unseen.pop(place)])
+        if unseen and unknown == "error":
             raise CmmError(
-                f"Column {self.name!r} holds {listing(unseen)}, which the model has not seen; its levels "
-                f"are {listing(self.levels, 12)}. To treat unseen levels as missing, {_AS_MISSING}."
+                f"Column {self.name!r} holds {listing(unseen.values())}, which the model has not seen; its "
+                f"levels are {listing(self.levels, 12)}. Rename the labels that stand for these. To treat "
+                f"unseen levels as missing, {AS_MISSING}."
             )
+        n_lost = counts[list(unseen)].sum()
+        matching.lose(self.name, list(unseen.values()), n_lost, n_lost + counts[codes != MISSING].sum())
         return codes[places]
 
     def decode(self, codes: Int[np.ndarray, " rows"]) -> Any:
@@ -190,18 +201,22 @@ class Codebook:
         ]
 
     def encode(
-        self, rows: Any, *, unknown: str = "error"
+        self, rows: Any, *, unknown: str = "error", notices: list[str] | None = None
     ) -> tuple[Int[np.ndarray, "rows variables"], pd.Index]:
-        """Codes and index of new rows. unknown="missing" makes gaps of absent columns and unseen levels."""
+        """Codes and index of new rows. unknown="missing" makes gaps of absent columns and unseen levels.
+
+        What the user should hear of goes to `notices`, or without that list into warnings.
+        """
         if unknown not in ("error", "missing"):
             raise CmmError(f"`unknown` must be 'error' or 'missing'; got {unknown!r}.")
         frame = as_frame(rows)
         names, notes = self._names_in(frame), read_notes(frame)
-        places = self._places(names)
+        places, matching = self._places(names), Matching()
         parts: dict[str, Any] = {}
         for split in self.splits:
             if (place := match_column(names, split.column)) is not None:
-                parts |= split.parts(frame.iloc[:, place], unknown)
+                column = as_written(frame.iloc[:, place], notes.get(names[place], NO_NOTE))
+                parts |= split.parts(column, unknown, matching)
         absent = [
             name
             for name, place in zip(self.names, places, strict=True)
@@ -215,15 +230,17 @@ class Codebook:
             )
         if absent and unknown == "error":
             raise CmmError(
-                f"The rows lack the column(s) {listing(absent, 20)}. To treat them as missing, {_AS_MISSING}."
+                f"The rows lack the column(s) {listing(absent, 20)}. To treat them as missing, {AS_MISSING}."
             )
         codes = np.full((len(frame), len(places)), MISSING, np.int16)
         for number, (variable, place) in enumerate(zip(self.variables, places, strict=True)):
             if place is not None:
                 note = notes.get(names[place], NO_NOTE)
-                codes[:, number] = variable.encode(frame.iloc[:, place], unknown, note)
+                codes[:, number] = variable.encode(frame.iloc[:, place], unknown, matching, note)
             elif variable.name in parts:
-                codes[:, number] = variable.encode(pd.Series(parts[variable.name]), unknown)
+                codes[:, number] = variable.encode(pd.Series(parts[variable.name]), unknown, matching)
+        matching.lack(absent)
+        matching.tell(notices)
         return codes, frame.index
 
     def decode(self, codes: Int[Any, "rows variables"], index: pd.Index | None = None) -> pd.DataFrame:
@@ -278,7 +295,8 @@ def _if_set(**fields: Any) -> dict[str, Any]:
 
 def _split_from_json(data: Any) -> Split:
     kinds = {"column": str, "separator": str, "choices": list, "blank_as_no": bool, "missing": list}
-    _check_fields(data, "a multiple-choice column", **kinds)
+    data = {"listed": False} | data if isinstance(data, dict) else data
+    _check_fields(data, "a multiple-choice column", **kinds, listed=bool)
     choices, missing = tuple(data["choices"]), tuple(data["missing"])
     is_sound = data["separator"] and _are_labels(choices + missing) and len(set(choices)) == len(choices) > 0
     _check(bool(is_sound), f"{data['column']!r} must have a separator and different choices")

@@ -23,12 +23,14 @@ from cmm_jax.data.frames import (
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_list, level_key, listing
 from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
-from cmm_jax.data.markers import Markers, column_markers
+from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_blanks, column_markers
+from cmm_jax.data.survey import redcap
 from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.metadata import metadata_columns
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
-from cmm_jax.data.survey.review import codes_without_effect, review, second_header
+from cmm_jax.data.survey.review import codes_without_effect, lost_markers, review, second_header
+from cmm_jax.data.survey.summaries import repeated_questions
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.memory import require_memory
 
@@ -107,12 +109,15 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
         raise CmmError(f"The weights add up to {weights.sum():g}; the total must be finite, not zero.")
 
     reading = Reading(frame, weights, [], [], [], list(map(Doubt, notices)))
-    options, separators = _column_options(frame, given), _separators(names, given.get("multiple_choice"))
+    options, splitting = column_options(frame, given), _choice_settings(names, given.get("multiple_choice"))
     for place in chosen:
         name, column = names[place], frame.iloc[:, place]
+        if options[place].blank_as_no:
+            column = as_written(column, options[place].note)
+            reading.doubts += lost_markers(name, options[place].note)
         try:
-            if place in separators:
-                results = list(_split(reading, name, column, separators[place], options[place], given))
+            if place in splitting:
+                results = list(_split(reading, name, column, splitting[place], options[place], given))
             else:
                 results = [encode_column(name, column, weights, options[place])]
         except CmmError as error:
@@ -123,11 +128,14 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
         reading.refused += [result for result in results if isinstance(result, Refused)]
 
     # Columns that the user picked, or called categorical, are meant to be clustered.
-    added = metadata_columns(names) if given.get("columns") is None else set()
+    added = metadata_columns(names) | redcap.own_columns(frame) if given.get("columns") is None else set()
     metadata = [names[place] for place in chosen if names[place] in added and not options[place].categorical]
     usable = {column.variable.name for column in reading.coded}
     reading.doubts += second_header(frame, [place for place in chosen if names[place] in usable])
-    reading.doubts += review(reading.coded, reading.refused, metadata, given)
+    repeats = list(repeated_questions(frame, chosen))
+    left_out = frame.iloc[:, sorted(set(range(len(names))) - set(chosen))]
+    reading.doubts += review(reading.coded, reading.refused, metadata, given, repeats, left_out)
+    reading.doubts += redcap.unopened_forms(frame, chosen, weights)
     reading.doubts += codes_without_effect(names, reading.coded, given.get("missing"), read_notes(frame))
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
@@ -158,7 +166,7 @@ def _refuse_too_many(n_columns: int) -> None:
         )
 
 
-def _column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[ColumnOptions]:
+def column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[ColumnOptions]:
     names, notes, bins, levels = (
         column_names(frame),
         read_notes(frame),
@@ -174,6 +182,11 @@ def _column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[Colum
     orders = {} if only_sort else _orders(levels)
     shared_order = orders.pop(EVERY_COLUMN, None)
     own_orders = by_column(names, orders, "levels")
+    all_markers = column_markers(names, given.get("missing"), given.get("not_missing"))
+    not_blank = beside_blanks(
+        (as_written(frame.iloc[:, place], notes.get(names[place], NO_NOTE)), all_markers[place])
+        for place in sorted(boxes)
+    )
     return [
         ColumnOptions(
             markers,
@@ -186,8 +199,9 @@ def _column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[Colum
             shared_order=shared_order,
             only_sort=only_sort,
             note=notes.get(names[place], NO_NOTE),
+            not_blank=tuple(not_blank) if place in boxes else (),
         )
-        for place, markers in enumerate(column_markers(names, given.get("missing"), given.get("not_missing")))
+        for place, markers in enumerate(all_markers)
     ]
 
 
@@ -205,7 +219,7 @@ def _orders(levels: Any) -> dict[Any, tuple[Label, ...]]:
     return orders
 
 
-def _separators(names: Sequence[str], wanted: Any) -> dict[int, Any]:
+def _choice_settings(names: Sequence[str], wanted: Any) -> dict[int, Any]:
     settings = wanted if isinstance(wanted, Mapping) else dict.fromkeys(as_list(wanted))
     return by_column(names, settings, "multiple_choice")
 
@@ -214,12 +228,16 @@ def _split(
     reading: Reading,
     name: str,
     column: pd.Series,
-    separator: Any,
+    setting: Any,
     options: ColumnOptions,
     given: Mapping[str, Any],
 ) -> Iterator[EncodedColumn | Refused]:
     """The yes/no columns of a multiple-choice column. The split itself is added to `reading`."""
-    split = plan_split(name, column, separator, options.markers, options.blank_as_no)
+    markers = options.markers.naming(options.not_blank)
+    split, notices = plan_split(name, column, setting, markers, options.blank_as_no)
+    if assumed := beside_blanks([(column, options.markers)]):
+        notices.append(assumed_notice(assumed))
+    reading.doubts += map(Doubt, notices)
     refuse_duplicates([*dict.fromkeys(column_names(reading.frame)), *split.names])
     reading.splits.append(split)
     parts = split.parts(column)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,11 +17,12 @@ from cmm_jax.data.frames import NestedValues, distinct_labels, has_own_order, ta
 from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing, sort_key, unpadded
 from cmm_jax.data.limits import MAX_LEVELS
 from cmm_jax.data.markers import Markers
-from cmm_jax.data.survey.choices import NO, looks_like_multiple_choice
+from cmm_jax.data.survey.choices import NO, holds_lists
 from cmm_jax.data.survey.doubts import Doubt
 from cmm_jax.data.survey.gap_codes import gap_codes
 from cmm_jax.data.survey.metadata import are_dates
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
+from cmm_jax.data.survey.pieces import looks_like_multiple_choice
 from cmm_jax.data.survey.scales import natural_order
 from cmm_jax.data.survey.twins import near_twins
 from cmm_jax.errors import CmmError
@@ -40,7 +41,10 @@ _MOST_LABELS_SEEN = 5000
 
 @dataclass(frozen=True)
 class ColumnOptions:
-    """`order` is this column's own entry of `levels`, and `shared_order` the one for any column it fits."""
+    """`order` is this column's own entry of `levels`, and `shared_order` the one for any column it fits.
+
+    `not_blank` holds the usual markers that stay gaps under `blank_as_no`.
+    """
 
     markers: Markers
     bins: Any = None
@@ -52,6 +56,7 @@ class ColumnOptions:
     shared_order: Sequence[Label] | None = None
     only_sort: bool = False
     note: ColumnNote = NO_NOTE
+    not_blank: tuple[Label, ...] = ()
 
 
 @dataclass(eq=False)
@@ -82,9 +87,13 @@ def encode_column(
     try:
         places, labels = distinct_labels(column)
     except NestedValues:
-        return Refused(name, "holds lists or other nested values, not labels")
+        return Refused(
+            name, "holds lists or other nested values, not labels", lists_choices=holds_lists(column)
+        )
     counts, totals = tally(places, len(labels)), tally(places, len(labels), weights)
     markers = options.markers.for_labels(options.note, labels)
+    assumed = markers.count_assumed(labels, counts)
+    markers = markers.naming(options.not_blank)
     options = replace(options, markers=markers)
     answers = {
         at: label for at, label in enumerate(labels) if label is not None and not markers.is_gap(label)
@@ -132,7 +141,7 @@ def encode_column(
     return EncodedColumn(
         variable,
         codes[places],
-        Counter() if options.blank_as_no else markers.count_assumed(labels, counts),
+        Counter() if options.blank_as_no and not options.not_blank else assumed,
         doubts,
         gap_codes=[code for code in gap_codes(seen) if code not in kept],
         has_blanks=bool(blanks.any()) and options.bins is None and not options.blank_as_no,
@@ -160,7 +169,7 @@ def _group_spellings(labels: Sequence[Label], merge_case: bool) -> list[list[Lab
 def _plain_variable(
     name: str, column: pd.Series, spellings: list[list[Label]], has_blanks: bool, options: ColumnOptions
 ) -> Variable:
-    levels = [_preferred_spelling(group) for group in spellings]
+    levels = [preferred_spelling(group) for group in spellings]
     if options.only_sort:
         if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
             levels.sort(key=sort_key)
@@ -168,13 +177,16 @@ def _plain_variable(
         levels = natural_order(sorted(levels, key=sort_key))
     blank = None
     if options.blank_as_no:
-        blank = next(
-            (level for level in levels if level_key(level, merge_case=True) in (NO, "false", 0)), None
-        )
+        blank = own_no(levels)
         if blank is None and (has_blanks or not levels):
             levels.insert(0, blank := NO)
     levels = _in_given_order(name, levels, options)
     return Variable(name, tuple(levels), None, options.markers.named, options.merge_case, blank)
+
+
+def own_no(levels: Iterable[Label]) -> Label | None:
+    """The level that a blank joins under `blank_as_no`, if the column has one."""
+    return next((level for level in levels if level_key(level, merge_case=True) in (NO, "false", 0)), None)
 
 
 def _in_given_order(name: str, levels: list[Label], options: ColumnOptions) -> list[Label]:
@@ -198,7 +210,7 @@ def _in_given_order(name: str, levels: list[Label], options: ColumnOptions) -> l
     ]
 
 
-def _preferred_spelling(group: list[Label]) -> Label:
+def preferred_spelling(group: list[Label]) -> Label:
     """A choice that does not depend on the order of the rows."""
     number = as_number(group[0])
     if len(group) > 1 and number is not None:
@@ -255,7 +267,7 @@ def _level_doubts(
             f"{'; '.join(map(listing, twins[:6]))}. To merge them, pass merge_case=True (--merge-case).",
             {"merge_case": True},
         )
-    by_level = {_preferred_spelling(group): sum(counts.get(one, 0) for one in group) for group in spellings}
+    by_level = {preferred_spelling(group): sum(counts.get(one, 0) for one in group) for group in spellings}
     near = near_twins({level: by_level[level] for level in text if by_level.get(level)})
     if near and options.order is None and not looks_like_multiple_choice(text):
         yield Doubt(

@@ -9,8 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cmm_jax.data.frames import by_column
+from cmm_jax.data.frames import NestedValues, by_column, distinct_labels, tally
 from cmm_jax.data.labels import EVERY_COLUMN, USUAL_MARKERS, Label, as_labels, as_number, level_key, listing
 from cmm_jax.data.survey.notes import ColumnNote
 
@@ -41,6 +42,10 @@ class Markers:
         spelled = {as_number(label) for label in set(note.codes).intersection(labels).difference(gaps)}
         plain = [marker for marker in self.named if as_number(marker) not in spelled - {None}]
         return Markers(tuple(dict.fromkeys([*plain, *gaps])), self.kept)
+
+    def naming(self, labels: Iterable[Label]) -> Markers:
+        """With these usual markers as gaps that are no blanks."""
+        return Markers((*self.named, *filter(self.is_assumed, labels)), self.kept)
 
     def is_blank(self, label: Label | None) -> bool:
         """Empty, or a usual marker, which is how other programs write an empty cell."""
@@ -74,6 +79,31 @@ def column_markers(names: Sequence[str], missing: Any, not_missing: Any) -> list
         return [shared + as_labels(given.get(place)) for place in range(len(names))]
 
     return list(map(Markers, spread(missing, "missing"), spread(not_missing, "not_missing")))
+
+
+def beside_blanks(columns: Iterable[tuple[pd.Series, Markers]]) -> Counter[Label]:
+    """The usual markers of columns that have empty cells too, where a marker must mean something else."""
+    found: Counter[Label] = Counter()
+    has_blanks = False
+    for column, markers in columns:
+        try:
+            places, labels = distinct_labels(column)
+        except NestedValues:
+            continue
+        found += markers.count_assumed(labels, tally(places, len(labels)))
+        has_blanks |= bool(np.array([label is None for label in labels])[places].any())
+    return found if has_blanks else Counter()
+
+
+def as_written(column: pd.Series, note: ColumnNote) -> pd.Series:
+    """The column with the usual marker back in its gaps, if the file had that in all of them."""
+    if len(note.erased) != 1 or note.erased[0] not in USUAL_MARKERS or not column.hasnans:
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.set_categories(column.cat.categories.union(note.erased, sort=False)).fillna(
+            note.erased[0]
+        )
+    return column.astype(object).mask(column.isna(), note.erased[0])
 
 
 def assumed_notice(counts: Counter[Label]) -> str:

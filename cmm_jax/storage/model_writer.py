@@ -13,7 +13,7 @@ from cmm_jax.results.record import Candidate, Record
 from cmm_jax.storage.covariates_json import coefficients_json, covariates_json
 
 FORMAT = "cmm_jax model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def model_json(record: Record, n_classes: int) -> str:

@@ -19,10 +19,13 @@ from cmm_jax.data.files.grid import Grid, find_table
 from cmm_jax.data.files.source import read_source, source_name
 from cmm_jax.data.files.value_labels import ValueLabels, labelled
 from cmm_jax.data.frames import as_frame, column_names, distinct_labels, find_column, refuse_duplicates, tally
-from cmm_jax.data.labels import EVERY_COLUMN, Label, as_list, listing
+from cmm_jax.data.labels import EVERY_COLUMN, USUAL_MARKERS, Label, as_list, listing
 from cmm_jax.data.markers import Markers, assumed_notice, column_markers
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, add_notes, read_notes
+from cmm_jax.data.survey.pieces import looks_like_multiple_choice
 from cmm_jax.errors import CmmError, CmmWarning
+
+_MOST_LABELS_SEEN = 5000
 
 
 def read_table(
@@ -125,9 +128,12 @@ def _with_gaps(frame: pd.DataFrame, missing: Any, not_missing: Any, notices: lis
     frame = frame.set_axis(names, axis=1)
     notes = read_notes(frame)
     assumed: Counter[Label] = Counter()
+    erased: dict[str, list[Label]] = {}
     for name, markers in zip(names, column_markers(names, missing, not_missing), strict=True):
         with contextlib.suppress(CmmError):  # a column of nested values is refused only if it is clustered
-            frame[name] = _without_markers(frame[name], markers, notes.get(name, NO_NOTE), assumed)
+            note = notes.get(name, NO_NOTE)
+            frame[name], erased[name] = _without_markers(frame[name], markers, note, assumed)
+    add_notes(frame, erased={name: labels for name, labels in erased.items() if labels})
     if assumed:
         notices.append(assumed_notice(assumed))
     return frame
@@ -135,16 +141,24 @@ def _with_gaps(frame: pd.DataFrame, missing: Any, not_missing: Any, notices: lis
 
 def _without_markers(
     column: pd.Series, markers: Markers, note: ColumnNote, assumed: Counter[Label]
-) -> pd.Series:
+) -> tuple[pd.Series, list[Label]]:
+    """Also how the gaps were written. Where a blank may mean "no", a usual marker beside it is kept."""
     places, labels = distinct_labels(column)
     markers = markers.for_labels(note, labels)
     gaps = [place for place, label in enumerate(labels[:-1]) if markers.is_gap(label)]
     if not gaps:
-        return column
-    assumed.update(markers.count_assumed(labels, tally(places, len(labels))))
+        return column, []
+    counts = tally(places, len(labels))
+    has_blanks = np.array([label is None for label in labels])[places].any()
+    answers = [label for label in labels if label is not None and not markers.is_gap(label)]
+    if has_blanks and (len(answers) < 2 or looks_like_multiple_choice(answers[:_MOST_LABELS_SEEN])):
+        gaps = [place for place in gaps if labels[place] not in USUAL_MARKERS]
+    assumed.update(markers.count_assumed((labels[place] for place in gaps), counts[gaps]))
+    erased = [label for place in gaps if counts[place] and (label := labels[place]) is not None]
+    erased += [""] * bool(erased and has_blanks)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.set_categories(column.cat.categories.delete(gaps))
-    return column.mask(np.isin(places, gaps))
+        return column.cat.set_categories(column.cat.categories.delete(gaps)), erased
+    return column.mask(np.isin(places, gaps)), erased
 
 
 def _with_value_labels(
@@ -183,4 +197,6 @@ def _typed(frame: pd.DataFrame, sep: str | None, decimal: str | None, notices: l
                 "pass decimal='.' (--decimal .)."
             )
     columns = {name: typed_values(column, decimal_comma=name in commas) for name, column in frame.items()}
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+    typed = pd.DataFrame(columns, index=frame.index, copy=False)
+    typed.attrs = frame.attrs
+    return typed

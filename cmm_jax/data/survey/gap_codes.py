@@ -6,12 +6,18 @@ import itertools
 import re
 from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
+
+from cmm_jax.data.frames import distinct_labels, tally
 from cmm_jax.data.labels import Label, as_number
 from cmm_jax.data.survey.scales import leading_number
 
 _LONG_CODE = re.compile(r"-?(9+[5-9]|99+\d|8+[89]|7{2,}|6{2,}|5{3,})|-(9\d|1{2,})")
 _SHORT_CODES = (7, 8, 9)
 _THIN_TAIL = 0.03
+_LONG_SCALE = 10
+_EDGE = 300
 
 
 def gap_codes(counts: Mapping[Label, int]) -> list[int]:
@@ -33,6 +39,23 @@ def gap_codes(counts: Mapping[Label, int]) -> list[int]:
     return sorted(found + [code for code in whole if code in short])
 
 
+def telling_rows(numbers: np.ndarray) -> np.ndarray:
+    """The rows of a measure's lowest and highest values and of a spread between, and those that are NaN."""
+    values = np.unique(numbers[~np.isnan(numbers)])
+    if len(values) <= 3 * _EDGE:
+        return np.ones(len(numbers), bool)
+    spread = values[np.linspace(0, len(values) - 1, _EDGE).astype(int)]
+    return np.isnan(numbers) | np.isin(numbers, [values[:_EDGE], spread, values[-_EDGE:]])
+
+
+def codes_in_column(column: pd.Series) -> list[int]:
+    if column.dtype.kind in "iuf":
+        column = column[telling_rows(column.to_numpy(np.float64, na_value=np.nan))]
+    places, labels = distinct_labels(column)
+    counts = zip(labels, tally(places, len(labels)).tolist(), strict=True)
+    return gap_codes({label: count for label, count in counts if label is not None and count})
+
+
 def _stands_apart(code: int, scale: list[float]) -> bool:
     step = max((high - low for low, high in itertools.pairwise(scale)), default=1)
     distance = max(scale[0] - code, code - scale[-1])
@@ -46,6 +69,7 @@ def _negative_codes(scale: list[float]) -> list[float]:
     negative = [number for number in scale if number < 0]
     rest = scale[len(negative) :]
     is_a_scale = len(rest) >= (2 if rest[0] <= 1 else 3) and 2 * len(rest) > rest[-1] - rest[0]
+    is_a_scale |= len(rest) >= _LONG_SCALE
     if any(number % 1 for number in negative) or not (is_a_scale or negative[-1] <= -_SHORT_CODES[0]):
         return []
     if beyond := [number for number in negative if number < -scale[-1] - 1]:

@@ -13,11 +13,15 @@ _KEY = "cmm_jax"
 
 
 class ColumnNote(NamedTuple):
-    """`codes` gives the code behind each value label. `coded` says that the cells hold the codes."""
+    """`codes` gives the code behind each value label. `coded` says that the cells hold the codes.
+
+    `erased` lists how the file wrote the column's gaps, "" for an empty cell, if a marker was among them.
+    """
 
     question: str | None = None
     codes: dict[str, Label] = {}  # noqa: RUF012 (never changed)
     coded: bool = False
+    erased: list[Label] = []  # noqa: RUF012 (never changed)
 
 
 NO_NOTE = ColumnNote()

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from cmm_jax.data.frames import by_column, distinct_labels
+from cmm_jax.data.frames import NestedValues, by_column, distinct_labels
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_number, level_key, listing
 from cmm_jax.data.levels import EncodedColumn, Refused
 from cmm_jax.data.markers import assumed_notice
 from cmm_jax.data.survey.doubts import Doubt, pasted
+from cmm_jax.data.survey.gap_codes import codes_in_column
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
+from cmm_jax.data.survey.summaries import Repeat
 
 _MOST_REASONS = 12
 _FEWEST_TELLING_COLUMNS = 3
@@ -23,24 +26,37 @@ Options = Mapping[str, Any]
 
 
 def review(
-    coded: Sequence[EncodedColumn], refused: Sequence[Refused], metadata: Sequence[str], given: Options
+    coded: Sequence[EncodedColumn],
+    refused: Sequence[Refused],
+    metadata: Sequence[str],
+    given: Options,
+    repeats: Sequence[Repeat],
+    left_out: pd.DataFrame,
 ) -> Iterator[Doubt]:
-    """`metadata` names the chosen columns that a survey tool added."""
+    """`metadata` names the chosen columns that a survey tool added, and `left_out` holds those not chosen."""
+    spare = {name for repeat in repeats for name in repeat.spare}
+    for repeat in repeats:
+        yield replace(repeat.doubt(given), refuses=any(one.name in repeat.spare for one in refused))
+    refused = [one for one in refused if one.name not in spare]
     yield from _unusable(refused, metadata, coded, given)
-    answers = [column for column in coded if column.variable.name not in metadata]
+    answers = [column for column in coded if column.variable.name not in {*metadata, *spare}]
     listed = [one.name for one in refused if one.lists_choices]
     if several := listed + [column.variable.name for column in answers if column.lists_choices]:
+        nested = [one.name for one in refused if one.lists_choices and not one.other_remedy]
+        other = f" The cells of {listing(nested)} are nested lists; if they are no answers, use `exclude`."
         yield Doubt(
             f"Column(s) {listing(several, 20)} look like multiple choice, with several choices in a cell, so "
             "that each combination would be a level. To make a yes/no column of each choice, pass "
-            f"{pasted(given, multiple_choice=several)}.",
+            f"{pasted(given, multiple_choice=several)}.{other * bool(nested)}",
             {"multiple_choice": several},
             refuses=bool(listed),
         )
-    yield from _gap_codes(answers, given)
+    yield from gap_code_doubts(answers, given, left_out)
     for column in answers:
         yield from column.doubts
-    single = [column for column in coded if len(column.variable.levels) == 1]
+    single = [
+        column for column in coded if column.variable.name not in spare and len(column.variable.levels) == 1
+    ]
     boxes = [column.variable.name for column in single if column.has_blanks and column in answers]
     if boxes:
         yield Doubt(
@@ -76,7 +92,10 @@ def _unusable(
     yield Doubt(" ".join(reasons), {"exclude": left_out}, refuses=bool(unusable))
 
 
-def _gap_codes(columns: Sequence[EncodedColumn], given: Options) -> Iterator[Doubt]:
+def gap_code_doubts(
+    columns: Sequence[EncodedColumn], given: Options, others: pd.DataFrame
+) -> Iterator[Doubt]:
+    """`others` are the table's other columns, which a list of markers would reach too."""
     found = {column.variable.name: column.gap_codes for column in columns if column.gap_codes}
     if not found:
         return
@@ -88,6 +107,7 @@ def _gap_codes(columns: Sequence[EncodedColumn], given: Options) -> Iterator[Dou
         for level in column.variable.levels
         if as_number(level) not in column.gap_codes
     )
+    is_answer = is_answer or any(_has_answer(column, codes) for _, column in others.items())
     missing = found if is_answer else codes
     yield Doubt(
         f"The code(s) {listing(codes, 12)} stand apart from the other values of {listing(found, 20)}, and "
@@ -95,6 +115,28 @@ def _gap_codes(columns: Sequence[EncodedColumn], given: Options) -> Iterator[Dou
         "them in `not_missing` (--not-missing).",
         {"missing": missing},
     )
+
+
+def _has_answer(column: pd.Series, codes: Sequence[int]) -> bool:
+    """Whether one of the codes is an ordinary value of a column that is no identifier."""
+    try:
+        places, labels = distinct_labels(column[column.isin([*codes, *map(str, codes)])])
+        if not len(places) or column.is_unique:
+            return False
+        return not {as_number(labels[place] or 0) for place in set(places)} <= set(codes_in_column(column))
+    except (NestedValues, TypeError, NotImplementedError):
+        return False
+
+
+def lost_markers(name: str, note: ColumnNote) -> Iterator[Doubt]:
+    """For a column of `blank_as_no` whose markers `read_table` could not know to keep."""
+    if "" in note.erased:
+        markers = [label for label in note.erased if label != ""]
+        yield Doubt(
+            f"In column {name!r}, read_table made blanks of {listing(markers)}, so those cells now read as "
+            "'no' too. To keep them gaps, read the file with them in `not_missing` and not in `missing`, and "
+            "name them in the fit's `missing`."
+        )
 
 
 def codes_without_effect(
