@@ -75,6 +75,7 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         weight_type: str | None = None,
         strata: Any = None,
         clusters: Any = None,
+        lonely_psu: str | None = None,
         unknown: str = "warn",
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -106,6 +107,7 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         self.weight_type = weight_type
         self.strata = strata
         self.clusters = clusters
+        self.lonely_psu = lonely_psu
         self.unknown = unknown
         self.random_state = random_state
 

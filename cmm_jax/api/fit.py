@@ -17,7 +17,7 @@ from cmm_jax.api.result import Fit
 from cmm_jax.api.stored_order import with_stored_order
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.frames import is_column_name
-from cmm_jax.data.study.reading import StudyReader, marker_settings
+from cmm_jax.data.study.reading import StudyReader, reading_settings
 from cmm_jax.errors import CmmWarning
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.regression.rivals import add_covariates
@@ -65,6 +65,7 @@ def fit(
     weight_type: str | None = None,
     strata: Any = None,
     clusters: Any = None,
+    lonely_psu: str | None = None,
     missing: Any = None,
     not_missing: Any = None,
     bins: Mapping[Any, Any] | None = None,
@@ -78,7 +79,8 @@ def fit(
     """Fit the Conditional Modes Model for each number of classes, and return the best.
 
     Args:
-        table: A pandas, Polars or Arrow table, an array or a list of rows. Gaps are kept.
+        table: A pandas, Polars or Arrow table, an array or a list of rows. Gaps are kept, and a row with
+            no answer at all does not count.
         n_classes: One number of classes, or several to choose from.
         covariates: What class membership depends on: a formula's right side such as `"age + C(region)"`, or
             a list of columns. They are not clustered, and rows that lack one are left out, with a warning.
@@ -112,6 +114,8 @@ def fit(
             makes standard errors design-based. None means frequencies, with a warning if they look otherwise.
         strata: The column of a survey's strata. It implies `weight_type="sampling"`, as `clusters` does.
         clusters: The column of its primary sampling units.
+        lonely_psu: What a stratum of one cluster adds to a variance, as in R's `survey`: `"adjust"`,
+            `"average"`, or nothing (`"certainty"`, `"remove"`). By default it is an error.
         missing: Further labels that mean a gap, for all columns or as `{column: labels}`.
         not_missing: Usual markers of a gap, such as `"NA"`, that are answers here.
         bins: `{column: bins}` for numeric columns: a number of quantiles or a list of cut points.
@@ -122,7 +126,7 @@ def fit(
             By default usual scales are put in order; `"sorted"` takes dictionary order instead.
         blank_as_no: Tick boxes: columns in which a blank means "no" and not a gap.
         multiple_choice: Columns whose cells list several choices, to split into yes/no columns; or
-            `{column: separator}`.
+            `{column: separator}`, or `{column: list of its choices}`.
 
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
@@ -143,11 +147,13 @@ def fit(
         "levels": levels,
         "blank_as_no": blank_as_no,
         "multiple_choice": multiple_choice,
+        "weight_type": weight_type,
+        "strata": strata,
+        "clusters": clusters,
+        "lonely_psu": lonely_psu,
     }
-    study = StudyReader(table, table_options, covariates, weight_type, strata, clusters)
-    encoded, background = study.read(
-        encode_table(table, **with_stored_order(table, checkpoint, study.table_options))
-    )
+    study = StudyReader(table, with_stored_order(table, checkpoint, table_options, covariates), covariates)
+    encoded, background = study.read(encode_table(table, **study.table_options))
     sample = as_sample(encoded, background)
     settings: dict[str, Any] = {
         "min_blocks": min_blocks,
@@ -165,7 +171,7 @@ def fit(
         "max_seconds": max_seconds,
         "blocks_given": blocks is not None,
         "n_modes": modes_setting(plan),
-        **marker_settings(table_options),
+        **reading_settings(table_options),
     }
     if is_column_name(weights):
         settings["weights"] = str(weights)

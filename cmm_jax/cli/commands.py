@@ -61,7 +61,7 @@ def predict(options: Options) -> None:
     table, options = read_input({"keep_empty_rows": True, **options, "model": model})
     kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
     unknown = options.get("unknown", "error")
-    codes, _ = model._codebook.encode(table, unknown=unknown)
+    codes, _ = model._codebook.encode(table, unknown=unknown, notices=[])
     _tell(f"{len(codes):,} row(s), with {np.count_nonzero(codes == MISSING):,} cell(s) read as missing")
     probabilities = model.predict_proba(table, unknown=unknown)
     with standard_output() if target == "-" else contextlib.nullcontext(target) as destination:

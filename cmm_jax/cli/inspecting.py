@@ -10,13 +10,14 @@ from cmm_jax.cli.inputs import Options, keywords_for, read_input
 from cmm_jax.cli.output import records, standard_output
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.inspection import inspect
+from cmm_jax.data.study.design import DESIGN_OPTIONS
 from cmm_jax.errors import CmmWarning
 
 
 def inspect_file(options: Options) -> None:
     with warnings.catch_warnings(record=True) as caught:
         table, options = read_input(options)
-    declared = {"weight_type": options["weight_type"]} if "weight_type" in options else {}
+    declared = {name: options[name] for name in ("covariates", *DESIGN_OPTIONS) if name in options}
     found = inspect(table, **keywords_for(encode_table, options), **declared)
     on_the_file = (str(one.message) for one in caught if one.category is CmmWarning)
     found = dataclasses.replace(found, doubts=(*on_the_file, *found.doubts))

@@ -57,6 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
     _add_source(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the text")
+    _add_design_options(_add_study_options(parser))
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -84,8 +85,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = study.add_argument
     add("--regress", type=values.formula, metavar="FORMULA", help="as --covariates, with the classes held")
     _add_list(study, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
-    add("--strata", metavar="COL", help="the column of a survey's strata")
-    add("--clusters", metavar="COL", help="the column of its primary sampling units")
+    _add_design_options(study)
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -197,6 +197,14 @@ def _add_study_options(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def _add_design_options(group: Any) -> None:
+    add = group.add_argument
+    add("--strata", metavar="COL", help="the column of a survey's strata")
+    add("--clusters", metavar="COL", help="the column of its primary sampling units")
+    rules = ("fail", "certainty", "remove", "adjust", "average")
+    add("--lonely-psu", choices=rules, help="for a stratum of one cluster, as in R's survey; default: fail")
+
+
 def _add_column_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns and levels")
     add = group.add_argument
@@ -214,6 +222,15 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
     _add_list(group, "--blank-as-no", "COL,COL", "tick boxes: read a blank in these columns as no")
     split = "make a yes/no column of each choice that these list; COL=SEP names the separator"
     add("--multiple-choice", type=values.choice_columns, action="extend", metavar="COL,COL", help=split)
+    listed = 'split a column into these choices, as in news=Radio,"Friends, family"; may be repeated'
+    add(
+        "--choices",
+        dest="multiple_choice",
+        type=values.column_labels,
+        action="append",
+        metavar="COL=LABELS",
+        help=listed,
+    )
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:

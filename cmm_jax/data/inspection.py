@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,8 +14,9 @@ import pandas as pd
 from cmm_jax.data.encode import Reading, encode_table, read_columns
 from cmm_jax.data.frames import column_names, find_column, is_column_name
 from cmm_jax.data.labels import MISSING, listing
-from cmm_jax.data.study.design import is_sampling, sampling_weights_notice
+from cmm_jax.data.study.reading import StudyReader
 from cmm_jax.data.survey.doubts import Doubt, as_flags, as_keywords, merged
+from cmm_jax.errors import CmmError
 
 _WIDEST_NAME = 40
 
@@ -54,48 +54,52 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
 
     Args:
         table: As for `fit`.
-        **table_options: The table options of `fit`, such as `exclude`, `missing` and `levels`.
+        **table_options: The table options of `fit`, such as `exclude`, `missing` and `levels`, its
+            `covariates`, and the options of a design.
 
     Returns:
         A result that prints as text. It has `n_rows`; `columns`, a DataFrame of `read_as`, `levels`,
         `n_missing` and `question`; `doubts`, as sentences; `can_fit`; `options`, the given keywords with
         the suggested ones; and `flags`, the suggestions for the command.
     """
-    coding = {name: value for name, value in table_options.items() if name != "weight_type"}
-    signature(encode_table).bind(table, **coding)
-    reading = read_columns(table, coding)
-    reading.doubts.extend(_weight_doubts(reading, table_options.get("weight_type")))
+    given = {name: value for name, value in table_options.items() if name != "covariates"}
+    study = StudyReader(table, given, table_options.get("covariates"))
+    signature(encode_table).bind(table, **study.table_options)
+    reading = read_columns(table, study.table_options)
+    _add_study_doubts(reading, study)
     suggested: dict[str, Any] = {}
     for doubt in reading.doubts:
         suggested |= merged(suggested, doubt.options)
     columns = pd.DataFrame(
-        _rows(reading, table_options), columns=["column", "read_as", "levels", "n_missing", "question"]
+        _rows(reading, table_options, study.roles),
+        columns=["column", "read_as", "levels", "n_missing", "question"],
     )
     return Inspection(
         n_rows=len(reading.frame),
         columns=columns.astype({"n_missing": "Int64"}).set_index("column"),
-        doubts=tuple(doubt.text for doubt in reading.doubts),
+        doubts=tuple(dict.fromkeys(doubt.text for doubt in reading.doubts)),
         can_fit=not any(doubt.refuses for doubt in reading.doubts),
         options=table_options | merged(table_options, suggested),
         flags=as_flags(suggested),
     )
 
 
-def _weight_doubts(reading: Reading, weight_type: Any) -> list[Doubt]:
-    varying = [column for column in reading.coded if len(column.variable.levels) > 1]
-    if is_sampling(weight_type, None, None) or weight_type is not None or not varying:
-        return []
-    codes = np.column_stack([column.codes for column in varying])
-    n_patterns = math.prod(len(column.variable.levels) for column in varying)
-    notices = sampling_weights_notice(codes, reading.weights, n_patterns)
-    return [Doubt(text, {"weight_type": "sampling"}) for text in notices]
+def _add_study_doubts(reading: Reading, study: StudyReader) -> None:
+    if not (varying := [column for column in reading.coded if len(column.variable.levels) > 1]):
+        return
+    codes, found = np.column_stack([column.codes for column in varying]), list[Doubt]()
+    try:
+        study.weigh(codes, reading.weights, [len(column.variable.levels) for column in varying], found)
+    except CmmError as error:
+        found.append(Doubt(str(error), refuses=True))
+    reading.doubts += found
 
 
-def _rows(reading: Reading, given: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+def _rows(reading: Reading, given: Mapping[str, Any], taken: Mapping[str, str]) -> Iterator[tuple[Any, ...]]:
     names = column_names(reading.frame)
     coded = {column.variable.name: column for column in reading.coded}
     parts = {split.column: split.names for split in reading.splits}
-    roles = dict.fromkeys([*(one.name for one in reading.refused), *reading.faulty], "refused")
+    roles = dict.fromkeys([*(one.name for one in reading.refused), *reading.faulty], "refused") | taken
     if is_column_name(given.get("weights")):
         roles[names[find_column(names, given["weights"], "weights")]] = "weights"
     for source in names:

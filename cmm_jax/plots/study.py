@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from cmm_jax.data.frames import find_column
-from cmm_jax.data.labels import as_list
+from cmm_jax.data.labels import as_list, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice
 from cmm_jax.plots.parts.lettering import as_written, shorten
@@ -33,30 +33,36 @@ def membership(
     formula: Any = None,
     weights: Any = None,
     ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """Each class's probability against one covariate, by default the first, with 95% intervals.
 
     The other covariates are at their median or commonest level. A fit with covariates needs no `table`. With
-    a `formula`, or for a fit without covariates, the curves are those of `fit.regress` on `table`.
+    a `formula`, or for a fit without covariates, the curves are those of `fit.regress` on `table`, which
+    takes the `options`.
     """
     choice.check_fit(fit)
     if formula is None and (fit._record.covariates is not None or covariate is None):
+        if options:
+            raise CmmError(f"{listing(options)} would apply to a second step only. Give a `formula` too.")
         regression = fit._regression
     else:
-        regression = fit._second_step(steps.regress, formula or [covariate], table, weights)
+        regression = fit._second_step(steps.regress, formula or [covariate], table, weights, options)
     names = [source.name for source in regression.covariates.sources]
     place = 0 if covariate is None else find_column(names, covariate, "covariate")
     return draw_membership(regression, names[place], ax)
 
 
-def outcomes(fit: FitView, column: Any, table: Any, *, weights: Any = None, ax: Axes | None = None) -> Axes:
+def outcomes(
+    fit: FitView, column: Any, table: Any, *, weights: Any = None, ax: Axes | None = None, **options: Any
+) -> Axes:
     """One outcome of `fit.outcomes`: each class's mean, or its share of each level, with 95% intervals."""
     choice.check_fit(fit)
     if len(as_list(column)) != 1:
         raise CmmError(
             "A plot shows one outcome, since their units differ. Call it once for each, with `ax`."
         )
-    (found,) = fit._second_step(outcome_tables.outcomes, column, table, weights)
+    (found,) = fit._second_step(outcome_tables.outcomes, column, table, weights, options)
     return draw_outcome(found, ax)
 
 

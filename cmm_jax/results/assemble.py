@@ -12,7 +12,7 @@ from scipy.special import entr
 
 from cmm_jax.data.encode import Encoded
 from cmm_jax.data.labels import MISSING
-from cmm_jax.data.study.reading import Background
+from cmm_jax.data.study.reading import Background, has_answers
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.smoothing import smoothed_parameters
 from cmm_jax.inference.regression.logit import log_priors
@@ -44,7 +44,7 @@ def assemble(
     if criterion == "cv" and cv is None:
         raise CmmError("criterion='cv' needs cross-validation. Pass a number of folds as `cv`.")
     rows = as_sample(encoded, background)
-    fitted = ~np.isnan(rows.predictors[:, 0])
+    fitted = ~np.isnan(rows.predictors[:, 0]) & (has_answers(rows.codes) | background.counts_unanswered)
     by_size = {outcome.estimate.n_classes: outcome for outcome in outcomes}
     candidates = {size: _candidate(rows, by_size[size], cv[size] if cv else None) for size in sorted(by_size)}
     record = Record(

@@ -55,23 +55,25 @@ class FitView(ModelView):
         scores = score_rows(self._estimate.structure, self._smoothed, rows.codes, priors)
         return profiles.crosstab(scores.class_probs.argmax(axis=1), self.n_classes, known, rows.weights)
 
-    def regress(self, formula: Any, table: Any, *, weights: Any = None) -> pd.DataFrame:
+    def regress(self, formula: Any, table: Any, *, weights: Any = None, **options: Any) -> pd.DataFrame:
         """The table of `coefficients` for these covariates, with the classes held as fitted (two steps).
 
         `formula` is a right side such as `"age + C(region)"`, or a list of `table`'s columns. The standard
-        errors carry the uncertainty of the fit too.
+        errors carry the uncertainty of the fit too. `options` add to the fit's own: `weight_type`, `strata`,
+        `clusters`, `lonely_psu`, `missing`, `not_missing`, `merge_case` and `blank_as_no`.
         """
-        return self._second_step(steps.regress, formula, table, weights).table()
+        return self._second_step(steps.regress, formula, table, weights, options).table()
 
     def outcomes(
-        self, columns: Any, table: Any, *, weights: Any = None, contrasts: bool = False
+        self, columns: Any, table: Any, *, weights: Any = None, contrasts: bool = False, **options: Any
     ) -> pd.DataFrame:
         """Each class's mean of numeric `columns` or shares of others, corrected for classification error.
 
         `"C(vote)"` reads numbers as levels. `p_value` tests that the classes do not differ in the outcome.
         contrasts=True gives the difference of each `class` from each earlier one, `versus`.
+        `options` are those of `regress`.
         """
-        found = self._second_step(outcomes.outcomes, columns, table, weights)
+        found = self._second_step(outcomes.outcomes, columns, table, weights, options)
         return pd.concat(
             [one.contrasts() if contrasts else one.estimates() for one in found], ignore_index=True
         )
@@ -181,18 +183,21 @@ class FitView(ModelView):
                 "`stability` repeats the search, which reads the items alone. Call it on a fit without "
                 "`covariates`; bootstrap shows how firm this fit's estimates are."
             )
-        fitted_rows(self._record, self._estimate, table, weights)
-        rows = weighted_rows(self._record, table, weights, "missing")
+        rows = Rows(*fitted_sample(self._record, self._estimate, table, weights)[:2])
         index = training_rows(self._record).index if table is None else as_frame(table).index
         found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
         return found.by_class if by == "class" else found.by_row
 
-    def _second_step(self, step: Callable[..., Result], wanted: Any, table: Any, weights: Any) -> Result:
+    def _second_step(
+        self, step: Callable[..., Result], wanted: Any, table: Any, weights: Any, options: dict[str, Any]
+    ) -> Result:
         if table is None:
             raise CmmError("Pass the `table` that holds the items and these columns.")
         notes: list[str] = []
-        result = step(self._record, self._candidate, wanted, as_frame(table), weights, notes)
-        for note in notes:
+        result = step(
+            self._record, self._candidate, wanted, as_frame(table), {"weights": weights, **options}, notes
+        )
+        for note in dict.fromkeys(notes):
             warnings.warn(note, CmmWarning, stacklevel=3)
         return result
 

@@ -55,7 +55,7 @@ class ModelView:
 
     @property
     def n_rows(self) -> int:
-        """The number of rows in the fitted table, less those that lack a covariate."""
+        """The number of rows in the fitted table, less those with no answer or that lack a covariate."""
         return self._record.n_rows
 
     @property

@@ -61,7 +61,7 @@ class Record:
 
     @property
     def design_df(self) -> int | None:
-        """Clusters less strata, under a survey design."""
+        """Clusters less strata, of those that have weight, under a survey design."""
         return None if self.sampling is None else self.sampling.n_clusters - self.sampling.n_strata
 
 

@@ -18,7 +18,7 @@ from cmm_jax.data.frames import (
     read_weights,
 )
 from cmm_jax.data.study.design import effective_weights, read_design
-from cmm_jax.data.study.reading import Background, no_predictors
+from cmm_jax.data.study.reading import Background, has_answers, no_predictors, stored_reading
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.regression.logit import log_priors
@@ -39,8 +39,16 @@ def as_sample(encoded: Encoded, background: Background) -> Sample:
     return Sample(encoded.codes, encoded.weights, predictors, background.units and Design(*background.units))
 
 
-def read_sample(record: Record, table: Any, weights: Any, unknown: str, *, design: bool = True) -> Sample:
-    """In the table's order, with weight 0 where a covariate is missing.
+def read_sample(
+    record: Record,
+    table: Any,
+    weights: Any,
+    unknown: str,
+    *,
+    design: bool = True,
+    notices: list[str] | None = None,
+) -> Sample:
+    """In the table's order, with weight 0 where a covariate or every answer is missing.
 
     The weights are by default the fit's column if the table has it, or the fit's own if the rows are its.
     """
@@ -49,23 +57,24 @@ def read_sample(record: Record, table: Any, weights: Any, unknown: str, *, desig
             raise CmmError("`weights` goes with `table`. The fitted rows already have theirs.")
         return as_sample(training_rows(record), record.background)
     frame, fitted_weights, training = as_frame(table), record.settings.get("weights"), record.training
-    codes = record.codebook.encode(frame, unknown=unknown)[0]
+    codes = record.codebook.encode(frame, unknown=unknown, notices=notices)[0]
     if weights is None and is_column_name(fitted_weights):
         weights = None if match_column(column_names(frame), fitted_weights) is None else fitted_weights
     if weights is None and training is not None and np.array_equal(codes, training.codes):
         values = training.weights
     else:
-        values = read_weights(frame, weights)
+        values = read_weights(frame, weights) * (has_answers(codes) | record.background.counts_unanswered)
     predictors = no_predictors(len(codes))
     if record.covariates is not None:
-        predictors = record.covariates.encode(frame, unknown)
+        predictors = record.covariates.encode(frame, unknown, notices)
         values = values * ~np.isnan(predictors[:, 0])
     if not values.any():
         covariates = " and all its covariates" * (record.covariates is not None)
-        raise CmmError(f"The table has no rows, or none with a weight above 0{covariates}.")
+        raise CmmError(f"The table has no rows, or none with an answer and a weight above 0{covariates}.")
     if record.sampling is None:
         return Sample(codes, values, predictors)
-    units = Design(*read_design(frame, *record.sampling[:2])[1]) if design else None
+    options = stored_reading(record.settings, frame, {}) | record.sampling._asdict()
+    units = Design(*read_design(frame, values, options, [])[1]) if design else None
     is_scaled = training is not None and values is training.weights
     return Sample(codes, values if is_scaled else effective_weights(values), predictors, units)
 
@@ -92,7 +101,9 @@ def mismatch(record: Record, estimate: Estimate, sample: Sample) -> str | None:
 
 def fitted_sample(record: Record, estimate: Estimate, table: Any, weights: Any) -> Sample:
     """The rows behind `estimate`. Tests and intervals would be wrong on any others."""
-    sample = read_sample(record, table, weights, "missing")
+    sample = read_sample(
+        record, table, weights, "missing", notices=[]
+    )  # a row of weight 0 may hold any level
     if table is not None and (fault := mismatch(record, estimate, sample)):
         raise CmmError(f"This check needs {fault} To judge other rows, use score_samples.")
     return sample

@@ -6,14 +6,16 @@ import contextlib
 import os
 import secrets
 import shutil
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+import filelock
 
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.atomic import PathLike, cannot_write, check_output, remove_abandoned_scratch
 
 _WRITING, _READY, _OLD = ".cmm-writing", ".cmm-ready", ".cmm-old"
+_LOCK = ".cmm.lock"  # outside the pattern of scratch files, which are deleted while the folder is held
 
 Stamp = tuple[int, int, int] | None
 
@@ -26,8 +28,8 @@ def claimed(path: PathLike) -> Iterator[Path]:
         try:
             made = [one for one in (folder, *folder.parents) if not one.exists()]
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_locked(folder))
             stack.callback(_remove_empty, made)
+            stack.enter_context(_locked(folder))
             _finish_swap(folder)
             remove_abandoned_scratch(folder)
         except OSError as error:
@@ -36,31 +38,31 @@ def claimed(path: PathLike) -> Iterator[Path]:
 
 
 def refuse_if_claimed(folder: Path) -> None:
-    with contextlib.suppress(OSError), _locked(folder):
-        pass
+    if (folder / _LOCK).exists():
+        with _locked(folder):
+            pass
 
 
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The lock is on the folder itself and ends with the process, so a kill leaves no claim behind."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
+    """The lock ends with the process, so the file that a kill leaves behind is no claim."""
+    lock, is_ours = filelock.FileLock(folder / _LOCK, fallback_to_soft=False), True
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CmmError(
-                f"{folder} is in use by another cmm command. Wait for it to end, or choose another folder."
-            ) from None
-        except OSError:  # a file system without locks; a changed file is still noticed at the end
-            pass
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise CmmError(
+            f"{folder} is in use by another cmm command. Wait for it to end, or choose another folder."
+        ) from None
+    except (OSError, NotImplementedError) as error:  # no locks here; a changed file is still noticed
+        is_ours = not isinstance(error, PermissionError)
+    try:
         yield
     finally:
-        os.close(handle)
+        # Before the release, or the next holder's file might go. Windows refuses, and deletes on release.
+        with contextlib.suppress(OSError):
+            if is_ours:
+                (folder / _LOCK).unlink()
+        lock.release()
 
 
 def _remove_empty(folders: Sequence[Path]) -> None:

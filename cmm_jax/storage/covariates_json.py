@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cmm_jax.data.labels import Label, as_label, level_key
+from cmm_jax.data.labels import Label, as_label, level_key, listing
 from cmm_jax.data.study.columns import MOST_LEVELS
 from cmm_jax.data.study.covariates import MOST_PREDICTORS, Covariates, Factor, Source
-from cmm_jax.data.study.design import Sampling
+from cmm_jax.data.study.design import LONELY_RULES, Sampling
 from cmm_jax.data.study.formula import Product
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
@@ -47,7 +47,10 @@ def read_covariates(node: Node) -> Covariates:
     node.require(covariates.n_predictors <= MOST_PREDICTORS, f"make at most {MOST_PREDICTORS} predictors")
     node["predictors"].require(node["predictors"].texts() == covariates.names, "be those that the terms make")
     try:
-        is_sound = bool(np.isfinite(covariates.without_markers().encode(covariates.typical_rows(1))).all())
+        covariates.on_grid(covariates.typical_rows(1))  # a term may well be undefined at the medians
+        is_sound = all(
+            one.is_sound(factor.learned) for factor, one in zip(factors, covariates.expressions, strict=True)
+        )
         is_sound &= all(bool(one.limits) != bool(covariates.levels_of(one.name)) for one in sources)
     except (CmmError, ArithmeticError, LookupError, TypeError, ValueError):
         is_sound = False
@@ -55,12 +58,16 @@ def read_covariates(node: Node) -> Covariates:
     return covariates
 
 
-def read_design(node: Node) -> Sampling:
+def read_design(node: Node, version: int) -> Sampling:
     strata, clusters = (
         None if node[name].value is None else node[name].of(str) for name in ("strata", "clusters")
     )
     n_strata = node["n_strata"].whole(1)
-    return Sampling(strata, clusters, n_strata, node["n_clusters"].whole(2 * n_strata))
+    if version < 3:
+        return Sampling(strata, clusters, n_strata, node["n_clusters"].whole(2 * n_strata))
+    rule = node["lonely_psu"]
+    rule.require(rule.of(str) in LONELY_RULES, f"be one of {listing(LONELY_RULES)}")
+    return Sampling(strata, clusters, n_strata, node["n_clusters"].whole(n_strata), rule.value)
 
 
 def with_coefficients(estimate: Estimate, node: Node, n_predictors: int) -> Regressed:
@@ -94,7 +101,11 @@ def _source(node: Node) -> Source:
     missing, not_missing = (tuple(map(_label, node[name].entries())) for name in ("missing", "not_missing"))
     limits = tuple(entry.number() for entry in node["limits"].entries(0, 2))
     node["limits"].require(len(limits) != 1, "be empty, or the lowest and the highest value")
-    return Source(node["name"].of(str), missing, not_missing, _label(node["typical"]), limits)
+    merge_case = "merge_case" in node.value and node["merge_case"].of(bool)
+    blank = None if node.value.get("blank") is None else _label(node["blank"])
+    return Source(
+        node["name"].of(str), missing, not_missing, _label(node["typical"]), limits, merge_case, blank
+    )
 
 
 def _factor(node: Node) -> Factor:

@@ -79,7 +79,7 @@ def _record(root: Node) -> tuple[Record, int]:
     codebook = Codebook.from_json(root["columns"].value)
     optional = {name for name, value in root.value.items() if value is not None and version > 1}
     covariates = read_covariates(root["covariates"]) if "covariates" in optional else None
-    sampling = read_design(root["design"]) if "design" in optional else None
+    sampling = read_design(root["design"], version) if "design" in optional else None
     candidates = [
         _candidate(node, codebook, covariates, version, total_weight)
         for node in root["candidates"].entries(1, MAX_CLASSES)
@@ -94,6 +94,7 @@ def _record(root: Node) -> tuple[Record, int]:
     )
     root["candidates"].require(len(validated) == 1, "all have 'cv' if one has, or if it is the criterion")
     n_rows = root["n_rows"].whole(1)
+    counts_unanswered = version < 3 or root["counts_unanswered"].of(bool)
     record = Record(
         codebook=codebook,
         n_rows=n_rows,
@@ -104,7 +105,7 @@ def _record(root: Node) -> tuple[Record, int]:
         settings=root["settings"].of(dict),
         candidates=dict(zip(sizes, candidates, strict=True)),
         training=None,
-        background=Background(covariates, sampling=sampling),
+        background=Background(covariates, sampling=sampling, counts_unanswered=counts_unanswered),
     )
     return record, root["n_classes"].value
 

@@ -25,6 +25,7 @@ def model_json(record: Record, n_classes: int) -> str:
         "n_rows": record.n_rows,
         "total_weight": record.total_weight,
         "n_missing": record.n_missing,
+        "counts_unanswered": record.background.counts_unanswered,
         "notices": record.notices,
         "settings": record.settings,
         "columns": record.codebook.to_json(),

@@ -1,5 +1,8 @@
 """A results folder has one user at a time, and changes whole or not at all."""
 
+import subprocess
+import sys
+
 import pytest
 
 from cmm_jax.errors import CmmError
@@ -48,11 +51,31 @@ def test_the_next_command_finishes_what_a_killed_one_left(tmp_path):
     for name in left:
         write_text(tmp_path / name, "new")
     with claimed(tmp_path):
-        assert content(tmp_path) == dict.fromkeys(NAMES, "new")
+        assert (tmp_path / "c").read_text() == "new"
+    assert content(tmp_path) == dict.fromkeys(NAMES, "new")
 
 
 def test_a_folder_in_use_is_refused_and_an_unused_one_is_not_left(tmp_path):
     with claimed(tmp_path / "x" / "y") as folder, pytest.raises(CmmError, match="in use"), claimed(folder):
+        pass
+    assert content(tmp_path) == {}
+
+
+def test_another_process_holds_the_folder_until_it_is_killed_on_any_platform(tmp_path, monkeypatch):
+    code = (
+        "import sys; from cmm_jax.runtime.folders import claimed\n"
+        "with claimed(sys.argv[1]) as folder: (folder / '.cmm-writing').mkdir(); print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path], **pipes) as holder:
+        assert holder.stdout.readline()
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "platform", "win32")  # the package's own code must not opt out
+            with pytest.raises(CmmError, match="in use"), claimed(tmp_path):
+                pass
+        assert (tmp_path / ".cmm-writing").exists()
+        holder.kill()
+    with claimed(tmp_path):
         pass
     assert content(tmp_path) == {}
 

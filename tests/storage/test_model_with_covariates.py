@@ -60,6 +60,22 @@ def test_a_loaded_model_is_the_saved_one_with_splines_and_infinite_errors(tmp_pa
     pd.testing.assert_frame_equal(loaded.predict_proba(table), fit.predict_proba())
 
 
+@pytest.mark.parametrize(
+    "formula",
+    ["log(abs(a - b))", "I(1 / (a - b))", "bs(log(abs(a - b)), df=3)", "poly(1 / (`b` - a), 2):region"],
+)
+def test_a_term_that_is_undefined_at_the_medians_loads(tmp_path, formula):
+    table = example()[0].assign(
+        a=lambda rows: rows.index % 5, b=lambda rows: (rows.index + 1 + rows.index % 3) % 5
+    )
+    assert table["a"].median() == table["b"].median()
+    fit = quiet_fit(table, covariates=formula)
+    fit.save(tmp_path / "model.json")
+    loaded = cmm.load(tmp_path / "model.json")
+    pd.testing.assert_frame_equal(loaded.predict_proba(table), fit.predict_proba())
+    assert loaded._regression.curves("a").notna().all(axis=None)
+
+
 def changed(tmp_path, place, value):
     document = node = json.loads(KEPT.read_text())
     for key in place[:-1]:

@@ -16,6 +16,7 @@ from cmm_jax.api.sample import sample
 from cmm_jax.cli.values import numbers
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.files.reader import read_table
+from cmm_jax.data.study.design import DESIGN_OPTIONS
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.atomic import PathLike
 
@@ -33,7 +34,7 @@ def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict
 
 
 _READING, _CODING = _keywords(read_table), _keywords(encode_table)
-_DESIGN = dict.fromkeys(("weight_type", "strata", "clusters"))  # in [fit], or beside `weights` in [data]
+_DESIGN = dict.fromkeys(DESIGN_OPTIONS)  # in [fit], or beside `weights` in [data]
 _STEPS = dict.fromkeys(("regress", "outcomes"))
 _TASKS = {"fit", "sample", "marginal_likelihood"}
 _NOT_FOR_TASKS = (*_CODING, "checkpoint", "progress")

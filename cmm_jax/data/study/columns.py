@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,41 +11,74 @@ from jaxtyping import Bool, Float, Int
 
 from cmm_jax.data.frames import distinct_labels, tally
 from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing, sort_key
-from cmm_jax.data.markers import Markers
-from cmm_jax.data.survey.notes import ColumnNote
+from cmm_jax.data.levels import ColumnOptions, own_no, preferred_spelling
+from cmm_jax.data.markers import as_written
+from cmm_jax.data.matching import Matching
+from cmm_jax.data.survey.choices import NO
 from cmm_jax.errors import CmmError
 
 MOST_LEVELS = 100
 UNSEEN = -2
+_DRESSED_NUMBER = re.compile(r"[-+(]?[$€£¥]?\s?[-+]?\d+([.,'’\s]\d+)*([eE][-+]?\d+)?\s?[%$€£]?[-)]?")
 
 
 class SideColumn:
-    """A covariate, an outcome, or the strata or clusters. `gaps` marks its empty cells and its markers."""
+    """A covariate or an outcome. `gaps` marks its empty cells and its markers.
 
-    def __init__(self, name: str, column: pd.Series, markers: Markers, note: ColumnNote) -> None:
-        self.name, self._column = name, column
+    Under `blank_as_no`, `blank` is the value that an empty cell has. It is found unless it is given.
+    """
+
+    def __init__(
+        self, name: str, column: pd.Series, options: ColumnOptions, blank: Label | None = None
+    ) -> None:
+        self.name, self.options, self.blank = name, options, blank
+        self.markers = options.markers.naming(options.not_blank)
+        self.written = as_written(column, options.note) if options.blank_as_no else column
+        self._column = column = self._filled() if options.blank_as_no else column
         self._numbers: Float[np.ndarray, " rows"] | None = None
         self.gaps: Bool[np.ndarray, " rows"]
         if column.dtype.kind in "iuf":  # a million distinct numbers need no labels
             self._numbers = column.to_numpy(np.float64, na_value=np.nan)
-            named = [as_number(marker) for marker in markers.for_labels(note, ()).named]
+            named = [as_number(marker) for marker in self.markers.for_labels(options.note, ()).named]
             self.gaps = np.isnan(self._numbers) | np.isin(self._numbers, [n for n in named if n is not None])
         else:
             places, labels = distinct_labels(column)
-            self.gaps = np.array(list(map(markers.for_labels(note, labels).is_gap, labels)))[places]
+            self.gaps = np.array(list(map(self.markers.for_labels(options.note, labels).is_gap, labels)))[
+                places
+            ]
+        self._respelled: dict[Label, Label] = {}
+
+    def _filled(self) -> pd.Series:
+        places, labels = distinct_labels(self.written)
+        if self.blank is None:
+            answers = [label for label in labels if label is not None and not self.markers.is_gap(label)]
+            fallback = 0 if all(as_number(label) is not None for label in answers) else NO
+            self.blank = fallback if (own := own_no(answers)) is None else own
+        cells = np.array([self.blank if self.markers.is_blank(label) else label for label in labels], object)
+        return pd.Series(cells[places], self.written.index, object)
 
     def is_numeric(self, remedy: str) -> bool:
-        """Numbers with a stray word among them are refused, since either reading may be wrong."""
+        """Many numbers with a stray word among them are refused, since either reading may be wrong."""
         if self._numbers is not None:
             return True
         labels = self.levels(~self.gaps, most=None)
         words = [label for label in labels if isinstance(label, bool) or as_number(label) is None]
         if words and len(labels) - len(words) > max(10, len(words)):
+            commas = " For decimal commas, read the file with decimal=',' (--decimal ,)."
             raise CmmError(
                 f"Column {self.name!r} holds numbers and also {listing(words)}. If that marks a gap, name it "
-                f"in `missing` (--missing). If the values are categories, {remedy}."
+                f"in `missing` (--missing).{commas * bool(self.dressed_numbers(words))} If the values are "
+                f"categories, {remedy}."
             )
-        return not words and not isinstance(self._column.dtype, pd.CategoricalDtype)
+        # A measure whose only value labels are those of its gaps is still a measure.
+        codes = self.options.note.codes
+        is_measure = bool(codes) and not any(label in codes for label in labels)
+        return not words and (is_measure or not isinstance(self._column.dtype, pd.CategoricalDtype))
+
+    @staticmethod
+    def dressed_numbers(words: Sequence[Label]) -> list[Label]:
+        """The words that are numbers with a unit or another notation, such as 1,200 or 45%."""
+        return [word for word in words if _DRESSED_NUMBER.fullmatch(str(word))]
 
     def numbers(self) -> Float[np.ndarray, " rows"]:
         """NaN in the gaps."""
@@ -63,29 +97,38 @@ class SideColumn:
     def levels(self, used: Bool[np.ndarray, " rows"], most: int | None = MOST_LEVELS) -> tuple[Label, ...]:
         """The labels of the `used` rows: in a categorical column's own order, and otherwise sorted."""
         places, labels = distinct_labels(self._column)
-        found: dict[Label, Label] = {}
+        spellings: dict[Label, list[Label]] = {}
         for label, count in zip(labels, tally(places[used & ~self.gaps], len(labels)), strict=True):
             if count and label is not None:
-                found.setdefault(level_key(label), label)
+                spellings.setdefault(self.key(label), []).append(label)
+        found = [
+            own[0] if as_number(own[0]) is not None else preferred_spelling(own) for own in spellings.values()
+        ]
         if most is not None and len(found) > most:
             raise CmmError(
-                f"Column {self.name!r} has {len(found):,} levels, such as {listing(found.values(), 3)}, and "
+                f"Column {self.name!r} has {len(found):,} levels, such as {listing(found, 3)}, and "
                 f"the limit is {most}. Merge some, or turn it into numbers."
             )
-        is_declared = isinstance(self._column.dtype, pd.CategoricalDtype)
-        return tuple(found.values() if is_declared else sorted(found.values(), key=sort_key))
+        if not isinstance(self._column.dtype, pd.CategoricalDtype):
+            found.sort(key=lambda label: (label != self.blank, sort_key(label)))
+        return tuple(found)
 
     def codes(self, levels: Sequence[Label]) -> Int[np.ndarray, " rows"]:
         """Each row's place in `levels`, or MISSING, or UNSEEN."""
         places, labels = distinct_labels(self._column)
-        known = {_key(level): code for code, level in enumerate(levels)}
-        codes = np.array([MISSING if label is None else known.get(_key(label), UNSEEN) for label in labels])
-        return np.where(self.gaps, MISSING, codes[places])
+        known = {self.key(level): code for code, level in enumerate(levels)}
+        codes = [
+            MISSING if label is None else known.get(self.key(self._respelled.get(label, label)), UNSEEN)
+            for label in labels
+        ]
+        return np.where(self.gaps, MISSING, np.array(codes)[places])
 
-    def labels_at(self, rows: Bool[np.ndarray, " rows"]) -> str:
-        return listing(self.levels(rows, most=None))
+    def respell(self, levels: Sequence[Label], matching: Matching) -> None:
+        """From now on, read labels that differ from these only in case or spacing as these."""
+        unseen = self.levels(self.codes(levels) == UNSEEN, most=None)
+        self._respelled |= matching.respell(self.name, unseen, levels)
 
-
-def _key(label: Label) -> Label:
-    """True is spelled True, TRUE or true, depending on the program that wrote it."""
-    return {"true": 1, "false": 0}.get(str(label).lower(), level_key(label))
+    def key(self, label: Label) -> Label:
+        """True is spelled True, TRUE or true, depending on the program that wrote it."""
+        own = level_key(label, merge_case=self.options.merge_case)
+        return {"true": 1, "false": 0}.get(str(label).lower(), own)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,13 +13,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from cmm_jax.data.encode import column_options
 from cmm_jax.data.frames import column_names, find_column, match_column
-from cmm_jax.data.labels import Label, level_key, listing
-from cmm_jax.data.markers import Markers, column_markers
+from cmm_jax.data.labels import Label, listing
+from cmm_jax.data.levels import ColumnOptions
+from cmm_jax.data.markers import Markers, beside_blanks
+from cmm_jax.data.matching import AS_MISSING, Matching
 from cmm_jax.data.study.columns import UNSEEN, SideColumn
 from cmm_jax.data.study.expressions import Categories, Expression, Learned
 from cmm_jax.data.study.formula import Product, full_rank_products, read_formula
-from cmm_jax.data.survey.notes import NO_NOTE, read_notes
+from cmm_jax.data.study.review import ASKED, LEVELS, NUMBERS, side_doubts
+from cmm_jax.data.survey.doubts import Doubt
+from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
 from cmm_jax.errors import CmmError
 
 INTERCEPT = "Intercept"
@@ -37,6 +42,16 @@ class Source(NamedTuple):
     not_missing: tuple[Label, ...]
     typical: Label
     limits: tuple[float, ...]  # empty for a column of levels
+    merge_case: bool = False
+    blank: Label | None = None
+
+    def read(self, column: pd.Series, note: ColumnNote) -> SideColumn:
+        markers, is_box = Markers(self.missing, self.not_missing), self.blank is not None
+        apart = tuple(beside_blanks([(column, markers)])) if is_box else ()
+        options = ColumnOptions(
+            markers, merge_case=self.merge_case, blank_as_no=is_box, note=note, not_blank=apart
+        )
+        return SideColumn(self.name, column, options, self.blank)
 
 
 class Factor(NamedTuple):
@@ -88,17 +103,22 @@ class Covariates:
     def typical_rows(self, n_rows: int) -> pd.DataFrame:
         return pd.DataFrame({source.name: [source.typical] * n_rows for source in self.sources})
 
-    def without_markers(self) -> Covariates:
-        """For made-up rows, in which a value that marks a gap is just a value."""
-        return replace(self, sources=tuple(source._replace(missing=()) for source in self.sources))
+    def on_grid(self, frame: pd.DataFrame) -> Predictors:
+        """For made-up rows, in which a marker is just a value. A term that is undefined there is NaN."""
+        columns = {one.name: one._replace(missing=()).read(frame[one.name], NO_NOTE) for one in self.sources}
+        return self._products(columns, np.ones(len(frame), bool), None)
 
-    def encode(self, frame: pd.DataFrame, unknown: str = "error") -> Predictors:
-        """A row is all NaN if it lacks a covariate. unknown="missing" extends that to unseen levels."""
-        names, notes, columns = column_names(frame), read_notes(frame), {}
+    def encode(
+        self, frame: pd.DataFrame, unknown: str = "error", notices: list[str] | None = None
+    ) -> Predictors:
+        """A row is all NaN if it lacks a covariate. unknown="missing" extends that to unseen levels.
+
+        What the user should hear of goes to `notices`, or without that list into warnings.
+        """
+        names, notes, columns, matching = column_names(frame), read_notes(frame), {}, Matching()
         for source in self.sources:
             if (place := match_column(names, source.name)) is not None:
-                markers, note = Markers(source.missing, source.not_missing), notes.get(names[place], NO_NOTE)
-                columns[source.name] = SideColumn(source.name, frame.iloc[:, place], markers, note)
+                columns[source.name] = source.read(frame.iloc[:, place], notes.get(names[place], NO_NOTE))
         if absent := [source.name for source in self.sources if source.name not in columns]:
             if unknown == "error":
                 raise CmmError(
@@ -110,19 +130,28 @@ class Covariates:
         for factor, expression in zip(self.factors, self.expressions, strict=True):
             if factor.levels:
                 column = _named(columns, expression.columns[0])
+                column.respell(factor.levels, matching)
                 unseen = complete & (column.codes(factor.levels) == UNSEEN)
-                if unseen.any() and unknown == "error":
+                labels = column.levels(unseen, most=None)
+                if labels and unknown == "error":
                     raise CmmError(
-                        f"The covariate {column.name!r} holds {column.labels_at(unseen)}, which the model "
-                        f"has not seen; its levels are {listing(factor.levels, 12)}. To treat unseen levels "
-                        "as missing, pass unknown='missing' (--unknown missing)."
+                        f"The covariate {column.name!r} holds {listing(labels)}, which the model has not "
+                        f"seen; its levels are {listing(factor.levels, 12)}. Rename the labels that stand "
+                        f"for these. To treat unseen levels as missing, {AS_MISSING}."
                     )
+                matching.lose(column.name, labels, int(unseen.sum()), int(complete.sum()))
                 complete &= ~unseen
+        matching.tell(notices)
+        return self._products(columns, complete, frame.index)
+
+    def _products(
+        self, columns: Mapping[str, SideColumn], complete: Bool[np.ndarray, " rows"], index: pd.Index | None
+    ) -> Predictors:
         values = [
-            _values(factor, expression, columns, complete, frame.index)
+            _values(factor, expression, columns, complete, index)
             for factor, expression in zip(self.factors, self.expressions, strict=True)
         ]
-        predictors = np.full((len(frame), len(self.names)), np.nan)
+        predictors = np.full((len(complete), len(self.names)), np.nan)
         predictors[complete, 0] = 1.0
         for place, (_, parts) in enumerate(self._predictors(), start=1):
             predictors[complete, place] = math.prod(values[factor][:, part] for factor, part, _ in parts)
@@ -145,25 +174,32 @@ class Covariates:
 class Request:
     """A formula and its columns in one table, before anything is learned from the rows."""
 
-    def __init__(
-        self, frame: pd.DataFrame, given: Any, option: str, missing: Any = None, not_missing: Any = None
-    ) -> None:
-        names, notes = column_names(frame), read_notes(frame)
-        self._frame = frame
+    def __init__(self, frame: pd.DataFrame, given: Any, option: str, **table_options: Any) -> None:
+        names = column_names(frame)
+        self._frame, self._table_options = frame, table_options
         self._formula, texts, self._terms = read_formula(given, names, option)
         self._expressions = {label: Expression(text) for label, text in texts.items()}
         places = (
             find_column(names, name, option) for one in self._expressions.values() for name in one.columns
         )
-        markers = column_markers(names, missing, not_missing)
-        self._markers = {names[place]: markers[place] for place in dict.fromkeys(places)}
+        options = column_options(frame, table_options)
         self.columns = {
-            name: SideColumn(name, frame.iloc[:, names.index(name)], own, notes.get(name, NO_NOTE))
-            for name, own in self._markers.items()
+            names[place]: SideColumn(names[place], frame.iloc[:, place], options[place])
+            for place in dict.fromkeys(places)
         }
         self.complete: Bool[np.ndarray, " rows"] = ~np.any(
             [one.gaps for one in self.columns.values()], axis=0
         )
+
+    def doubts(self, weights: Float[np.ndarray, " rows"]) -> Iterator[Doubt]:
+        uses = dict.fromkeys(self.columns.values(), NUMBERS)
+        for label, expression in self._expressions.items():
+            column = _named(self.columns, expression.columns[0])
+            if expression.categories:
+                uses[column] = ASKED
+            elif expression.is_column and not column.is_numeric(f"write C({label})"):
+                uses[column] = LEVELS
+        return side_doubts(self._frame, uses, weights, self._table_options)
 
     def gaps_text(self) -> str:
         """Such as "4 of 319 rows lack a covariate ('GPA': 4)"."""
@@ -193,8 +229,9 @@ class Request:
                     column.numbers()[used], [0.5, 0, 1], weights=weights[used], method="inverted_cdf"
                 )
                 typical, *limits = shares.tolist()
+            reading = column.options.merge_case, column.blank
             sources.append(
-                Source(name, self._markers[name].named, self._markers[name].kept, typical, tuple(limits))
+                Source(name, column.markers.named, column.markers.kept, typical, tuple(limits), *reading)
             )
         products = full_rank_products(self._terms, [bool(factor.levels) for factor in factors])
         covariates = Covariates(self._formula, tuple(sources), tuple(factors), tuple(map(tuple, products)))
@@ -203,7 +240,7 @@ class Request:
                 f"The formula {self._formula!r} makes {covariates.n_predictors:,} predictors for "
                 f"{used.sum():,} rows, and the limit is one a row or {MOST_PREDICTORS}. Use fewer terms."
             )
-        predictors = covariates.encode(self._frame, "missing")
+        predictors = covariates.encode(self._frame, "missing", [])
         _refuse_collinear(predictors[used], covariates.names)
         return covariates, predictors
 
@@ -216,18 +253,19 @@ class Request:
             factor = Factor(label, expression.text, (), {})
             _values(factor, expression, self.columns, used, self._frame.index, weights[used])
             return factor
-        found = {level_key(level): level for level in column.levels(used)}
+        found = {column.key(level): level for level in column.levels(used)}
         first = [*([] if wanted.reference is None else [wanted.reference]), *wanted.order]
-        if absent := [level for level in first if level_key(level) not in found]:
+        if absent := [level for level in first if column.key(level) not in found]:
             raise CmmError(
                 f"The term {label!r} names {listing(absent)}, which no fitted row has. The levels are "
                 f"{listing(found.values(), 12)}."
             )
         if len(found) < 2:
+            box = " If it is a tick box, name it in `blank_as_no` (--blank-as-no)." * bool(column.gaps.any())
             raise CmmError(
-                f"The covariate {column.name!r} is always {listing(found.values())}. Leave it out."
+                f"The covariate {column.name!r} is always {listing(found.values())}. Leave it out.{box}"
             )
-        order = dict.fromkeys([*map(level_key, first), *found])
+        order = dict.fromkeys([*map(column.key, first), *found])
         return Factor(label, expression.text, tuple(found[key] for key in order), {})
 
 
@@ -240,16 +278,19 @@ def _values(
     expression: Expression,
     columns: Mapping[str, SideColumn],
     rows: Bool[np.ndarray, " all_rows"],
-    index: pd.Index,
+    index: pd.Index | None,
     weights: Float[np.ndarray, " rows"] | None = None,
 ) -> np.ndarray:
-    """A column for each level or part."""
+    """A column for each level or part. Without an `index` to name its row by, an undefined value is NaN."""
     if factor.levels:
         return _named(columns, expression.columns[0]).codes(factor.levels)[rows, None] == np.arange(
             len(factor.levels)
         )
     values = expression.evaluate(lambda name: _named(columns, name).numbers()[rows], factor.learned, weights)
-    if (bad := ~(np.abs(values) < 1e100).all(axis=1)).any():
+    bad = ~(np.abs(values) < 1e100).all(axis=1)
+    if index is None:
+        return np.where(bad[:, None], np.nan, values)
+    if bad.any():
         row = np.flatnonzero(rows)[bad.argmax()]
         held = ", ".join(f"{name} is {_named(columns, name).numbers()[row]:g}" for name in expression.columns)
         raise CmmError(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cmm_jax.data.labels import Label, as_labels
+from cmm_jax.data.study.bases import expand, learn_basis
 from cmm_jax.errors import CmmError
 
 Learned = dict[str, list[float]]  # by call, what `scale` or a spline took from the fitted rows
@@ -38,8 +39,15 @@ _LONGEST, _MOST_PARTS = 500, 20
 _ALLOWED = (
     "A term may hold columns, numbers, + - * / **, a comparison with a number, I, log, log2, log10, log1p, "
     "exp, sqrt, abs, center and scale, or be C(column), poly(x, degree), bs(x, df) or cr(x, df). "
+    "Put a name that holds spaces or signs, or is a word of Python, in backticks. "
     "For anything else, add a column to the table."
 )
+_QUOTED = re.compile(r"""`([^`]*)`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+
+
+def with_names(text: str, written: Callable[[str], str]) -> str:
+    """The text with each name in backticks `written` anew. A backtick within quotes is text."""
+    return _QUOTED.sub(lambda found: found[0] if found[1] is None else written(found[1]), text)
 
 
 class Categories(NamedTuple):
@@ -60,7 +68,7 @@ class Expression:
         try:
             if len(text) > _LONGEST:
                 raise ValueError
-            named = re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", text)
+            named = with_names(text, lambda name: f"Q({name!r})")
             self._root = ast.parse(named.strip(), mode="eval").body
             self.categories = _categories(self._root)
             self.is_column = _column(self._root) is not None
@@ -102,11 +110,27 @@ class Expression:
             if self._basis is None:
                 return value(self._root)[:, None]
             inner = value(self._basis_argument())
-            if not np.isfinite(inner).all() or not len(inner):
+            finite = np.isfinite(inner)
+            if weights is not None and finite.all():
+                if len(np.unique(inner)) <= self.n_parts:
+                    raise CmmError(f"The term {self.text!r} has more parts than its values allow. Lower it.")
+                learned[self.text] = learn_basis(self._basis, self.n_parts, inner, weights)
+                if not (np.abs(learned[self.text]) < 1e300).all():
+                    raise CmmError(f"The term {self.text!r} is too large. Lower its degree, or use scale().")
+            if not len(inner) or (weights is not None and not finite.all()):
                 return np.tile(inner[:, None], self.n_parts)
-            if weights is not None and len(np.unique(inner)) <= self.n_parts:
-                raise CmmError(f"The term {self.text!r} has more parts than its values allow. Lower it.")
-            return self._expand(inner, learned, fitting=weights is not None)
+            parts = expand(self._basis, self.n_parts, learned[self.text], np.where(finite, inner, 0.0))
+            return np.where(finite[:, None], parts, np.nan)
+
+    def is_sound(self, learned: Learned) -> bool:
+        """Whether `learned` holds deviations above 0, and a basis that is defined at its first entry."""
+        if any(own[1] <= 0 for call, own in learned.items() if not (self._basis and call == self.text)):
+            return False
+        if self._basis is None:
+            return True
+        with np.errstate(all="ignore"):
+            parts = expand(self._basis, self.n_parts, learned[self.text], np.array(learned[self.text][:1]))
+        return parts.shape == (1, self.n_parts) and bool(np.isfinite(parts).all())
 
     def _check(self, node: Any) -> None:
         if (name := _column(node)) is not None:
@@ -127,31 +151,6 @@ class Expression:
             raise ValueError
         self.n_parts = int(self.n_parts)
         return inner
-
-    def _expand(
-        self, values: Float[np.ndarray, " rows"], learned: Learned, *, fitting: bool
-    ) -> Float[np.ndarray, "rows parts"]:
-        from formulaic.transforms import TRANSFORMS  # slow to import
-
-        size, state = self.n_parts, dict[str, Any]()
-        stored = [] if fitting else learned[self.text]
-        if self._basis == "poly":
-            if stored:
-                state = {"alpha": dict(enumerate(stored[:size])), "norms2": dict(enumerate(stored[size:]))}
-            parts = np.asarray(TRANSFORMS["poly"](values, degree=size, _state=state))
-            found = [state[name][place] for name in ("alpha", "norms2") for place in sorted(state[name])]
-        else:
-            if stored:
-                state = {"lower_bound": stored[0], "upper_bound": stored[-1], "knots": stored}
-            if self._basis == "bs":
-                columns = TRANSFORMS["bs"](values, df=size, extrapolation="extend", _state=state)
-            else:  # a natural spline spans the intercept, so one part is left out
-                state |= {"constraints": None, "cyclic": False} if stored else {}
-                columns = TRANSFORMS["cr"](values, df=size + 1, _state=state)
-            parts, found = np.column_stack(list(columns.values())[-size:]), state["knots"]
-        if fitting:
-            learned[self.text] = list(map(float, found))
-        return parts
 
 
 def _called(node: ast.expr) -> str | None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import keyword
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ import pandas as pd
 
 from cmm_jax.data.frames import column_name, is_column_name, match_column
 from cmm_jax.data.labels import as_list
+from cmm_jax.data.study.expressions import with_names
 from cmm_jax.errors import CmmError
 
 # A product of factors, by number. True says that the factor's first level is left out.
@@ -47,24 +50,39 @@ def _parse(text: str, option: str) -> list[list[tuple[str, str]]]:
     from formulaic import Formula, SimpleFormula  # slow to import
     from formulaic.errors import FormulaicError
 
+    # Formulaic's own stand-ins for names in backticks clash with Python's words and with each other.
+    stem, names = "_name" + "_" * (1 + text.count("_")), list[str]()
+
+    def stand_in(name: str) -> str:
+        if name.isidentifier() and not keyword.iskeyword(name) and unicodedata.is_normalized("NFKC", name):
+            return f" {name} "
+        names.append(name)
+        return f" {stem}{names.index(name)} "
+
+    def restored(part: str, quote: str) -> str:
+        return re.sub(rf"{stem}(\d+)", lambda found: quote + names[int(found[1])] + quote, part)
+
+    plain = with_names(text, stand_in)
     try:
-        formula = Formula(text)
+        formula = Formula(plain)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        reason = str(error).partition("\n")[0]
+        reason = restored(str(error).partition("\n")[0], "`")
         raise CmmError(
             f"`{option}` is not a formula: {text!r}. {reason} Write it {_EXAMPLE}, with a name that holds "
             "spaces or signs in backticks."
         ) from None
     if not isinstance(formula, SimpleFormula):
         raise CmmError(f"`{option}` takes one right side only, {_EXAMPLE}; got {text!r}.")
-    outside, count = re.sub(r"`[^`]*`", "x", text), 1
+    outside, count = plain, 1
     while count:
         outside, count = re.subn(r"[({][^(){}]*[)}]", "#", outside)
     if re.search(r"\w\s*(\^|\*\*)", outside):
         raise CmmError(f"In the formula {text!r}, a power crosses terms. For a square, write I(age**2).")
     terms = [
         [
-            (one.expr, _quoted(one.expr) if one.eval_method.name == "LOOKUP" else one.expr)
+            (name := restored(one.expr, ""), _quoted(name))
+            if one.eval_method.name == "LOOKUP"
+            else (restored(one.expr, "`"),) * 2
             for one in term.factors
         ]
         for term in formula

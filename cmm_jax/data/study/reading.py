@@ -3,131 +3,188 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from cmm_jax.data.encode import Encoded
 from cmm_jax.data.frames import as_frame, column_name, column_names, match_column
-from cmm_jax.data.labels import EVERY_COLUMN, Label, as_labels, as_list
+from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_list
 from cmm_jax.data.study.covariates import Covariates, Predictors, Request
 from cmm_jax.data.study.design import (
+    DESIGN_OPTIONS,
     Sampling,
     Units,
+    design_columns,
     effective_weights,
     is_sampling,
     read_design,
     sampling_weights_notice,
 )
+from cmm_jax.data.survey.doubts import Doubt, merged
 from cmm_jax.errors import CmmError
+
+# A table option that no user gives: a checkpoint began when rows with no answer still counted in n.
+COUNT_UNANSWERED = "_count_unanswered"
 
 
 @dataclass(frozen=True)
 class Background:
-    """What the fitted rows hold beside their items. `columns` are the covariates as the user gave them."""
+    """What the fitted rows hold beside their items. `columns` are the covariates as the user gave them.
+
+    `counts_unanswered` marks a fit of an earlier release, in whose n the rows with no answer count.
+    """
 
     covariates: Covariates | None = None
     predictors: Predictors | None = None
     columns: pd.DataFrame | None = None
     sampling: Sampling | None = None
     units: Units | None = None
+    counts_unanswered: bool = False
+
+
+def has_answers(codes: Int[np.ndarray, "rows variables"]) -> Bool[np.ndarray, " rows"]:
+    return codes.max(axis=1) != MISSING
 
 
 class StudyReader:
     """Encode the items with `table_options`, which leave out the study's columns, and then call `read`."""
 
     def __init__(
-        self,
-        table: Any,
-        table_options: Mapping[str, Any],
-        covariates: Any,
-        weight_type: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
+        self, table: Any, table_options: Mapping[str, Any], covariates: Any, weight_type: Any = None
     ) -> None:
-        self.table_options, self._weight_type = dict(table_options), weight_type
+        """The options of a design may stand among the `table_options`."""
+        self.table_options = {"weight_type": weight_type, **table_options}
+        self._design = {name: self.table_options.pop(name, None) for name in DESIGN_OPTIONS}
+        self._counts_unanswered = bool(self.table_options.pop(COUNT_UNANSWERED, False))
         self._request: Request | None = None
-        self._sampling, self._units = None, None
-        is_sampled = is_sampling(weight_type, strata, clusters)
-        if covariates is None and not is_sampled:
+        self._is_sampled = is_sampling(**self._design)
+        self.roles: dict[str, str] = {}
+        if covariates is None and not self._is_sampled:
             return
-        self._frame, taken = as_frame(table, []), []
+        self._frame = as_frame(table, [])
         if self._frame.empty:
             return  # the encoder says so
-        if is_sampled:
-            self._sampling, self._units = read_design(self._frame, strata, clusters)
-            taken += [name for name in self._sampling[:2] if name is not None]
+        self.roles = {name: option for option, name in design_columns(self._frame, self._design).items()}
         if covariates is not None:
-            markers = table_options.get("missing"), table_options.get("not_missing")
-            self._request = Request(self._frame, covariates, "covariates", *markers)
-            taken += self._request.columns
+            self._request = Request(self._frame, covariates, "covariates", **self.table_options)
+            self.roles |= dict.fromkeys(self._request.columns, "covariate")
             self._refuse_item_options(self.covariate_columns)
-        self.table_options["exclude"] = [*as_list(table_options.get("exclude")), *taken]
+        self.table_options["exclude"] = [*as_list(table_options.get("exclude")), *self.roles]
 
     @property
     def covariate_columns(self) -> list[str]:
         return [] if self._request is None else list(self._request.columns)
 
     def read(self, encoded: Encoded) -> tuple[Encoded, Background]:
-        """A row that lacks a covariate gets weight 0, and sampling weights get their effective total."""
-        weights, notices, request = encoded.weights, encoded.notices, self._request
+        doubts: list[Doubt] = []
+        weights, background = self.weigh(encoded.codes, encoded.weights, encoded.codebook.n_levels, doubts)
+        notices = tuple(dict.fromkeys([*encoded.notices, *(doubt.text for doubt in doubts)]))
+        return encoded._replace(weights=weights, notices=notices), background
+
+    def weigh(
+        self,
+        codes: Int[np.ndarray, "rows variables"],
+        weights: Float[np.ndarray, " rows"],
+        n_levels: Sequence[int],
+        doubts: list[Doubt],
+    ) -> tuple[Float[np.ndarray, " rows"], Background]:
+        """A row with no answer or no covariate gets weight 0, and sampling weights their effective total."""
+        request, answered = self._request, has_answers(codes)
+        if request is not None:
+            doubts += request.doubts(weights)
+        if n_blank := np.count_nonzero(weights[~answered]):
+            fate = (
+                "The checkpoint was begun with them in n, so they stay there. Start afresh to leave them out."
+                if self._counts_unanswered
+                else "They are left out of n, the criteria and the class sizes. Prediction still lists them."
+            )
+            total = weights[~answered].sum()
+            weighted = f" (of weight {total:,.8g})" * bool(total != n_blank and not self._is_sampled)
+            doubts.append(
+                Doubt(f"{n_blank:,} of {len(codes):,} rows{weighted} have no answer at all. {fate}")
+            )
+        if not self._counts_unanswered:
+            weights = weights * answered
         if request is not None and not request.complete.all():
             weights = weights * request.complete
             if not weights.any():
                 raise CmmError(f"{request.gaps_text()}, so none is left to fit. Leave that covariate out.")
-            notices += (
+            text = (
                 f"{request.gaps_text()} and are left out of the fit. Prediction classifies them by their "
-                "items alone. To keep them in the model, fit without covariates and use fit.regress.",
+                "items alone. To keep them in the model, fit without covariates and use fit.regress."
             )
-        if self._sampling is not None:
-            weights = effective_weights(weights)
-        elif self._weight_type is None:
-            n_patterns = math.prod(encoded.codebook.n_levels)
-            notices += sampling_weights_notice(encoded.codes, weights, n_patterns)
-        encoded = encoded._replace(weights=weights, notices=notices)
+            doubts.append(Doubt(text))
+        background = Background(counts_unanswered=self._counts_unanswered)
+        if self._is_sampled:
+            notices: list[str] = []
+            sampling, units = read_design(self._frame, weights, self.table_options | self._design, notices)
+            weights, background = (
+                effective_weights(weights),
+                replace(background, sampling=sampling, units=units),
+            )
+            doubts += map(Doubt, notices)
+        elif self._design["weight_type"] is None:
+            texts = sampling_weights_notice(codes, weights, math.prod(n_levels))
+            doubts += (Doubt(text, {"weight_type": "sampling"}) for text in texts)
         if request is None:
-            return encoded, Background(sampling=self._sampling, units=self._units)
-        names = column_names(self._frame)
+            return weights, background
+        names, (covariates, predictors) = column_names(self._frame), request.learn(weights)
         columns = self._frame.iloc[:, [names.index(name) for name in request.columns]].copy()
-        return encoded, Background(*request.learn(weights), columns, self._sampling, self._units)
+        return weights, replace(background, covariates=covariates, predictors=predictors, columns=columns)
 
     def _refuse_item_options(self, covariates: list[str]) -> None:
         remedies = {
             "bins": "Add a binned column to the table, or write a term such as I(age > 50).",
             "levels": "Order a covariate in the formula, as in C(region, levels=['north', 'south']).",
+            "multiple_choice": "Add a yes/no column for each choice to the table, and use those.",
         }
         for option, remedy in remedies.items():
             given = self.table_options.get(option)
-            for name in given if isinstance(given, Mapping) else ():
+            is_by_column = isinstance(given, Mapping) or option == "multiple_choice"
+            for name in (list(given) if isinstance(given, Mapping) else as_list(given)) * is_by_column:
                 if match_column(covariates, name) is not None:
                     raise CmmError(
                         f"`{option}` names the covariate {name!r}, and is for items only. {remedy}"
                     )
 
 
-def marker_settings(table_options: Mapping[str, Any]) -> dict[str, dict[str, list[Label]]]:
-    """The options on gaps as plain data, to apply to the covariates and outcomes that come later."""
-    settings = {}
+def reading_settings(table_options: Mapping[str, Any]) -> dict[str, Any]:
+    """As plain data, the options that apply to the covariates and outcomes that come later too."""
+    settings: dict[str, Any] = {}
     for option in ("missing", "not_missing"):
         if (given := table_options.get(option)) is not None:
             by_name = given if isinstance(given, Mapping) else {EVERY_COLUMN: given}
             settings[option] = {column_name(name): list(as_labels(own)) for name, own in by_name.items()}
-    return settings
+    others = {
+        "merge_case": bool(table_options.get("merge_case")),
+        "blank_as_no": list(map(column_name, as_list(table_options.get("blank_as_no")))),
+        "weight_type": table_options.get("weight_type"),
+    }
+    return settings | {option: value for option, value in others.items() if value}
 
 
-def stored_markers(settings: Mapping[str, Any], frame: pd.DataFrame) -> list[dict[str, Any]]:
-    """`missing` and `not_missing` as `marker_settings` kept them, for the columns that `frame` has."""
+def stored_reading(
+    settings: Mapping[str, Any], frame: pd.DataFrame, added: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options that `reading_settings` kept, for the columns that `frame` has, and the `added` ones."""
     names = [*column_names(frame), EVERY_COLUMN]
-    stored = (settings.get(option) for option in ("missing", "not_missing"))
-    return [
-        {name: labels for name, labels in one.items() if match_column(names, name) is not None}
-        if isinstance(one, dict)
-        else {}
-        for one in stored
-    ]
+    stored: dict[str, Any] = {
+        "merge_case": settings.get("merge_case") is True or bool(added.get("merge_case"))
+    }
+    for option in ("missing", "not_missing"):
+        if isinstance(own := settings.get(option), dict):
+            stored[option] = {name: one for name, one in own.items() if match_column(names, name) is not None}
+    if boxes := [
+        name for name in as_list(settings.get("blank_as_no")) if match_column(names, name) is not None
+    ]:
+        stored["blank_as_no"] = boxes
+    listed = ("missing", "not_missing", "blank_as_no")
+    return stored | merged(stored, {name: added[name] for name in listed if added.get(name) is not None})
 
 
 def no_predictors(n_rows: int) -> Predictors:

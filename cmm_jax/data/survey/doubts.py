@@ -25,7 +25,7 @@ def merged(given: Mapping[str, Any], added: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _union(name: str, old: Any, new: Any) -> Any:
-    if isinstance(new, bool) or old is None:
+    if isinstance(new, bool) or old is None or name == "weight_type":
         return new
     if not isinstance(old, Mapping) and not isinstance(new, Mapping):
         return list(dict.fromkeys([*as_list(old), *as_list(new)]))

@@ -30,9 +30,13 @@ class Means(NamedTuple):
 
 
 class Classified:
-    """The rows of `sample`, or of the first step, each assigned to its likeliest class."""
+    """The rows of `sample`, or of the first step, each assigned to its likeliest class.
 
-    def __init__(self, first: FirstStep, sample: Sample | None = None) -> None:
+    `paired` says that `sample` holds the first step's rows in the same order. It matters under a design.
+    """
+
+    def __init__(self, first: FirstStep, sample: Sample | None = None, *, paired: bool = True) -> None:
+        self._design = (sample or first.sample).design if paired else None
         self._first, self._is_own, self._used = first, sample is None, (sample or first.sample).weights > 0
         found = first.derivatives
         if sample is not None:
@@ -64,7 +68,7 @@ class Classified:
 
     def means(self, values: Float[np.ndarray, "rows values"]) -> Means:
         """A row of NaN is a gap, which may depend on the class and on nothing else."""
-        values = values[self._used]
+        among, values = self._used & ~np.isnan(values[:, 0]), values[self._used]
         shown = ~np.isnan(values[:, :1])
         centre = np.average(values[shown[:, 0]], axis=0, weights=self._sample.weights[shown[:, 0]])
         columns = np.hstack([shown, np.where(shown, values - centre, 0.0)])
@@ -78,7 +82,12 @@ class Classified:
         residuals = columns - self._shares.T @ moments
         direct = of_ratio(self._unmix.T[self._assigned, :, None] * residuals[:, None])
         carried = of_ratio(-self._unmix @ self._table_influence @ moments)
-        if self._is_own:
+        if self._design is not None:
+            totals, weights = np.zeros((len(among), direct.shape[1])), self._first.sample.weights
+            totals[self._used] = direct * self._sample.weights[:, None]
+            totals[weights > 0] += carried * weights[weights > 0, None]
+            covariance = self._design.covariance(totals, among)
+        elif self._is_own:
             covariance = self._sample.covariance_of_total(direct + carried)
         else:
             covariance = self._sample.covariance_of_total(direct)

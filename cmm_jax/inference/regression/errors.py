@@ -44,10 +44,10 @@ def with_covariance(estimate: Regressed, sample: Sample) -> Regressed:
     return replace(estimate, covariance=_for_user(found, covariance, inverse.flat[own]))
 
 
-def two_step(first: FirstStep, sample: Sample) -> Regressed:
+def two_step(first: FirstStep, sample: Sample, *, paired: bool = True) -> Regressed:
     """The logit with the items' probabilities held (Bakk and Kuha, 2018).
 
-    Under a design, `sample` must hold the first step's rows in the same order.
+    `paired` says that `sample` holds the first step's rows in the same order. It matters under a design.
     """
     fitted, counted = first.estimate, sample.counted()
     start = Estimate(fitted.structure, fitted.n_modes, fitted.parameters, fitted.loglik, fitted.converged)
@@ -61,12 +61,15 @@ def two_step(first: FirstStep, sample: Sample) -> Regressed:
     if sample.design is None:
         covariance = inverse.matrix + gradient @ first.inverse @ gradient.T
     else:
-        influence, placed = first.influence(gradient), np.zeros((len(own), own.sum()))
+        placed, used = np.zeros((len(own), own.sum())), sample.weights > 0
         placed[own] = inverse.matrix
-        used = sample.weights > 0
-        totals = influence * first.sample.weights[:, None]
-        totals[used] += second.project(placed) * counted.weights[:, None]
-        covariance = sample._replace(weights=np.ones(len(used))).covariance_of_total(totals)
+        totals = np.zeros((len(used), own.sum()))
+        totals[used] = second.project(placed) * counted.weights[:, None]
+        if paired:
+            totals += first.influence(gradient) * first.sample.weights[:, None]
+        covariance = sample.design.covariance(totals, used)
+        if not paired:
+            covariance += gradient @ first.inverse @ gradient.T
     return replace(estimate, covariance=_for_user(second, covariance, inverse.flat))
 
 

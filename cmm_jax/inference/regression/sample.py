@@ -5,19 +5,44 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 
 class Design(NamedTuple):
-    """Clusters drawn with replacement within strata: each row's cluster, and each cluster's stratum."""
+    """Clusters drawn with replacement within strata: each row's cluster, and each cluster's stratum.
+
+    A stratum of one cluster adds no variance, unless `lonely_psu` is "adjust", which centres it on 0, or
+    "average", which gives it the mean variance of the others.
+    """
 
     clusters: Int[np.ndarray, " rows"]
     strata: Int[np.ndarray, " clusters"]
+    lonely_psu: str = "fail"
 
-    @property
-    def degrees_of_freedom(self) -> int:
-        return len(self.strata) - int(self.strata.max()) - 1
+    def degrees_of_freedom(self, rows: Bool[np.ndarray, " rows"]) -> int:
+        """The clusters less the strata that these rows lie in."""
+        clusters = np.unique(self.clusters[rows])
+        return len(clusters) - len(np.unique(self.strata[clusters]))
+
+    def inflation(self, rows: Bool[np.ndarray, " rows"]) -> float:
+        """The factor by which "average" raises a variance, for an estimate from these rows."""
+        if self.lonely_psu != "average":
+            return 1.0
+        sizes = np.bincount(self.strata)[np.unique(self.strata[self.clusters[rows]])]
+        return len(sizes) / max(np.count_nonzero(sizes > 1), 1)
+
+    def covariance(
+        self, weighted: Float[np.ndarray, "rows m"], rows: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "m m"]:
+        """The sampling covariance of the sum of `weighted`, which must be 0, for an estimate from `rows`."""
+        totals, sizes = _sums(weighted, self.clusters, len(self.strata)), np.bincount(self.strata)
+        centres = _sums(totals, self.strata, len(sizes)) / sizes[:, None]
+        if self.lonely_psu == "adjust":
+            centres[sizes == 1] = 0.0
+        deviations = totals - centres[self.strata]
+        factors = self.inflation(rows) * sizes / np.maximum(sizes - 1, 1)
+        return deviations.T * factors[self.strata] @ deviations
 
     def resample(self, rng: np.random.Generator) -> Float[np.ndarray, " rows"]:
         """Factors for the weights in Rao and Wu's bootstrap, which draws n - 1 of a stratum's n clusters."""
@@ -25,7 +50,10 @@ class Design(NamedTuple):
         drawn_in = np.repeat(np.arange(len(sizes)), sizes - 1)
         places = (np.cumsum(sizes) - sizes)[drawn_in] + rng.integers(sizes[drawn_in])
         counts = np.bincount(np.argsort(self.strata, kind="stable")[places], minlength=len(self.strata))
-        return (counts * (sizes / (sizes - 1))[self.strata])[self.clusters]
+        factors, lonely = counts * (sizes / np.maximum(sizes - 1, 1))[self.strata], sizes[self.strata] == 1
+        # A factor of 0 or 2 has variance 1, so the cluster adds its own square.
+        factors[lonely] = 2 * rng.integers(2, size=lonely.sum()) if self.lonely_psu == "adjust" else 1.0
+        return factors[self.clusters]
 
 
 class Sample(NamedTuple):
@@ -49,10 +77,10 @@ class Sample(NamedTuple):
         weighted = values * self.weights[:, None]
         if self.design is None:
             return weighted.T @ values
-        clusters, strata = self.design
-        totals, sizes = _sums(weighted, clusters, len(strata)), np.bincount(strata)
-        deviations = totals - (_sums(totals, strata, len(sizes)) / sizes[:, None])[strata]
-        return deviations.T * (sizes / (sizes - 1))[strata] @ deviations
+        return self.design.covariance(weighted, self.weights > 0)
+
+    def degrees_of_freedom(self, among: Bool[np.ndarray, " rows"] | bool = True) -> int | None:
+        return self.design and self.design.degrees_of_freedom((self.weights > 0) & among)
 
 
 def _sums(

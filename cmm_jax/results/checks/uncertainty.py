@@ -75,14 +75,17 @@ def bootstrap(
     results = resampling.over_replicates(measure, draw, rows, n_replicates, seed)
     values, converged = zip(*results, strict=True)
     resampling.warn_if_unconverged(converged)
+    quantities, fitted = (
+        _quantities(record, estimate.n_classes),
+        _values(estimate, np.arange(estimate.n_classes)),
+    )
     # Weibull's positions, i / (replicates + 1), do not narrow the interval when replicates are few.
     lower, upper = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0, method="weibull")
-    return _quantities(record, estimate.n_classes).assign(
-        estimate=_values(estimate, np.arange(estimate.n_classes)),
-        std_error=np.std(values, axis=0, ddof=1),
-        lower=lower,
-        upper=upper,
-    )
+    errors = np.std(values, axis=0, ddof=1)
+    if sample.design is not None and (wider := np.sqrt(sample.design.inflation(sample.weights > 0))) > 1:
+        errors, bounds = wider * errors, fitted + wider * (np.stack([lower, upper]) - fitted)
+        lower, upper = np.where(quantities["parameter"] == "coefficient", bounds, bounds.clip(0, 1))
+    return quantities.assign(estimate=fitted, std_error=errors, lower=lower, upper=upper)
 
 
 def _quantities(record: Record, n_classes: int) -> pd.DataFrame:

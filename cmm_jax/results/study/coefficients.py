@@ -83,7 +83,11 @@ class Regression(NamedTuple):
                 "or the classes cannot be told apart. Their errors are infinite and they have no test. Merge "
                 "rare levels, leave the term out, or use fewer classes."
             )
-        if self.design_df is not None and len(wide := table[table["term_df"] > self.design_df]):
+        tested = table.groupby(np.tile(self.covariates.term_numbers, self.estimate.n_classes - 1))["se"]
+        wide = table[table["term_p_value"].isna() & np.isfinite(tested.transform("max"))]
+        if self.design_df == 0:
+            yield wald.NO_FREEDOM
+        elif self.design_df is not None and len(wide):
             yield wald.untestable(listing(wide["term"].unique()), self.design_df)
 
     def section(self) -> Section:
@@ -120,7 +124,12 @@ class Regression(NamedTuple):
         values = take_labels(levels, np.arange(len(levels))) if levels else np.linspace(*source.limits, _GRID)  # type: ignore[call-overload]
         grid = covariates.typical_rows(len(values))
         grid[name] = values
-        predictors = covariates.without_markers().encode(grid)
+        predictors = covariates.on_grid(grid)
+        if not (defined := np.isfinite(predictors).all(axis=1)).any():
+            raise CmmError(
+                f"The formula is undefined along {name!r} at the other covariates' typical values."
+            )
+        grid, values, predictors = grid[defined], values[defined], predictors[defined]
         probs = normalised(self.estimate.coefficients @ predictors.T)[0].clip(1e-12, 1 - 1e-12)
         frames = []
         for class_, own in enumerate(probs):

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from cmm_jax.data.encode import column_options
 from cmm_jax.data.frames import column_names, find_column, match_column
 from cmm_jax.data.labels import Label, as_list, listing
-from cmm_jax.data.markers import column_markers
 from cmm_jax.data.study.columns import SideColumn
-from cmm_jax.data.study.reading import stored_markers
-from cmm_jax.data.survey.notes import NO_NOTE, read_notes
+from cmm_jax.data.study.review import ASKED, LEVELS, NUMBERS, side_doubts
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.regression.class_means import Classified, Means
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
-from cmm_jax.results.study.steps import first_step, refuse_items
+from cmm_jax.results.study.steps import Options, both_steps, reading_options, refuse_items
 from cmm_jax.results.text.document import Table
 
 NO_LEVEL = ""  # of a numeric outcome; no label is empty
@@ -83,7 +82,9 @@ class ByClass(NamedTuple):
                 f"The correction put a share of {self.name!r} below 0 (down to {np.nanmin(means):.2g}). "
                 "The estimates show 0 and scale the class's others; tests and contrasts use the raw shares."
             )
-        if self.design_df is not None and (len(means) - 1) * max(len(self.levels) - 1, 1) > self.design_df:
+        if self.design_df == 0:
+            yield wald.NO_FREEDOM
+        elif self.design_df is not None and not len(absent) and np.isnan(self.estimates().loc[0, "p_value"]):
             yield wald.untestable(repr(self.name), self.design_df)
 
     def text(self) -> list[str | Table]:
@@ -102,7 +103,7 @@ class ByClass(NamedTuple):
         test = f"Test of no difference in {self.name}: Wald statistic {statistic:,.1f}, {df:g} df, {verdict}."
         return [
             Table([self.name, "class", "estimate", "error", "95% interval"], "<>>>>", rows),
-            *[test] * bool(df),
+            *[test] * bool(df and not np.isnan(p_value)),
         ]
 
     def _labelled(self, classes: dict[str, np.ndarray], columns: dict[str, Any]) -> pd.DataFrame:
@@ -127,25 +128,33 @@ def outcome_columns(frame: pd.DataFrame, wanted: Any) -> dict[int, bool]:
 
 
 def outcomes(
-    record: Record, candidate: Candidate, wanted: Any, frame: pd.DataFrame, weights: Any, notes: list[str]
+    record: Record, candidate: Candidate, wanted: Any, frame: pd.DataFrame, options: Options, notes: list[str]
 ) -> list[ByClass]:
     """`notes` gets the sentences to warn of."""
-    names, places, column_notes = column_names(frame), outcome_columns(frame, wanted), read_notes(frame)
+    names, places = column_names(frame), outcome_columns(frame, wanted)
     refuse_items(record, (names[place] for place in places), "an outcome")
-    markers = column_markers(names, *stored_markers(record.settings, frame))
-    first, other = first_step(record, candidate, frame, weights, notes)
-    classified, used, results = Classified(first, other), (other or first.sample).weights > 0, []
+    given, uses = reading_options(record, frame, options), {}
+    own_options = column_options(frame, given)
     for place, as_levels in places.items():
-        name = names[place]
-        column = SideColumn(name, frame.iloc[:, place], markers[place], column_notes.get(name, NO_NOTE))
+        column = SideColumn(names[place], frame.iloc[:, place], own_options[place])
+        is_numeric = not as_levels and column.is_numeric(f"name it as 'C({column.name})'")
+        uses[column] = NUMBERS if is_numeric else ASKED if as_levels else LEVELS
+    found = both_steps(record, candidate, frame, options, notes)
+    notes += (doubt.text for doubt in side_doubts(frame, uses, found.second.weights, given))
+    classified = Classified(found.first, found.other, paired=found.paired)
+    used, results = found.second.weights > 0, []
+    for column, use in uses.items():
+        name = column.name
         if column.gaps[used].all():
             raise CmmError(f"The outcome {name!r} is missing in every row. Leave it out.")
         if n_gaps := int(column.gaps[used].sum()):
             notes.append(
                 f"{n_gaps:,} of {used.sum():,} rows lack the outcome {name!r} and are left out of it."
             )
-        levels, values = _values(column, used, as_levels)
-        results.append(ByClass(name, levels, classified.means(values), record.design_df))
+        levels, values = _values(column, used, use != NUMBERS)
+        results.append(
+            ByClass(name, levels, classified.means(values), found.second.degrees_of_freedom(~column.gaps))
+        )
         notes += results[-1].cautions()
     return results
 
@@ -153,7 +162,7 @@ def outcomes(
 def _values(
     column: SideColumn, used: Bool[np.ndarray, " rows"], as_levels: bool
 ) -> tuple[tuple[Label, ...], Float[np.ndarray, "rows values"]]:
-    if not as_levels and column.is_numeric(f"name it as 'C({column.name})'"):
+    if not as_levels:
         return (NO_LEVEL,), column.numbers()[:, None]
     levels = column.levels(used)
     return levels, np.where(

@@ -48,14 +48,14 @@ def second_steps(
     try:
         if regress is not None:
             found = found._replace(
-                regression=steps.regress(record, candidate, regress, frame, None, found.regression_notes)
+                regression=steps.regress(record, candidate, regress, frame, {}, found.regression_notes)
             )
     except CmmError as error:
         found.regression_notes.append(f"The regression is left out. {error}")
     try:
         if outcomes is not None:
             found.outcomes.extend(
-                outcome_tables.outcomes(record, candidate, outcomes, frame, None, found.outcome_notes)
+                outcome_tables.outcomes(record, candidate, outcomes, frame, {}, found.outcome_notes)
             )
     except CmmError as error:
         found.outcome_notes.append(f"The outcomes are left out. {error}")

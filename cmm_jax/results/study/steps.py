@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from cmm_jax.data.labels import listing
 from cmm_jax.data.study.covariates import Request
-from cmm_jax.data.study.reading import stored_markers
+from cmm_jax.data.study.design import (
+    DESIGN_OPTIONS,
+    effective_weights,
+    is_sampling,
+    read_design,
+    sampling_weights_notice,
+)
+from cmm_jax.data.study.reading import has_answers, stored_reading
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.regression.errors import FirstStep, two_step
-from cmm_jax.inference.regression.sample import Sample
+from cmm_jax.inference.regression.sample import Design, Sample
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study.coefficients import Regression
 from cmm_jax.results.tables import mismatch, read_sample
 from cmm_jax.runtime.memory import require_memory
 
+Options = Mapping[str, Any]
+
+_OPTIONS = ("weights", *DESIGN_OPTIONS, "missing", "not_missing", "merge_case", "blank_as_no")
 _HELD = (
     "This fit's classes were held, so it is no maximum of the likelihood, and the first step's share of the "
     "standard errors is approximate."
@@ -28,6 +39,18 @@ _UNIDENTIFIED = (
 )
 
 
+class Steps(NamedTuple):
+    """`other` is the second step's sample, unless that is the first's. `paired`: both have the same rows."""
+
+    first: FirstStep
+    other: Sample | None
+    paired: bool
+
+    @property
+    def second(self) -> Sample:
+        return self.other or self.first.sample
+
+
 def require_room_for_errors(n_params: int, n_rows: int, n_coefficients: int) -> None:
     """The information is a square of all parameters, and the logit's has a term for each row."""
     n_bytes = 8 * (8.0 * n_params**2 + 4.0 * n_rows * n_coefficients)
@@ -36,26 +59,69 @@ def require_room_for_errors(n_params: int, n_rows: int, n_coefficients: int) -> 
     )
 
 
-def first_step(
-    record: Record, candidate: Candidate, frame: pd.DataFrame, weights: Any, notes: list[str]
-) -> tuple[FirstStep, Sample | None]:
-    """The fit on its rows, in `frame`'s order if it holds them. Any other rows of `frame` come second."""
-    estimate, held = candidate.outcome.estimate, candidate.solution.held
+def reading_options(record: Record, frame: pd.DataFrame, options: Options) -> dict[str, Any]:
+    """How a second step reads its columns: as the fit did, and as the `options` add."""
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        raise CmmError(f"A second step has no option {listing(unknown)}. It takes {listing(_OPTIONS, 12)}.")
+    return stored_reading(record.settings, frame, options)
+
+
+def both_steps(
+    record: Record, candidate: Candidate, frame: pd.DataFrame, options: Options, notes: list[str]
+) -> Steps:
+    """The fit on its rows, in `frame`'s order if it holds them, and `frame` with the weights asked for."""
+    estimate, held, weights = candidate.outcome.estimate, candidate.solution.held, options.get("weights")
     require_room_for_errors(estimate.n_params, len(frame), estimate.n_classes**2)
     notes += [_HELD] * held
-    sample = read_sample(record, frame, weights, "missing")  # a row of weight 0 may hold any level
-    own, other = sample, None
-    if (fault := mismatch(record, estimate, sample)) is not None:
+
+    def read(weights: Any) -> Sample:  # a row of weight 0 may hold any level
+        return read_sample(record, frame, weights, "missing", design=False, notices=[])
+
+    own = second = read(weights)
+    fault = mismatch(record, estimate, own)
+    paired = fault is None or (weights is not None and not mismatch(record, estimate, own := read(None)))
+    if not paired:
         if record.training is None or record.sampling is not None:
             reason = (
                 "A loaded model holds no rows, so" if record.sampling is None else "Under a survey design"
             )
             raise CmmError(f"{reason} the standard errors need {fault}")
-        own, other = read_sample(record, None, None, "error"), read_sample(record, frame, weights, "error")
+        own = read_sample(record, None, None, "error")
+        second = read_sample(record, frame, weights, "error", notices=notes)
+        if n_blank := (~has_answers(second.codes) & (second.weights == 0)).sum():
+            notes.append(f"{n_blank:,} of {len(frame):,} rows have no answer at all, and are left out.")
+    is_own = fault is None
+    second = _with_design(record, frame, second, options, notes, is_checked=is_own and weights is None)
+    if not (is_own or (paired and second.design)):
         notes.append("These are not the fitted rows and weights. The classes and their errors are the fit's.")
     first = FirstStep(estimate, own, held=held)
     notes += [_UNIDENTIFIED] * (not first.is_identified)
-    return first, other
+    return Steps(first, None if is_own and second.design is None else second, paired)
+
+
+def _with_design(
+    record: Record, frame: pd.DataFrame, sample: Sample, options: Options, notes: list[str], is_checked: bool
+) -> Sample:
+    """The fit's design, with each part that the `options` give in its place."""
+    fitted = {} if record.sampling is None else record.sampling._asdict() | {"weight_type": "sampling"}
+    design = {
+        name: fitted.get(name) if options.get(name) is None else options[name] for name in DESIGN_OPTIONS
+    }
+    if fitted and design["weight_type"] == "frequency":
+        raise CmmError(
+            "The fit has sampling weights, so they cannot be frequencies here. Leave `weight_type` out."
+        )
+    if not is_sampling(**design):
+        if not (is_checked or design["weight_type"] or record.settings.get("weight_type")):
+            notes += sampling_weights_notice(
+                sample.codes, sample.weights, math.prod(record.codebook.n_levels)
+            )
+        return sample
+    found: list[str] = []
+    units = read_design(frame, sample.weights, reading_options(record, frame, options) | design, found)[1]
+    notes += [notice for notice in found if notice not in record.notices]
+    weights = sample.weights if fitted else effective_weights(sample.weights)
+    return sample._replace(weights=weights, design=Design(*units))
 
 
 def refuse_items(record: Record, names: Iterable[str], role: str) -> None:
@@ -68,15 +134,21 @@ def refuse_items(record: Record, names: Iterable[str], role: str) -> None:
 
 
 def regress(
-    record: Record, candidate: Candidate, formula: Any, frame: pd.DataFrame, weights: Any, notes: list[str]
+    record: Record,
+    candidate: Candidate,
+    formula: Any,
+    frame: pd.DataFrame,
+    options: Options,
+    notes: list[str],
 ) -> Regression:
     """`notes` gets the sentences to warn of."""
     if candidate.outcome.estimate.n_classes < 2:
         raise CmmError("This fit has one class, so there is no membership to explain. Fit two or more.")
-    request = Request(frame, formula, "formula", *stored_markers(record.settings, frame))
+    request = Request(frame, formula, "formula", **reading_options(record, frame, options))
     refuse_items(record, request.columns, "a covariate")
-    first, other = first_step(record, candidate, frame, weights, notes)
-    sample = other or first.sample
+    found = both_steps(record, candidate, frame, options, notes)
+    first, sample = found.first, found.second
+    notes += (doubt.text for doubt in request.doubts(sample.weights))
     kept = sample.weights * request.complete
     if not kept.any():
         raise CmmError(f"{request.gaps_text()}, so none is left. Leave that covariate out.")
@@ -85,9 +157,10 @@ def regress(
     covariates, predictors = request.learn(kept)
     n_coefficients = first.estimate.n_classes * len(covariates.names)
     require_room_for_errors(first.estimate.n_params + n_coefficients, len(frame), n_coefficients)
-    estimate = two_step(first, sample._replace(weights=kept, predictors=predictors))
+    sample = sample._replace(weights=kept, predictors=predictors)
+    estimate = two_step(first, sample, paired=found.paired)
     if not estimate.converged:
         notes.append("The regression did not converge, so its estimates may be short of the maximum.")
-    regression = Regression(covariates, estimate, record.design_df)
+    regression = Regression(covariates, estimate, sample.degrees_of_freedom())
     notes += regression.cautions()
     return regression

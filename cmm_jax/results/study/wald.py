@@ -10,6 +10,10 @@ from jaxtyping import Float
 from scipy import special
 
 CONFIDENCE = 0.95
+NO_FREEDOM = (
+    "These rows lie in one cluster of each of their strata, which leaves the design no degree of freedom, so "
+    "there is no interval and no test. Study a wider subgroup, or merge strata."
+)
 
 
 def critical_value(design_df: int | None) -> float:
@@ -38,14 +42,17 @@ def joint_test(
 ) -> tuple[float, int, float]:
     """Wald's statistic that all are 0, its degrees of freedom, and its p-value.
 
-    Under a design the p-value is that of Korn and Graubard's adjusted F.
+    Under a design the p-value is that of Korn and Graubard's adjusted F, and there is no test of more than
+    its clusters can carry.
     """
     df = len(estimates)
-    if not np.isfinite(covariance).all() or not np.isfinite(estimates).all() or (design_df or df) < df:
+    if not np.isfinite(covariance).all() or not np.isfinite(estimates).all():
         return math.nan, df, math.nan
     roots = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / np.outer(roots, roots))
     kept = values > 1e-10
+    if design_df is not None and df > min(design_df, kept.sum()):
+        return math.nan, df, math.nan
     if not (df := int(kept.sum())):
         return 0.0, 0, 1.0
     statistic = float(np.sum((estimates / roots @ vectors[:, kept]) ** 2 / values[kept]))
@@ -57,6 +64,7 @@ def joint_test(
 
 def untestable(what: str, design_df: int | None) -> str:
     return (
-        f"There is no joint test of {what}: it has more degrees of freedom than the design's {design_df} "
-        "(clusters less strata). Merge levels, or read the single tests."
+        f"There is no joint test of {what}: it needs more degrees of freedom than its clusters give. The "
+        f"design has {design_df} in these rows (clusters less strata). Merge levels, or read the single "
+        "tests."
     )

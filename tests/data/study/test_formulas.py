@@ -44,6 +44,34 @@ def test_a_formula_makes_formulaics_columns_for_old_and_new_rows(formula):
     np.testing.assert_allclose(covariates.encode(TABLE[7:8].astype(str)), predictors[7:8], atol=1e-12)
 
 
+@pytest.mark.parametrize("term", ["poly(age, 3)", "bs(age, df=6)", "cr(age, df=4)", "scale(age)"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_of_counts_makes_the_columns_of_its_expanded_rows(term, seed):
+    counts = np.random.default_rng(seed).poisson(TABLE["age"] ** 2 / 1000)
+    counted = Request(TABLE, term, "covariates").learn(counts.astype(float))[1]
+    expanded = learn(term, TABLE.loc[TABLE.index.repeat(counts)])[1]
+    np.testing.assert_allclose(counted.repeat(counts, axis=0), expanded, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("class", "for"),
+        ("net pay 2020", "net pay"),
+        ("a b", "a-b"),
+        ("it's", "_name__0"),
+        ("1", "µ"),
+        ("x", "x)"),
+    ],
+)
+def test_any_name_may_stand_in_backticks(one, other):
+    table = TABLE[["grade", "age"]].set_axis([one, other], axis=1)
+    covariates, predictors = learn(f"C(`{one}`) + I(`{other}` - `{one}`) + `{one}`:`{other}`", table)
+    expected = learn("C(grade) + I(age - grade) + grade:age")[1]
+    np.testing.assert_array_equal(predictors, expected)
+    assert covariates.names[-1] == f"{one}:{other}"
+
+
 def test_a_natural_spline_holds_a_line_and_goes_on_beyond_the_rows():
     covariates, predictors = learn("cr(age, 3)")
     line = np.linalg.lstsq(predictors, TABLE["age"])[0]
