@@ -113,7 +113,9 @@ class Variable:
                 codes[place] = code
         known = matching.respell(self.name, list(unseen.values()), (*self.levels, *self.missing))
         for place in [place for place, label in unseen.items() if label in known]:
-            codes[place] = self.code_of(known[unseen.pop(place)])
+            codes[place] = self._codes.get(
+                level_key(known[unseen.pop(place)], merge_case=self.merge_case), MISSING
+            )
         if unseen and unknown == "error":
             raise CmmError(
                 f"Column {self.name!r} holds {listing(unseen.values())}, which the model has not seen; its "

@@ -95,7 +95,7 @@ def _add_study_doubts(reading: Reading, study: StudyReader) -> None:
     reading.doubts += found
 
 
-def _rows(reading: Reading, given: Mapping[str, Any], taken: Mapping[str, str]) -> Iterator[tuple[Any, ...]]:
+def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> Iterator[tuple[Any, ...]]:
     names = column_names(reading.frame)
     coded = {column.variable.name: column for column in reading.coded}
     parts = {split.column: split.names for split in reading.splits}

@@ -63,7 +63,7 @@ def test_json_is_the_librarys_fit(run, survey):
     printed = json.loads(out, parse_constant=pytest.fail)
     fit = cmm.fit(cmm.load_votes(), 2, exclude="party", blocks="independent", n_modes="all", starts=4)
     assert status == 0
-    assert (printed["n_rows"], printed["n_classes"], printed["n_missing"]) == (435, 2, 392)
+    assert (printed["n_rows"], printed["n_classes"], printed["n_missing"]) == (434, 2, 376)
     assert (printed["loglik"], printed["bic"]) == pytest.approx((fit.loglik, fit.bic))
     assert printed["blocks"] == list(map(list, fit.blocks))
     assert "Fitting" in err

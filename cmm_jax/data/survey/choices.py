@@ -143,7 +143,7 @@ def plan_split(
 ) -> tuple[Split, list[str]]:
     """The split that `multiple_choice` asks for, and notices. `setting` is a separator, choices or None."""
     places, distinct = distinct_cells(column)
-    used = (distinct[place] for place in np.flatnonzero(tally(places, len(distinct))))
+    used = (distinct[place] for place in np.flatnonzero(tally(places, len(distinct))).tolist())
     cells = [one for one in used if one is not None and (isinstance(one, tuple) or not markers.is_gap(one))]
     split = Split(name, SEPARATORS[0], (), blank_as_no, markers.named)
     if isinstance(setting, list | tuple | np.ndarray | pd.Index):

@@ -43,13 +43,13 @@ def _words_are_choices(lists: Sequence[list[str]]) -> bool:
 
 def whole_choices(lists: Iterable[Sequence[str]], separator: str) -> list[str]:
     """The choices, with the pieces of one that holds a comma, as "Friends, family" does, joined again."""
-    lists = list(map(list, lists))
-    while separator in (COMMA, BARE_COMMA) and (pair := _inseparable(lists)):
-        for row in lists:
+    rows = [list(row) for row in lists]
+    while separator in (COMMA, BARE_COMMA) and (pair := _inseparable(rows)):
+        for row in rows:
             if pair[1] in row:
                 place = row.index(pair[1])
                 row[place - 1 : place + 1] = [separator.join(pair)]
-    return [choice for row in lists for choice in row]
+    return [choice for row in rows for choice in row]
 
 
 def _inseparable(lists: Iterable[Sequence[str]]) -> tuple[str, str] | None:

@@ -30,7 +30,7 @@ class Design(NamedTuple):
         if self.lonely_psu != "average":
             return 1.0
         sizes = np.bincount(self.strata)[np.unique(self.strata[self.clusters[rows]])]
-        return len(sizes) / max(np.count_nonzero(sizes > 1), 1)
+        return len(sizes) / max(int(np.sum(sizes > 1)), 1)
 
     def covariance(
         self, weighted: Float[np.ndarray, "rows m"], rows: Bool[np.ndarray, " rows"]
