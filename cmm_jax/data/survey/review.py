@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -21,6 +22,11 @@ from cmm_jax.data.survey.summaries import Repeat
 _MOST_REASONS = 12
 _FEWEST_TELLING_COLUMNS = 3
 _MOST_ROWS_SEEN = 1000
+_LIMESURVEY_BOX = re.compile(r"\w+\[\w+\]")
+_NOT_SHOWN = (
+    " LimeSurvey writes N/A for a question that was not shown. pandas.read_csv turns that into a blank, and "
+    "cmm.read_table keeps it apart."
+)
 
 Options = Mapping[str, Any]
 
@@ -59,9 +65,10 @@ def review(
     ]
     boxes = [column.variable.name for column in single if column.has_blanks and column in answers]
     if boxes:
+        may_hide = all(map(_LIMESURVEY_BOX.fullmatch, boxes)) and not any(one.assumed_gaps for one in single)
         yield Doubt(
             f"Set aside as constant, with one level and blanks: {listing(boxes, 20)}. If they are tick "
-            f"boxes, read a blank as 'no' with {pasted(given, blank_as_no=boxes)}.",
+            f"boxes, read a blank as 'no' with {pasted(given, blank_as_no=boxes)}.{_NOT_SHOWN * may_hide}",
             {"blank_as_no": boxes},
         )
     if constant := [column.variable.name for column in single if column.variable.name not in boxes]:

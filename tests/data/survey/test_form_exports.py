@@ -50,6 +50,11 @@ def test_limesurveys_not_shown_stays_a_gap_beside_unticked_boxes(tmp_path, readi
         np.testing.assert_array_equal(saved(encoded.codebook).encode(new)[0], expected[: len(new)])
 
 
+def test_limesurveys_boxes_without_markers_may_have_lost_them():
+    table = pd.DataFrame(np.where(TICKS, "Y", None), columns=["Q1[a]", "Q1[b]", "Q1[c]"])
+    assert "pandas.read_csv" in cmm.inspect(table).doubts[0]
+
+
 def test_a_marker_is_a_blank_only_where_no_cell_is_empty(tmp_path):
     written_by_r = pd.DataFrame(np.where(TICKS, "Y", "NA"), columns=list("abc"))
     for rows in (written_by_r, from_file(written_by_r, tmp_path, keep_empty_rows=True)):
