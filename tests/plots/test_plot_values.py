@@ -125,11 +125,12 @@ def test_weighted_rows_draw_as_repeated_ones():
     np.testing.assert_allclose(merged.images[0].get_array(), whole.images[0].get_array())
 
 
-def test_a_row_of_gaps_lies_at_the_centre_of_the_map():
+def test_a_row_with_no_answer_is_not_on_the_map():
     table, fit = case("small")
     gapped = table.copy()
     gapped.iloc[0, :5] = None
-    assert (points(plots.class_map(fit, gapped, jitter=0)) == 0).all(axis=1).sum() == 1
+    found, expected = (points(plots.class_map(fit, rows, jitter=0)) for rows in (gapped, table[1:]))
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_the_heat_map_is_scipys_cramers_v_under_the_blocks():
