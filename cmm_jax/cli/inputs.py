@@ -51,5 +51,6 @@ def read_input(options: Options) -> tuple[pd.DataFrame, Options]:
 def _marker_levels(model: cmm.Fit) -> frozenset[str]:
     """Usual markers that are levels of the model, like NA for Namibia. The reader must let them through."""
     covariates = model._record.covariates
-    columns = (*model._codebook.variables, *(covariates.factors if covariates else ()))
-    return USUAL_MARKERS.intersection(level for one in columns for level in one.levels)
+    levels = [one.levels for one in model._codebook.variables]
+    levels += [one.levels for one in (covariates.factors if covariates else ())]
+    return USUAL_MARKERS.intersection(level for own in levels for level in own)

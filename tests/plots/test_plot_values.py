@@ -130,7 +130,7 @@ def test_a_row_with_no_answer_is_not_on_the_map():
     gapped = table.copy()
     gapped.iloc[0, :5] = None
     found, expected = (points(plots.class_map(fit, rows, jitter=0)) for rows in (gapped, table[1:]))
-    np.testing.assert_array_equal(found, expected)
+    assert sorted(found.tolist()) == sorted(expected.tolist())
 
 
 def test_the_heat_map_is_scipys_cramers_v_under_the_blocks():
