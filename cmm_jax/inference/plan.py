@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -22,6 +23,11 @@ class Limits(NamedTuple):
     min_blocks: int = 3
     max_block_cells: int = 256
     max_block_size: int | None = None
+
+    def allow(self, shape: Sequence[int]) -> bool:
+        """Whether variables with these numbers of levels may form a block."""
+        fits = math.prod(shape) <= self.max_block_cells and len(shape) <= (self.max_block_size or math.inf)
+        return fits or len(shape) < 2
 
     def broken_by(self, structure: Structure) -> tuple[str, ...]:
         """The names of the limits that `structure` breaks."""

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Num
 
 MISSING = -1
 
@@ -23,10 +23,14 @@ class Parameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """Blocks of variable numbers. Within a block the last variable's level varies fastest."""
+    """Blocks of variable numbers. Within a block the last variable's level varies fastest.
+
+    `shared` holds the numbers of the blocks that are the same in all classes.
+    """
 
     n_levels: tuple[int, ...]
     blocks: tuple[tuple[int, ...], ...]
+    shared: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, n_levels: Iterable[int], blocks: Iterable[Iterable[int]]) -> Structure:
@@ -46,6 +50,18 @@ class Structure:
     def independent(cls, n_levels: Sequence[int]) -> Structure:
         """One variable a block."""
         return cls.of(n_levels, ([variable] for variable in range(len(n_levels))))
+
+    def sharing(self, is_shared: Iterable[bool]) -> Structure:
+        """The same blocks, with a flag for each."""
+        return Structure(self.n_levels, self.blocks, tuple(np.flatnonzero(list(is_shared)).tolist()))
+
+    @cached_property
+    def is_shared(self) -> Bool[np.ndarray, " blocks"]:
+        return np.isin(np.arange(len(self.blocks)), self.shared)
+
+    def counted_once(self, values: Num[np.ndarray, "classes blocks"]) -> Num[np.ndarray, ""]:
+        """The total over classes and blocks, in which a shared block has one term."""
+        return values[0].sum() + values[1:, ~self.is_shared].sum()
 
     @cached_property
     def shapes(self) -> tuple[tuple[int, ...], ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from cmm_jax.inference.em.estimate import Estimate
@@ -30,8 +31,12 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
 
 
 def _estimate(stored: dict[str, Any]) -> Estimate:
+    structure = stored["structure"]
     return Estimate(
-        structure=Structure.of(stored["structure"]["n_levels"], stored["structure"]["blocks"]),
+        structure=replace(
+            Structure.of(structure["n_levels"], structure["blocks"]),
+            shared=tuple(structure.get("shared", ())),
+        ),
         n_modes=stored["n_modes"],
         parameters=parameters_from(stored["parameters"]),
         loglik=stored["loglik"],

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.layout import EmLayout, lay_out
@@ -38,7 +38,12 @@ class Estimate:
 
     @property
     def n_params(self) -> int:
-        return self.n_classes - 1 + int(self.n_modes.sum())
+        return self.n_classes - 1 + int(self.structure.counted_once(self.n_modes))
+
+    @property
+    def shared(self) -> Bool[np.ndarray, " blocks"]:
+        """A shared block has the same modes and probabilities in every class."""
+        return self.structure.is_shared
 
     def bic(self, total_weight: float) -> float:
         return -2 * self.loglik + self.n_params * float(np.log(total_weight))

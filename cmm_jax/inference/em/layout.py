@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
@@ -41,6 +41,7 @@ class EmLayout(NamedTuple):
     link_pattern: Int[Array | np.ndarray, " links"]
     link_cell: Int[Array | np.ndarray, " links"]
     cell_block: Int[Array | np.ndarray, " cell_slots"]
+    cell_shared: Bool[Array | np.ndarray, " cell_slots"]
     block_start: Int[Array | np.ndarray, " block_slots"]
     block_cells: Int[Array | np.ndarray, " block_slots"]
 
@@ -84,6 +85,7 @@ def lay_out(structure: Structure, rows: Rows, *, least_cells: int = 1, shared: b
         link_pattern=pad_to(np.asarray(patterns.link_pattern), (link_slots,), link_slots - 1),
         link_cell=pad_to(np.asarray(patterns.link_cell), (link_slots,), cell_slots - 1),
         cell_block=np.repeat(np.arange(n_variables + 1, dtype=np.int32), block_cells),
+        cell_shared=pad_to(structure.is_shared.repeat(structure.n_cells), (cell_slots,)),
         block_start=(np.cumsum(block_cells) - block_cells).astype(np.int32),
         block_cells=block_cells,
     )

@@ -41,7 +41,7 @@ def smoothed_parameters(estimate: Estimate, total_weight: float) -> Parameters:
     proportions = np.asarray(estimate.parameters.proportions)
     cell_probs = np.empty(estimate.parameters.cell_probs.shape)
     for modes in block_modes(estimate):
-        size = proportions[modes.class_] * total_weight
+        size = total_weight * (1 if estimate.shared[modes.block] else proportions[modes.class_])
         total = size + len(modes.cells) + 1
         cell_probs[modes.class_, modes.cells] = (size * modes.probs + 1) / total
         cell_probs[modes.class_, modes.others] = (size * modes.floor + 1 / len(modes.others)) / total

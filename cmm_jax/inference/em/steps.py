@@ -59,7 +59,9 @@ def maximise(layout: EmLayout, counts: Counts, n_modes: Int[Array, "block_slots 
     """The M step: a block's largest counts are its modes, and the other cells share what is left."""
     blocks = FlatBlocks(*map(jnp.asarray, (layout.cell_block, layout.block_start, layout.block_cells)))
     block = blocks.cell_block
-    cells = counts.cells + _TINY  # a class that saw nothing of a block is uniform on it
+    pooled = counts.cells.sum(axis=1, keepdims=True)
+    cells = jnp.where(layout.cell_shared[:, None, None], pooled, counts.cells)
+    cells += _TINY  # a class that saw nothing of a block is uniform on it
     shares = cells / blocks.sums(cells)[block]
     is_mode, _ = blocks.lowest(((1 - shares) * ((1 << RANK_BITS) - 1)).astype(jnp.int64), n_modes)
     n_others = jnp.maximum(blocks.block_cells[:, None] - n_modes, 1)[:, :, None]

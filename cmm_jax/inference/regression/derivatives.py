@@ -2,6 +2,7 @@
 
 A block's parameters in a class are the logits of its groups of cells: each mode, and the rest as a whole.
 The largest group is the reference, and a group that holds next to no row is on the boundary and is held.
+A shared block is a factor of the likelihood by itself, so it bears on no other parameter and is held too.
 """
 
 from __future__ import annotations
@@ -168,7 +169,8 @@ class Derivatives:
         _, firsts, group = np.unique(np.where(is_mode, cells, -1 - cell_block), True, True)
         probs, blocks = np.bincount(group, cell_probs), cell_block[firsts]
         order = np.lexsort((-probs, blocks))
-        free = order[(np.diff(blocks[order], prepend=-1) == 0) & (probs[order] * size > _BOUNDARY_ROWS)]
+        moves = (probs * size > _BOUNDARY_ROWS) & ~self.items.structure.is_shared[blocks]
+        free = order[(np.diff(blocks[order], prepend=-1) == 0) & moves[order]]
         members = sparse.csc_array((cell_probs, (cells, group)))[:, free]
         within = (self.items.links @ members).multiply(1 / pattern_probs[:, None])
         return _Groups(probs[free], blocks[free], sparse.csr_array(within))

@@ -27,6 +27,7 @@ class Items:
         )
         self._seen_by, self._linked_by = self.seen.T, self.links.T
         self.cell_block = np.repeat(np.arange(len(structure.blocks)), structure.n_cells)
+        self.is_shared = structure.is_shared[self.cell_block]
         self._starts = np.array([span.start for span in structure.spans])
         self._places = np.arange(structure.total_cells) - self._starts[self.cell_block]
 
@@ -53,7 +54,7 @@ class Items:
 
     def maximise(self, counts: Cells, n_modes: Int[np.ndarray, "classes blocks"]) -> Cells:
         """A block's largest counts are its modes, and the other cells share what is left."""
-        counts = counts + TINY
+        counts = np.where(self.is_shared, counts.sum(axis=0), counts) + TINY
         shares = counts / np.add.reduceat(counts, self._starts, axis=1)[:, self.cell_block]
         n_others = np.array(self.structure.n_cells) - n_modes
         if n_others.max() == 1:

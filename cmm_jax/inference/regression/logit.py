@@ -30,7 +30,7 @@ class Regressed(Estimate):
 
     @property
     def n_params(self) -> int:
-        return int(self.coefficients[1:].size + self.n_modes.sum())
+        return int(self.coefficients[1:].size + self.structure.counted_once(self.n_modes))
 
 
 def coefficients_of(estimate: Estimate, n_predictors: int) -> Coefficients:

@@ -26,7 +26,7 @@ def choice_charge(
 
 def extended_bic(estimate: Estimate, total_weight: float) -> float:
     charges = choice_charge(np.array(estimate.structure.n_cells), estimate.n_modes)
-    return estimate.bic(total_weight) + 2 * float(charges.sum())
+    return estimate.bic(total_weight) + 2 * float(estimate.structure.counted_once(charges))
 
 
 def tie_margin(ebic: float) -> float:

@@ -1,0 +1,100 @@
+"""How the variables go together in pairs: which repeat each other, and which depend on any other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse, special
+
+from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.rows import Rows, subsample
+
+Sets = tuple[tuple[int, ...], ...]
+
+_NEAR_REPEAT = 0.55  # two balanced yes/no questions reach it when nine answers in ten agree
+_STANDS_OUT = 0.8  # of a set's weakest link, the most that a link to another variable may reach
+_ASKED_AT_MOST = 4  # times; more variables that all agree, and nothing beside them, mark clear classes
+_FALSE_LINKS = 0.01  # the chance that any pair of independent variables is taken for dependent
+_MOST_ROWS = 10_000
+_MOST_LEVELS = 64  # further levels are folded onto these
+
+
+class Pairs(NamedTuple):
+    """`likeness` is mutual information over the geometric mean of the entropies: 1 for a copy."""
+
+    likeness: Float[np.ndarray, "variables variables"]
+    dependent: Bool[np.ndarray, "variables variables"]
+
+
+def compare_pairs(rows: Rows, n_levels: Sequence[int]) -> Pairs:
+    """Each pair is judged on the rows that show both."""
+    if min(len(rows.weights), rows.weights.sum()) > _MOST_ROWS:
+        rows = subsample(rows, _MOST_ROWS, np.random.default_rng(0))
+    levels = np.minimum(n_levels, _MOST_LEVELS)
+    starts, n_variables = np.cumsum(levels) - levels, len(levels)
+    shown = np.zeros((len(rows.weights), levels.sum()), np.float32)
+    np.put_along_axis(shown, starts + rows.codes % levels, rows.codes >= 0, axis=1)
+    likeness, p_values = np.empty((2, n_variables, n_variables))
+
+    def by_variable(values: Float[np.ndarray, "*any levels"]) -> Float[np.ndarray, "*any variables"]:
+        return np.add.reduceat(values, starts, axis=-1)
+
+    for variable, (start, count) in enumerate(zip(starts, levels, strict=True)):
+        weighted = shown[:, start : start + count].T * rows.weights.astype(np.float32)
+        both = (weighted @ shown).astype(float)
+        own, theirs = by_variable(both), both.sum(axis=0)
+        size = own.sum(axis=0)
+        whole = special.entr(size)
+        own_entropy = special.entr(own).sum(axis=0) - whole
+        their_entropy = by_variable(special.entr(theirs)) - whole
+        mutual = own_entropy + their_entropy - (by_variable(special.entr(both).sum(axis=0)) - whole)
+        freedom = np.maximum(((own > 0).sum(axis=0) - 1) * (by_variable(1.0 * (theirs > 0)) - 1), 1)
+        # Chance alone gives half a nat for each degree of freedom.
+        likeness[variable] = (mutual - freedom / 2) / np.sqrt(np.maximum(own_entropy * their_entropy, 1))
+        p_values[variable] = special.chdtrc(freedom, 2 * mutual.clip(0))
+    dependent = p_values < _FALSE_LINKS / max(math.comb(n_variables, 2), 1)
+    np.fill_diagonal(likeness, 0)
+    np.fill_diagonal(dependent, False)
+    return Pairs(np.where(dependent, likeness, 0), dependent)
+
+
+def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
+    """Sets of variables that are much alike, and clearly more like each other than like any other."""
+    likeness, dependent = compare_pairs(rows, n_levels)
+    _, component = sparse.csgraph.connected_components(dependent)
+    first, second = np.nonzero(np.triu(likeness >= _NEAR_REPEAT))
+    joined, bound = np.arange(len(n_levels)), np.arange(len(n_levels))
+    for link in np.argsort(-likeness[first, second], kind="stable"):
+        if joined[first[link]] == joined[second[link]]:
+            continue
+        joined[joined == joined[second[link]]] = joined[first[link]]
+        inside = joined == joined[first[link]]
+        outside = likeness[inside][:, ~inside].max(initial=0)
+        kin = component == component[first[link]]
+        is_alone = (kin == inside).all() and inside.sum() <= _ASKED_AT_MOST
+        others = bound[~inside & (is_alone | dependent.any(axis=0))]
+        if (
+            outside <= _STANDS_OUT * likeness[first[link], second[link]]
+            and len(set(others)) + 1 >= limits.min_blocks
+            and limits.allow([n_levels[variable] for variable in np.flatnonzero(inside)])
+        ):
+            bound[inside] = first[link]
+    return sets_of(bound)
+
+
+def sets_of(labels: Int[np.ndarray, " variables"]) -> Sets:
+    """The groups of two or more variables with equal labels."""
+    groups = (tuple(np.flatnonzero(labels == label).tolist()) for label in set(labels.tolist()))
+    return tuple(sorted(group for group in groups if len(group) > 1))
+
+
+def telling_variables(rows: Rows, n_levels: Sequence[int]) -> Bool[np.ndarray, " variables"]:
+    """Where all dependence lies in one connected set of variables, that set. Otherwise every variable."""
+    dependent = compare_pairs(rows, n_levels).dependent
+    _, component = sparse.csgraph.connected_components(dependent)
+    linked = dependent.any(axis=0)
+    return linked if len(set(component[linked])) == 1 else np.ones(len(linked), bool)
