@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import Chain, new_chain, record_visit, run_segments
 from cmm_jax.inference.gibbs.latent import draw_latent
-from cmm_jax.inference.gibbs.shortlist import Candidate, Shortlist
+from cmm_jax.inference.gibbs.shortlist import Shortlist
 from cmm_jax.inference.gibbs.starts import random_latent, random_structure
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
@@ -75,9 +76,9 @@ class Explorer:
         return [chain for _, chain in best.values()]
 
     def explore(
-        self, n_classes: int, progress: Callable[[float], None]
-    ) -> tuple[list[Chain], list[list[Candidate]]]:
-        """The chains at their end, on all rows, and the models that each puts forward."""
+        self, n_classes: int, progress: Callable[[float], None] = lambda _: None
+    ) -> list[list[Estimate]]:
+        """The models that each chain puts forward, as starts for EM."""
         plan = self.plan
         length = 1 if self.sampled else _SHORTLIST_LENGTH
         shortlists = [Shortlist(plan.n_levels, n_classes, length) for _ in range(plan.chains)]
@@ -92,7 +93,7 @@ class Explorer:
             chains, _ = self._run(
                 chains, self.full_data, _POLISH_SWEEPS, shortlists, lambda share: progress((2 + share) * part)
             )
-        return chains, [shortlist.candidates() for shortlist in shortlists]
+        return [[Estimate(*one, -np.inf, False) for one in own.candidates()] for own in shortlists]
 
     def carry_over(self, chains: Sequence[Chain], data: SweepData) -> list[Chain]:
         """The chains on other rows, whose classes are drawn from each chain's parameters."""

@@ -29,3 +29,4 @@ class Outcome:
     solutions: tuple[Solution, ...] = ()  # the chosen one first; release 0.1 kept none
     shortfalls: tuple[float, ...] = ()  # how far each independent search ended from the best extended BIC
     out_of_time: bool = False
+    blockless_ebic: float | None = None  # of the model that gives classes first its classes

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from cmm_jax.inference.search.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
-from cmm_jax.inference.search.summits import MOST_SOLUTIONS
 
+MOST_SOLUTIONS = 5
 KEPT_CLASSES = 0.95  # the least agreement with the latent class model of classes that have not drifted
 _EXACT_TIE = 0.01
 

@@ -17,7 +17,6 @@ from cmm_jax.inference.search.best_model import Search
 
 # A bootstrap sample's distinct rows. Its repeats would count as evidence for modes, so they are left out.
 _KEPT_SHARE = 1 - np.exp(-1)
-_EFFORT = 0.15
 
 
 class Returns(NamedTuple):
@@ -54,8 +53,8 @@ def refit_resampled(
                 rng.random(len(labels)) < _KEPT_SHARE
             )
         drawn = Rows(rows.codes[weights > 0], weights[weights > 0])
-        search = Search(drawn, replace(plan, seed=int(rng.integers(2**62))), n_classes, effort=_EFFORT)
-        refitted = classify(search.run(n_classes, known=rivals).estimate, search.total_weight)
+        search = Search(drawn, replace(plan, seed=int(rng.integers(2**62))), [n_classes], known=rivals)
+        refitted = classify(search.run(n_classes).estimate, search.total_weight)
         common = cross_counts(labels, refitted[None], weights, n_classes)[0]
         sizes = common.sum(axis=1)
         either = sizes[:, None] + common.sum(axis=0) - common

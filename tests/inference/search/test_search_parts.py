@@ -6,6 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cmm_jax.inference.search.climbing import reassembly
+from cmm_jax.inference.search.climbing.ascent import Model, climb, regroup, run_em, score_blocks
+from cmm_jax.inference.search.climbing.catalogue import Catalogue
+from cmm_jax.inference.search.climbing.conversion import as_estimate
+from cmm_jax.inference.search.climbing.move_book import MoveBook
+from cmm_jax.inference.search.climbing.terrain import Terrain
 from sklearn.metrics import adjusted_rand_score
 
 from cmm_jax.inference.em.estimate import Estimate
@@ -13,12 +19,6 @@ from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.search import breeding
 from cmm_jax.inference.search.agreement import adjusted_rand
-from cmm_jax.inference.search.climbing import reassembly
-from cmm_jax.inference.search.climbing.ascent import Model, climb, regroup, run_em, score_blocks
-from cmm_jax.inference.search.climbing.catalogue import Catalogue
-from cmm_jax.inference.search.climbing.conversion import as_estimate
-from cmm_jax.inference.search.climbing.move_book import MoveBook
-from cmm_jax.inference.search.climbing.terrain import Terrain
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions

@@ -1,0 +1,83 @@
+"""The default search: a short one for every number of classes, and a longer one where it can matter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.plan import ALL_MODES, Plan, Stream
+from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.search.local_search import LocalSearch, climb
+from cmm_jax.inference.search.objective import tie_margin
+from cmm_jax.inference.search.regrouping import Regrouper
+from cmm_jax.inference.search.solutions import MOST_SOLUTIONS
+from cmm_jax.inference.search.space import Space, partition_of
+from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
+from cmm_jax.model.structure import Structure
+
+_LONG_ROUNDS, _LATENT_CLASS_ROUNDS = 16, 2  # more rarely changed a chosen model
+_CLEARLY_BEHIND = 5  # ties; a longer search gains about as much for every number of classes
+
+
+def stages(plan: Plan) -> list[Plan]:
+    """The latent class model; that with sets bound and variables shared, if it differs; and the full one."""
+    singles = Structure.independent(plan.n_levels)
+    latent_class = replace(plan, blocks=singles, n_modes=ALL_MODES, share=False, bound=())
+    guarded = [replace(plan, blocks=plan.blocks or plan.units)] if plan.share or plan.bound else []
+    return [latent_class, *guarded, plan]
+
+
+def short_searches(
+    space: Space, counts: Sequence[int], known: Sequence[Estimate]
+) -> dict[int, list[LocalSearch]]:
+    """A search of each stage for each count. It starts from the stage before, and from the count before."""
+    plan = space.plan
+    one_class = Trial(partition_of(plan.blocks or plan.units), np.ones((1, len(space.rows.weights))))
+    Regrouper(space, [one_class]).regroup([one_class])
+    searches: dict[int, list[LocalSearch]] = {count: [] for count in counts}
+    for count, own in searches.items():
+        for stage, rules in enumerate(stages(plan)):
+            partitions = [partition_of(rules.blocks or plan.units)]
+            starts = [Trial(partitions[0], search.best.memberships) for search in own[-1:]]
+            regrouper, n_chains = (
+                Regrouper(space.under(rules), [one_class, *starts]),
+                max(2, plan.starts // 8),
+            )
+            if rules is plan:
+                starts += [as_trial(space, one, space.total_weight) for one in known]
+                # From single variables the classes can absorb a block's dependence for good.
+                partitions, n_chains = [one_class.blocks, *partitions], plan.chains
+            own.append(LocalSearch(regrouper, plan.rng(Stream.CLIMB, count, stage), count, n_chains))
+            own[-1].start(partitions, starts, searches[count - 1][stage] if count - 1 in searches else None)
+        own[-1].improve(1)
+    return searches
+
+
+def contenders(searches: dict[int, list[LocalSearch]]) -> list[int]:
+    top = max(own[-1].best.score for own in searches.values())
+    least = top - _CLEARLY_BEHIND * tie_margin(2 * top) / 2
+    return [count for count, own in searches.items() if own[-1].best.score >= least]
+
+
+def search_longer(searches: Sequence[LocalSearch]) -> None:
+    for search in searches:
+        search.improve(_LONG_ROUNDS if search is searches[-1] else _LATENT_CLASS_ROUNDS)
+
+
+def finalists(search: LocalSearch, rows: Rows, most: int = MOST_SOLUTIONS) -> list[tuple[Estimate, int]]:
+    """The best clusterings, with the blocks and modes that all `rows` prefer, and their numbers of climbs."""
+    space, found = search.space, search.found[:most]
+    trials = [replace(one.trial, settled=frozenset()) for one in found]
+    if rows is not space.rows:
+        # On many rows a rival that is far behind on the sample is not worth its fit.
+        top, sample = search.best.score, space
+        trials = [one for one in trials if top - one.score < _CLEARLY_BEHIND * tie_margin(2 * top)]
+        space = Space(rows, sample.plan, sample.pairs)
+        trials = [as_trial(space, as_estimate(sample, one), sample.total_weight) for one in trials]
+        Regrouper(space, trials[:1], n_neighbours=2).regroup(trials[:1])
+    elif space.plan.searches:
+        climb(search.regrouper, trials, [-np.inf] * len(trials))
+    return [(as_estimate(space, trial), one.n_climbs) for trial, one in zip(trials, found, strict=False)]

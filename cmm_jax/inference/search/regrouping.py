@@ -1,0 +1,137 @@
+"""Better blocks for given memberships: merge, split, move and swap while that helps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cache, reduce
+from itertools import groupby
+from operator import itemgetter, or_
+from typing import NamedTuple
+
+import numpy as np
+
+from cmm_jax.inference.neighbours import nearest_variables
+from cmm_jax.inference.search.block_counts import BlockCounts
+from cmm_jax.inference.search.space import Partition, Space, block_of, variables_of
+from cmm_jax.inference.search.trial_em import Trial, batches
+from cmm_jax.runtime.threads import in_threads
+
+_LEAST_GAIN = 1e-3  # in nats, so that rounding cannot make moves go round in circles
+_NEIGHBOURS = 6  # with four, the best blocks of the votes were missed more often
+_TYPICAL_CELLS = 100  # of a block that is tried, for cutting the work into batches
+
+# For two blocks, of which the second may be empty: one side of each new cut through their variables.
+Cuts = dict[tuple[int, int], list[int]]
+
+
+class Score(NamedTuple):
+    """What a block adds to a trial's score at `best`, of which `saving` comes from being shared."""
+
+    best: float
+    saving: float
+
+
+def score_blocks(
+    space: Space, trials: Sequence[Trial], blocks: Sequence[Iterable[int]]
+) -> list[dict[int, Score]]:
+    """The scores of each trial's `blocks`, if the rows keep their memberships."""
+    wanted = [(place, block) for place, own in enumerate(blocks) for block in own if block]
+    n_classes, found = len(trials[0].memberships), [{0: Score(0.0, 0.0)} for _ in trials]
+
+    def score(part: slice) -> None:
+        groups = {place: [block for _, block in own] for place, own in groupby(wanted[part], itemgetter(0))}
+        counter = BlockCounts(space, list(groups.values()))
+        scores = counter.fit(
+            counter.count(np.stack([trials[place].memberships for place in groups], 1))
+        ).scores
+        own = scores[:n_classes].sum(axis=0)
+        best = np.maximum(own, scores[-1]) if len(scores) > n_classes else own
+        for (place, block), *values in zip(wanted[part], best.tolist(), (best - own).tolist(), strict=True):
+            found[place][block] = Score(*values)
+
+    in_threads(score, batches([len(space.rows.weights) + _TYPICAL_CELLS * n_classes] * len(wanted)))
+    return found
+
+
+def _total(space: Space, scores: dict[int, Score], blocks: Iterable[int]) -> float:
+    """The classes must keep `min_blocks` of their own, which then save nothing."""
+    values, savings = zip(*map(scores.__getitem__, blocks), strict=True)
+    return sum(values) - sum(sorted(savings)[: space.min_blocks])
+
+
+def best_blocks_within(space: Space, held: Trial, suggested: Partition) -> Trial:
+    """The better of regrouping from the trial's own blocks and from `suggested` ones."""
+    trials = [held, Trial(suggested, held.memberships)]
+    Regrouper(space, [held]).regroup(trials)
+    (scores,) = score_blocks(space, [held], [{*held.blocks, *trials[1].blocks}])
+    return max(trials, key=lambda trial: _total(space, scores, trial.blocks))
+
+
+class Regrouper:
+    """Scoring blocks is most of a search's work, so most moves are never scored.
+
+    A unit is offered only to blocks with a variable on which it depends most, within the classes of one of
+    the `guides`. And a move that has lost by far more than chance is not tried again.
+    """
+
+    def __init__(self, space: Space, guides: Sequence[Trial], n_neighbours: int = _NEIGHBOURS) -> None:
+        self.space, self._cuts = space, Cuts()
+        self._bad_loss = 1.5 + 0.15 * np.sqrt(space.total_weight)
+        near = np.zeros((len(space.digits),) * 2, bool)
+        for guide in guides if space.plan.blocks is None else ():
+            found = nearest_variables(space.rows, space.plan.n_levels, n_neighbours, guide.memberships)
+            np.put_along_axis(near, found, True, axis=1)
+        masks = [block_of(np.flatnonzero(row)) for row in near | near.T]
+        self.reach = cache(lambda block: reduce(or_, (masks[one] for one in variables_of(block)), 0))
+
+    def regroup(self, trials: Sequence[Trial]) -> None:
+        """In place. The trials' scores stay those of their last EM step."""
+        known: list[dict[int, Score]] = [{} for _ in trials]
+        while any(untried := list(map(self._untried, trials))):
+            wanted = [
+                {*trial.blocks, *_sides(cuts)} - scores.keys() if cuts else ()
+                for trial, cuts, scores in zip(trials, untried, known, strict=True)
+            ]
+            for place, new in enumerate(score_blocks(self.space, trials, wanted)):
+                known[place] |= new
+                self._move(trials[place], untried[place], known[place])
+
+    def _untried(self, trial: Trial) -> Cuts:
+        pairs = {
+            (max(block, other), min(block, other))
+            for block in (set(trial.blocks) - trial.settled if self.space.plan.blocks is None else ())
+            for other in (0, *(other for other in trial.blocks if other & self.reach(block) & ~block))
+        }
+        trial.settled = frozenset(trial.blocks)
+        self._cuts |= {pair: self._new_cuts(*pair) for pair in pairs - self._cuts.keys()}
+        return {pair: self._cuts[pair] for pair in pairs if self._cuts[pair]}
+
+    def _new_cuts(self, first: int, second: int) -> list[int]:
+        """Merge, or move one unit. Swaps are many, and pay only where the blocks are too full to merge."""
+        space, both = self.space, first | second
+        leaving = [unit for unit in space.units_in(first) if unit & self.reach(second) or not second]
+        coming = [unit for unit in space.units_in(second) if unit & self.reach(first)]
+        swaps = [] if space.allows(both) else [out | back for out in leaving for back in coming]
+        cuts = {max(first ^ change, second ^ change) for change in (second, *leaving, *coming, *swaps)}
+        return [cut for cut in cuts - {first} if space.allows(cut) and space.allows(both ^ cut)]
+
+    def _move(self, trial: Trial, untried: Cuts, scores: dict[int, Score]) -> None:
+        """Make the helpful moves, the best first, passing over those whose blocks are gone."""
+        space, blocks, helpful = self.space, set(trial.blocks), []
+        for (one, other), cuts in untried.items():
+            before = scores[one].best + scores[other].best
+            gains = {cut: scores[cut].best + scores[one ^ other ^ cut].best - before for cut in cuts}
+            self._cuts[one, other] = [cut for cut in cuts if gains[cut] > -self._bad_loss]
+            helpful += [(gain, one, other, cut) for cut, gain in gains.items() if gain > _LEAST_GAIN]
+        for _, one, other, cut in sorted(helpful, reverse=True):
+            moved = (blocks - {one, other} | {cut, one ^ other ^ cut}) - {0}
+            is_possible = {one, other} - {0} <= blocks and space.has_enough(moved)
+            if is_possible and _total(space, scores, moved) > _total(space, scores, blocks) + _LEAST_GAIN:
+                blocks = moved
+        trial.blocks = tuple(sorted(blocks))
+
+
+def _sides(untried: Cuts) -> Iterable[int]:
+    return (
+        side for (one, other), cuts in untried.items() for cut in cuts for side in (cut, one ^ other ^ cut)
+    )

@@ -1,0 +1,134 @@
+"""EM for a batch of trial models, choosing their numbers of modes and their shared blocks at every step.
+
+This is a second EM, on the host, because every trial has other blocks: the compiled one must lay each out
+and pad it. `python -m benchmarks trial-em` compares the two; docs/performance.md has the ratio.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import softmax
+
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.search.block_counts import TINY, BlockCounts, ByBlock, Modes
+from cmm_jax.inference.search.space import Partition, Space, block_of, partition_of
+from cmm_jax.model.structure import Parameters
+from cmm_jax.runtime.threads import in_threads
+
+Memberships = Float[np.ndarray, "classes rows"]
+
+_ENTRIES_AT_ONCE = 300_000  # so that the arrays stay in a CPU's cache
+_GAP_STEPS = 12  # for a final M step, whose gaps have no earlier fit to be filled in by
+
+
+@dataclass(eq=False)
+class Trial:
+    """Blocks, and each row's probability of each class. `score` is minus half the extended BIC.
+
+    No move among the `settled` blocks has helped.
+    """
+
+    blocks: Partition
+    memberships: Memberships
+    settled: frozenset[int] = frozenset()
+    score: float = -np.inf
+    misfit: Float[np.ndarray, " rows"] | float = 1.0  # 1 for the likeliest row, and 1 more for each nat below
+
+
+def run_em(
+    space: Space, trials: Sequence[Trial], n_steps: int, blur: float = 0.0, tilts: Sequence[ByBlock] = ()
+) -> None:
+    """In place. With `blur` or `tilts`, which `BlockCounts.fit` explains, the scores mean nothing."""
+    if trials and len(trials[0].memberships) == 1 and not space.has_gaps:
+        n_steps = 1
+    sizes = [len(space.rows.weights) * (len(one.blocks) + len(one.memberships)) for one in trials]
+    in_threads(lambda part: _steps(space, trials[part], n_steps, blur, tilts[part]), batches(sizes))
+
+
+def _steps(
+    space: Space, trials: Sequence[Trial], n_steps: int, blur: float, tilts: Sequence[ByBlock]
+) -> None:
+    counter, weights = BlockCounts(space, [one.blocks for one in trials]), space.rows.weights
+    memberships = leapt = np.stack([one.memberships for one in trials], axis=1)
+    n_classes, modes = len(memberships), None
+    scores, run = np.full(len(trials), -np.inf), np.zeros(len(trials))
+    for step in range(n_steps):
+        counts = counter.count(leapt)
+        modes = counter.fit(counts, modes, blur, np.hstack(tilts)[: len(counts)] if tilts else None)
+        shared = _choose_shared(space, modes, n_classes, counter.model)
+        probs = np.where(
+            shared[counter.pattern_block], modes.pattern_probs[-1], modes.pattern_probs[:n_classes]
+        )
+        joint = counter.log_probs(probs)
+        joint += np.log((leapt @ weights + TINY) / (leapt.sum(axis=0) @ weights))[..., None]
+        peak = joint.max(axis=0)
+        joint -= peak
+        following = np.exp(joint.clip(-100, out=joint), out=joint)
+        relative = following.sum(axis=0)
+        following /= relative
+        logliks = np.log(relative) + peak
+        charges = np.where(shared, modes.charges[-1], modes.charges[:n_classes].sum(axis=0))
+        earlier, scores = scores, logliks @ weights - np.bincount(counter.model, charges)
+        # Momentum starts again when a step has led downhill. The last steps are plain, so they climb.
+        run = np.where((scores > earlier) & (step < n_steps - 2), run + 1, 0)
+        push = ((run - 1) / (run + 0.5)).clip(0)[:, None]
+        leapt, memberships = (
+            np.maximum(following + push * (following - memberships), following / 4),
+            following,
+        )
+    scores -= (n_classes - 1) * np.log(space.total_weight) / 2
+    for place, one in enumerate(trials):
+        one.memberships, one.score = memberships[:, place].copy(), float(scores[place])
+        one.misfit = 1 + logliks[place].max() - logliks[place]
+
+
+def _choose_shared(
+    space: Space, modes: Modes, n_classes: int, model: Int[np.ndarray, " blocks"]
+) -> Bool[np.ndarray, " blocks"]:
+    """A block is shared where that pays, but each model keeps `min_blocks` to identify its classes."""
+    if len(modes.scores) == n_classes:
+        return np.zeros(len(model), bool)
+    saving = modes.scores[-1] - modes.scores[:-1].sum(axis=0)
+    rank = np.empty(len(model), int)
+    rank[np.lexsort((saving, model))] = np.arange(len(model)) - np.searchsorted(model, model)
+    return (saving > 0) & (rank >= space.min_blocks)
+
+
+def as_estimate(space: Space, trial: Trial) -> Estimate:
+    """The M step under the trial's memberships. Its likelihood is left to the compiled EM."""
+    structure, n_classes = space.structure(trial.blocks), len(trial.memberships)
+    counter = BlockCounts(space, [list(map(block_of, structure.blocks))])
+    counts = counter.count(trial.memberships[:, None])
+    modes = counter.fit(counts)
+    for _ in range(_GAP_STEPS * space.has_gaps):
+        modes = counter.fit(counts, modes)
+    shared = _choose_shared(space, modes, n_classes, counter.model)
+    n_modes = np.where(shared, modes.n_modes[-1], modes.n_modes[:n_classes])
+    cell_probs = np.where(shared.repeat(counter.n_cells), modes.cell_probs[-1], modes.cell_probs[:n_classes])
+    sizes = trial.memberships @ space.rows.weights + TINY
+    return Estimate(
+        structure.sharing(shared), n_modes, Parameters(sizes / sizes.sum(), cell_probs), -np.inf, False
+    )
+
+
+def as_trial(space: Space, estimate: Estimate, total_weight: float) -> Trial:
+    """With the memberships that prediction gives, if `estimate` was fitted to so much weight."""
+    proportions, cell_probs = map(np.asarray, smoothed_parameters(estimate, total_weight))
+    counter = BlockCounts(space, [list(map(block_of, estimate.structure.blocks))])
+    joint = counter.log_probs(counter.pattern_probs(cell_probs))[:, 0] + np.log(proportions + TINY)[:, None]
+    return Trial(partition_of(estimate.structure), softmax(joint, axis=0))
+
+
+def batches(sizes: Sequence[int]) -> list[slice]:
+    """Batches of about equal size, in an even number if there are several, whatever the number of cores."""
+    total = sum(sizes)
+    n_batches = 1 if total < _ENTRIES_AT_ONCE / 2 else 2 * -(-total // (2 * _ENTRIES_AT_ONCE))
+    batch = (np.cumsum(sizes) - np.array(sizes) // 2) * n_batches // (total + 1)
+    edges = [0, *(np.flatnonzero(np.diff(batch)) + 1).tolist(), len(batch)]
+    return [slice(first, end) for first, end in pairwise(edges) if end > first]
