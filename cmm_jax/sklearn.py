@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
-from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,6 @@ from scipy import sparse
 from cmm_jax.api.fit import fit
 from cmm_jax.data.frames import as_frame, plain_frame, read_weights
 from cmm_jax.errors import CmmError, CmmWarning
-from cmm_jax.inference.plan import Plan
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
@@ -26,6 +25,21 @@ except ImportError as error:
     ) from error
 
 __all__ = ["ConditionalModes"]
+
+# scikit-learn has its own ways to give weights and a seed, to cross-validate and to keep a fit.
+_NOT_PARAMETERS = ("table", "n_classes", "weights", "seed", "cv", "checkpoint", "progress")
+
+
+def _own_parameters(self: Any, n_classes: Any = 2, *, unknown: str = "warn", random_state: Any = 0) -> None:
+    """Those that the estimator does not take from `fit`."""
+
+
+_SIGNATURE = inspect.Signature(
+    [
+        *inspect.signature(_own_parameters).parameters.values(),
+        *(one for name, one in inspect.signature(fit).parameters.items() if name not in _NOT_PARAMETERS),
+    ]
+)
 
 
 class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -44,72 +58,13 @@ class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         n_iter_: The steps of the last run of EM, which `max_iter` limits.
     """
 
-    def __init__(
-        self,
-        n_classes: int | Iterable[int] = 2,
-        *,
-        blocks: Any = None,
-        n_modes: Any = None,
-        min_blocks: int = 3,
-        max_block_cells: int = 256,
-        max_block_size: int | None = None,
-        prefer: str = "density",
-        criterion: str = "ebic",
-        chains: int = Plan.chains,
-        sweeps: int | None = None,
-        starts: int = Plan.starts,
-        max_iter: int = Plan.max_iter,
-        max_seconds: float | None = None,
-        missing: Any = None,
-        not_missing: Any = None,
-        bins: Mapping[Any, Any] | None = None,
-        categorical: Any = None,
-        merge_case: bool = False,
-        keep_unused: bool = False,
-        columns: Any = None,
-        exclude: Any = None,
-        levels: Any = None,
-        blank_as_no: Any = None,
-        multiple_choice: Any = None,
-        covariates: Any = None,
-        weight_type: str | None = None,
-        strata: Any = None,
-        clusters: Any = None,
-        lonely_psu: str | None = None,
-        unknown: str = "warn",
-        random_state: int | np.random.RandomState | None = 0,
-    ) -> None:
-        self.n_classes = n_classes
-        self.blocks = blocks
-        self.n_modes = n_modes
-        self.min_blocks = min_blocks
-        self.max_block_cells = max_block_cells
-        self.max_block_size = max_block_size
-        self.prefer = prefer
-        self.max_seconds = max_seconds
-        self.criterion = criterion
-        self.chains = chains
-        self.sweeps = sweeps
-        self.starts = starts
-        self.max_iter = max_iter
-        self.missing = missing
-        self.not_missing = not_missing
-        self.bins = bins
-        self.categorical = categorical
-        self.merge_case = merge_case
-        self.keep_unused = keep_unused
-        self.columns = columns
-        self.exclude = exclude
-        self.levels = levels
-        self.blank_as_no = blank_as_no
-        self.multiple_choice = multiple_choice
-        self.covariates = covariates
-        self.weight_type = weight_type
-        self.strata = strata
-        self.clusters = clusters
-        self.lonely_psu = lonely_psu
-        self.unknown = unknown
-        self.random_state = random_state
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        given = _SIGNATURE.bind(self, *arguments, **options)
+        given.apply_defaults()
+        for name in list(given.arguments)[1:]:
+            setattr(self, name, given.arguments[name])
+
+    __init__.__signature__ = _SIGNATURE  # type: ignore[attr-defined]
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the model. `y` is ignored, and `sample_weight` holds weights of the kind `weight_type`."""

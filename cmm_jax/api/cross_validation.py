@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -62,7 +62,6 @@ def cross_validate(
     folds: Float[np.ndarray, "folds rows"],
     searcher: Callable[[Rows], Search],
     counts: Sequence[int],
-    deadlines: Iterator[float],
     progress: Callable[[float], None],
 ) -> dict[int, tuple[float, float]]:
     """The mean held-out log-likelihood a row and its standard error, by number of classes."""
@@ -71,7 +70,7 @@ def cross_validate(
         kept, tested = table._replace(weights=table.weights - held_out), table.take(held_out > 0)
         search = searcher(merge_equal_rows(kept.codes, kept.weights))
         for place, count in enumerate(counts):
-            outcome = search.run(count, deadline=next(deadlines))
+            outcome = search.run(count)
             if table.predictors.shape[1] > 1:
                 outcome = add_covariates(outcome, kept, search.plan, errors=False)
             estimate, priors = outcome.estimate, log_priors(outcome.estimate, tested.predictors)

@@ -8,13 +8,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float, Int
-
 from cmm_jax.api.cross_validation import cross_validate, folds_of
-from cmm_jax.api.model_options import class_counts, make_plan, modes_setting, require_room, seconds_allowed
+from cmm_jax.api.model_options import (
+    class_counts,
+    follow_up_rule,
+    make_plan,
+    modes_setting,
+    require_room,
+    seconds_allowed,
+)
 from cmm_jax.api.result import Fit
-from cmm_jax.api.stored_order import with_stored_order
+from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.frames import is_column_name
 from cmm_jax.data.study.reading import StudyReader, reading_settings
@@ -25,8 +29,8 @@ from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, OPTIONS, among, checked, names_of
 from cmm_jax.results.assemble import assemble
-from cmm_jax.results.selection import check_criterion
 from cmm_jax.results.study.steps import require_room_for_errors
 from cmm_jax.results.tables import as_sample
 from cmm_jax.runtime.atomic import PathLike
@@ -45,6 +49,8 @@ def fit(
     covariates: Any = None,
     blocks: Any = None,
     n_modes: Any = None,
+    share: bool | None = None,
+    bind: Any = None,
     min_blocks: int = 3,
     max_block_cells: int = 256,
     max_block_size: int | None = None,
@@ -75,6 +81,7 @@ def fit(
     levels: Any = None,
     blank_as_no: Any = None,
     multiple_choice: Any = None,
+    follow_ups: bool | None = None,
 ) -> Fit:
     """Fit the Conditional Modes Model for each number of classes, and return the best.
 
@@ -89,7 +96,11 @@ def fit(
         n_modes: None searches for the numbers of modes. `"all"` leaves every cell free, which with
             independent blocks is the ordinary latent class model. One number holds for every block that
             has room for it. With given blocks, also a number for each block, or a row of them for each class.
-        min_blocks: The fewest blocks. Identifiability needs three.
+        share: Whether a block may be the same in all classes, so that it is charged once and takes no part
+            in them. By default it may, unless `blocks` are given.
+        bind: Sets of columns that count as one variable and are never parted, as in `[["q1", "q1_again"]]`.
+            By default near repeats are bound. `share=False, bind=False` is the paper's model.
+        min_blocks: The fewest blocks, not counting shared ones. Identifiability needs three.
         max_block_cells: The most cells in a block of several variables.
         max_block_size: The most variables in a block.
         prefer: `"density"` takes the best extended BIC. `"classes"` keeps the latent class model's classes,
@@ -100,8 +111,8 @@ def fit(
             repeated in each fold. `criterion="cv"` implies 5.
         seed: The same seed, data and options give the same fit.
         chains: Independent searches for each number of classes. Raise it if they do not meet.
-        sweeps: If given, each search also starts from the best model of a Gibbs chain with so many sweeps.
-            The chains run on every device.
+        sweeps: If given, the search is the paper's: Gibbs chains of so many sweeps, then EM. It runs on
+            every device, and is the way to use a GPU.
         starts: Random starts of EM for a model with given blocks and modes, such as the latent class model.
         max_iter: The most EM steps from one start.
         max_seconds: When the searches stop with what they have. Finishing their models takes a little more.
@@ -127,116 +138,87 @@ def fit(
         blank_as_no: Tick boxes: columns in which a blank means "no" and not a gap.
         multiple_choice: Columns whose cells list several choices, to split into yes/no columns; or
             `{column: separator}`, or `{column: list of its choices}`.
+        follow_ups: Whether the label that marks a skipped follow-up question is read as a gap. By default it
+            is, except with given `blocks` or in the paper's model, which only warn. False does neither.
 
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
-    deadline = time.monotonic() + seconds_allowed(max_seconds)
-    counts = class_counts(n_classes)
-    check_criterion(criterion)
-    table_options: dict[str, Any] = {
-        "columns": columns,
-        "exclude": exclude,
-        "weights": weights,
-        "missing": missing,
-        "not_missing": not_missing,
-        "bins": bins,
-        "categorical": categorical,
-        "merge_case": merge_case,
-        "keep_unused": keep_unused,
-        "levels": levels,
-        "blank_as_no": blank_as_no,
-        "multiple_choice": multiple_choice,
-        "weight_type": weight_type,
-        "strata": strata,
-        "clusters": clusters,
-        "lonely_psu": lonely_psu,
-    }
+    options = {name: checked(name, value) for name, value in locals().items() if name in OPTIONS}
+    deadline, counts = time.monotonic() + seconds_allowed(max_seconds), class_counts(n_classes)
+    by_default = not began_before_sharing(checkpoint)
+    options["share"] = by_default and blocks is None if share is None else share
+    options["bind"] = by_default if bind is None else bind
+    options["follow_ups"] = follow_up_rule(follow_ups, blocks, options["share"], options["bind"])
+    table_options = among(options, *CODING_OPTIONS, *DESIGN_OPTIONS)
     study = StudyReader(table, with_stored_order(table, checkpoint, table_options, covariates), covariates)
     encoded, background = study.read(encode_table(table, **study.table_options))
-    sample = as_sample(encoded, background)
-    settings: dict[str, Any] = {
-        "min_blocks": min_blocks,
-        "max_block_cells": max_block_cells,
-        "max_block_size": max_block_size,
-        "seed": seed,
-        "chains": chains,
-        "sweeps": sweeps,
-        "starts": starts,
-        "max_iter": max_iter,
-        "prefer": prefer,
-    }
-    plan = make_plan(encoded.codebook, counts, blocks=blocks, n_modes=n_modes, **settings)
-    settings |= {
-        "max_seconds": max_seconds,
-        "blocks_given": blocks is not None,
-        "n_modes": modes_setting(plan),
-        **reading_settings(table_options),
-    }
-    if is_column_name(weights):
-        settings["weights"] = str(weights)
+    sample, rows = as_sample(encoded, background), merge_equal_rows(encoded.codes, encoded.weights)
+    plan = make_plan(encoded.codebook, counts, rows, **among(options, *names_of("model", "search")))
     _warn(encoded.notices)
+    remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
+    require_memory(memory_needed(len(rows.weights), plan, counts[-1]), "This fit", remedy)
+    require_room(rows, counts[-1])
 
-    rows = _distinct_rows(encoded.codes, encoded.weights, plan, counts[-1], sweeps is not None)
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
     folds = None if n_folds is None else folds_of(sample, n_folds, plan)
     saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts)
     _warn(saved.notices)
-    searcher = partial(Search, plan=plan, class_slots=counts[-1], gibbs_starts=sweeps is not None)
-    deadlines = _shares_of_time(deadline, counts * (1 + (0 if folds is None else len(folds))))
-    outcomes = _search(searcher(rows), counts, deadlines, saved, progress)
+    deadlines = _shares_of_time(deadline, 1 + (n_folds or 0))
+    # Only the extended BIC of the items is known while searching, so only it can rule a count out early.
+    race = criterion == "ebic" and prefer == "density" and covariates is None
+
+    def searcher(own: Rows) -> Search:
+        return Search(own, plan, counts, gibbs=sweeps is not None, race=race, deadline=next(deadlines))
+
+    outcomes = _search(searcher(rows), counts, saved, progress)
     if background.covariates is not None:
         outcomes = _with_covariates(outcomes, sample, plan, progress)
     held_out = None
     if folds is not None:
         with progress_bar("Cross-validating", progress) as advance:
-            held_out = cross_validate(sample, folds, searcher, counts, deadlines, advance)
-
-    result = Fit(
-        assemble(
-            encoded, outcomes, criterion=criterion, settings=settings, cv=held_out, background=background
-        )
+            held_out = cross_validate(sample, folds, searcher, counts, advance)
+    settings = _settings(options, plan)
+    record = assemble(
+        encoded,
+        outcomes,
+        criterion=criterion,
+        settings=settings,
+        cv=held_out,
+        background=background,
+        bound=plan.bound,
     )
+    result = Fit(record)
     _warn(result.warnings)
     return result
 
 
-def _distinct_rows(
-    codes: Int[np.ndarray, "rows variables"],
-    weights: Float[np.ndarray, " rows"],
-    plan: Plan,
-    n_classes: int,
-    gibbs_starts: bool,
-) -> Rows:
-    require_memory(
-        memory_needed(len(codes), plan, n_classes, gibbs_starts=gibbs_starts),
-        "This fit",
-        "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`.",
-    )
-    rows = merge_equal_rows(codes, weights)
-    require_room(rows, n_classes)
-    return rows
+def _settings(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
+    """The options as plain data, less those that the record holds in other ways."""
+    plain = (name for name in names_of("model", "search") if name not in ("blocks", "criterion", "cv"))
+    settings = among(options, *plain) | {
+        "n_modes": modes_setting(plan),
+        "bind": options["bind"] is not False,
+        "blocks_given": plan.blocks is not None,
+        **reading_settings(options),
+    }
+    return settings | ({"weights": str(options["weights"])} if is_column_name(options["weights"]) else {})
 
 
-def _shares_of_time(deadline: float, counts: list[int]) -> Iterator[float]:
-    """A deadline for each search in turn: its share, by classes, of the time that is then left."""
-    for place, count in enumerate(counts):
+def _shares_of_time(deadline: float, n_searches: int) -> Iterator[float]:
+    """A deadline for each search in turn: its share of the time that is then left."""
+    for n_left in range(n_searches, 0, -1):
         now = time.monotonic()
-        yield now + (deadline - now) * count / sum(counts[place:])
+        yield now + (deadline - now) / n_left
 
 
-def _search(
-    search: Search, counts: list[int], deadlines: Iterator[float], saved: Checkpoint, progress: bool | None
-) -> list[Outcome]:
+def _search(search: Search, counts: list[int], saved: Checkpoint, progress: bool | None) -> list[Outcome]:
+    outcomes = []
     with progress_bar("Fitting", progress) as advance:
-
-        def run(place: int, deadline: float) -> Outcome:
-            return search.run(counts[place], lambda share: advance((place + share) / len(counts)), deadline)
-
-        return [
-            saved.remember(f"classes-{count}", partial(run, place, next(deadlines)), outcome_from)
-            for place, count in enumerate(counts)
-        ]
+        for count in counts:
+            outcomes.append(saved.remember(f"classes-{count}", partial(search.run, count), outcome_from))
+            advance(len(outcomes) / len(counts))
+    return outcomes
 
 
 def _with_covariates(

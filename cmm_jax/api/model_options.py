@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
 from collections import Counter
@@ -13,12 +14,15 @@ from jaxtyping import Int
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.encode import ONLY_WARN
 from cmm_jax.data.labels import as_list, listing
 from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
+from cmm_jax.inference.repeats import near_repeats
 from cmm_jax.inference.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
+from cmm_jax.options import among, checked
 
 
 def class_counts(n_classes: Any) -> list[int]:
@@ -57,43 +61,74 @@ def require_room(rows: Rows, n_classes: int) -> None:
         )
 
 
-def make_plan(
-    codebook: Codebook,
-    counts: list[int],
-    *,
-    blocks: Any,
-    n_modes: Any,
-    min_blocks: Any,
-    max_block_cells: Any,
-    max_block_size: Any,
-    seed: Any,
-    prefer: Any = Plan.prefer,
-    **effort: Any,
-) -> Plan:
-    """`effort` holds any of the plan's `chains`, `sweeps`, `starts` and `max_iter`."""
-    if not (isinstance(prefer, str) and prefer in ("density", "classes")):
-        raise CmmError(f"`prefer` must be 'density' or 'classes'; got {prefer!r}.")
-    if effort.get("sweeps", 1) is None:
-        del effort["sweeps"]
-    limits = Limits(
-        whole_number(min_blocks, "min_blocks", 1),
-        whole_number(max_block_cells, "max_block_cells", 2),
-        None if max_block_size is None else whole_number(max_block_size, "max_block_size", 1),
-    )
+def make_plan(codebook: Codebook, counts: list[int], rows: Any = None, **options: Any) -> Plan:
+    """`options` are any of the model's and the search's. Near repeats are sought in `rows`, if given."""
+    given = {name: value for name in options if (value := checked(name, options[name])) is not None}
+    limits = Limits(**among(given, *Limits._fields))
     if limits.max_block_cells > MAX_BLOCK_CELLS:
         raise CmmError(
-            f"`max_block_cells` is {max_block_cells:,}, and the limit is {MAX_BLOCK_CELLS:,}. Lower it."
+            f"`max_block_cells` is {limits.max_block_cells:,}, and the limit is {MAX_BLOCK_CELLS:,}. "
+            "Lower it."
         )
-    given = _given_blocks(codebook, blocks)
-    return Plan(
-        n_levels=tuple(codebook.n_levels),
-        blocks=None if given is None else Structure.of(codebook.n_levels, given),
-        n_modes=_given_modes(codebook, given, counts, n_modes),
-        limits=limits,
-        prefer=prefer,
-        seed=whole_number(seed, "seed", 0),
-        **{name: whole_number(value, name, 1) for name, value in effort.items()},
-    )
+    blocks = _given_blocks(codebook, given.get("blocks"))
+    n_modes = _given_modes(codebook, blocks, counts, given.get("n_modes"))
+    if given.get("share") and isinstance(n_modes, np.ndarray):
+        raise CmmError(
+            "`share` chooses each block's modes, so `n_modes` cannot be a table. Leave one of them out."
+        )
+    given |= {
+        "blocks": None if blocks is None else Structure.of(codebook.n_levels, blocks),
+        "n_modes": n_modes,
+        "limits": limits,
+        "bound": _bound_sets(codebook, given.get("bind", True), rows, blocks, limits),
+    }
+    return Plan(tuple(codebook.n_levels), **among(given, *(one.name for one in dataclasses.fields(Plan))))
+
+
+def follow_up_rule(follow_ups: Any, blocks: Any, share: Any, bind: Any) -> Any:
+    """By default skips are read as gaps, except in the paper's model and in one with given blocks."""
+    takes_table_as_it_is = blocks is not None or (share is False and bind is False)
+    return ONLY_WARN if follow_ups is None and takes_table_as_it_is else follow_ups
+
+
+def _bound_sets(
+    codebook: Codebook, bind: Any, rows: Rows | None, blocks: list[list[int]] | None, limits: Limits
+) -> tuple[tuple[int, ...], ...]:
+    if isinstance(bind, bool):
+        return (
+            near_repeats(rows, codebook.n_levels, limits)
+            if bind and rows is not None and blocks is None
+            else ()
+        )
+    listed = list(bind) if isinstance(bind, Iterable) and not isinstance(bind, str | Mapping) else [bind]
+    if any(len(as_list(one)) < 2 for one in listed):
+        raise CmmError(
+            f"`bind` must be True, False or lists of several columns, as in [['a', 'a2']]; got {bind!r}."
+        )
+    sets = _variable_numbers(codebook, listed, "bind")
+    for one in sets:
+        if blocks is not None and not any(set(one) <= set(block) for block in blocks):
+            raise CmmError(
+                f"`bind` joins {_named(codebook, one)}, which `blocks` parts. Put them in one block."
+            )
+        if blocks is None and (broken := limits.broken_by_block([codebook.n_levels[place] for place in one])):
+            raise CmmError(
+                f"`bind` joins {_named(codebook, one)} in {_n_cells(codebook, one):,} cells, which "
+                f"`{broken[0]}` forbids. Raise that limit, or leave a repeat out."
+            )
+    return tuple(sorted(tuple(sorted(one)) for one in sets if len(one) > 1))
+
+
+def _variable_numbers(codebook: Codebook, groups: Iterable[Any], option: str) -> list[list[int]]:
+    """In the user's order. Constant columns are skipped, as they were set aside."""
+    numbers = [
+        [codebook.position(name, option) for name in as_list(group) if str(name) not in codebook.constant]
+        for group in groups
+    ]
+    uses = Counter(variable for group in numbers for variable in group)
+    if repeated := [codebook.names[variable] for variable, count in uses.items() if count > 1]:
+        raise CmmError(f"`{option}` names {listing(repeated)} more than once. Name each column once.")
+    return numbers
 
 
 def seconds_allowed(max_seconds: Any) -> float:
@@ -116,7 +151,6 @@ def modes_setting(plan: Plan) -> int | str | None:
 
 
 def _given_blocks(codebook: Codebook, blocks: Any) -> list[list[int]] | None:
-    """Variable numbers in the user's order. Constant columns are skipped, as they were set aside."""
     n_variables = len(codebook.names)
     if blocks is None:
         return None
@@ -127,13 +161,8 @@ def _given_blocks(codebook: Codebook, blocks: Any) -> list[list[int]] | None:
             "`blocks` must be None, 'independent' or lists of columns, as in [['a', 'b'], ['c']]; "
             f"got {blocks!r}."
         )
-    given = [
-        [codebook.position(name) for name in as_list(block) if str(name) not in codebook.constant]
-        for block in blocks
-    ]
-    uses = Counter(variable for block in given for variable in block)
-    if repeated := [codebook.names[variable] for variable, count in uses.items() if count > 1]:
-        raise CmmError(f"`blocks` names {listing(repeated)} more than once. Put each column in one block.")
+    given = _variable_numbers(codebook, blocks, "blocks")
+    uses = {variable for block in given for variable in block}
     if absent := [name for variable, name in enumerate(codebook.names) if variable not in uses]:
         raise CmmError(
             f"`blocks` does not name {listing(absent)}. Put each column in a block, alone if need be, "

@@ -16,9 +16,8 @@ import cmm_jax as cmm
 from cmm_jax.cli import printing, results_folder
 from cmm_jax.cli.inputs import Options, keywords_for, read_input
 from cmm_jax.cli.output import standard_output
-from cmm_jax.data.encode import encode_table
-from cmm_jax.data.study.design import is_sampling
 from cmm_jax.model.structure import MISSING
+from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
 from cmm_jax.results.study.second_steps import second_steps
 from cmm_jax.runtime.atomic import check_output
 from cmm_jax.runtime.folders import Replacement, claimed, refuse_if_claimed
@@ -46,7 +45,7 @@ def fit(options: Options) -> None:
         print(
             json.dumps(printing.fit_object(result, found))
             if "json" in options
-            else printing.fit_summary(result, found)
+            else printing.fit_summary(result, found, full="full" in options)
         )
 
 
@@ -138,7 +137,7 @@ def _results_folder(options: Options, names: Sequence[str]) -> Iterator[Replacem
 
 
 def _table_options(options: Options) -> Options:
-    return keywords_for(encode_table, options) | keywords_for(is_sampling, options)
+    return among(options, *CODING_OPTIONS, *DESIGN_OPTIONS)
 
 
 def _load_model(name: str) -> cmm.Fit:

@@ -6,19 +6,17 @@ import dataclasses
 import json
 import warnings
 
-from cmm_jax.cli.inputs import Options, keywords_for, read_input
+from cmm_jax.cli.inputs import Options, read_input
 from cmm_jax.cli.output import records, standard_output
-from cmm_jax.data.encode import encode_table
 from cmm_jax.data.inspection import inspect
-from cmm_jax.data.study.design import DESIGN_OPTIONS
 from cmm_jax.errors import CmmWarning
+from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
 
 
 def inspect_file(options: Options) -> None:
     with warnings.catch_warnings(record=True) as caught:
         table, options = read_input(options)
-    declared = {name: options[name] for name in ("covariates", *DESIGN_OPTIONS) if name in options}
-    found = inspect(table, **keywords_for(encode_table, options), **declared)
+    found = inspect(table, **among(options, *CODING_OPTIONS, "covariates", *DESIGN_OPTIONS))
     on_the_file = (str(one.message) for one in caught if one.category is CmmWarning)
     found = dataclasses.replace(found, doubts=(*on_the_file, *found.doubts))
     as_object = vars(found) | {"columns": records(found.columns.reset_index())}

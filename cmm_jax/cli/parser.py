@@ -8,12 +8,17 @@ from typing import Any
 
 from cmm_jax import __version__
 from cmm_jax.cli import values
+from cmm_jax.options import OPTIONS, Topic, names_of
 
 _EXAMPLES = """examples:
   cmm fit --example --classes 2
   cmm inspect survey.csv
   cmm fit survey.csv --classes 1-6 --exclude id --out results
   cmm predict results/model.json new.csv --keep id --out classes.csv"""
+
+# Flags that may be repeated, by their notation.
+_ACTIONS = {"items": "extend", "choice_columns": "extend", "bins": "append", "level_order": "append"}
+_PLAIN_TYPES = {"text": str, "whole": int, "number": float}
 
 
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:
@@ -57,7 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
     _add_source(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the text")
-    _add_design_options(_add_study_options(parser))
+    _add_declared(_add_study_options(parser), "design")
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -69,23 +74,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", help="write model.json, memberships.csv and report.html here")
     _add_membership_options(parser)
     _add_result_options(parser)
-    search = _add_model_options(parser).add_argument
-    search("--prefer", choices=("density", "classes"), help="classes keeps the latent class model's classes")
-    search("--max-seconds", type=float, metavar="S", help="stop searching after this long")
-    search(
-        "--criterion",
-        metavar="NAME",
-        help="what chooses the classes: ebic (default), bic, aic, sabic, icl, cv",
-    )
-    search("--cv", type=int, metavar="FOLDS", help="add the held-out log-likelihood to the comparison")
-    search("--sweeps", type=int, metavar="N", help="also start from Gibbs chains of this length")
-    search("--starts", type=int, metavar="N", help="random starts of EM for given blocks and modes")
-    search("--max-iter", type=int, metavar="N", help="the most EM steps from one start")
+    add("--full", action="store_true", help="add every solution, block and mode to the summary")
+    _add_declared(_add_model_options(parser), "search")
     study = _add_study_options(parser)
     add = study.add_argument
     add("--regress", type=values.formula, metavar="FORMULA", help="as --covariates, with the classes held")
     _add_list(study, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
-    _add_design_options(study)
+    _add_declared(study, "design")
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -173,20 +168,16 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_overwrite(parser)
     add("--json", action="store_true", help="print one JSON object in place of the summary")
-    add("--seed", type=int, metavar="N", help="the same seed gives the same result (default 0)")
     add("--checkpoint", metavar="DIR", help="keep work in progress here; the same command resumes from it")
     _add_progress(parser)
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("model and search")
-    add = group.add_argument
-    add("--blocks", type=values.blocks, metavar="BLOCKS", help="'a,b;c;d' or independent; default: searched")
-    add("--modes", dest="n_modes", type=values.modes, metavar="N", help="a number or all; default: searched")
-    add("--min-blocks", type=int, metavar="N", help="the fewest blocks")
-    add("--max-block-cells", type=int, metavar="N", help="the most cells in a block")
-    add("--max-block-size", type=int, metavar="N", help="the most variables in a block")
-    add("--chains", type=int, metavar="N", help="independent chains")
+    _add_declared(group, "model")
+    group.add_argument(
+        "--no-bind", dest="bind", action="store_false", help="let near repeats count separately"
+    )
     return group
 
 
@@ -197,31 +188,10 @@ def _add_study_options(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def _add_design_options(group: Any) -> None:
-    add = group.add_argument
-    add("--strata", metavar="COL", help="the column of a survey's strata")
-    add("--clusters", metavar="COL", help="the column of its primary sampling units")
-    rules = ("fail", "certainty", "remove", "adjust", "average")
-    add("--lonely-psu", choices=rules, help="for a stratum of one cluster, as in R's survey; default: fail")
-
-
 def _add_column_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns and levels")
     add = group.add_argument
-    _add_list(group, "--columns", "COL,COL", "cluster only these columns")
-    _add_list(group, "--exclude", "COL,COL", "leave these columns out")
-    add("--weights", metavar="COL", help="the column of row weights")
-    add("--weight-type", choices=("frequency", "sampling"), help="what --weights are; default: frequency")
-    bins = "age=q4 for quartiles, age=30,60, or 'Tem=<37,<=38:cold,normal,fever'; may be repeated"
-    add("--bin", dest="bins", type=values.bins, action="append", metavar="COL=CUTS", help=bins)
-    _add_list(group, "--categorical", "COL,COL", "accept these although they have very many values")
-    add("--merge-case", action="store_true", help="labels that differ only in case are one level")
-    add("--keep-unused", action="store_true", help="declared categories count even if no row has them")
-    order = "the order of a column's levels, as in size=small,large; * is any column; may be repeated"
-    add("--levels", type=values.level_order, action="append", metavar="COL=LABELS", help=order)
-    _add_list(group, "--blank-as-no", "COL,COL", "tick boxes: read a blank in these columns as no")
-    split = "make a yes/no column of each choice that these list; COL=SEP names the separator"
-    add("--multiple-choice", type=values.choice_columns, action="extend", metavar="COL,COL", help=split)
+    _add_declared(group, "columns")
     listed = 'split a column into these choices, as in news=Radio,"Friends, family"; may be repeated'
     add(
         "--choices",
@@ -236,8 +206,7 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
-    _add_list(group, "--missing", "LABELS", "further labels that mark a gap, as in --missing='?,-99'")
-    _add_list(group, "--not-missing", "LABELS", "usual markers, such as NA, that are answers")
+    _add_declared(group, "markers")
     in_column = "labels that mark a gap in one column; may be repeated"
     add("--missing-in", type=values.column_labels, action="append", metavar="COL=LABELS", help=in_column)
     add("--sep", metavar="CHAR", help="the separator: a character, tab or space")
@@ -253,6 +222,22 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--sheet", metavar="NAME", help="the Excel sheet or R object to read")
     _add_list(group, "--keep-codes", "COL,COL", "keep these columns' codes, not their value labels; * is all")
+
+
+def _add_declared(group: Any, topic: Topic) -> None:
+    for name in names_of(topic):
+        option = OPTIONS[name]
+        how: dict[str, Any] = {
+            "action": "store_true" if option.notation == "switch" else argparse.BooleanOptionalAction
+        }
+        if option.notation not in ("switch", "either"):
+            how = {
+                "action": _ACTIONS.get(option.notation, "store"),
+                "type": _PLAIN_TYPES.get(option.notation) or getattr(values, option.notation),
+                "metavar": option.metavar,
+                "choices": option.choices or None,
+            }
+        group.add_argument(option.flag or f"--{name.replace('_', '-')}", dest=name, help=option.help, **how)
 
 
 def _add_list(group: Any, flag: str, metavar: str, purpose: str) -> None:

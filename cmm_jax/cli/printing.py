@@ -12,11 +12,11 @@ from cmm_jax.results.study.second_steps import SecondSteps
 from cmm_jax.results.text.document import Section, as_text
 
 
-def fit_summary(result: cmm.Fit, found: SecondSteps) -> str:
+def fit_summary(result: cmm.Fit, found: SecondSteps, *, full: bool = False) -> str:
     sections = [Section(f"Outcome {one.name}", one.text()) for one in found.outcomes]
     if found.regression is not None:
         sections.insert(0, Section("Regression with the classes held", found.regression.section().parts))
-    return "\n\n".join(filter(None, [result.summary(), as_text(sections)]))
+    return "\n\n".join(filter(None, [result.summary(full=full), as_text(sections)]))
 
 
 def fit_object(result: cmm.Fit, found: SecondSteps) -> dict[str, Any]:
@@ -35,6 +35,7 @@ def fit_object(result: cmm.Fit, found: SecondSteps) -> dict[str, Any]:
         "n_missing": result._record.n_missing,
         "proportions": result.proportions.tolist(),
         "n_modes": result.n_modes.tolist(),
+        "variables": records(result.variables.reset_index()),
         "modes": records(result.modes),
         "selection": records(result.selection.reset_index()),
         **study,

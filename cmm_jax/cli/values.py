@@ -32,7 +32,12 @@ def numbers(text: str) -> list[int]:
 
 def blocks(text: str) -> str | list[list[str]]:
     """independent, or a,b;c;d."""
-    return text if text == "independent" else [items(block) for block in text.split(";") if block.strip()]
+    return text if text == "independent" else sets(text)
+
+
+def sets(text: str) -> list[list[str]]:
+    """a,b;c,d."""
+    return [items(one) for one in text.split(";") if one.strip()]
 
 
 def formula(text: str) -> str | list[str]:

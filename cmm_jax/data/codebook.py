@@ -28,6 +28,7 @@ from cmm_jax.data.limits import MAX_LEVELS, MAX_VARIABLES
 from cmm_jax.data.markers import Markers, as_written, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
 from cmm_jax.data.survey.choices import Split
+from cmm_jax.data.survey.follow_ups import FollowUps, skip_labels
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
 from cmm_jax.errors import CmmError, CmmWarning
 
@@ -136,12 +137,14 @@ class Codebook:
     """The clustered variables in order, and the names of the columns set aside as constant.
 
     `splits` make variables of multiple-choice columns. `table` names all columns of the fitted table.
+    The label of `follow_ups` is among their variables' markers of a gap.
     """
 
     variables: tuple[Variable, ...]
     constant: tuple[str, ...] = ()
     splits: tuple[Split, ...] = ()
     table: tuple[str, ...] = ()
+    follow_ups: tuple[FollowUps, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -150,6 +153,18 @@ class Codebook:
     @cached_property
     def n_levels(self) -> tuple[int, ...]:
         return tuple(len(variable.levels) for variable in self.variables)
+
+    @cached_property
+    def as_asked(self) -> Codebook:
+        """With each follow-up's label for a skip as its last level."""
+        labels = skip_labels(self.follow_ups)
+
+        def asked(one: Variable) -> Variable:
+            markers = tuple(marker for marker in one.missing if marker != labels[one.name])
+            return replace(one, levels=(*one.levels, labels[one.name]), missing=markers)
+
+        variables = tuple(asked(one) if one.name in labels else one for one in self.variables)
+        return replace(self, variables=variables, follow_ups=())
 
     def position(self, name: Any, option: str = "blocks") -> int:
         """The number of the variable that the user calls `name` in `option`."""
@@ -266,14 +281,21 @@ class Codebook:
             asdict(split) | {"choices": list(split.choices), "missing": list(split.missing)}
             for split in self.splits
         ]
-        optional = _if_set(multiple_choice=splits or None, table=list(self.table) or None)
+        follow_ups = [
+            asdict(one) | {"columns": list(one.columns), "closed": list(one.closed)}
+            for one in self.follow_ups
+        ]
+        optional = _if_set(
+            multiple_choice=splits or None, table=list(self.table) or None, follow_ups=follow_ups or None
+        )
         return {"variables": variables, "constant": list(self.constant), **optional}
 
     @classmethod
     def from_json(cls, data: Any) -> Codebook:
         """The inverse of `to_json`. Anything that it could not have written is refused."""
-        data = {"multiple_choice": [], "table": []} | data if isinstance(data, dict) else data
-        _check_fields(data, "the codebook", variables=list, constant=list, multiple_choice=list, table=list)
+        optional: dict[str, Any] = {"multiple_choice": [], "table": [], "follow_ups": []}
+        data = optional | data if isinstance(data, dict) else data
+        _check_fields(data, "the codebook", **dict.fromkeys(("variables", "constant", *optional), list))
         _check(all(isinstance(name, str) for name in data["table"]), "'table' must hold column names")
         _check(1 <= len(data["variables"]) <= MAX_VARIABLES, f"it must have 1 to {MAX_VARIABLES} variables")
         _check(all(isinstance(name, str) for name in data["constant"]), "'constant' must hold column names")
@@ -284,7 +306,9 @@ class Codebook:
             tuple(data["table"]),
         )
         refuse_duplicates(codebook.names + codebook.constant)
-        return codebook
+        return replace(
+            codebook, follow_ups=tuple(_follow_ups_from_json(one, codebook) for one in data["follow_ups"])
+        )
 
 
 def _warn(text: str) -> None:
@@ -303,6 +327,17 @@ def _split_from_json(data: Any) -> Split:
     is_sound = data["separator"] and _are_labels(choices + missing) and len(set(choices)) == len(choices) > 0
     _check(bool(is_sound), f"{data['column']!r} must have a separator and different choices")
     return Split(**data | {"choices": choices, "missing": missing})
+
+
+def _follow_ups_from_json(data: Any, codebook: Codebook) -> FollowUps:
+    _check_fields(data, "follow-ups", columns=list, label=Label, gate=str | None, closed=list, share=float)
+    marked = [one.name for one in codebook.variables if data["label"] in one.missing]
+    is_sound = data["columns"] and all(name in marked for name in data["columns"]) and 0 <= data["share"] <= 1
+    _check(
+        bool(is_sound) and _are_labels(data["closed"]),
+        "follow-ups must be variables in which their label is a gap",
+    )
+    return FollowUps(**data | {"columns": tuple(data["columns"]), "closed": tuple(data["closed"])})
 
 
 def _variable_from_json(data: Any) -> Variable:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from cmm_jax.data.frames import (
     as_frame,
     by_column,
     column_names,
+    distinct_labels,
     find_column,
     is_column_name,
     read_weights,
@@ -27,12 +29,23 @@ from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_bla
 from cmm_jax.data.survey import redcap
 from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
+from cmm_jax.data.survey.follow_ups import (
+    MOST_ROWS,
+    Column,
+    FollowUps,
+    find_follow_ups,
+    follow_up_notice,
+    skip_labels,
+)
 from cmm_jax.data.survey.metadata import metadata_columns
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
 from cmm_jax.data.survey.review import codes_without_effect, lost_markers, review, second_header
 from cmm_jax.data.survey.summaries import repeated_questions
 from cmm_jax.errors import CmmError
+from cmm_jax.options import CODING_OPTIONS, checked
 from cmm_jax.runtime.memory import require_memory
+
+ONLY_WARN = "only warn"  # as `follow_ups`, for a model that takes the table as it is
 
 
 class Encoded(NamedTuple):
@@ -60,26 +73,11 @@ class Reading:
     splits: list[Split]
     doubts: list[Doubt]
     faulty: list[str] = field(default_factory=list)  # columns whose own options do not fit them
+    follow_ups: list[FollowUps] = field(default_factory=list)  # those whose skips were read as gaps
 
 
-def encode_table(
-    table: Any,
-    *,
-    columns: Any = None,
-    exclude: Any = None,
-    weights: Any = None,
-    missing: Any = None,
-    not_missing: Any = None,
-    bins: Mapping[Any, Any] | None = None,
-    categorical: Any = None,
-    merge_case: bool = False,
-    keep_unused: bool = False,
-    levels: Any = None,
-    blank_as_no: Any = None,
-    multiple_choice: Any = None,
-) -> Encoded:
-    """Find the levels of the chosen columns and code every row. The options are those of `cmm.fit`."""
-    options = {name: value for name, value in locals().items() if name != "table"}
+def encode_table(table: Any, **options: Any) -> Encoded:
+    """Find the levels of the chosen columns and code every row. The options are `CODING_OPTIONS`."""
     reading = read_columns(table, options)
     if refusals := [doubt.text for doubt in reading.doubts if doubt.refuses]:
         raise CmmError(" ".join(refusals))
@@ -89,6 +87,7 @@ def encode_table(
         tuple(column.variable.name for column in reading.coded if len(column.variable.levels) == 1),
         tuple(reading.splits),
         tuple(column_names(reading.frame)),
+        tuple(reading.follow_ups),
     )
     codes = np.ascontiguousarray(np.array([column.codes for column in varying]).T)
     notices = tuple(doubt.text for doubt in reading.doubts)
@@ -97,6 +96,8 @@ def encode_table(
 
 def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     """`given` holds any options of `encode_table`. A fault in one column does not hide those of others."""
+    if unknown := sorted(given.keys() - set(CODING_OPTIONS)):
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
     notices: list[str] = []
     frame = as_frame(table, notices)
     if frame.empty:
@@ -127,18 +128,64 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
         reading.coded += [result for result in results if isinstance(result, EncodedColumn)]
         reading.refused += [result for result in results if isinstance(result, Refused)]
 
+    left_out = frame.iloc[:, sorted(set(range(len(names))) - set(chosen))]
+    _read_follow_ups(reading, left_out, options, given.get("follow_ups"))
     # Columns that the user picked, or called categorical, are meant to be clustered.
     added = metadata_columns(names) | redcap.own_columns(frame) if given.get("columns") is None else set()
     metadata = [names[place] for place in chosen if names[place] in added and not options[place].categorical]
     usable = {column.variable.name for column in reading.coded}
     reading.doubts += second_header(frame, [place for place in chosen if names[place] in usable])
     repeats = list(repeated_questions(frame, chosen))
-    left_out = frame.iloc[:, sorted(set(range(len(names))) - set(chosen))]
     reading.doubts += review(reading.coded, reading.refused, metadata, given, repeats, left_out)
     reading.doubts += redcap.unopened_forms(frame, chosen, weights)
     reading.doubts += codes_without_effect(names, reading.coded, given.get("missing"), read_notes(frame))
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
+
+
+def _read_follow_ups(
+    reading: Reading, left_out: pd.DataFrame, options: Sequence[ColumnOptions], setting: Any
+) -> None:
+    """Code the follow-ups again with their skips as gaps, unless the `setting` is False or ONLY_WARN."""
+    if setting is not ONLY_WARN and checked("follow_ups", setting) is False:
+        return
+    rows = np.flatnonzero(reading.weights)
+    if len(rows) > MOST_ROWS:
+        rows = np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+    # A bin's label is ours, so such a column can only be a gate.
+    columns = [
+        Column(one.variable.name, one.variable.levels, one.codes[rows], one.variable.bins is None)
+        for one in reading.coded
+    ]
+    for name, (_, column) in zip(column_names(left_out), left_out.iloc[rows].items(), strict=True):
+        with contextlib.suppress(CmmError):  # it holds no labels
+            places, labels = distinct_labels(column)
+            known = [label for label in labels if label is not None]
+            codes = np.where(
+                np.array([label is None for label in labels]),
+                MISSING,
+                np.cumsum([label is not None for label in labels]) - 1,
+            )
+            columns.append(Column(name, known, codes[places], False))
+    if not (found := find_follow_ups(columns, reading.weights[rows])):
+        return
+    reading.doubts.append(Doubt(follow_up_notice(found, as_gaps=setting is not ONLY_WARN)))
+    if setting is ONLY_WARN:
+        return
+    names, labels_by_name = column_names(reading.frame), skip_labels(found)
+    for number, name in enumerate(one.variable.name for one in reading.coded):
+        if name in labels_by_name:
+            place = names.index(name)
+            markers = replace(
+                options[place].markers, named=(*options[place].markers.named, labels_by_name[name])
+            )
+            own = replace(options[place], markers=markers, categorical=True)
+            again = encode_column(name, reading.frame.iloc[:, place], reading.weights, own)
+            assert isinstance(again, EncodedColumn)
+            reading.coded[number] = again
+    varying = {one.variable.name for one in reading.coded if len(one.variable.levels) > 1}
+    groups = (replace(one, columns=tuple(name for name in one.columns if name in varying)) for one in found)
+    reading.follow_ups = [one for one in groups if one.columns]
 
 
 def _places(names: Sequence[str], wanted: Any, option: str) -> list[int]:

@@ -5,17 +5,17 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cmm_jax.data.encode import Reading, encode_table, read_columns
+from cmm_jax.data.encode import Reading, read_columns
 from cmm_jax.data.frames import column_names, find_column, is_column_name
 from cmm_jax.data.labels import MISSING, listing
 from cmm_jax.data.study.reading import StudyReader
 from cmm_jax.data.survey.doubts import Doubt, as_flags, as_keywords, merged
+from cmm_jax.data.survey.follow_ups import skip_labels
 from cmm_jax.errors import CmmError
 
 _WIDEST_NAME = 40
@@ -64,7 +64,6 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     """
     given = {name: value for name, value in table_options.items() if name != "covariates"}
     study = StudyReader(table, given, table_options.get("covariates"))
-    signature(encode_table).bind(table, **study.table_options)
     reading = read_columns(table, study.table_options)
     _add_study_doubts(reading, study)
     suggested: dict[str, Any] = {}
@@ -111,6 +110,7 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
             kinds = {
                 "constant": len(variable.levels) < 2,
                 "multiple choice": source in parts,
+                "follow-up": name in skip_labels(reading.follow_ups),
                 "tick box": variable.blank is not None,
                 "bins": variable.bins is not None,
             }

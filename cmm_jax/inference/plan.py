@@ -26,18 +26,19 @@ class Limits(NamedTuple):
 
     def allow(self, shape: Sequence[int]) -> bool:
         """Whether variables with these numbers of levels may form a block."""
-        fits = math.prod(shape) <= self.max_block_cells and len(shape) <= (self.max_block_size or math.inf)
-        return fits or len(shape) < 2
+        return not self.broken_by_block(shape)
+
+    def broken_by_block(self, shape: Sequence[int]) -> tuple[str, ...]:
+        too_many_cells = len(shape) > 1 and math.prod(shape) > self.max_block_cells
+        too_many_variables = len(shape) > (self.max_block_size or math.inf)
+        return ("max_block_cells",) * too_many_cells + ("max_block_size",) * too_many_variables
 
     def broken_by(self, structure: Structure) -> tuple[str, ...]:
         """The names of the limits that `structure` breaks."""
-        joint = [shape for shape in structure.shapes if len(shape) > 1]
-        broken = (
-            len(structure.blocks) < min(self.min_blocks, len(structure.n_levels)),
-            any(math.prod(shape) > self.max_block_cells for shape in joint),
-            any(len(shape) > (self.max_block_size or math.inf) for shape in joint),
-        )
-        return tuple(name for name, is_broken in zip(self._fields, broken, strict=True) if is_broken)
+        broken = {name for shape in structure.shapes for name in self.broken_by_block(shape)}
+        if len(structure.blocks) < min(self.min_blocks, len(structure.n_levels)):
+            broken.add("min_blocks")
+        return tuple(name for name in self._fields if name in broken)
 
 
 class Stream(IntEnum):
@@ -82,7 +83,13 @@ class Plan:
 
     @property
     def searches(self) -> bool:
-        return self.blocks is None or bool(np.any(self.n_modes == FREE))
+        return self.blocks is None or self.share or bool(np.any(self.n_modes == FREE))
+
+    @property
+    def units(self) -> Structure:
+        """The finest partition: each bound set, and every other variable alone."""
+        alone = set(range(len(self.n_levels))).difference(*self.bound)
+        return Structure.of(self.n_levels, [*self.bound, *([variable] for variable in alone)])
 
     def rng(self, *stream: int) -> np.random.Generator:
         """A generator that depends on the seed and `stream` alone."""

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse, special
+from scipy import special
+from scipy.sparse.csgraph import connected_components
 
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.rows import Rows, subsample
@@ -16,9 +17,10 @@ from cmm_jax.inference.rows import Rows, subsample
 Sets = tuple[tuple[int, ...], ...]
 
 _NEAR_REPEAT = 0.55  # two balanced yes/no questions reach it when nine answers in ten agree
-_STANDS_OUT = 0.8  # of a set's weakest link, the most that a link to another variable may reach
+_STANDS_OUT = 0.9  # of a set's weakest link, the most that a link to another variable may reach
 _ASKED_AT_MOST = 4  # times; more variables that all agree, and nothing beside them, mark clear classes
 _FALSE_LINKS = 0.01  # the chance that any pair of independent variables is taken for dependent
+_FALSE_PARTNER = 0.05  # and the chance that one given variable is taken to depend on some other
 _MOST_ROWS = 10_000
 _MOST_LEVELS = 64  # further levels are folded onto these
 
@@ -27,7 +29,23 @@ class Pairs(NamedTuple):
     """`likeness` is mutual information over the geometric mean of the entropies: 1 for a copy."""
 
     likeness: Float[np.ndarray, "variables variables"]
-    dependent: Bool[np.ndarray, "variables variables"]
+    p_values: Float[np.ndarray, "variables variables"]
+
+    def dependent(self, among: int | None = None) -> Bool[np.ndarray, "variables variables"]:
+        """Bonferroni's test over the pairs of so many variables; by default of all."""
+        return self.p_values < _FALSE_LINKS / max(math.comb(among or len(self.p_values), 2), 1)
+
+    @property
+    def loners(self) -> Bool[np.ndarray, " variables"]:
+        """The variables that show no sign of depending on any other."""
+        return self.p_values.min(axis=1) > _FALSE_PARTNER / len(self.p_values)
+
+    @property
+    def core(self) -> Bool[np.ndarray, " variables"]:
+        """Where all dependence lies in one connected set of variables, that set. Otherwise every variable."""
+        linked = self.dependent().any(axis=0)
+        links = self.dependent(int(linked.sum()))[linked][:, linked]
+        return linked if connected_components(links)[0] == 1 else np.ones(len(linked), bool)
 
 
 def compare_pairs(rows: Rows, n_levels: Sequence[int]) -> Pairs:
@@ -55,17 +73,23 @@ def compare_pairs(rows: Rows, n_levels: Sequence[int]) -> Pairs:
         freedom = np.maximum(((own > 0).sum(axis=0) - 1) * (by_variable(1.0 * (theirs > 0)) - 1), 1)
         # Chance alone gives half a nat for each degree of freedom.
         likeness[variable] = (mutual - freedom / 2) / np.sqrt(np.maximum(own_entropy * their_entropy, 1))
-        p_values[variable] = special.chdtrc(freedom, 2 * mutual.clip(0))
-    dependent = p_values < _FALSE_LINKS / max(math.comb(n_variables, 2), 1)
-    np.fill_diagonal(likeness, 0)
-    np.fill_diagonal(dependent, False)
-    return Pairs(np.where(dependent, likeness, 0), dependent)
+        # Williams's correction, without which small samples show dependence too often.
+        own_spread, their_spread = _inverse(own).sum(axis=0), by_variable(_inverse(theirs))
+        excess = (size * own_spread - 1) * (size * their_spread - 1) * _inverse(6 * size * freedom)
+        p_values[variable] = special.chdtrc(freedom, 2 * mutual.clip(0) / (1 + excess.clip(0, 1)))
+    np.fill_diagonal(p_values, 1)
+    return Pairs(likeness, p_values)
+
+
+def _inverse(counts: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    return (counts > 0) / np.maximum(counts, 1)
 
 
 def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
     """Sets of variables that are much alike, and clearly more like each other than like any other."""
-    likeness, dependent = compare_pairs(rows, n_levels)
-    _, component = sparse.csgraph.connected_components(dependent)
+    pairs = compare_pairs(rows, n_levels)
+    dependent = pairs.dependent()
+    likeness, component = pairs.likeness * dependent, connected_components(dependent)[1]
     first, second = np.nonzero(np.triu(likeness >= _NEAR_REPEAT))
     joined, bound = np.arange(len(n_levels)), np.arange(len(n_levels))
     for link in np.argsort(-likeness[first, second], kind="stable"):
@@ -80,7 +104,7 @@ def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
         if (
             outside <= _STANDS_OUT * likeness[first[link], second[link]]
             and len(set(others)) + 1 >= limits.min_blocks
-            and limits.allow([n_levels[variable] for variable in np.flatnonzero(inside)])
+            and limits.allow(np.array(n_levels)[inside].tolist())
         ):
             bound[inside] = first[link]
     return sets_of(bound)
@@ -90,11 +114,3 @@ def sets_of(labels: Int[np.ndarray, " variables"]) -> Sets:
     """The groups of two or more variables with equal labels."""
     groups = (tuple(np.flatnonzero(labels == label).tolist()) for label in set(labels.tolist()))
     return tuple(sorted(group for group in groups if len(group) > 1))
-
-
-def telling_variables(rows: Rows, n_levels: Sequence[int]) -> Bool[np.ndarray, " variables"]:
-    """Where all dependence lies in one connected set of variables, that set. Otherwise every variable."""
-    dependent = compare_pairs(rows, n_levels).dependent
-    _, component = sparse.csgraph.connected_components(dependent)
-    linked = dependent.any(axis=0)
-    return linked if len(set(component[linked])) == 1 else np.ones(len(linked), bool)

@@ -26,11 +26,13 @@ from cmm_jax.results.text import summary
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table
 from cmm_jax.results.text.rivals import solutions_section
+from cmm_jax.results.variables import traits
 from cmm_jax.runtime.atomic import PathLike, check_output, write_text
 
 _MOST_CROSSED_LEVELS = 2000
 _MOST_RESIDUALS = 10
 _TRAITS = 3
+_MOST_VARIABLES = 40
 _MOST_CURVES = 8
 # Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
 _STYLE: list[Any] = [
@@ -68,9 +70,10 @@ def write_report(
         version=__version__,
         overview=summary.overview(fit._record, fit.n_classes),
         colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
-        traits=fit.distinguishing_modes(top=_TRAITS).to_dict("records"),
+        traits=traits(fit._record, fit._estimate, _TRAITS),
         chapters=[
             *_questions(fit),
+            *_variables_chapter(fit),
             *_solution_chapter(fit, table),
             *_model_chapters(fit),
             *_study_chapters(fit, table, regress, outcomes),
@@ -84,6 +87,22 @@ def write_report(
 def _questions(fit: FitView) -> Iterator[Chapter]:
     if asked := [[one.name, one.question] for one in fit._codebook.variables if one.question]:
         yield Chapter("Questions", [Table(["column", "question"], "<<", asked)])
+
+
+def _variables_chapter(fit: FitView) -> Iterator[Chapter]:
+    parts: list[str | Table | Picture] = [*summary.about_the_variables(fit._record, fit._estimate)]
+    if fit.n_classes > 1:
+        ranked = fit.variables.sort_values("importance", ascending=False, kind="stable")
+        rows = [
+            [row.Index, str(row.block), "yes" * row.shared, "yes" * row.bound, canvas.percent(row.importance)]
+            for row in ranked.head(_MOST_VARIABLES).itertuples()
+        ]
+        parts.append(_picture(partial(plots.variables, fit), "The importance of each variable"))
+        parts.append(Table(["variable", "block", "shared", "bound", "importance"], "<><<>", rows))
+        if len(ranked) > _MOST_VARIABLES:
+            parts.append(f"fit.variables lists the other {len(ranked) - _MOST_VARIABLES:,}.")
+    if parts:
+        yield Chapter("Variables", parts)
 
 
 def _model_chapters(fit: FitView) -> Iterator[Chapter]:

@@ -22,7 +22,6 @@ from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import canonical
 from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Candidate, Record, with_solutions
-from cmm_jax.results.selection import check_criterion
 from cmm_jax.results.tables import as_sample
 from cmm_jax.results.text.cautions import cautions
 
@@ -35,12 +34,12 @@ def assemble(
     settings: Mapping[str, Any],
     cv: Mapping[int, tuple[float, float]] | None = None,
     background: Background = Background(),  # noqa: B008
+    bound: tuple[tuple[int, ...], ...] = (),
 ) -> Record:
     """`outcomes` differ in their number of classes. Emits no warning.
 
     `cv` holds the held-out log-likelihood a row, and its standard error, by number of classes.
     """
-    check_criterion(criterion)
     if criterion == "cv" and cv is None:
         raise CmmError("criterion='cv' needs cross-validation. Pass a number of folds as `cv`.")
     rows = as_sample(encoded, background)
@@ -61,6 +60,7 @@ def assemble(
         candidates=candidates,
         training=encoded,
         background=background,
+        bound=bound,
     )
     return _warned(record, candidates)
 

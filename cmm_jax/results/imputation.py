@@ -11,6 +11,7 @@ from jaxtyping import Float
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 from cmm_jax.results.prediction import fill_gaps
+from cmm_jax.results.skipping import fill_respecting_skips
 
 
 def impute(
@@ -22,10 +23,13 @@ def impute(
     log_priors: Float[np.ndarray, "rows classes"] | None,
 ) -> pd.DataFrame:
     """A copy of `frame`. Binned columns hold their bins, and absent ones are added at the end."""
-    codes, _ = codebook.encode(frame, unknown=unknown)
-    filled = fill_gaps(structure, parameters, codes, log_priors)
+    asked = codebook.as_asked
+    codes, _ = asked.encode(frame, unknown=unknown)
+    filled = fill_respecting_skips(
+        codebook, codes, lambda own, allowed: fill_gaps(structure, parameters, own, log_priors, allowed)
+    )
     result = frame.copy()
-    for number, (variable, place) in enumerate(zip(codebook.variables, codebook.locate(frame), strict=True)):
+    for number, (variable, place) in enumerate(zip(asked.variables, asked.locate(frame), strict=True)):
         if place is None:
             result[variable.name] = variable.decode(filled[:, number])
         elif variable.bins is not None or variable.blank is not None or (codes[:, number] == MISSING).any():

@@ -26,11 +26,13 @@ from cmm_jax.results.imputation import impute
 from cmm_jax.results.prediction import Scores, score_rows
 from cmm_jax.results.record import Record
 from cmm_jax.results.selection import best_n_classes, selection_table
+from cmm_jax.results.skipping import as_answered
 from cmm_jax.results.solutions import solutions_table
 from cmm_jax.results.study.coefficients import Regression, fitted_regression
 from cmm_jax.results.study.simulation import simulate_with_covariates
 from cmm_jax.results.tables import training_rows
 from cmm_jax.results.text.summary import Summary, summarise
+from cmm_jax.results.variables import variables_table
 
 
 class ModelView:
@@ -70,7 +72,10 @@ class ModelView:
 
     @property
     def n_params(self) -> int:
-        """Free parameters: the proportions less one, or the coefficients, and one for each mode."""
+        """Free parameters: the proportions less one, or the coefficients, and one for each mode.
+
+        The modes of a shared block count once.
+        """
         return self._estimate.n_params
 
     @property
@@ -87,6 +92,14 @@ class ModelView:
     def blocks(self) -> tuple[tuple[str, ...], ...]:
         """The column names in each block. A block's number is its place here."""
         return modes.block_names(self._codebook, self._estimate.structure)
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """By variable: its `block`, whether it is `shared` by all classes or `bound`, and its `importance`.
+
+        That is the share of the uncertainty about a row's class which the variable removes, from 0 to 1.
+        """
+        return variables_table(self._record, self._estimate)
 
     @property
     def n_modes(self) -> Int[np.ndarray, "classes blocks"]:
@@ -121,7 +134,7 @@ class ModelView:
     @property
     def identifiable(self) -> bool:
         """Whether generic identifiability is established. False means unknown, not disproved."""
-        return identifiability_established(self._estimate.n_modes)
+        return identifiability_established(self._estimate.n_modes[:, ~self._estimate.shared])
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -166,9 +179,9 @@ class ModelView:
         """The options of the search, for the record."""
         return copy.deepcopy(dict(self._record.settings))
 
-    def summary(self) -> Summary:
-        """The fit in words and tables: text when printed, HTML in Jupyter."""
-        return summarise(self._record, self.n_classes)
+    def summary(self, *, full: bool = False) -> Summary:
+        """The fit in words and tables: text when printed, HTML in Jupyter. `full` adds all blocks' modes."""
+        return summarise(self._record, self.n_classes, full=full)
 
     def predict(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
         """The likeliest class of each row; of the fitted rows by default.
@@ -223,7 +236,7 @@ class ModelView:
                 lack = "A loaded model holds no rows, so only items are drawn. Pass `covariates` for more."
                 warnings.warn(lack, CmmWarning, stacklevel=2)
             codes, classes = simulate_rows(self._estimate, n_rows, seed)
-            table = self._codebook.decode(codes)
+            table = as_answered(self._codebook, codes, seed)
         return table if class_column is None else table.assign(**{class_column: classes})
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from cmm_jax.model.likelihood import log_joint
 from cmm_jax.model.patterns import NOTHING_SEEN, Patterns, find_patterns
@@ -94,9 +94,10 @@ def fill_gaps(
     parameters: Parameters,
     codes: Int[np.ndarray, "rows variables"],
     log_priors: Float[np.ndarray, "rows classes"] | None = None,
+    allowed: Bool[np.ndarray, "rows levels"] | None = None,
 ) -> Int[np.ndarray, "rows variables"]:
-    """Complete each block with its likeliest cell, given all that the row shows."""
-    filled = codes.copy()
+    """Complete each block with its likeliest cell, given what the row shows and any `allowed` levels."""
+    filled, first_level = codes.copy(), np.cumsum(structure.n_levels) - structure.n_levels
     incomplete = np.flatnonzero((codes == MISSING).any(axis=1))
     priors = None if log_priors is None else log_priors[incomplete]
     class_probs = score_rows(structure, parameters, codes[incomplete], priors).class_probs
@@ -108,5 +109,7 @@ def fill_gaps(
             rows = gapped[chunk]
             agrees = ((shown[rows, None] == levels) | (shown[rows, None] == MISSING)).all(axis=2)
             chances = (class_probs[rows] / (agrees @ cell_probs.T)) @ cell_probs * agrees
+            if allowed is not None:
+                chances *= allowed[incomplete[rows]][:, levels + first_level[list(block)]].all(axis=2)
             filled[incomplete[rows, None], block] = levels[chances.argmax(axis=1)]
     return filled

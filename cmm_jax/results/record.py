@@ -50,6 +50,7 @@ class Record:
     candidates: Mapping[int, Candidate]
     training: Encoded | None
     background: Background
+    bound: tuple[tuple[int, ...], ...] = ()
 
     @property
     def covariates(self) -> Covariates | None:

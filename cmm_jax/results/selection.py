@@ -6,7 +6,6 @@ import math
 
 import pandas as pd
 
-from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.results.record import Candidate, Record, n_near_best
@@ -20,11 +19,6 @@ CRITERION_NAMES = {
     "cv": "cross-validated log-likelihood",
 }
 CRITERIA = tuple(CRITERION_NAMES)
-
-
-def check_criterion(criterion: object) -> None:
-    if criterion not in CRITERIA:
-        raise CmmError(f"`criterion` must be one of {', '.join(map(repr, CRITERIA))}; got {criterion!r}.")
 
 
 def model_criteria(estimate: Estimate, entropy: float, total_weight: float) -> dict[str, float]:
@@ -58,12 +52,23 @@ def criteria(candidate: Candidate, total_weight: float) -> dict[str, float]:
 
 
 def best_n_classes(record: Record) -> int:
-    """The number of classes that the record's criterion prefers; the smaller one in a tie."""
-    sign = -1 if record.criterion == "cv" else 1
+    """The number of classes that the record's criterion prefers; the smaller one in a tie.
+
+    Classes first does not let blocks explain all classes away.
+    """
+    sign, sizes = -1 if record.criterion == "cv" else 1, sorted(record.candidates)
+    if record.settings.get("prefer") == "classes" and n_classes_without_blocks(record) > 1:
+        sizes = [size for size in sizes if size > 1]
     return min(
-        sorted(record.candidates),
+        sizes,
         key=lambda size: sign * criteria(record.candidates[size], record.total_weight)[record.criterion],
     )
+
+
+def n_classes_without_blocks(record: Record) -> int:
+    """What the extended BIC prefers when only classes may explain dependence; 1 if that is not known."""
+    ebics = {size: one.outcome.blockless_ebic for size, one in record.candidates.items()}
+    return min([(ebic, size) for size, ebic in ebics.items() if ebic is not None], default=(0, 1))[1]
 
 
 def selection_table(record: Record) -> pd.DataFrame:

@@ -7,8 +7,13 @@ import pandas as pd
 
 from cmm_jax.inference.search.agreement import SAME_CLUSTERING
 from cmm_jax.inference.search.objective import extended_bic, tie_margin
+from cmm_jax.results.profiles import level_probs
 from cmm_jax.results.record import Candidate
 from cmm_jax.results.selection import model_criteria
+
+# Differences that change a description: in the probability of an answer, and in a class's proportion.
+_OTHER_PROFILE, _OTHER_SIZE = 0.2, 0.1
+_FEW_IN_COMMON = 0.5  # an agreement below which the classes differ, whatever their profiles
 
 
 def solutions_table(candidate: Candidate, total_weight: float) -> pd.DataFrame:
@@ -33,6 +38,23 @@ def solutions_table(candidate: Candidate, total_weight: float) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows).rename_axis("solution")
+
+
+def reads_differently(candidate: Candidate, number: int) -> bool:
+    """Whether an analyst would describe the classes of this solution otherwise than those shown.
+
+    Where classes overlap, many rows can change sides while the sizes and profiles hardly move.
+    """
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    agreement = candidate.agreements[candidate.shown][number]
+    if not _FEW_IN_COMMON <= agreement < SAME_CLUSTERING:
+        return agreement < _FEW_IN_COMMON
+    own, other = candidate.outcome.estimate, candidate.outcome.solutions[number].estimate
+    profiles = np.abs(level_probs(own)[:, None] - level_probs(other)).max(axis=2) / _OTHER_PROFILE
+    sizes = np.abs(np.subtract.outer(own.parameters.proportions, other.parameters.proportions)) / _OTHER_SIZE
+    apart = np.maximum(profiles, sizes)
+    return bool(apart[linear_sum_assignment(apart**2)].max() > 1)
 
 
 def main_rival(candidate: Candidate, total_weight: float) -> int | None:

@@ -14,13 +14,16 @@ import numpy as np
 from cmm_jax import __version__
 from cmm_jax.data.encode import Encoded
 from cmm_jax.inference.plan import Plan
+from cmm_jax.options import OPTIONS
 from cmm_jax.storage import format_1
 
 FORMAT = 2
 # Raise a task's number when a change makes its seeded results differ.
-ALGORITHMS = {"fit": 2, "sample": 2, "marginal": 1}
+ALGORITHMS = {"fit": 3, "sample": 2, "marginal": 1}
 # Each setting that some release did not store, with the value that such a release behaved as.
-EARLIER_BEHAVIOUR: dict[str, Any] = {"prefer": "density", "share": False, "bound": []}
+EARLIER_BEHAVIOUR: dict[str, Any] = {
+    name: one.earlier for name, one in OPTIONS.items() if one.earlier is not None
+} | {"bound": []}
 _LONGEST_SETTING = 80
 
 Manifest = dict[str, Any]

@@ -107,7 +107,17 @@ def _record(root: Node) -> tuple[Record, int]:
         training=None,
         background=Background(covariates, sampling=sampling, counts_unanswered=counts_unanswered),
     )
+    if "bound" in optional:
+        record = replace(record, bound=tuple(_bound_set(node, codebook) for node in root["bound"].entries()))
     return record, root["n_classes"].value
+
+
+def _bound_set(node: Node, codebook: Codebook) -> tuple[int, ...]:
+    names = node.texts()
+    node.require(
+        len(set(names)) == len(names) > 1 and set(names) <= set(codebook.names), "name several variables"
+    )
+    return tuple(map(codebook.names.index, names))
 
 
 def _candidate(
@@ -149,6 +159,7 @@ def _candidate(
         solutions=solutions,
         shortfalls=tuple(entry.number() for entry in node["shortfalls"].entries()),
         out_of_time=node["out_of_time"].of(bool),
+        blockless_ebic=None if node.value.get("blockless_ebic") is None else node["blockless_ebic"].number(),
     )
     rows = (entry["agreements"].entries(len(entries), len(entries)) for entry in entries)
     agreements = tuple(tuple(cell.number(-1, 1) for cell in row) for row in rows)
@@ -183,6 +194,16 @@ def _estimate(node: Node, codebook: Codebook, covariates: Covariates | None) -> 
             variables = [codebook.variables[variable] for variable in structure.blocks[block]]
             cell_probs[class_, structure.spans[block]] = _block_probs(found, variables)
             n_modes[class_, block] = len(found["modes"].value)
+    if "shared" in node.value:
+        shared = {entry.whole(0, len(structure.blocks) - 1) for entry in node["shared"].entries()}
+        structure = replace(structure, shared=tuple(sorted(shared)))
+        parts = (
+            n_modes[:, structure.is_shared],
+            cell_probs[:, structure.is_shared.repeat(structure.n_cells)],
+        )
+        node["shared"].require(
+            all((part == part[0]).all() for part in parts), "list blocks that are the same in all classes"
+        )
     loglik = node["loglik"].number(most=SUM_TOLERANCE)
     estimate = Estimate(
         structure, n_modes, Parameters(proportions, cell_probs), loglik, node["converged"].of(bool)

@@ -31,6 +31,7 @@ def model_json(record: Record, n_classes: int) -> str:
         "columns": record.codebook.to_json(),
         "covariates": record.covariates and covariates_json(record.covariates),
         "design": record.sampling and record.sampling._asdict(),
+        "bound": [[record.codebook.names[variable] for variable in one] for one in record.bound],
         "candidates": [_candidate(record.codebook, candidate) for candidate in record.candidates.values()],
     }
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
@@ -51,6 +52,7 @@ def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
     return {
         "cv": candidate.cv,
         "latent_class_bic": float(outcome.latent_class_bic),
+        "blockless_ebic": outcome.blockless_ebic,
         "searched": bool(outcome.searched),
         "chain_bics": list(map(float, outcome.chain_bics)),
         "shortfalls": list(map(float, outcome.shortfalls)),
@@ -68,6 +70,7 @@ def _model(codebook: Codebook, estimate: Estimate, entropy: float) -> dict[str, 
         "converged": bool(estimate.converged),
         "entropy": entropy,
         "blocks": block_names(codebook, estimate.structure),
+        "shared": estimate.structure.shared,
         "classes": _classes(codebook, estimate),
         **coefficients_json(estimate),
     }

@@ -23,6 +23,7 @@ def outcome_from(stored: dict[str, Any]) -> Outcome:
         ),
         shortfalls=tuple(stored.get("shortfalls", ())),
         out_of_time=stored.get("out_of_time", False),
+        blockless_ebic=stored.get("blockless_ebic"),
     )
 
 

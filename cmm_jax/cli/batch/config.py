@@ -14,10 +14,9 @@ from cmm_jax.api.fit import fit
 from cmm_jax.api.marginal_likelihood import marginal_likelihood
 from cmm_jax.api.sample import sample
 from cmm_jax.cli.values import numbers
-from cmm_jax.data.encode import encode_table
 from cmm_jax.data.files.reader import read_table
-from cmm_jax.data.study.design import DESIGN_OPTIONS
 from cmm_jax.errors import CmmError
+from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
 from cmm_jax.runtime.atomic import PathLike
 
 _KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
@@ -33,7 +32,7 @@ def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict
     }
 
 
-_READING, _CODING = _keywords(read_table), _keywords(encode_table)
+_READING, _CODING = _keywords(read_table), among(_keywords(fit), *CODING_OPTIONS)
 _DESIGN = dict.fromkeys(DESIGN_OPTIONS)  # in [fit], or beside `weights` in [data]
 _STEPS = dict.fromkeys(("regress", "outcomes"))
 _TASKS = {"fit", "sample", "marginal_likelihood"}

@@ -16,9 +16,9 @@ from cmm_jax.data.markers import Markers, as_written, column_markers
 from cmm_jax.data.survey.gap_codes import gap_codes
 from cmm_jax.data.survey.notes import NO_NOTE, read_notes
 from cmm_jax.errors import CmmError
+from cmm_jax.options import OPTIONS, checked
 
-DESIGN_OPTIONS = ("weight_type", "strata", "clusters", "lonely_psu")
-LONELY_RULES = ("fail", "certainty", "remove", "adjust", "average")
+LONELY_RULES = OPTIONS["lonely_psu"].choices
 
 _KEPT_BITS = 30
 _LARGE_WEIGHT = 10
@@ -43,16 +43,11 @@ class Units(NamedTuple):
 
 
 def is_sampling(weight_type: Any, strata: Any, clusters: Any, lonely_psu: Any = None) -> bool:
-    if lonely_psu is not None and not (isinstance(lonely_psu, str) and lonely_psu in LONELY_RULES):
-        raise CmmError(f"`lonely_psu` must be one of {listing(LONELY_RULES)}; got {lonely_psu!r}.")
+    lonely_psu, weight_type = checked("lonely_psu", lonely_psu), checked("weight_type", weight_type)
     if lonely_psu not in (None, "fail") and strata is None:
         raise CmmError(
             "`lonely_psu` says what to do with a stratum of one cluster, so it goes with `strata`."
         )
-    if weight_type is not None and not (
-        isinstance(weight_type, str) and weight_type in ("frequency", "sampling")
-    ):
-        raise CmmError(f"`weight_type` must be 'frequency' or 'sampling'; got {weight_type!r}.")
     has_units = strata is not None or clusters is not None
     if has_units and weight_type == "frequency":
         raise CmmError("`strata` and `clusters` describe a sample, so they go with weight_type='sampling'.")

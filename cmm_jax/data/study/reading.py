@@ -16,7 +16,6 @@ from cmm_jax.data.frames import as_frame, column_name, column_names, match_colum
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_list
 from cmm_jax.data.study.covariates import Covariates, Predictors, Request
 from cmm_jax.data.study.design import (
-    DESIGN_OPTIONS,
     Sampling,
     Units,
     design_columns,
@@ -27,6 +26,7 @@ from cmm_jax.data.study.design import (
 )
 from cmm_jax.data.survey.doubts import Doubt, merged
 from cmm_jax.errors import CmmError
+from cmm_jax.options import DESIGN_OPTIONS
 
 # A table option that no user gives: a checkpoint began when rows with no answer still counted in n.
 COUNT_UNANSWERED = "_count_unanswered"

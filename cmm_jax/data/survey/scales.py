@@ -76,6 +76,19 @@ _UNIT = re.compile(rf"\D*\d[^a-z]*(?:to [^a-z]*)?(?<![-–=:.)] )({'|'.join(_DAY
 Rank = Callable[[Label], float | None]
 
 
+def is_usual_answer(label: Label) -> bool:
+    """A step of a usual scale, or a small number."""
+    words, number = str(label).lower(), as_number(label)
+    if number is not None:
+        return -1 <= number <= 5
+    graded = _GRADED.fullmatch(words)
+    return (
+        any(words in ranks for ranks in _RANKS)
+        or bool(_MIDDLE.fullmatch(words) or (graded and (graded[1] or graded[3])))
+        or words in ("agree", "disagree", "true", "false", "y", "n", *_OPPOSITES, *_OPPOSITES.values())
+    )
+
+
 def natural_order(levels: Sequence[Label]) -> list[Label]:
     """The levels along their scale, with what is off it last. Without a scale they stay as they are."""
     if all(as_number(level) is not None for level in levels):

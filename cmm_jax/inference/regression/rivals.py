@@ -61,7 +61,8 @@ def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool
         shares = joint(anchored.estimate.structure).shares(anchored.estimate)
         latent_class = finish(joint(singles).from_shares(shares, all_modes))
     others = [label(one) for one in found if one is not anchored]
-    classes = label(Solution(latent_class, 1)).labels
+    # Repeats and noise can capture the plain latent classes, and the search has already guarded against that.
+    classes = label(anchored if plan.share or plan.bound else Solution(latent_class, 1)).labels
     solutions = rank_solutions(others, label(anchored), classes, sample.weights, total_weight)
     if plan.prefer == "classes":
         solutions.sort(key=lambda solution: not solution.classes_first)

@@ -77,4 +77,6 @@ def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
         chains=_SEARCHES,
         starts=_STARTS,
         prefer="classes" if classes_first else "density",
+        share=settings.get("share") is True,
+        bound=record.bound,
     )

@@ -15,6 +15,7 @@ from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.regression.logit import log_priors
 from cmm_jax.model.simulate import simulate_given_classes
 from cmm_jax.results.record import Record
+from cmm_jax.results.skipping import as_answered
 from cmm_jax.results.tables import read_sample
 from cmm_jax.runtime.memory import require_memory
 
@@ -47,4 +48,6 @@ def simulate_with_covariates(
     with jax.enable_x64(True):
         codes = _simulate(jax.random.key(seed), estimate.structure, estimate.parameters.cell_probs, classes)
     given = frame.iloc[drawn, [match_column(column_names(frame), one.name) for one in covariates.sources]]
-    return pd.concat([record.codebook.decode(codes), given.reset_index(drop=True)], axis=1), classes
+    return pd.concat(
+        [as_answered(record.codebook, codes, seed), given.reset_index(drop=True)], axis=1
+    ), classes

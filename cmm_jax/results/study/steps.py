@@ -11,7 +11,6 @@ import pandas as pd
 from cmm_jax.data.labels import listing
 from cmm_jax.data.study.covariates import Request
 from cmm_jax.data.study.design import (
-    DESIGN_OPTIONS,
     effective_weights,
     is_sampling,
     read_design,
@@ -21,6 +20,7 @@ from cmm_jax.data.study.reading import has_answers, stored_reading
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.regression.errors import FirstStep, two_step
 from cmm_jax.inference.regression.sample import Design, Sample
+from cmm_jax.options import DESIGN_OPTIONS
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study.coefficients import Regression
 from cmm_jax.results.tables import mismatch, read_sample

@@ -6,11 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cmm_jax.data.labels import listing
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Record, n_near_best
-from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes
+from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, n_classes_without_blocks
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.rivals import tie_warning
+from cmm_jax.results.variables import supporting_blocks
 
 _EMPTY_CLASS_ROWS = 0.5
 _TINY_CLASS_ROWS = 5
@@ -23,6 +26,7 @@ def counted(count: float, noun: str) -> str:
 
 
 def cautions(record: Record, n_classes: int) -> Iterator[str]:
+    yield from _about_the_classes(record, n_classes)
     yield from _about_the_estimate(record, n_classes)
     if record.covariates is not None:
         yield from fitted_regression(record, n_classes).cautions()
@@ -30,6 +34,26 @@ def cautions(record: Record, n_classes: int) -> Iterator[str]:
     yield from tie_warning(record.candidates[n_classes], record.total_weight)
     if len(record.candidates) > 1 and n_classes == best_n_classes(record):
         yield from _about_the_choice(record, n_classes)
+
+
+def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
+    estimate = record.candidates[n_classes].outcome.estimate
+    if n_classes == 1 == best_n_classes(record) and (other := n_classes_without_blocks(record)) > 1:
+        yield (
+            f"One class fits best, as blocks explain how the variables go together. But {other} classes "
+            "explain it too, and are what classes first finds. If you seek groups, call "
+            f'cmm.fit(table, {other}, prefer="classes") (--classes {other} --prefer classes).'
+        )
+    if n_classes == 1 or len(blocks := supporting_blocks(estimate, record.total_weight)) > 1:
+        return
+    if blocks:
+        names = listing(block_names(record.codebook, estimate.structure)[blocks[0]], 8)
+        yield (
+            f"The classes rest on one block alone: {names}. They may only restate those answers, and say "
+            "nothing of the others. Fit again without it to see whether other classes lie beneath."
+        )
+    else:
+        yield "No variable differs between the classes by more than chance would give. Try fewer classes."
 
 
 def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from cmm_jax.inference.search.agreement import SAME_CLUSTERING
 from cmm_jax.results.record import Candidate
-from cmm_jax.results.solutions import solutions_table
+from cmm_jax.results.solutions import reads_differently, solutions_table
 from cmm_jax.results.text.document import Section, Table
 
 _HEADER = ["solution", "extended BIC", "BIC", "entropy", "agreement", "starts", "class sizes", "note"]
@@ -16,6 +17,7 @@ _HEADER = ["solution", "extended BIC", "BIC", "entropy", "agreement", "starts", 
 
 def tie_warning(candidate: Candidate, total_weight: float) -> Iterator[str]:
     tied = solutions_table(candidate, total_weight).query("tied")
+    tied = tied[np.array([reads_differently(candidate, number) for number in tied.index], bool)]
     if len(tied):
         numbers = ", ".join(map(str, tied.index))
         rivals = (
@@ -47,6 +49,13 @@ def solutions_section(candidate: Candidate, total_weight: float) -> Section:
         "* This fit. Agreement is the adjusted Rand index with it: 1 for the same classes, near 0 by chance."
     )
     return Section("Solutions", [Table(_HEADER, ">>>>>><<", rows), key, *_verdict(candidate, table)])
+
+
+def has_notable_rival(candidate: Candidate, total_weight: float) -> bool:
+    """A tied solution, classes first or the best density, which tells another story than the one shown."""
+    table = solutions_table(candidate, total_weight)
+    notable = table["tied"] | table["classes_first"] | (table["ebic"] == table["ebic"].min())
+    return any(reads_differently(candidate, number) for number in table.index[notable])
 
 
 def _verdict(candidate: Candidate, table: pd.DataFrame) -> Iterator[str]:

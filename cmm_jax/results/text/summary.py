@@ -17,10 +17,13 @@ from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.cautions import counted, runs_of
 from cmm_jax.results.text.document import Section, Table, as_html, as_text
-from cmm_jax.results.text.rivals import solutions_section
+from cmm_jax.results.text.rivals import has_notable_rival, solutions_section
+from cmm_jax.results.variables import importance, traits
 
 _MOST_BLOCKS = 20
 _MOST_MODES = 5
+_MOST_NAMES = 8
+_CLASS_LINES = 18  # so that the classes fit on one screen
 _LONGEST_LABEL = 40
 
 _SELECTION_COLUMNS = {
@@ -50,28 +53,39 @@ class Summary(str):
         return self._html
 
 
-def summarise(record: Record, n_classes: int) -> Summary:
-    sections = list(_sections(record, n_classes))
+def summarise(record: Record, n_classes: int, *, full: bool = False) -> Summary:
+    sections = list(_sections(record, n_classes, full))
     summary = Summary(as_text(sections))
     summary._html = as_html(sections)
     return summary
 
 
-def _sections(record: Record, n_classes: int) -> Iterator[Section]:
+def _sections(record: Record, n_classes: int, full: bool) -> Iterator[Section]:
     candidate = record.candidates[n_classes]
+    estimate, n_solutions = candidate.outcome.estimate, len(candidate.outcome.solutions)
     if candidate.warnings:
         yield Section("Warnings", candidate.warnings)
+    title = f"Conditional Modes Model with {counted(n_classes, 'class')}"
+    yield Section(title, [_classes(record, estimate)] if n_classes > 1 else ["All rows are in one class."])
+    if sentences := list(about_the_variables(record, estimate)):
+        yield Section("Variables", sentences)
     if record.notices:
         yield Section("Notes on the data", record.notices)
-    yield Section(f"Conditional Modes Model with {counted(n_classes, 'class')}", overview(record, n_classes))
+    yield Section("The fit", overview(record, n_classes))
     if len(record.candidates) > 1:
         yield selection_section(record)
-    if len(candidate.outcome.solutions) > 1:
+    if (
+        (full and n_solutions > 1)
+        or candidate.solution.held
+        or has_notable_rival(candidate, record.total_weight)
+    ):
         yield solutions_section(candidate, record.total_weight)
-    yield _classes(record, candidate.outcome.estimate)
     if record.covariates is not None and n_classes > 1:
         yield fitted_regression(record, n_classes).section()
-    yield from block_sections(record, candidate.outcome.estimate)
+    if full:
+        yield from block_sections(record, estimate)
+    else:
+        yield Section("More", ["fit.summary(full=True) (--full) adds every solution, block and mode."])
 
 
 def overview(record: Record, n_classes: int) -> list[str]:
@@ -90,7 +104,7 @@ def overview(record: Record, n_classes: int) -> list[str]:
         )
     missing = f"{counted(record.n_missing, 'cell')} ({record.n_missing / (record.n_rows * n_variables):.1%})"
     n_agreeing, n_runs = n_near_best(outcome, record.total_weight)
-    established = identifiability_established(estimate.n_modes)
+    established = identifiability_established(estimate.n_modes[:, ~estimate.shared])
     return [
         f"Data: {counted(record.n_rows, 'row')}{weighted} and {counted(n_variables, 'variable')}; "
         f"{missing if record.n_missing else 'no cell'} read as missing.",
@@ -121,17 +135,41 @@ def selection_section(record: Record) -> Section:
     return Section("Number of classes", [Table(header, ">" * len(header), cells), note])
 
 
-def _classes(record: Record, estimate: Estimate) -> Section:
-    rows = [
-        [
-            str(class_),
-            f"{share:.1%}",
-            f"{share * record.total_weight:,.1f}",
-            str(estimate.n_modes[class_].sum()),
-        ]
-        for class_, share in enumerate(np.asarray(estimate.parameters.proportions))
-    ]
-    return Section("Classes", [Table(["class", "proportion", "expected size", "modes"], ">>>>", rows)])
+def _classes(record: Record, estimate: Estimate) -> Table:
+    rows, top = [], int(np.clip(_CLASS_LINES // estimate.n_classes, 1, 4))
+    proportions = np.asarray(estimate.parameters.proportions)
+    for class_, (share, own) in enumerate(zip(proportions, traits(record, estimate, top), strict=True)):
+        lead = [str(class_), f"{share:.1%}", f"{share * record.total_weight:,.0f}"]
+        for trait in own:
+            pairs = zip(trait.variables, trait.levels, strict=True)
+            answers = " and ".join(f"{_short(name)} = {_short(level)}" for name, level in pairs)
+            rows.append([*lead, f"{trait.probability:.0%}", f"{trait.elsewhere:.0%}", answers])
+            lead = [""] * len(lead)
+        if not own:
+            rows.append([*lead, "", "", "(nothing stands out)"])
+    return Table(["class", "proportion", "rows", "here", "elsewhere", "what sets it apart"], ">>>>><", rows)
+
+
+def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
+    """Which make the classes, which do not, which count as one, and which go together."""
+    names, structure, weights = record.codebook.names, estimate.structure, importance(estimate)
+
+    def some(texts: Sequence[str], separator: str = ", ") -> str:
+        more = f" and {len(texts) - _MOST_NAMES:,} more" * (len(texts) > _MOST_NAMES + 1)
+        return separator.join(texts[:_MOST_NAMES] if more else texts) + more
+
+    def sets(groups: Sequence[Sequence[int]]) -> str:
+        return some([_joined([names[variable] for variable in group]) for group in groups], "; ")
+
+    if telling := [variable for variable in np.argsort(-weights, kind="stable")[:5] if weights[variable] > 0]:
+        listed = some([f"{_short(names[variable])} ({weights[variable]:.0%})" for variable in telling])
+        yield f"Most telling, with the share of the doubt about a row's class that each removes: {listed}."
+    if shared := [_short(names[variable]) for variable in np.flatnonzero(estimate.shared[structure.labels])]:
+        yield f"Shared, and so the same in every class: {some(shared)}."
+    if record.bound:
+        yield f"Bound, so that each set counts as one variable (unless bind=False): {sets(record.bound)}."
+    if joint := [block for block in structure.blocks if len(block) > 1 and block not in record.bound]:
+        yield f"Blocks, whose variables go together within a class: {sets(joint)}."
 
 
 def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
@@ -150,7 +188,13 @@ def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
     rows: list[list[list[str]]] = [[] for _ in names]
     for found in block_modes(estimate):
         place = found.class_, found.block
-        lead = [str(found.class_), f"{kappa[place]:.2f}", f"{rho[place]:.2f}"]
+        if estimate.shared[found.block] and found.class_:
+            continue
+        lead = [
+            "all" if estimate.shared[found.block] else str(found.class_),
+            f"{kappa[place]:.2f}",
+            f"{rho[place]:.2f}",
+        ]
         for line in _mode_lines(found, labels):
             rows[found.block].append([*lead, *line])
             lead = [""] * len(lead)
@@ -175,7 +219,10 @@ def _mode_lines(found: BlockModes, labels: Sequence[tuple[Label, ...]]) -> Itera
 
 def _joined(labels: Sequence[Label]) -> str:
     """With bars, because labels such as "[37, 38]" hold commas."""
-    texts = map(str, labels)
-    return " | ".join(
-        text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..." for text in texts
-    )
+    return " | ".join(map(_short, labels))
+
+
+def _short(label: Label) -> str:
+    """The middle goes, as survey items often differ only at the end."""
+    text, half = str(label), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}...{text[2 - half :]}"

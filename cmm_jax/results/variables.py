@@ -1,0 +1,117 @@
+"""What each variable and block adds to the classes, and the few answers that set each class apart."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import entr
+
+from cmm_jax.data.labels import Label
+from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.results.profiles import distinguishing_modes, first_levels, level_probs
+from cmm_jax.results.record import Record
+
+_LEAST_DIFFERENCE = 0.05  # in probability, for an answer to be named at all
+_WORTH_A_MODE = 0.15  # a combination is harder to read, so it must beat its own answers by this much
+
+
+class Trait(NamedTuple):
+    """Answers that have this `probability` in one class, and that of `elsewhere` in the others."""
+
+    variables: tuple[str, ...]
+    levels: tuple[Label, ...]
+    probability: float
+    elsewhere: float
+
+
+def _information(
+    proportions: Float[np.ndarray, " classes"], probs: Float[np.ndarray, "classes ..."]
+) -> float:
+    """The mutual information of the class and the cell, in nats."""
+    probs = probs.reshape(len(proportions), -1)
+    return max(float(entr(proportions @ probs).sum() - proportions @ entr(probs).sum(axis=1)), 0.0)
+
+
+def importance(estimate: Estimate) -> Float[np.ndarray, " variables"]:
+    """The share of the class's entropy that a variable removes: alone, or beside its block if more."""
+    structure, (proportions, cell_probs) = estimate.structure, map(np.asarray, estimate.parameters)
+    found = np.zeros(len(structure.n_levels))
+    for number in np.flatnonzero(~estimate.shared):
+        probs = cell_probs[:, structure.spans[number]].reshape(-1, *structure.shapes[number])
+        whole = _information(proportions, probs)
+        for axis, variable in enumerate(structure.blocks[number], start=1):
+            alone = _information(proportions, probs.sum(axis=tuple(set(range(1, probs.ndim)) - {axis})))
+            found[variable] = max(alone, whole - _information(proportions, probs.sum(axis=axis)))
+    entropy = entr(proportions).sum()
+    return (found / entropy).clip(max=1) if entropy > 1e-9 else 0 * found
+
+
+def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:
+    labels = estimate.structure.labels.astype(np.int64)
+    columns = {
+        "block": labels,
+        "shared": estimate.shared[labels],
+        "bound": np.isin(np.arange(len(labels)), [variable for one in record.bound for variable in one]),
+        "importance": importance(estimate),
+    }
+    return pd.DataFrame(columns, pd.Index(record.codebook.names, name="variable"))
+
+
+def supporting_blocks(estimate: Estimate, total_weight: float) -> list[int]:
+    """The blocks that differ between the classes by more than BIC charges for the difference."""
+    proportions, cell_probs = map(np.asarray, estimate.parameters)
+    gains = [
+        total_weight * _information(proportions, cell_probs[:, span]) for span in estimate.structure.spans
+    ]
+    extra = np.maximum(estimate.n_modes.sum(axis=0) - estimate.n_modes.max(axis=0), 1)
+    return np.flatnonzero(gains > extra * np.log(total_weight) / 2).tolist()
+
+
+def traits(record: Record, estimate: Estimate, top: int) -> list[list[Trait]]:
+    """For each class, the answers or modes most above the other classes'. No variable comes twice."""
+    codebook, proportions, probs = (
+        record.codebook,
+        np.asarray(estimate.parameters.proportions),
+        level_probs(estimate),
+    )
+    others = proportions * (1 - np.eye(len(proportions)))
+    totals = others.sum(axis=1, keepdims=True)
+    elsewhere = np.divide(others @ probs, totals, out=probs.copy(), where=totals > 0)
+    modes = distinguishing_modes(codebook, estimate, len(estimate.structure.blocks))
+    repeats = {
+        codebook.names[variable]: [codebook.names[other] for other in one]
+        for one in record.bound
+        for variable in one
+    }
+    found = []
+    for class_, (here, there) in enumerate(zip(probs, elsewhere, strict=True)):
+        answers = {}
+        for variable, first in zip(codebook.variables, first_levels(estimate.structure), strict=True):
+            code = int((here - there)[first : first + len(variable.levels)].argmax())
+            answers[variable.name] = Trait(
+                (variable.name,), (variable.levels[code],), here[first + code], there[first + code]
+            )
+        combinations = [
+            Trait(mode.variables, mode.levels, mode.probability, mode.elsewhere)
+            for mode in modes[modes["class"] == class_].itertuples()
+            if mode.difference > _WORTH_A_MODE + max(_difference(answers[name]) for name in mode.variables)
+        ]
+        chosen: list[Trait] = []
+        told: set[str] = set()
+        for trait in sorted([*answers.values(), *combinations], key=_difference, reverse=True):
+            if (
+                len(chosen) < top
+                and _difference(trait) >= _LEAST_DIFFERENCE
+                and told.isdisjoint(trait.variables)
+            ):
+                chosen.append(trait)
+                told.update(other for name in trait.variables for other in repeats.get(name, [name]))
+        found.append(chosen)
+    return found
+
+
+def _difference(trait: Trait) -> float:
+    return trait.probability - trait.elsewhere
