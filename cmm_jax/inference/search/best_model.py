@@ -17,14 +17,13 @@ from cmm_jax.inference.repeats import compare_pairs
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.inference.search import host_search
 from cmm_jax.inference.search.agreement import adjusted_rand
-from cmm_jax.inference.search.binding_limits import binding_limits
 from cmm_jax.inference.search.finishing import Finisher
 from cmm_jax.inference.search.local_search import LocalSearch
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Outcome, Solution
-from cmm_jax.inference.search.regrouping import best_blocks_within
+from cmm_jax.inference.search.regrouping import Regrouper, binding_limits
 from cmm_jax.inference.search.solutions import KEPT_CLASSES, MOST_SOLUTIONS, Labelled, rank_solutions
-from cmm_jax.inference.search.space import Space, partition_of
+from cmm_jax.inference.search.space import Clock, Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.threads import in_threads, n_cores
@@ -63,7 +62,8 @@ class Search:
         self._explorer = Explorer(rows, plan, max(counts)) if gibbs and plan.searches else None
         if min(len(rows.weights), self.total_weight) > SEARCH_ROWS:
             rows = subsample(rows, SEARCH_ROWS, plan.rng(Stream.SEARCH_SAMPLE))
-        self._space = Space(rows, plan, compare_pairs(rows, plan.n_levels) if plan.share else None, deadline)
+        pairs = compare_pairs(rows, plan.n_levels) if plan.share else None
+        self._space = Space(rows, plan, pairs, Clock(deadline))
         self._searches: dict[int, list[LocalSearch]] = {}
 
     def run(self, n_classes: int) -> Outcome:
@@ -144,13 +144,14 @@ class Search:
             return best
         model = best.solution.estimate
         held = Trial(partition_of(self.plan.blocks or self.plan.units), np.eye(model.n_classes)[:, classes])
-        start = as_estimate(self._space, best_blocks_within(self._space, held, partition_of(model.structure)))
+        Regrouper(self._space, [held]).regroup([held])
+        start = as_estimate(self._space, held)
         if not self.plan.searches:
             start = replace(start, n_modes=capped_modes(model.structure, model.n_classes, self.plan.n_modes))
         free = self._finisher.finish(start)
         if keeps_them(labelled := Labelled(Solution(free, 1), self._classes(free))):
             return labelled
-        estimate = self._finisher.hold(start)
+        estimate = self._finisher.finish(start, hold=True)
         return Labelled(Solution(estimate, 1, held=True), self._classes(estimate))
 
     def _classes(self, estimate: Estimate) -> Int[np.ndarray, " rows"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -31,49 +32,33 @@ class Modes(NamedTuple):
 
 
 class BlockCounts:
-    """The blocks of each model in turn, with their cells laid end to end.
-
-    A pattern is what a row shows of a block. Without gaps the patterns are the cells.
-    """
+    """The blocks of each model in turn, with their cells laid end to end, and their patterns too."""
 
     def __init__(self, space: Space, blocks: Sequence[Sequence[int]]) -> None:
-        self.space = space
-        self.model = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
-        n_variables, n_rows = space.digits.shape
-        packed = b"".join([block.to_bytes(-(-n_variables // 8), "little") for block in chain(*blocks)])
-        bits = np.unpackbits(np.frombuffer(packed, np.uint8), bitorder="little")
-        block, variable = np.nonzero(bits.reshape(len(self.model), -1))
-        ends = np.searchsorted(block, np.arange(len(self.model) + 1))
-        place = np.arange(len(block)) - ends[block]
-        levels = np.ones((len(self.model), place.max() + 1), np.int32)
-        levels[block, place] = np.array(space.plan.n_levels)[variable]
-        self.n_cells = levels.prod(axis=1)
-        self._tolls = space.tolls(np.bincount(block, space.loners[variable]), np.diff(ends) > 1)
-        self._first = self.n_cells.cumsum() - self.n_cells
-        self._block = np.arange(len(levels)).repeat(self.n_cells)
+        self.space, n_rows = space, np.int32(len(space.rows.weights))
+        self.model = np.arange(len(blocks), dtype=np.int32).repeat(list(map(len, blocks)))
+        seen, links, n_cells, prices, tolls = zip(*map(space.read, chain(*blocks)), strict=True)
+        self.n_cells, self._tolls = np.array(n_cells), np.transpose(tolls)
+        self._charge, self._log_others = np.concatenate(prices, axis=1)
+        self._first, self._block = _end_to_end(self.n_cells)
         self._place = np.arange(len(self._block)) - self._first[self._block]
-        sizes, kind = np.unique(self.n_cells, return_inverse=True)
-        prices = np.hstack([space.prices(size) for size in sizes.tolist()])
-        self._charge, self._log_others = prices[:, (sizes.cumsum() - sizes)[kind][self._block] + self._place]
-
-        radix = levels + (levels > 1) * np.int32(space.has_gaps)
-        reader = sparse.csr_array((_strides(radix)[block, place], variable, ends), (len(radix), n_variables))
-        keys = reader @ space.digits
+        patterns = np.array(seen, np.int32)
+        n_patterns = patterns.max(axis=1) + 1 if space.has_gaps else self.n_cells
+        self._first_pattern, self.pattern_block = _end_to_end(n_patterns)
+        patterns += self._first_pattern[:, None]
+        rows = self.model[:, None] * n_rows + np.arange(n_rows, dtype=np.int32)
+        self._seen = _Incidence(patterns, rows, (n_patterns.sum(), len(blocks) * n_rows))
         if space.has_gaps:
-            seen = self._find_patterns(keys, levels, radix)
-        else:
-            seen, self.pattern_block = keys + self._first[:, None].astype(np.int32), self._block
-        rows = (self.model[:, None] * n_rows).astype(np.int32) + np.arange(n_rows, dtype=np.int32)
-        shape = (len(self.pattern_block), len(blocks) * n_rows)
-        self._seen = sparse.coo_array((np.ones(seen.size), (seen.ravel(), rows.ravel())), shape)
-        self._seen_by: sparse.coo_array | None = None
+            firsts = np.repeat([self._first_pattern, self._first], [own.shape[1] for own in links], axis=1)
+            pattern, cell = np.concatenate(links, axis=1) + firsts
+            self._links = _Incidence(pattern, cell, (n_patterns.sum(), len(self._block)))
+            self._n_links = np.bincount(pattern, minlength=n_patterns.sum())
 
     def count(self, memberships: Float[np.ndarray, "classes models rows"]) -> ByPattern:
         """Where blocks may be shared, the classes are followed by their total, as one more class."""
-        counts = _product(self._seen, (memberships * self.space.rows.weights).reshape(len(memberships), -1))
-        return (
-            np.vstack([counts, counts.sum(axis=0)]) if self.space.plan.share and len(counts) > 1 else counts
-        )
+        counts = self._seen.to_patterns((memberships * self.space.rows.weights).reshape(len(memberships), -1))
+        may_share = self.space.plan.share and len(counts) > 1
+        return np.vstack([counts, counts.sum(axis=0)]) if may_share else counts
 
     def fit(
         self, counts: ByPattern, earlier: Modes | None = None, blur: float = 0.0, tilts: ByBlock | None = None
@@ -111,9 +96,7 @@ class BlockCounts:
 
     def log_probs(self, pattern_probs: ByPattern) -> Float[np.ndarray, "classes models rows"]:
         """log p(row | class), if each model's blocks are a partition."""
-        if self._seen_by is None:
-            self._seen_by = self._seen.T
-        logs = _product(self._seen_by, np.log(pattern_probs))
+        logs = self._seen.from_patterns(np.log(pattern_probs))
         return logs.reshape(len(logs), -1, len(self.space.rows.weights))
 
     def _by_cell(self, values: ByBlock) -> ByCell:
@@ -127,62 +110,36 @@ class BlockCounts:
         return running - self._by_cell(running[:, self._first] - values[:, self._first])
 
     def pattern_probs(self, cell_probs: ByCell) -> ByPattern:
-        return _product(self._links, cell_probs) + self._is_blank if self.space.has_gaps else cell_probs
+        return (
+            self._links.to_patterns(cell_probs) + (self._n_links == 0) if self.space.has_gaps else cell_probs
+        )
 
     def _expected_counts(self, counts: ByPattern, earlier: Modes | None) -> ByCell:
         """Without an `earlier` fit, two steps of EM with every cell free stand in for it."""
         if not self.space.has_gaps:
             return counts
         if earlier is not None:
-            return earlier.cell_probs * _product(self._linked_by, counts / earlier.pattern_probs)
-        cells = _product(self._linked_by, counts * self._is_whole) + 0.05
+            return earlier.cell_probs * self._links.from_patterns(counts / earlier.pattern_probs)
+        cells = self._links.from_patterns(counts * (self._n_links == 1)) + 0.05
         for _ in range(2):
-            cells = cells * _product(self._linked_by, counts / self.pattern_probs(cells)) + TINY
+            cells = cells * self._links.from_patterns(counts / self.pattern_probs(cells)) + TINY
         return cells
 
-    def _find_patterns(
-        self,
-        keys: Int[np.ndarray, "blocks rows"],
-        levels: Int[np.ndarray, "blocks places"],
-        radix: Int[np.ndarray, "blocks places"],
-    ) -> Int[np.ndarray, "blocks rows"]:
-        """Number the patterns that occur, and link each to the cells that agree with it."""
-        n_keys = radix.prod(axis=1)
-        first_key = n_keys.cumsum() - n_keys
-        keys = keys + first_key[:, None]
-        numbers = np.zeros(n_keys.sum(), np.int32)
-        numbers[keys] = 1
-        distinct = np.flatnonzero(numbers)
-        numbers[distinct] = np.arange(len(distinct))
-        self._first_pattern = np.searchsorted(distinct, first_key)
-        block = self.pattern_block = np.searchsorted(first_key, distinct, side="right") - 1
-        rest = (distinct - first_key[block]).astype(np.int32)
-        self._is_blank = rest == 0
-        cell, strides, gaps = self._first[block], _strides(levels), []
-        for place in reversed(range(levels.shape[1])):
-            rest, digit = np.divmod(rest, radix[block, place])
-            cell += np.maximum(digit - 1, 0) * strides[block, place]
-            gaps.append((place, (digit == 0) & (radix[block, place] > 1)))
-        self._is_whole = ~np.any([missing for _, missing in gaps], axis=0)
-        pattern = np.flatnonzero(~self._is_blank)
-        cell = cell[pattern]
-        for place, missing in gaps:  # a link with a gap here is copied for each further level
-            links = np.flatnonzero(missing[pattern])
-            copies = levels[block[pattern[links]], place] - 1
-            links = links.repeat(copies)
-            level = np.arange(1, len(links) + 1) - (copies.cumsum() - copies).repeat(copies)
-            cell = np.append(cell, cell[links] + level * strides[block[pattern[links]], place])
-            pattern = np.append(pattern, pattern[links])
-        self._links = sparse.coo_array((np.ones(len(cell)), (pattern, cell)), (len(block), len(self._block)))
-        self._linked_by = self._links.T
-        return numbers[keys]
+
+class _Incidence:
+    """A sparse matrix of ones, from patterns to rows or to cells."""
+
+    def __init__(self, patterns: np.ndarray, others: np.ndarray, shape: tuple[int, int]) -> None:
+        self._matrix = sparse.coo_array((np.ones(patterns.size), (patterns.ravel(), others.ravel())), shape)
+        self._turned = cache(self._matrix.transpose)
+
+    def to_patterns(self, values: Float[np.ndarray, "classes others"]) -> ByPattern:
+        return np.ascontiguousarray((self._matrix @ values.T).T)
+
+    def from_patterns(self, values: ByPattern) -> Float[np.ndarray, "classes others"]:
+        return np.ascontiguousarray((self._turned() @ values.T).T)
 
 
-def _strides(radix: Int[np.ndarray, "blocks places"]) -> Int[np.ndarray, "blocks places"]:
-    return radix[:, ::-1].cumprod(axis=1, dtype=np.int32)[:, ::-1] // radix
-
-
-def _product(
-    matrix: sparse.sparray, values: Float[np.ndarray, "classes old"]
-) -> Float[np.ndarray, "classes new"]:
-    return np.ascontiguousarray((matrix @ np.ascontiguousarray(values.T)).T)
+def _end_to_end(sizes: Int[np.ndarray, " blocks"]) -> tuple[Int[np.ndarray, " blocks"], np.ndarray]:
+    """Where each block begins, and the block of each entry."""
+    return sizes.cumsum() - sizes, np.arange(len(sizes)).repeat(sizes)

@@ -16,11 +16,11 @@ def random_classes(
 ) -> Float[np.ndarray, "tries classes rows"]:
     """Soft classes round rows that lie far apart, as in k-means++, on a random share of the variables."""
     chances = among * np.sqrt(space.rows.weights) * np.ones((n_tries, 1))
-    digits = space.digits[rng.random(len(space.digits)) < rng.uniform(0.2, 1.0)]
+    codes = space.by_variable[rng.random(len(space.by_variable)) < rng.uniform(0.2, 1.0)]
     distances = np.empty((n_tries, n_classes, chances.shape[1]))
     for number in range(n_classes):
         far = distances[:, :number].min(axis=1) ** 2 + 1e-3 if number else 1
-        distances[:, number] = (digits != digits.T[draw(rng, chances * far), :, None]).sum(axis=1)
+        distances[:, number] = (codes != codes.T[draw(rng, chances * far), :, None]).sum(axis=1)
     distances += rng.random(distances.shape)
     closeness = np.exp(2 * (distances.min(axis=1, keepdims=True) - distances))
     return closeness / closeness.sum(axis=1, keepdims=True)
@@ -47,8 +47,8 @@ def move_cell(space: Space, rng: Generator, trial: Trial) -> Trial:
     """Move a class's rows that agree on a block, or on all. EM cannot, where no other class has that cell."""
     memberships, row = trial.memberships.copy(), draw(rng, space.rows.weights * trial.misfit**2)
     block = trial.blocks[rng.integers(len(trial.blocks))] if rng.random() < 0.7 else sum(trial.blocks)
-    digits = space.digits[variables_of(block)]
-    alike, source = (digits == digits[:, row, None]).all(axis=0), memberships[:, row].argmax()
+    codes = space.by_variable[variables_of(block)]
+    alike, source = (codes == codes[:, row, None]).all(axis=0), memberships[:, row].argmax()
     memberships[source - rng.integers(1, len(memberships)), alike] += memberships[source, alike]
     memberships[source, alike] = 0
     return Trial(trial.blocks, memberships, trial.settled)

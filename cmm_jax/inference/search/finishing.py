@@ -15,46 +15,41 @@ from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.threads import in_threads
 
 _TRIAL_ROWS = 20_000  # on more rows than this, random starts are tried on a sample
-_SHARED_CLASSES = 6
-_LEAST_CELLS = 512  # up to this many cells, padding costs less than compiling again
+_SHARED_CLASSES, _FEW_CELLS, _MANY_CELLS = 6, 128, 512
 
 
 class Finisher:
     """Serves any number of classes up to `class_slots` with few compilations."""
 
     def __init__(self, rows: Rows, plan: Plan, class_slots: int) -> None:
-        self.rows, self.plan = rows, plan
-        self._options = EmOptions(
-            plan.max_iter, class_slots=class_slots, least_cells=_LEAST_CELLS if plan.searches else 1
-        )
-        if is_small(rows):
-            self._options = self._options._replace(
-                class_slots=-(-class_slots // _SHARED_CLASSES) * _SHARED_CLASSES,
-                least_cells=_LEAST_CELLS if plan.searches else _LEAST_CELLS // 4,
-                shared=True,
-            )
-        self._alone = self._options._replace(lanes=1)
+        self.rows, self.plan, self._class_slots = rows, plan, class_slots
 
-    def finish(self, start: Estimate) -> Estimate:
-        """The maximum that EM reaches from `start`."""
-        return estimate(start.structure, start.n_modes, self.rows, [start.parameters], self._alone)[0]
+    def _options(self, structure: Structure) -> EmOptions:
+        """Small problems are padded to a few common shapes, as that costs less than compiling again."""
+        cells = _FEW_CELLS if structure.total_cells < _FEW_CELLS else _MANY_CELLS
+        if not is_small(self.rows):
+            cells = _MANY_CELLS if self.plan.searches else 1
+            return EmOptions(self.plan.max_iter, class_slots=self._class_slots, least_cells=cells)
+        slots = -(-self._class_slots // _SHARED_CLASSES) * _SHARED_CLASSES
+        return EmOptions(self.plan.max_iter, class_slots=slots, least_cells=cells, shared=True)
 
-    def hold(self, start: Estimate) -> Estimate:
-        """The parameters nearest `start` that have its numbers of modes, with their likelihood."""
-        once = self._alone._replace(max_steps=1)
-        return replace(
-            estimate(start.structure, start.n_modes, self.rows, [start.parameters], once)[0], converged=True
+    def finish(self, start: Estimate, *, hold: bool = False) -> Estimate:
+        """The maximum that EM reaches from `start`; or with `hold`, only its likelihood."""
+        options = self._options(start.structure)._replace(
+            lanes=1, max_steps=1 if hold else self.plan.max_iter
         )
+        found = estimate(start.structure, start.n_modes, self.rows, [start.parameters], options)[0]
+        return replace(found, converged=found.converged or hold)
 
     def from_random_starts(
         self, structure: Structure, n_modes: Int[np.ndarray, "classes blocks"]
     ) -> list[Estimate]:
         """The maxima of the last few starts, best first."""
-        n_classes = len(n_modes)
+        n_classes, options = len(n_modes), self._options(structure)
         rng = self.plan.rng(Stream.EM, n_classes)
         starts = random_starts(rng, structure, n_classes, self.plan.starts if n_classes > 1 else 1)
         if min(len(self.rows.weights), self.rows.weights.sum()) <= _TRIAL_ROWS:
-            return estimate(structure, n_modes, self.rows, starts, self._options)
+            return estimate(structure, n_modes, self.rows, starts, options)
 
         def finish(trial: Estimate) -> Estimate:
             proportions, cell_probs = trial.parameters
@@ -64,5 +59,5 @@ class Finisher:
             )
 
         sample = subsample(self.rows, _TRIAL_ROWS, self.plan.rng(Stream.EM_SAMPLE))
-        finished = in_threads(finish, estimate(structure, n_modes, sample, starts, self._options)[:2])
+        finished = in_threads(finish, estimate(structure, n_modes, sample, starts, options)[:2])
         return sorted(finished, key=lambda found: -found.loglik)

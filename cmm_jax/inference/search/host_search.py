@@ -22,12 +22,12 @@ _LONG_ROUNDS, _LATENT_CLASS_ROUNDS = 16, 2  # more rarely changed a chosen model
 _CLEARLY_BEHIND = 5  # ties; a longer search gains about as much for every number of classes
 
 
-def stages(plan: Plan) -> list[Plan]:
-    """The latent class model; that with sets bound and variables shared, if it differs; and the full one."""
+def _simpler_models(plan: Plan) -> list[Plan]:
+    """The latent class model, and that with sets bound and variables shared, if it differs."""
     singles = Structure.independent(plan.n_levels)
     latent_class = replace(plan, blocks=singles, n_modes=ALL_MODES, share=False, bound=())
     guarded = [replace(plan, blocks=plan.blocks or plan.units)] if plan.share or plan.bound else []
-    return [latent_class, *guarded, plan]
+    return [latent_class, *guarded]
 
 
 def short_searches(
@@ -37,16 +37,14 @@ def short_searches(
     plan = space.plan
     one_class = Trial(partition_of(plan.blocks or plan.units), np.ones((1, len(space.rows.weights))))
     Regrouper(space, [one_class]).regroup([one_class])
+    spaces = [*(Space(space.rows, rules, space.pairs, space.clock) for rules in _simpler_models(plan)), space]
     searches: dict[int, list[LocalSearch]] = {count: [] for count in counts}
     for count, own in searches.items():
-        for stage, rules in enumerate(stages(plan)):
-            partitions = [partition_of(rules.blocks or plan.units)]
+        for stage, within in enumerate(spaces):
+            partitions = [partition_of(within.plan.blocks or plan.units)]
             starts = [Trial(partitions[0], search.best.memberships) for search in own[-1:]]
-            regrouper, n_chains = (
-                Regrouper(space.under(rules), [one_class, *starts]),
-                max(2, plan.starts // 8),
-            )
-            if rules is plan:
+            regrouper, n_chains = Regrouper(within, [one_class, *starts]), max(2, plan.starts // 8)
+            if within is space:
                 starts += [as_trial(space, one, space.total_weight) for one in known]
                 # From single variables the classes can absorb a block's dependence for good.
                 partitions, n_chains = [one_class.blocks, *partitions], plan.chains
@@ -75,7 +73,7 @@ def finalists(search: LocalSearch, rows: Rows, most: int = MOST_SOLUTIONS) -> li
         # On many rows a rival that is far behind on the sample is not worth its fit.
         top, sample = search.best.score, space
         trials = [one for one in trials if top - one.score < _CLEARLY_BEHIND * tie_margin(2 * top)]
-        space = Space(rows, sample.plan, sample.pairs)
+        space = Space(rows, sample.plan, sample.pairs, sample.clock)
         trials = [as_trial(space, as_estimate(sample, one), sample.total_weight) for one in trials]
         Regrouper(space, trials[:1], n_neighbours=2).regroup(trials[:1])
     elif space.plan.searches:

@@ -72,7 +72,7 @@ class LocalSearch:
         for number in range(n_rounds):
             level = self.best.score + _least_gain(self.best)
             n_met = sum(trial.score > self.best.score - _least_gain(trial) for trial in self.leaders)
-            if n_stalled >= _PATIENCE * (1 if n_met > 1 else 2) or self.space.is_late():
+            if n_stalled >= _PATIENCE * (1 if n_met > 1 else 2) or self.space.clock.is_late():
                 return
             if number % 2 and len(self._teams) > 2:
                 pairs = (chain(*self._teams[first : first + 2]) for first in range(0, len(self._teams), 2))
@@ -149,7 +149,7 @@ def climb(regrouper: Regrouper, trials: Sequence[Trial], bars: Sequence[float]) 
             for (trial, bar), before in zip(active, earlier, strict=True)
             if trial.score - before
             > max(_least_gain(trial) / 2, _HOPEFUL * ((bar if bar > -np.inf else top) - trial.score))
-            and not regrouper.space.is_late()
+            and not regrouper.space.clock.is_late()
         ]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cache, reduce
 from itertools import groupby
 from operator import itemgetter, or_
@@ -11,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cmm_jax.inference.neighbours import nearest_variables
+from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.search.block_counts import BlockCounts
-from cmm_jax.inference.search.space import Partition, Space, block_of, variables_of
+from cmm_jax.inference.search.space import Space, block_of, variables_of
 from cmm_jax.inference.search.trial_em import Trial, batches
 from cmm_jax.runtime.threads import in_threads
 
-_LEAST_GAIN = 1e-3  # in nats, so that rounding cannot make moves go round in circles
+_CLEAR_GAIN, _LOOK_AHEAD, _MOST_CELLS = 5.0, 8, 16_384  # for a limit to be reported, and how far past it
 _NEIGHBOURS = 6  # with four, the best blocks of the votes were missed more often
 _TYPICAL_CELLS = 100  # of a block that is tried, for cutting the work into batches
 
@@ -59,12 +61,14 @@ def _total(space: Space, scores: dict[int, Score], blocks: Iterable[int]) -> flo
     return sum(values) - sum(sorted(savings)[: space.min_blocks])
 
 
-def best_blocks_within(space: Space, held: Trial, suggested: Partition) -> Trial:
-    """The better of regrouping from the trial's own blocks and from `suggested` ones."""
-    trials = [held, Trial(suggested, held.memberships)]
-    Regrouper(space, [held]).regroup(trials)
-    (scores,) = score_blocks(space, [held], [{*held.blocks, *trials[1].blocks}])
-    return max(trials, key=lambda trial: _total(space, scores, trial.blocks))
+def binding_limits(space: Space, trial: Trial) -> tuple[str, ...]:
+    """The limits that the blocks break if they may, by moves that clearly help."""
+    limits = space.plan.limits
+    wider = Limits(1, max(limits.max_block_cells, min(_LOOK_AHEAD * limits.max_block_cells, _MOST_CELLS)))
+    freed = Space(space.rows, replace(space.plan, limits=wider), space.pairs, space.clock)
+    Regrouper(freed, [trial], n_neighbours=1, least_gain=_CLEAR_GAIN).regroup([trial], n_rounds=1)
+    broken = limits._replace(min_blocks=1).broken_by(space.structure(trial.blocks))
+    return broken if space.has_enough(trial.blocks) else ("min_blocks", *broken)
 
 
 class Regrouper:
@@ -74,20 +78,22 @@ class Regrouper:
     the `guides`. And a move that has lost by far more than chance is not tried again.
     """
 
-    def __init__(self, space: Space, guides: Sequence[Trial], n_neighbours: int = _NEIGHBOURS) -> None:
-        self.space, self._cuts = space, Cuts()
+    def __init__(
+        self, space: Space, guides: Sequence[Trial], n_neighbours: int = _NEIGHBOURS, least_gain: float = 1e-3
+    ) -> None:
+        self.space, self._cuts, self._least_gain = space, Cuts(), least_gain
         self._bad_loss = 1.5 + 0.15 * np.sqrt(space.total_weight)
-        near = np.zeros((len(space.digits),) * 2, bool)
+        near = np.zeros((len(space.by_variable),) * 2, bool)
         for guide in guides if space.plan.blocks is None else ():
             found = nearest_variables(space.rows, space.plan.n_levels, n_neighbours, guide.memberships)
             np.put_along_axis(near, found, True, axis=1)
         masks = [block_of(np.flatnonzero(row)) for row in near | near.T]
         self.reach = cache(lambda block: reduce(or_, (masks[one] for one in variables_of(block)), 0))
 
-    def regroup(self, trials: Sequence[Trial]) -> None:
+    def regroup(self, trials: Sequence[Trial], n_rounds: int = 1000) -> None:
         """In place. The trials' scores stay those of their last EM step."""
         known: list[dict[int, Score]] = [{} for _ in trials]
-        while any(untried := list(map(self._untried, trials))):
+        while (n_rounds := n_rounds - 1) >= 0 and any(untried := list(map(self._untried, trials))):
             wanted = [
                 {*trial.blocks, *_sides(cuts)} - scores.keys() if cuts else ()
                 for trial, cuts, scores in zip(trials, untried, known, strict=True)
@@ -122,11 +128,14 @@ class Regrouper:
             before = scores[one].best + scores[other].best
             gains = {cut: scores[cut].best + scores[one ^ other ^ cut].best - before for cut in cuts}
             self._cuts[one, other] = [cut for cut in cuts if gains[cut] > -self._bad_loss]
-            helpful += [(gain, one, other, cut) for cut, gain in gains.items() if gain > _LEAST_GAIN]
+            helpful += [(gain, one, other, cut) for cut, gain in gains.items() if gain > self._least_gain]
         for _, one, other, cut in sorted(helpful, reverse=True):
             moved = (blocks - {one, other} | {cut, one ^ other ^ cut}) - {0}
             is_possible = {one, other} - {0} <= blocks and space.has_enough(moved)
-            if is_possible and _total(space, scores, moved) > _total(space, scores, blocks) + _LEAST_GAIN:
+            if (
+                is_possible
+                and _total(space, scores, moved) - _total(space, scores, blocks) > self._least_gain
+            ):
                 blocks = moved
         trial.blocks = tuple(sorted(blocks))
 

@@ -5,22 +5,25 @@ A block is an integer whose bits are its variables, and a partition is a sorted 
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from cmm_jax.inference.plan import FREE, Plan
 from cmm_jax.inference.repeats import Pairs
 from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.search.objective import choice_charge
+from cmm_jax.model.patterns import find_patterns
 from cmm_jax.model.structure import MISSING, Structure
 
 Partition = tuple[int, ...]
+
+_CACHED_ENTRIES = 20_000_000
 
 
 def block_of(variables: Iterable[int]) -> int:
@@ -44,44 +47,50 @@ class Clock:
     deadline: float
     cut_short: bool = False
 
+    def is_late(self) -> bool:
+        """Ask only where the answer ends work early, since that is remembered."""
+        self.cut_short |= time.monotonic() > self.deadline
+        return self.cut_short
+
+
+class Block(NamedTuple):
+    """A pattern is what a row shows of a block, and `links` pair it with each cell that agrees with it.
+
+    Without gaps the patterns are the cells. `prices` are, for 1, 2, ... modes, their charge in nats and the
+    log of the number of other cells. `tolls` are for differing between classes, and for being shared.
+    """
+
+    seen: Int[np.ndarray, " rows"]
+    links: Int[np.ndarray, "2 links"] | None
+    n_cells: int
+    prices: Float[np.ndarray, "2 cells"]
+    tolls: tuple[float, float]
+
 
 class Space:
     """Moves handle *units*: a bound set, or a variable that is in none.
 
     Where blocks may be shared, `pairs` keep irrelevant columns from changing the answer. Those outside the
-    core of dependent variables do not count towards `min_blocks`. And one that depends on no other pays a
-    toll to join a block or to differ between classes, for it is the luckiest of many that would.
+    core of dependent variables do not count towards `min_blocks`. One that depends on no other pays a toll to
+    join a block or to differ between classes, for it is the luckiest of many that would. To join it also pays
+    for the parameter that this saves, or columns of even noise would be reported as a block.
     """
 
-    def __init__(
-        self, rows: Rows, plan: Plan, pairs: Pairs | None = None, deadline: float = math.inf
-    ) -> None:
-        self.rows, self.plan, self.pairs, self.clock = rows, plan, pairs, Clock(deadline)
+    def __init__(self, rows: Rows, plan: Plan, pairs: Pairs | None, clock: Clock) -> None:
+        self.rows, self.plan, self.pairs, self.clock = rows, plan, pairs, clock
         self.total_weight = float(rows.weights.sum())
         self.has_gaps = bool((rows.codes == MISSING).any())
-        # With gaps, a gap is digit 0 and the levels follow.
-        self.digits = np.ascontiguousarray(rows.codes.T, np.int32) + np.int32(self.has_gaps)
+        self.by_variable = np.ascontiguousarray(rows.codes.T)
         self.units = partition_of(plan.units)
-        self._unit_of = {variable: unit for unit in self.units for variable in variables_of(unit)}
         self.min_blocks = min(plan.limits.min_blocks, len(self.units))
-        self._core, self.loners = -1, np.zeros(len(plan.n_levels), bool)
+        self._core, self._loners = -1, 0
         if plan.share and pairs is not None:
-            core = block_of(np.flatnonzero(pairs.core))
+            core, self._loners = block_of(np.flatnonzero(pairs.core)), block_of(np.flatnonzero(pairs.loners))
             self._core = core if sum(bool(unit & core) for unit in self.units) >= self.min_blocks else -1
-            self.loners = pairs.loners
-        self.prices, self.units_in = cache(self._prices), cache(self._units_in)
-        self.allows = cache(self._allows)
-
-    def is_late(self) -> bool:
-        """Ask only where the answer ends work early, since that is remembered."""
-        self.clock.cut_short |= time.monotonic() > self.clock.deadline
-        return self.clock.cut_short
-
-    def under(self, plan: Plan) -> Space:
-        """The same rows and clock under other rules."""
-        other = Space(self.rows, plan, self.pairs)
-        other.clock = self.clock
-        return other
+        self.read = lru_cache(_CACHED_ENTRIES // len(rows.weights))(self._read)
+        self.units_in = cache(lambda block: [unit for unit in self.units if unit & block])
+        self.allows = cache(lambda block: plan.limits.allow(self._shape(block)))
+        self._prices = cache(self._prices_of)
 
     def structure(self, blocks: Partition) -> Structure:
         return Structure.of(self.plan.n_levels, map(variables_of, blocks))
@@ -89,25 +98,22 @@ class Space:
     def has_enough(self, blocks: Iterable[int]) -> bool:
         return sum(bool(block & self._core) for block in blocks) >= self.min_blocks
 
-    def tolls(
-        self, n_loners: Float[np.ndarray, " blocks"], is_joint: Bool[np.ndarray, " blocks"]
-    ) -> Float[np.ndarray, "2 blocks"]:
-        """In nats, for a block that differs between classes, and for one that does not.
+    def _shape(self, block: int) -> tuple[int, ...]:
+        return tuple(self.plan.n_levels[variable] for variable in variables_of(block))
 
-        The first is for being the luckiest of the loners. The second is for the parameter that joining saves,
-        or columns of even noise would be reported as a block.
-        """
-        luck = np.log(max(self.loners.sum(), 1))
-        return n_loners * np.stack([luck + 0 * is_joint, (luck + np.log(self.total_weight) / 2) * is_joint])
+    def _read(self, block: int) -> Block:
+        shape, codes = self._shape(block), self.by_variable[variables_of(block)]
+        alone = Structure(shape, (tuple(range(len(shape))),))
+        if self.has_gaps:
+            patterns = find_patterns(alone, codes.T)
+            seen, links = np.asarray(patterns.row_pattern[0]), np.array(patterns[1:])
+        else:
+            seen, links = alone.strides @ codes, None
+        n_loners, luck = (block & self._loners).bit_count(), np.log(max(self._loners.bit_count(), 1))
+        tolls = n_loners * luck, n_loners * (luck + np.log(self.total_weight) / 2) * (len(shape) > 1)
+        return Block(seen, links, alone.total_cells, self._prices(alone.total_cells), tolls)
 
-    def _units_in(self, block: int) -> list[int]:
-        return list(dict.fromkeys(self._unit_of[variable] for variable in variables_of(block)))
-
-    def _allows(self, block: int) -> bool:
-        return self.plan.limits.allow([self.plan.n_levels[variable] for variable in variables_of(block)])
-
-    def _prices(self, n_cells: int) -> Float[np.ndarray, "2 cells"]:
-        """For 1, 2, ... modes: their charge in nats, and the log of the number of other cells."""
+    def _prices_of(self, n_cells: int) -> Float[np.ndarray, "2 cells"]:
         n_modes = np.minimum(np.arange(1, n_cells + 1), n_cells - 1)
         charge = n_modes * np.log(self.total_weight) / 2 + choice_charge(np.array(n_cells), n_modes)
         charge[-1] = np.inf
