@@ -10,13 +10,12 @@ from pathlib import Path
 import pandas as pd
 
 import cmm_jax as cmm
-from validation import clustering, datasets, held_out, known_groups, mode_choice, simulations
+from validation import clustering, datasets, forms, held_out, mode_choice, simulations
 
 _PARTS: dict[str, Callable[[argparse.Namespace], pd.DataFrame]] = {
-    "seeds": lambda args: clustering.seeds(args.out, _tables(args)),
-    "groups": lambda args: clustering.groups(args.out, _tables(args)),
-    "release": lambda args: clustering.against_release(args.out, _tables(args)),
-    "times": lambda args: clustering.times(args.out, _tables(args)),
+    "groups": lambda args: clustering.known_groups(args.out, args.data),
+    "false-alarms": lambda args: clustering.false_alarms(args.out, 3 * args.samples),
+    "seeds": lambda args: clustering.seeds(args.out, args.data, args.max_classes),
     "modes": lambda args: mode_choice.mode_choice(
         args.out, args.mode_samples, args.rows or mode_choice.SIZES
     ),
@@ -43,24 +42,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"\n{part}\n{table.round(4).to_string()}", flush=True)
 
 
-def _tables(args: argparse.Namespace) -> list[str]:
-    return [name for name, (data, _) in known_groups.TABLES.items() if data in args.data]
-
-
 def _check(parts: Sequence[str], args: argparse.Namespace) -> None:
     """Refuse now what would otherwise fail after the long parts."""
     if unknown := [part for part in parts if part not in _PARTS]:
         raise cmm.CmmError(f"There is no part {unknown[0]!r}. Choose from {', '.join(_PARTS)}.")
-    if {"seeds", "groups", "release", "times"} & set(parts):
-        if not _tables(args):
-            raise cmm.CmmError("None of the data sets in --data has known groups.")
-        for name in _tables(args):
-            datasets.data_file(known_groups.TABLES[name][0])
-    if "held-out" in parts:
-        for name in args.data:
-            datasets.data_file(name)
-        if held_out.STEPMIX in args.models and importlib.util.find_spec("stepmix") is None:
-            raise cmm.CmmError("StepMix is not installed. Install the extra `bench`, or give --models.")
+    if "groups" in parts and not set(args.data) & set(forms.GROUPS):
+        raise cmm.CmmError("None of the data sets in --data has known groups.")
+    for name in args.data if {"seeds", "groups", "held-out"} & set(parts) else ():
+        datasets.data_file(name)
+    if "held-out" in parts and held_out.STEPMIX in args.models and not importlib.util.find_spec("stepmix"):
+        raise cmm.CmmError("StepMix is not installed. Install the extra `bench`, or give --models.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--strengths", type=float, nargs="+", default=simulations.STRENGTHS, help="λ in misspecified")
     add("--data", nargs="+", choices=datasets.DATA_SETS, default=list(datasets.DATA_SETS), help="data sets")
     add("--models", nargs="+", choices=held_out.MODELS, default=held_out.MODELS, help="in held-out")
-    add("--max-classes", type=_count, default=6, help="most classes in held-out (default 6)")
+    add("--max-classes", type=_count, default=6, help="most classes in seeds and held-out (default 6)")
     return parser
 
 

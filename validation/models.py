@@ -1,4 +1,4 @@
-"""The two models that the experiments compare, with the package's default search."""
+"""The models that the experiments compare, with the package's default search."""
 
 from __future__ import annotations
 
@@ -10,11 +10,19 @@ import pandas as pd
 
 import cmm_jax as cmm
 
-CMM, LATENT_CLASS = "CMM", "latent class"
-_OPTIONS: dict[str, dict[str, Any]] = {CMM: {}, LATENT_CLASS: {"blocks": "independent", "n_modes": "all"}}
+CMM, PAPER, LATENT_CLASS = "CMM", "paper's CMM", "latent class"
+_OPTIONS: dict[str, dict[str, Any]] = {
+    CMM: {},
+    PAPER: {"share": False, "bind": False},
+    LATENT_CLASS: {"blocks": "independent", "n_modes": "all"},
+}
 
 
-def fit_model(model: str, table: pd.DataFrame, n_classes: int | Iterable[int], seed: int) -> cmm.Fit:
+def fit_model(
+    model: str, table: pd.DataFrame, n_classes: int | Iterable[int], seed: int, **options: Any
+) -> cmm.Fit:
     """Levels that the table declares but does not show are kept, since new rows may show them."""
     with warnings.catch_warnings(action="ignore", category=cmm.CmmWarning):
-        return cmm.fit(table, n_classes, seed=seed, keep_unused=True, progress=False, **_OPTIONS[model])
+        return cmm.fit(
+            table, n_classes, seed=seed, keep_unused=True, progress=False, **_OPTIONS[model], **options
+        )

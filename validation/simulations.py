@@ -11,7 +11,7 @@ import pandas as pd
 import cmm_jax as cmm
 from validation import populations
 from validation.journal import Record, run_jobs
-from validation.models import CMM, LATENT_CLASS, fit_model
+from validation.models import LATENT_CLASS, PAPER, fit_model
 
 SIZES = (50, 100, 200, 400, 800)
 STRENGTHS = (0.2, 0.4, 0.6, 0.8)
@@ -31,7 +31,7 @@ def misspecified(out: Path, n_samples: int, strengths: Sequence[float] = STRENGT
         {"model": model, "strength": strength, "sample": sample}
         for sample in range(n_samples)
         for strength in strengths
-        for model in (CMM, LATENT_CLASS)
+        for model in (PAPER, LATENT_CLASS)
     ]
     groups = run_jobs(out / "misspecified.jsonl", jobs, _misspecified_sample).groupby(["model", "strength"])
     return groups.apply(_divergences).assign(
@@ -43,7 +43,7 @@ def misspecified(out: Path, n_samples: int, strengths: Sequence[float] = STRENGT
 def _well_specified_sample(rows: int, sample: int) -> Record:
     population = populations.well_specified()
     table = populations.draw(population, rows, np.random.default_rng([rows, sample]))
-    fit = fit_model(CMM, table, 2, seed=sample)
+    fit = fit_model(PAPER, table, 2, seed=sample)
     return _scores(population, fit) | {"true_blocks": set(fit.blocks) == set(populations.TRUE_BLOCKS)}
 
 

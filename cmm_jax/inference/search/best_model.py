@@ -105,8 +105,7 @@ class Search:
         solutions = found[len(simpler) :]
         if self.plan.blocks is None and (len(simpler) > 1 or self.plan.n_modes in (FREE, ALL_MODES)):
             solutions.append(Solution(blockless, 1))
-        shortfalls = tuple(2 * (full.best.score - trial.score) for trial in full.leaders)
-        return _Maxima(latent_class, blockless, solutions, shortfalls)
+        return _Maxima(latent_class, blockless, solutions, full.shortfalls())
 
     def _on_device(self, n_classes: int) -> _Maxima:
         """Compiled EM from the best models of Gibbs chains, or for a given model from random starts."""

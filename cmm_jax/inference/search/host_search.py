@@ -19,6 +19,7 @@ from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
 from cmm_jax.model.structure import Structure
 
 _LONG_ROUNDS, _LATENT_CLASS_ROUNDS = 16, 2  # more rarely changed a chosen model
+_FEW_ROWS = 30
 _CLEARLY_BEHIND = 5  # ties; a longer search gains about as much for every number of classes
 
 
@@ -43,21 +44,27 @@ def short_searches(
         for stage, within in enumerate(spaces):
             partitions = [partition_of(within.plan.blocks or plan.units)]
             starts = [Trial(partitions[0], search.best.memberships) for search in own[-1:]]
-            regrouper, n_chains = Regrouper(within, [one_class, *starts]), max(2, plan.starts // 8)
+            regrouper, n_chains = Regrouper(within, [one_class, *starts]), max(2, plan.starts // 4)
             if within is space:
                 starts += [as_trial(space, one, space.total_weight) for one in known]
                 # From single variables the classes can absorb a block's dependence for good.
                 partitions, n_chains = [one_class.blocks, *partitions], plan.chains
             own.append(LocalSearch(regrouper, plan.rng(Stream.CLIMB, count, stage), count, n_chains))
             own[-1].start(partitions, starts, searches[count - 1][stage] if count - 1 in searches else None)
-        own[-1].improve(1)
+    for count in reversed(counts):
+        if count > 1 and count + 1 in searches:
+            searches[count][-1].learn_from(searches[count + 1][-1])
+        else:
+            searches[count][-1].improve(1)
     return searches
 
 
 def contenders(searches: dict[int, list[LocalSearch]]) -> list[int]:
+    """The counts near the best. On few distinct rows a short search errs most, so there the one below too."""
     top = max(own[-1].best.score for own in searches.values())
     least = top - _CLEARLY_BEHIND * tie_margin(2 * top) / 2
-    return [count for count, own in searches.items() if own[-1].best.score >= least]
+    close = [count for count, own in searches.items() if own[-1].best.score >= least]
+    return [close[0] - 1, *close] if len(searches[close[0]][-1].space.rows.weights) <= _FEW_ROWS else close
 
 
 def search_longer(searches: Sequence[LocalSearch]) -> None:

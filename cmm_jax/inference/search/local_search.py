@@ -66,6 +66,18 @@ class LocalSearch:
             trial.settled = frozenset()
         self._advance(chains + [number % len(chains) for number in range(len(known))], [*trials, *known])
 
+    def learn_from(self, larger: LocalSearch) -> None:
+        """Each chain tries its own best with a class more, less one class."""
+        tries = range(self._n_tries)
+        groups = [[changes.drop_class(self.space, self.rng, one) for _ in tries] for one in larger.leaders]
+        self._advance(range(len(groups)), self._best_tries(groups))
+
+    def shortfalls(self) -> tuple[float, ...]:
+        """How far each chain is behind in extended BIC, unless it has the best one's classes."""
+        labels = np.array([trial.memberships.argmax(axis=0) for trial in self.leaders])
+        differs = adjusted_rand(self.found[0].labels, labels, self.space.rows.weights) < SAME_CLUSTERING
+        return tuple((differs * [2 * (self.best.score - trial.score) for trial in self.leaders]).tolist())
+
     def improve(self, n_rounds: int) -> None:
         """Until the best has stood for a while. After every second round half the chains drop out."""
         n_stalled = 0
