@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-from cmm_jax.results.fit_view import FitView
+from cmm_jax.arguments import whole_number
+from cmm_jax.report.export import write_tables
+from cmm_jax.results.fit_view import warning_of_notes
+from cmm_jax.results.paper.collection import Effort
+from cmm_jax.results.paper_view import PaperView
+from cmm_jax.results.study.second_steps import Asked
 from cmm_jax.runtime.atomic import PathLike, write_text
 from cmm_jax.storage.model_reader import read_model
 from cmm_jax.storage.model_writer import model_json
 
 
-class Fit(FitView):
+class Fit(PaperView):
     """A fitted Conditional Modes Model. `cmm.fit` and `cmm.load` make one.
 
     Methods that take `table` use the fitted rows by default. A loaded model holds none, so pass them,
@@ -27,16 +32,56 @@ class Fit(FitView):
         *,
         table: Any = None,
         regress: Any = None,
+        reference: int | str | None = None,
         outcomes: Any = None,
+        outcome_covariates: Any = None,
+        groups: Any = None,
         overwrite: bool = False,
     ) -> None:
         """Write one self-contained HTML page with the warnings, the model, its tables and its plots.
 
-        `regress` and `outcomes` add what the methods of those names find in `table`.
+        The keywords from `regress` to `groups` add what they add to `export`.
         """
         from cmm_jax.report.page import write_report  # Matplotlib is slow to import
 
-        write_report(self, path, table=table, regress=regress, outcomes=outcomes, overwrite=overwrite)
+        asked = Asked(regress, reference, outcomes, outcome_covariates, groups)
+        write_report(self, path, table, asked, overwrite=overwrite)
+
+    def export(
+        self,
+        path: PathLike,
+        *,
+        table: Any = None,
+        weights: Any = None,
+        regress: Any = None,
+        reference: int | str | None = None,
+        outcomes: Any = None,
+        outcome_covariates: Any = None,
+        groups: Any = None,
+        n_replicates: int = 0,
+        seed: int = 0,
+        progress: bool | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a paper's tables, captioned and rounded, to a .xlsx, .docx, .tex or .md file.
+
+        They are those of `enumeration`, `classification`, `profile_intervals`, `odds_ratios` and any
+        `coefficients`. Odds are against the class `reference`, by default the first.
+
+        Args:
+            table: It holds the items and the columns that are named below. A loaded model needs it for all
+                but its criteria and plain profiles.
+            regress: A formula, to add the table of `regress`.
+            outcomes: Columns, to add the tables of `outcomes`, adjusted for any `outcome_covariates`.
+            groups: A column, to add the tables of `compare_groups`.
+            n_replicates: If above 0, `enumeration` includes the bootstrap test.
+        """
+        asked = Asked(regress, reference, outcomes, outcome_covariates, groups)
+        effort = Effort(
+            whole_number(n_replicates, "n_replicates", 0), whole_number(seed, "seed", 0), progress
+        )
+        with warning_of_notes(stacklevel=2) as notes:
+            notes += write_tables(self, path, table, weights, asked, effort, overwrite)
 
 
 def load(path: PathLike) -> Fit:

@@ -18,7 +18,8 @@ from cmm_jax.cli.inputs import Options, keywords_for, read_input
 from cmm_jax.cli.output import standard_output
 from cmm_jax.model.structure import MISSING
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
-from cmm_jax.results.study.second_steps import second_steps
+from cmm_jax.report.export import writer_for
+from cmm_jax.results.study.second_steps import Asked, second_steps
 from cmm_jax.runtime.atomic import check_output
 from cmm_jax.runtime.folders import Replacement, claimed, refuse_if_claimed
 from cmm_jax.storage.checkpoints import MANIFEST
@@ -28,13 +29,13 @@ def fit(options: Options) -> None:
     with _results_folder(options, results_folder.FIT_FILES) as results:
         table, options = read_input(options)
         kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
-        steps: Options = {name: options[name] for name in ("regress", "outcomes") if name in options}
+        steps, names = among(options, *Asked._fields), options.get("class_names")
+        results_folder.check_classes(options.get("n_classes"), names, steps.get("reference"))
         result = cmm.fit(
             table, **results_folder.leaving_out_steps(table, keywords_for(cmm.fit, options), steps)
         )
-        found = second_steps(
-            result._record, result._candidate, table, steps.get("regress"), steps.get("outcomes")
-        )
+        result = results_folder.with_names(result, names)
+        found = second_steps(result._record, result._candidate, table, Asked(**steps))
         for note in found.notes:
             warnings.warn(note, cmm.CmmWarning, stacklevel=1)
         if results:
@@ -43,9 +44,9 @@ def fit(options: Options) -> None:
             _tell_written(results.paths)
     with standard_output():
         print(
-            json.dumps(printing.fit_object(result, found))
+            json.dumps(printing.fit_object(result, found, steps.get("reference")))
             if "json" in options
-            else printing.fit_summary(result, found, full="full" in options)
+            else printing.fit_summary(result, found, steps.get("reference"), full="full" in options)
         )
 
 
@@ -55,7 +56,7 @@ def predict(options: Options) -> None:
         target = check_output(target, overwrite=overwrite)
         if target.name in results_folder.FIT_FILES:
             refuse_if_claimed(target.parent)
-    model = _load_model(options["model"])
+    model = results_folder.with_names(_load_model(options["model"]), options.get("class_names"))
     # Empty rows stay by default, so that the output lines up with the input.
     table, options = read_input({"keep_empty_rows": True, **options, "model": model})
     kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
@@ -65,6 +66,14 @@ def predict(options: Options) -> None:
     probabilities = model.predict_proba(table, unknown=unknown)
     with standard_output() if target == "-" else contextlib.nullcontext(target) as destination:
         results_folder.write_memberships(probabilities, kept, destination, overwrite)
+
+
+def export(options: Options) -> None:
+    writer_for(target := check_output(options["out"], overwrite="overwrite" in options))
+    model = results_folder.with_names(_load_model(options["model"]), options.get("class_names"))
+    table = read_input({**options, "model": model})[0] if options.keys() & {"file", "example"} else None
+    model.export(target, table=table, **keywords_for(model.export, options))
+    _tell_written([target])
 
 
 def sample(options: Options) -> None:
@@ -113,6 +122,7 @@ def run(options: Options) -> None:
 COMMANDS: dict[str, Callable[[Options], None]] = {
     "fit": fit,
     "predict": predict,
+    "export": export,
     "sample": sample,
     "marginal-likelihood": marginal_likelihood,
     "run": run,

@@ -14,7 +14,8 @@ _EXAMPLES = """examples:
   cmm fit --example --classes 2
   cmm inspect survey.csv
   cmm fit survey.csv --classes 1-6 --exclude id --out results
-  cmm predict results/model.json new.csv --keep id --out classes.csv"""
+  cmm predict results/model.json new.csv --keep id --out classes.csv
+  cmm export results survey.csv --class-names 1=Wary,0=Keen --out tables.docx"""
 
 # Flags that may be repeated, by their notation.
 _ACTIONS = {"items": "extend", "choice_columns": "extend", "bins": "append", "level_order": "append"}
@@ -26,7 +27,8 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     known, rest = parser.parse_known_args(argv)
     options = vars(known)
     # In Python 3.11, argparse misses FILE when an option stands between MODEL and it.
-    if options["command"] == "predict" and "file" not in options and rest and not rest[0].startswith("--"):
+    has_both = options["command"] in ("predict", "export")
+    if has_both and "file" not in options and rest and not rest[0].startswith("--"):
         options["file"] = rest.pop(0)
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}. See cmm {options['command']} --help.")
@@ -52,6 +54,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inspect(command("inspect", "Show how a table would be read, and every doubt about it."))
     _add_fit(command("fit", "Find the classes, blocks and modes of a table."))
     _add_predict(command("predict", "Classify rows with a saved model, and write CSV."))
+    _add_export(command("export", "Write a saved model's tables for Excel, Word, LaTeX or Markdown."))
     _add_sample(command("sample", "Draw from the posterior for one number of classes."))
     _add_marginal(command("marginal-likelihood", "Give each number of classes a posterior probability."))
     _add_run(command("run", "Start or resume the run that a TOML file describes."))
@@ -74,12 +77,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", help="write model.json, memberships.csv and report.html here")
     _add_membership_options(parser)
     _add_result_options(parser)
+    _add_class_names(parser)
     add("--full", action="store_true", help="add every solution, block and mode to the summary")
     _add_declared(_add_model_options(parser), "search")
     study = _add_study_options(parser)
-    add = study.add_argument
-    add("--regress", type=values.formula, metavar="FORMULA", help="as --covariates, with the classes held")
-    _add_list(study, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
+    _add_second_steps(study)
     _add_declared(study, "design")
     _add_column_options(parser)
     _add_file_options(parser)
@@ -92,8 +94,40 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write here and not to standard output")
     _add_membership_options(parser)
     _add_overwrite(parser)
+    _add_class_names(parser)
     add("--unknown", choices=("error", "missing"), help="what an absent column or an unseen level is")
     _add_file_options(parser)
+
+
+def _add_export(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model.json, or the folder that holds it")
+    _add_source(parser)
+    add("--out", metavar="FILE", required=True, help="a .xlsx, .docx, .tex or .md file")
+    _add_overwrite(parser)
+    _add_class_names(parser)
+    add("--weights", metavar="COL", help="the column of weights; by default the fit's")
+    add("--replicates", dest="n_replicates", type=int, metavar="N", help="add the bootstrap ratio tests")
+    add("--seed", type=int, metavar="N", help="for the replicates, and the random starts of --groups")
+    _add_progress(parser)
+    _add_second_steps(parser.add_argument_group("the study"))
+    _add_file_options(parser)
+
+
+def _add_class_names(parser: argparse.ArgumentParser) -> None:
+    purpose = "name the classes: Keen,Wary, or in a new order 1=Wary,0=Keen"
+    parser.add_argument("--class-names", type=values.class_names, metavar="NAMES", help=purpose)
+
+
+def _add_second_steps(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--regress", type=values.formula, metavar="FORMULA", help="membership on these, with the classes held"
+    )
+    add("--reference", metavar="CLASS", help="the name or number of the class that odds are against")
+    _add_list(group, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
+    add("--outcome-covariates", type=values.formula, metavar="FORMULA", help="adjust the outcomes for these")
+    add("--groups", metavar="COL", help="test whether the classes are the same in this column's groups")
 
 
 def _add_sample(parser: argparse.ArgumentParser) -> None:

@@ -8,19 +8,34 @@ import pandas as pd
 
 import cmm_jax as cmm
 from cmm_jax.cli.output import records
+from cmm_jax.results.paper.study_tables import group_tables
+from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.study.second_steps import SecondSteps
-from cmm_jax.results.text.document import Section, as_text
+from cmm_jax.results.text.document import Section, Table, as_text
 
 
-def fit_summary(result: cmm.Fit, found: SecondSteps, *, full: bool = False) -> str:
+def fit_summary(result: cmm.Fit, found: SecondSteps, reference: Any = None, *, full: bool = False) -> str:
     sections = [Section(f"Outcome {one.name}", one.text()) for one in found.outcomes]
     if found.regression is not None:
         sections.insert(0, Section("Regression with the classes held", found.regression.section().parts))
+    if result._record.covariates is not None and result._classes.order_from(reference)[0]:
+        against = fitted_regression(result._record, result.n_classes, reference).section()
+        sections.insert(0, Section("Covariates against the reference class", against.parts))
+    for one in group_tables(found.groups, result._classes) if found.groups else ():
+        sections.append(Section(one.caption, [Table(one.header, one.align, one.rows), one.note]))
     return "\n\n".join(filter(None, [result.summary(full=full), as_text(sections)]))
 
 
-def fit_object(result: cmm.Fit, found: SecondSteps) -> dict[str, Any]:
-    study = {} if result._record.covariates is None else {"coefficients": records(result.coefficients)}
+def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> dict[str, Any]:
+    study: dict[str, Any] = {}
+    if result._record.covariates is not None:
+        study["coefficients"] = records(result.coefficients_against(reference))
+    if found.groups is not None:
+        tests = {"models": found.groups.models, "blocks": found.groups.blocks}
+        study["groups"] = {
+            "proportions": records(found.groups.proportions),
+            **{name: None if one is None else records(one.reset_index()) for name, one in tests.items()},
+        }
     if found.regression is not None:
         study["regress"] = records(found.regression.table())
     if found.outcomes:
@@ -33,6 +48,7 @@ def fit_object(result: cmm.Fit, found: SecondSteps) -> dict[str, Any]:
         "solutions": records(result.solutions.reset_index()),
         "criterion": result.criterion,
         "n_missing": result._record.n_missing,
+        "classes": result.classes,
         "proportions": result.proportions.tolist(),
         "n_modes": result.n_modes.tolist(),
         "variables": records(result.variables.reset_index()),

@@ -13,7 +13,9 @@ import cmm_jax as cmm
 from cmm_jax.data.files.csv_writer import write_csv
 from cmm_jax.data.frames import column_names, find_column
 from cmm_jax.data.labels import as_list
-from cmm_jax.results.study.second_steps import named_columns
+from cmm_jax.errors import CmmError
+from cmm_jax.results.classes import Classes
+from cmm_jax.results.study.second_steps import Asked, named_columns
 from cmm_jax.runtime.atomic import atomic_path
 
 FIT_FILES = ("model.json", "memberships.csv", "report.html")
@@ -31,13 +33,30 @@ def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
 
 
 def leaving_out_steps(table: pd.DataFrame, options: dict[str, Any], steps: dict[str, Any]) -> dict[str, Any]:
-    """The fit's options, with the columns of `regress` and `outcomes` left out of the clustering."""
-    names = named_columns(table, steps.get("regress"), steps.get("outcomes"))
+    """The fit's options, with the columns of the second steps left out of the clustering."""
+    names = named_columns(table, Asked(**steps))
     return options | {"exclude": [*as_list(options.get("exclude")), *names]} if names else options
 
 
+def check_classes(n_classes: Any, names: Any, reference: Any) -> None:
+    """Before a fit, so that none is lost to them. Both need to know how many classes there will be."""
+    if names is None and reference is None:
+        return
+    counts = as_list(n_classes)
+    if len(counts) != 1 or not isinstance(counts[0], int):
+        raise CmmError(
+            "Class names and a reference class need one number of classes, as in --classes 3 (n_classes = "
+            "3). Or choose the model first, and give them to `cmm export`."
+        )
+    Classes(counts[0], () if names is None else Classes(counts[0]).renaming(names)[1]).order_from(reference)
+
+
+def with_names(result: cmm.Fit, names: Any) -> cmm.Fit:
+    return result if names is None else result.rename_classes(names)
+
+
 def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path, **steps: Any) -> None:
-    """`steps` are `regress`, `outcomes` and the `table` that holds their columns."""
+    """`steps` are the keywords of `report`."""
     model, memberships, report = (folder / name for name in FIT_FILES)
     result.save(model)
     write_memberships(result.predict_proba(), kept, memberships)
@@ -71,7 +90,8 @@ def write_memberships(
     probabilities: pd.DataFrame, kept: pd.DataFrame, target: Any, overwrite: bool = False
 ) -> None:
     columns = probabilities.add_prefix("p_").reset_index(drop=True)
-    columns.insert(0, "class", probabilities.to_numpy().argmax(axis=1))
+    columns.insert(0, "class", probabilities.columns[probabilities.to_numpy().argmax(axis=1)])
+    kept = kept.rename(columns=lambda name: f"input_{name}" if name in columns else name)
     table = pd.concat([kept.reset_index(drop=True), columns], axis=1).set_axis(kept.index)
     has_row_names = not kept.index.equals(pd.RangeIndex(len(kept)))
     write_csv(table, target, index=has_row_names, overwrite=overwrite)

@@ -60,6 +60,20 @@ def column_labels(text: str) -> tuple[str, list[str]]:
     return column, items(labels)
 
 
+def class_names(text: str) -> list[str] | dict[str, str]:
+    """Keen,Mixed,Wary, or in a new order 2=Wary,0=Keen,1=Mixed."""
+    names = items(text)
+    pairs = [re.fullmatch(r"(\d{1,9})\s*=\s*(.*)", name, re.DOTALL) for name in names]
+    if not any(pairs):
+        return names
+    by_class = {pair[1]: pair[2] for pair in pairs if pair}
+    if len(by_class) < len(names):
+        raise ArgumentTypeError(
+            f"expected NAME,NAME or CLASS=NAME,CLASS=NAME with each class once; got {text!r}"
+        )
+    return by_class
+
+
 def level_order(text: str) -> tuple[str, list[str]]:
     """size=small,large; *=low,high for any column; or sorted."""
     return (text, []) if text == "sorted" else column_labels(text)

@@ -8,6 +8,7 @@ from cmm_jax.plots.marginal import marginal_likelihood
 from cmm_jax.plots.mode_bars import modes
 from cmm_jax.plots.pair_maps import block_probabilities, blocks
 from cmm_jax.plots.predictive import predictive_check
+from cmm_jax.plots.profile_lines import profile_lines
 from cmm_jax.plots.selection import criteria
 from cmm_jax.plots.study import membership, outcomes
 
@@ -21,6 +22,7 @@ __all__ = [
     "modes",
     "outcomes",
     "predictive_check",
+    "profile_lines",
     "profiles",
     "solutions",
     "variables",

@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.search.agreement import cross_counts
-from cmm_jax.plots.parts import canvas, choice, shown_rows
+from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
 from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.solutions import main_rival
 
 _GAP = 0.03  # between classes, as a share of all rows
 _BAR = 0.04
+_BANDS = 4.3  # their width, in inches
 
 
 def solutions(
@@ -39,9 +40,11 @@ def solutions(
     order = np.argsort(np.arange(fit.n_classes) @ counts / (counts.sum(axis=0) + 1e-9), kind="stable")
     flows = counts[:, order] / counts.sum()
 
-    ax = canvas.prepare(ax, 7.0, max(3.6, 0.42 * fit.n_classes))
-    left_tops = _draw_bars(ax, counts.sum(axis=1), np.arange(fit.n_classes), on_left=True)
-    right_tops = _draw_bars(ax, counts.sum(axis=0), order, on_left=False)
+    titles = [canvas.class_titles(one._classes) for one in (fit, rival)]
+    margins = [max(1.35, canvas.width_of(own) + 0.9) for own in titles]
+    ax = canvas.prepare(ax, _BANDS + sum(margins), max(3.6, 0.42 * fit.n_classes))
+    left_tops = _draw_bars(ax, counts.sum(axis=1), np.arange(fit.n_classes), titles[0], on_left=True)
+    right_tops = _draw_bars(ax, counts.sum(axis=0), order, titles[1], on_left=False)
     starts = left_tops[:, None] + flows.cumsum(axis=1) - flows
     ends = right_tops + flows.cumsum(axis=0) - flows
     across = np.linspace(0, 1, 40)
@@ -52,7 +55,11 @@ def solutions(
             across, top, top + flows[source, target], color=canvas.colour(source), alpha=0.5, lw=0
         )
 
-    ax.set(xlim=(-0.35, 1.35), ylim=(1 + _GAP * fit.n_classes, -_GAP), yticks=[])
+    ax.set(
+        xlim=(-margins[0] / _BANDS, 1 + margins[1] / _BANDS),
+        ylim=(1 + _GAP * fit.n_classes, -_GAP),
+        yticks=[],
+    )
     ax.set_xticks([0, 1], [_title(one) for one in (fit, rival)], fontsize=canvas.FONT)
     ax.tick_params(axis="x", length=0, labeltop=True, labelbottom=False)
     agreement = fit._candidate.agreements[fit._candidate.shown][other]
@@ -61,7 +68,7 @@ def solutions(
 
 
 def _draw_bars(
-    ax: Axes, sizes: Float[np.ndarray, " classes"], order: np.ndarray, *, on_left: bool
+    ax: Axes, sizes: Float[np.ndarray, " classes"], order: np.ndarray, titles: list[str], *, on_left: bool
 ) -> Float[np.ndarray, " classes"]:
     """Returns the top of each bar, in the order drawn."""
     heights = sizes[order] / sizes.sum()
@@ -70,8 +77,9 @@ def _draw_bars(
     ax.bar(-_BAR / 2 if on_left else 1 + _BAR / 2, heights, _BAR, tops, color=colours)
     place, side = (-1.5 * _BAR, "right") if on_left else (1 + 1.5 * _BAR, "left")
     for class_, middle in zip(order, tops + heights / 2, strict=True):
+        label = f"{titles[class_]}: {sizes[class_]:,.0f}"
         ax.text(
-            place, middle, f"Class {class_}: {sizes[class_]:,.0f}", ha=side, va="center", fontsize=canvas.FONT
+            place, middle, label, ha=side, va="center", fontsize=canvas.FONT, **lettering.as_written(titles)
         )
     return tops
 

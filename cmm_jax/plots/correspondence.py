@@ -67,7 +67,7 @@ def class_map(
     drawn = shown_rows.draw_rows(rows.weights, _MOST_POINTS, rng)
     if labels is None:
         groups = shown_rows.class_probs(fit, rows.codes[drawn]).argmax(axis=1)
-        names = [f"Class {number} ({canvas.percent(share)})" for number, share in enumerate(fit.proportions)]
+        names = canvas.class_titles(fit._classes, fit.proportions)
     else:
         every_group, names = _groups(known_labels(fit._record, labels, table))
         groups = every_group[drawn]

@@ -27,7 +27,7 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
     choice.check_fit(fit)
     codebook = fit._codebook
     margins = np.split(level_probs(fit._estimate), first_levels(fit._estimate.structure)[1:], axis=1)
-    levels = [_levels_shown(margin) for margin in margins]
+    levels = [choice.levels_shown(margin, _MOST_LEVELS) for margin in margins]
     room = canvas.label_room(ax, fit.n_classes)
     labels, headed = _labels(codebook, levels, room)
     heights = [headed + len(codes) + _GAP for codes in levels]
@@ -43,7 +43,9 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
     )
 
     margin = canvas.width_of(rows)
-    width = canvas.lanes_width(ax, margin, max(0.62 * fit.n_classes, 6.0 if headed else 3.6))
+    width = canvas.lanes_width(
+        ax, margin, max(canvas.lane_for(fit, 0.62) * fit.n_classes, 6.0 if headed else 3.6)
+    )
     ax = canvas.prepare(ax, width + margin + 0.2, n_rows * canvas.ROW + 1.1)
     font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
     if headed:
@@ -63,12 +65,6 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
         f"At most {_MOST_LEVELS} levels a variable: the likeliest" * cut,
     )
     return ax
-
-
-def _levels_shown(margin: Float[np.ndarray, "classes levels"]) -> Int[np.ndarray, " shown"]:
-    if margin.shape[1] == 2:
-        return np.array([1])
-    return np.sort(np.argsort(-margin.max(axis=0), kind="stable")[:_MOST_LEVELS])
 
 
 def _labels(

@@ -46,7 +46,7 @@ def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes 
     most = max(_FEWEST_CELLS, fit.n_classes) if top is None else whole_number(top, "top", 1)
     panels = _panels(fit, most, canvas.label_room(ax, fit.n_classes))
     margin = canvas.width_of([label for panel in panels for label in panel.labels])
-    width = canvas.lanes_width(ax, margin, max(0.8 * fit.n_classes, 6.0))
+    width = canvas.lanes_width(ax, margin, max(canvas.lane_for(fit, 0.8) * fit.n_classes, 6.0))
     titles = _titles(fit, canvas.title_room(width))
     heights = [
         len(title) + panel.pitch * len(panel.labels) + _GAP

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cmm_jax.data.labels import as_list, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice
 from cmm_jax.plots.parts.lettering import as_written, shorten
+from cmm_jax.results.classes import Classes
 from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.study import outcomes as outcome_tables
 from cmm_jax.results.study import steps
@@ -54,7 +56,14 @@ def membership(
 
 
 def outcomes(
-    fit: FitView, column: Any, table: Any, *, weights: Any = None, ax: Axes | None = None, **options: Any
+    fit: FitView,
+    column: Any,
+    table: Any,
+    *,
+    covariates: Any = None,
+    weights: Any = None,
+    ax: Axes | None = None,
+    **options: Any,
 ) -> Axes:
     """One outcome of `fit.outcomes`: each class's mean, or its share of each level, with 95% intervals."""
     choice.check_fit(fit)
@@ -62,7 +71,8 @@ def outcomes(
         raise CmmError(
             "A plot shows one outcome, since their units differ. Call it once for each, with `ax`."
         )
-    (found,) = fit._second_step(outcome_tables.outcomes, column, table, weights, options)
+    step = partial(outcome_tables.outcomes, covariates=covariates)
+    (found,) = fit._second_step(step, column, table, weights, options)
     return draw_outcome(found, ax)
 
 
@@ -71,7 +81,13 @@ def draw_membership(regression: Regression, name: str, ax: Axes | None) -> Axes:
     (short,) = shorten([name], _CAPTION_EMS / 2)
     others = "Other covariates at their median or commonest level" * (len(regression.covariates.sources) > 1)
     if regression.covariates.levels_of(name):
-        return _dots(curves, ax, f"Probability of each class by {short}, with 95% intervals", others)
+        return _dots(
+            curves,
+            regression.classes,
+            ax,
+            f"Probability of each class by {short}, with 95% intervals",
+            others,
+        )
     ax = canvas.prepare(ax, _WIDTH, 3.6, ("left", "bottom"))
     handles = []
     for class_, own in curves.groupby("class"):
@@ -79,7 +95,7 @@ def draw_membership(regression: Regression, name: str, ax: Axes | None) -> Axes:
         ax.fill_between(own["level"], own["lower"], own["upper"], color=colour, alpha=0.18, lw=0)
         style: dict[str, Any] = {"marker": canvas.marker(class_), "markevery": 0.15, "ms": 5}
         handles += ax.plot(own["level"], own["estimate"], color=colour, lw=1.8, **style)
-    _class_legend(ax, handles)
+    _class_legend(ax, handles, regression.classes)
     ax.set_ylim(0, 1)
     ax.margins(x=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
@@ -90,19 +106,22 @@ def draw_membership(regression: Regression, name: str, ax: Axes | None) -> Axes:
 
 def draw_outcome(found: outcome_tables.ByClass, ax: Axes | None) -> Axes:
     table, (short,) = found.estimates(), shorten([found.name], _CAPTION_EMS / 2)
-    corrected = "Corrected for classification error"
+    table["class"] = found.classes.index().get_indexer(table["class"])
+    (corrected,) = shorten([found.method], _CAPTION_EMS)
     if not found.is_numeric:
-        return _dots(table, ax, f"Shares of {short} in each class, with 95% intervals", corrected)
+        return _dots(
+            table, found.classes, ax, f"Shares of {short} in each class, with 95% intervals", corrected
+        )
     ax = canvas.prepare(ax, _WIDTH, 1.0 + 1.6 * canvas.ROW * len(table), ("bottom",))
     for class_, own in table.groupby("class"):
         _intervals(ax, own, [class_], class_)
-    canvas.label_rows(ax, table["class"], [f"Class {class_}" for class_ in table["class"]], canvas.FONT)
+    canvas.label_rows(ax, table["class"], canvas.class_titles(found.classes), canvas.FONT)
     ax.set_ylim(len(table) - 0.5, -0.5)
     _caption(ax, f"Mean of {short}, with 95% intervals", corrected)
     return ax
 
 
-def _dots(table: pd.DataFrame, ax: Axes | None, *caption: str) -> Axes:
+def _dots(table: pd.DataFrame, classes: Classes, ax: Axes | None, *caption: str) -> Axes:
     """A row for each level, and in it a dot for each class."""
     places, levels = pd.factorize(table["level"])
     n_classes, table = table["class"].nunique(), table.assign(place=places)
@@ -122,7 +141,7 @@ def _dots(table: pd.DataFrame, ax: Axes | None, *caption: str) -> Axes:
     ]
     for row in range(1, len(shown)):
         ax.axhline(row - 0.5, color=canvas.GREY, alpha=0.25, lw=0.6)
-    _class_legend(ax, handles)
+    _class_legend(ax, handles, classes)
     canvas.label_rows(ax, range(len(shown)), labels, canvas.font_for(ax, len(shown)))
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlim=(-0.02, 1.02))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
@@ -136,9 +155,8 @@ def _intervals(ax: Axes, own: pd.DataFrame, heights: Any, class_: int) -> Any:
     return ax.plot(own["estimate"], heights, ls="", marker=canvas.marker(class_), ms=6, color=colour)[0]
 
 
-def _class_legend(ax: Axes, handles: Sequence[Any]) -> None:
-    labels = [f"Class {class_}" for class_ in range(len(handles))]
-    canvas.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
+def _class_legend(ax: Axes, handles: Sequence[Any], classes: Classes) -> None:
+    canvas.legend(ax, handles, canvas.class_titles(classes), loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _caption(ax: Axes, *lines: str) -> None:

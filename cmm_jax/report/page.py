@@ -20,8 +20,10 @@ from cmm_jax.plots.parts import canvas, shown_rows
 from cmm_jax.plots.parts.lettering import NO_FONT, SEPARATOR
 from cmm_jax.plots.study import draw_membership, draw_outcome
 from cmm_jax.results.fit_view import FitView
-from cmm_jax.results.study.coefficients import Regression
-from cmm_jax.results.study.second_steps import second_steps
+from cmm_jax.results.paper.collection import Effort, own_rows, paper_tables
+from cmm_jax.results.paper.printed import Printed
+from cmm_jax.results.study.coefficients import Regression, fitted_regression
+from cmm_jax.results.study.second_steps import Asked, SecondSteps, second_steps
 from cmm_jax.results.text import summary
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table
@@ -34,6 +36,8 @@ _MOST_RESIDUALS = 10
 _TRAITS = 3
 _MOST_VARIABLES = 40
 _MOST_CURVES = 8
+_MOST_WORK = 4e10  # a few seconds
+_MOST_TABLE_ROWS = 1000
 # Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
 _STYLE: list[Any] = [
     "default",
@@ -54,14 +58,15 @@ class Chapter(NamedTuple):
 def write_report(
     fit: FitView,
     path: PathLike,
+    table: Any,
+    asked: Asked,
     *,
-    table: Any = None,
-    regress: Any = None,
-    outcomes: Any = None,
     overwrite: bool = False,
 ) -> None:
     """`table` gives a loaded model its rows back, for the parts that need them."""
     check_output(path, overwrite=overwrite)
+    fit._classes.order_from(asked.reference)
+    steps, paper_notes = second_steps(fit._record, fit._candidate, table, asked), list[str]()
     template = resources.files("cmm_jax.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(counted=counted, percent=canvas.percent)
@@ -69,6 +74,7 @@ def write_report(
         fit=fit,
         version=__version__,
         overview=summary.overview(fit._record, fit.n_classes),
+        titles=fit._classes.titles,
         colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
         traits=traits(fit._record, fit._estimate, _TRAITS),
         chapters=[
@@ -76,9 +82,11 @@ def write_report(
             *_variables_chapter(fit),
             *_solution_chapter(fit, table),
             *_model_chapters(fit),
-            *_study_chapters(fit, table, regress, outcomes),
+            *_study_chapters(fit, asked, steps),
             *_row_chapters(fit, table),
         ],
+        paper_tables=_paper_tables(fit, table, asked, steps, paper_notes),
+        paper_notes=list(dict.fromkeys(paper_notes + steps.group_notes)),
         block_tables=list(summary.block_sections(fit._record, fit._estimate)),
     )
     write_text(path, page.encode(errors="backslashreplace").decode(), overwrite=overwrite)
@@ -126,14 +134,30 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
     )
 
 
-def _study_chapters(fit: FitView, table: Any, regress: Any, outcomes: Any) -> Iterator[Chapter]:
+def _paper_tables(
+    fit: FitView, table: Any, asked: Asked, steps: SecondSteps, notes: list[str]
+) -> list[Printed]:
+    found = []
+    try:
+        sample = own_rows(fit, table, None)
+    except CmmError as error:
+        sample = None
+        notes.append(str(error))
+    for one in paper_tables(fit, sample, steps, asked.reference, Effort(most_work=_MOST_WORK), notes):
+        rest = len(one.rows) - _MOST_TABLE_ROWS
+        note = f"fit.export (cmm export) gives the other {rest:,} rows. " * (rest > 0)
+        found.append(one._replace(rows=one.rows[:_MOST_TABLE_ROWS], note=note + one.note))
+    return found
+
+
+def _study_chapters(fit: FitView, asked: Asked, found: SecondSteps) -> Iterator[Chapter]:
     if fit._record.covariates is not None and fit.n_classes > 1:
-        yield Chapter("Covariates", list(_regression_parts(fit._regression)))
-    found = second_steps(fit._record, fit._candidate, table, regress, outcomes)
-    if regress is not None:
+        regression = fitted_regression(fit._record, fit.n_classes, asked.reference)
+        yield Chapter("Covariates", list(_regression_parts(regression)))
+    if asked.regress is not None:
         held = _regression_parts(found.regression) if found.regression else ()
         yield Chapter("Regression with the classes held", [*found.regression_notes, *held])
-    if outcomes is not None:
+    if asked.outcomes is not None:
         parts: list[str | Table | Picture] = ["Corrected for classification error.", *found.outcome_notes]
         for one in found.outcomes:
             parts += [_picture(partial(draw_outcome, one), f"{one.name} by class"), *one.text()]

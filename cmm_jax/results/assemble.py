@@ -22,6 +22,7 @@ from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import canonical
 from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Candidate, Record, with_solutions
+from cmm_jax.results.study.coefficients import reordered
 from cmm_jax.results.tables import as_sample
 from cmm_jax.results.text.cautions import cautions
 
@@ -72,6 +73,17 @@ def showing(record: Record, n_classes: int, number: int) -> Record:
         return record
     outcome = replace(candidate.outcome, estimate=candidate.outcome.solutions[number].estimate)
     return _warned(record, {n_classes: replace(candidate, outcome=outcome, shown=number)})
+
+
+def renamed(record: Record, n_classes: int, names: Any) -> Record:
+    """The record with the classes in view named, and in the order of `names`."""
+    candidate = record.candidates[n_classes]
+    order, checked = candidate.classes.renaming(names)
+    estimate, solutions = reordered(record, candidate, order), list(candidate.outcome.solutions)
+    solutions[candidate.shown] = replace(candidate.solution, estimate=estimate)
+    outcome = replace(candidate.outcome, estimate=estimate, solutions=tuple(solutions))
+    changed = replace(candidate, outcome=outcome, names={**candidate.names, candidate.shown: checked})
+    return _warned(record, {n_classes: changed})
 
 
 def _warned(record: Record, changed: Mapping[int, Candidate]) -> Record:

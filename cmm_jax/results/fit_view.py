@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -34,16 +36,26 @@ Result = TypeVar("Result")
 _MOST_REFITS = 10_000
 
 
+@contextmanager
+def warning_of_notes(stacklevel: int) -> Iterator[list[str]]:
+    """Yields a list, and warns of each sentence that is put in it, unless an error comes first."""
+    notes: list[str] = []
+    yield notes
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, CmmWarning, stacklevel=stacklevel + 2)
+
+
 class FitView(ModelView):
     """A model with its tables and checks, which is all that plots and the report read."""
 
     def profiles(self) -> pd.DataFrame:
         """The probability of each variable's levels (rows) in each class (columns)."""
-        return profiles.profiles(self._codebook, self._estimate)
+        return profiles.profiles(self._codebook, self._estimate, self._classes.index())
 
     def distinguishing_modes(self, *, top: int = 5) -> pd.DataFrame:
         """Each class's `top` modes by the `difference` between their `probability` there and `elsewhere`."""
-        return profiles.distinguishing_modes(self._codebook, self._estimate, whole_number(top, "top", 1))
+        found = profiles.distinguishing_modes(self._codebook, self._estimate, whole_number(top, "top", 1))
+        return self._classes.named(found)
 
     def crosstab(
         self, labels: Any, table: Any = None, *, weights: Any = None, unknown: str = "error"
@@ -53,27 +65,49 @@ class FitView(ModelView):
         rows = read_sample(self._record, table, weights, unknown, design=False)
         priors = log_priors(self._estimate, rows.predictors)
         scores = score_rows(self._estimate.structure, self._smoothed, rows.codes, priors)
-        return profiles.crosstab(scores.class_probs.argmax(axis=1), self.n_classes, known, rows.weights)
+        return profiles.crosstab(
+            scores.class_probs.argmax(axis=1), self._classes.index(), known, rows.weights
+        )
 
-    def regress(self, formula: Any, table: Any, *, weights: Any = None, **options: Any) -> pd.DataFrame:
+    def regress(
+        self,
+        formula: Any,
+        table: Any,
+        *,
+        reference: int | str | None = None,
+        weights: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
         """The table of `coefficients` for these covariates, with the classes held as fitted (two steps).
 
-        `formula` is a right side such as `"age + C(region)"`, or a list of `table`'s columns. The standard
-        errors carry the uncertainty of the fit too. `options` add to the fit's own: `weight_type`, `strata`,
-        `clusters`, `lonely_psu`, `missing`, `not_missing`, `merge_case` and `blank_as_no`.
+        `formula` is a right side such as `"age + C(region)"`, or a list of `table`'s columns. The odds are
+        against the class `reference`, by default the first. The standard errors carry the uncertainty of the
+        fit too. `options` add to the fit's own: `weight_type`, `strata`, `clusters`, `lonely_psu`, `missing`,
+        `not_missing`, `merge_case` and `blank_as_no`.
         """
-        return self._second_step(steps.regress, formula, table, weights, options).table()
+        step = partial(steps.regress, reference=reference)
+        return self._second_step(step, formula, table, weights, options).table()
 
     def outcomes(
-        self, columns: Any, table: Any, *, weights: Any = None, contrasts: bool = False, **options: Any
+        self,
+        columns: Any,
+        table: Any,
+        *,
+        covariates: Any = None,
+        weights: Any = None,
+        contrasts: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
         """Each class's mean of numeric `columns` or shares of others, corrected for classification error.
 
         `"C(vote)"` reads numbers as levels. `p_value` tests that the classes do not differ in the outcome.
+        With `covariates`, a formula as for `regress`, the classes are compared at equal values of those.
         contrasts=True gives the difference of each `class` from each earlier one, `versus`.
         `options` are those of `regress`.
         """
-        found = self._second_step(outcomes.outcomes, columns, table, weights, options)
+        found = self._second_step(
+            partial(outcomes.outcomes, covariates=covariates), columns, table, weights, options
+        )
         return pd.concat(
             [one.contrasts() if contrasts else one.estimates() for one in found], ignore_index=True
         )
@@ -104,7 +138,7 @@ class FitView(ModelView):
         """
         rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
         smoothed = self._smoothed if by_class else None
-        return association.cramers_v(self._codebook, self._estimate.structure, smoothed, rows)
+        return association.cramers_v(self._codebook, self._estimate.structure, smoothed, rows, self.classes)
 
     def bivariate_residuals(self, table: Any = None, *, weights: Any = None) -> pd.DataFrame:
         """Each pair of variables: χ² against the model's two-way table and `bvr` = χ²/df, largest first."""
@@ -154,7 +188,8 @@ class FitView(ModelView):
         """
         self._warn_if_held(stacklevel=3)
         sample = fitted_sample(self._record, self._estimate, table, weights)
-        return uncertainty.bootstrap(self._record, self._estimate, sample, n_replicates, confidence, seed)
+        found = uncertainty.bootstrap(self._record, self._estimate, sample, n_replicates, confidence, seed)
+        return self._classes.named(found)
 
     def stability(
         self,
@@ -193,13 +228,9 @@ class FitView(ModelView):
     ) -> Result:
         if table is None:
             raise CmmError("Pass the `table` that holds the items and these columns.")
-        notes: list[str] = []
-        result = step(
-            self._record, self._candidate, wanted, as_frame(table), {"weights": weights, **options}, notes
-        )
-        for note in dict.fromkeys(notes):
-            warnings.warn(note, CmmWarning, stacklevel=3)
-        return result
+        with warning_of_notes(stacklevel=3) as notes:
+            given = {"weights": weights, **options}
+            return step(self._record, self._candidate, wanted, as_frame(table), given, notes)
 
     def _tested(self, test: str, table: Any, weights: Any, *, refits: bool = True) -> tuple[Estimate, Rows]:
         """With covariates the items alone still follow a model of this structure, and that one is tested."""

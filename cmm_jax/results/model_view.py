@@ -20,7 +20,7 @@ from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.model.identifiability import identifiability_established
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results import modes
-from cmm_jax.results.assemble import showing
+from cmm_jax.results.assemble import renamed, showing
 from cmm_jax.results.checks.resampling import simulate_rows
 from cmm_jax.results.imputation import impute
 from cmm_jax.results.prediction import Scores, score_rows
@@ -42,7 +42,7 @@ class ModelView:
         self._record = record
         self._codebook = record.codebook
         self._candidate = record.candidates[n_classes or best_n_classes(record)]
-        self._estimate = self._candidate.outcome.estimate
+        self._estimate, self._classes = self._candidate.outcome.estimate, self._candidate.classes
 
     def __repr__(self) -> str:
         return f"<Fit: n_classes={self.n_classes}, {len(self.blocks)} blocks, bic={self.bic:.2f}>"
@@ -52,8 +52,21 @@ class ModelView:
 
     @property
     def n_classes(self) -> int:
-        """The number of classes. They are numbered from 0 by falling proportion."""
+        """The number of classes. They are numbered from 0 by falling proportion, until they are renamed."""
         return self._estimate.n_classes
+
+    @property
+    def classes(self) -> tuple[int | str, ...]:
+        """What each class is called, in the order of all arrays by class: its name, or else its number."""
+        return self._classes.labels
+
+    def rename_classes(self, names: Any) -> Self:
+        """A new fit whose classes have these names, in tables, plots, predictions and files.
+
+        `{2: "Wary", 0: "Keen", 1: "Mixed"}` also puts them in that order, and numbers them anew from 0.
+        A list keeps the order. The first class is the reference of `coefficients`.
+        """
+        return type(self)(renamed(self._record, self.n_classes, names), self.n_classes)
 
     @property
     def n_rows(self) -> int:
@@ -124,12 +137,16 @@ class ModelView:
     @property
     def modes(self) -> pd.DataFrame:
         """A row for each mode: `class`, `block`, the block's `variables`, their `levels`, `probability`."""
-        return modes.modes_table(self._codebook, self._estimate)
+        return self._classes.named(modes.modes_table(self._codebook, self._estimate))
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The logit of class membership on the fit's `covariates`, against class 0, with errors and tests."""
+        """The logit of class membership on the fit's `covariates`, against the first class, with tests."""
         return self._regression.table()
+
+    def coefficients_against(self, reference: int | str | None) -> pd.DataFrame:
+        """`coefficients` against another class, given by its number or name."""
+        return fitted_regression(self._record, self.n_classes, reference).table()
 
     @property
     def identifiable(self) -> bool:
@@ -190,14 +207,12 @@ class ModelView:
         A row that lacks a covariate is classified by its items alone, with a warning.
         """
         scores, index = self._score(rows, unknown)
-        return pd.Series(scores.class_probs.argmax(axis=1), index, name="class")
+        return pd.Series(self._classes.column(scores.class_probs.argmax(axis=1)), index, name="class")
 
     def predict_proba(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
         """The probability of each class, one column a class. The arguments are those of `predict`."""
         scores, index = self._score(rows, unknown)
-        return pd.DataFrame(
-            scores.class_probs, index, pd.RangeIndex(self.n_classes, name="class"), copy=False
-        )
+        return pd.DataFrame(scores.class_probs, index, self._classes.index(), copy=False)
 
     def score_samples(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
         """The log-likelihood of each row under the smoothed estimate, which is never -inf."""
@@ -237,7 +252,9 @@ class ModelView:
                 warnings.warn(lack, CmmWarning, stacklevel=2)
             codes, classes = simulate_rows(self._estimate, n_rows, seed)
             table = as_answered(self._codebook, codes, seed)
-        return table if class_column is None else table.assign(**{class_column: classes})
+        return (
+            table if class_column is None else table.assign(**{class_column: self._classes.column(classes)})
+        )
 
     @cached_property
     def _smoothed(self) -> Parameters:

@@ -43,8 +43,7 @@ def level_index(codebook: Codebook) -> pd.MultiIndex:
     return pd.MultiIndex([codebook.names, labels], [variables, codes], names=["variable", "level"])
 
 
-def profiles(codebook: Codebook, estimate: Estimate) -> pd.DataFrame:
-    classes = pd.RangeIndex(estimate.n_classes, name="class")
+def profiles(codebook: Codebook, estimate: Estimate, classes: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(level_probs(estimate).T, level_index(codebook), classes)
 
 
@@ -64,10 +63,10 @@ def distinguishing_modes(codebook: Codebook, estimate: Estimate, top: int) -> pd
 
 
 def crosstab(
-    classes: Int[np.ndarray, " rows"], n_classes: int, known: pd.Series, weights: Float[np.ndarray, " rows"]
+    classes: Int[np.ndarray, " rows"], index: pd.Index, known: pd.Series, weights: Float[np.ndarray, " rows"]
 ) -> pd.DataFrame:
     places, labels = distinct_labels(known)
-    counts = np.zeros((len(labels), n_classes))
+    counts = np.zeros((len(labels), len(index)))
     np.add.at(counts, (places, classes), weights)
     spellings: dict[Label, Label] = {}
     totals: dict[Label, np.ndarray] = {}
@@ -80,7 +79,7 @@ def crosstab(
         order.sort(key=lambda label: (label == _NO_LABEL, sort_key(label)))
     table = pd.DataFrame(
         np.transpose([totals[label] for label in order]),
-        pd.RangeIndex(n_classes, name="class"),
+        index,
         pd.Index(order, name=known.name),
     )
     return table.astype(int) if (weights == weights.round()).all() else table

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cmm_jax.data.codebook import Codebook
@@ -13,6 +13,7 @@ from cmm_jax.data.study.design import Sampling
 from cmm_jax.data.study.reading import Background
 from cmm_jax.inference.search.objective import extended_bic, tie_margin
 from cmm_jax.inference.search.outcome import Outcome, Solution
+from cmm_jax.results.classes import Classes
 
 _NEAR_BEST_BIC = 2.0
 
@@ -22,6 +23,7 @@ class Candidate:
     """The solutions for one number of classes. `outcome.estimate` is that of the one `shown`.
 
     `entropies` are their totals over the rows, in nats, and `agreements` their adjusted Rand indices.
+    `names` are those of the classes, for each solution that has them.
     """
 
     outcome: Outcome
@@ -30,6 +32,11 @@ class Candidate:
     cv: tuple[float, float] | None
     warnings: tuple[str, ...] = ()
     shown: int = 0
+    names: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+
+    @property
+    def classes(self) -> Classes:
+        return Classes(self.outcome.estimate.n_classes, self.names.get(self.shown, ()))
 
     @property
     def solution(self) -> Solution:

@@ -21,6 +21,7 @@ from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.results.classes import names_fault
 from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
@@ -124,7 +125,7 @@ def _candidate(
     node: Node, codebook: Codebook, covariates: Covariates | None, version: int, total_weight: float
 ) -> Candidate:
     outcome = Outcome(
-        estimate=_estimate(node, codebook, covariates),
+        estimate=_estimate(node, codebook, covariates, version),
         chain_bics=tuple(entry.number() for entry in node["chain_bics"].entries()),
         searched=node["searched"].of(bool),
         limits_hit=node["limits_hit"].texts(),
@@ -144,7 +145,7 @@ def _candidate(
     models = [node if entry["model"].value is None else entry["model"] for entry in entries]
     solutions = tuple(
         Solution(
-            outcome.estimate if model is node else _estimate(model, codebook, covariates),
+            outcome.estimate if model is node else _estimate(model, codebook, covariates, version),
             entry["n_starts"].whole(0),
             entry["classes_first"].of(bool),
             entry["held"].of(bool),
@@ -164,7 +165,18 @@ def _candidate(
     rows = (entry["agreements"].entries(len(entries), len(entries)) for entry in entries)
     agreements = tuple(tuple(cell.number(-1, 1) for cell in row) for row in rows)
     entropies = tuple(model["entropy"].number(0) for model in models)
-    return Candidate(outcome, entropies, agreements, cv, warnings, shown[0])
+    names = {number: own for number, model in enumerate(models) if (own := _class_names(model, version))}
+    return Candidate(outcome, entropies, agreements, cv, warnings, shown[0], names)
+
+
+def _class_names(node: Node, version: int) -> tuple[str, ...]:
+    if version < 3 or node.value.get("class_names") is None:
+        return ()
+    names = node["class_names"].texts()
+    node["class_names"].require(len(names) == len(node["classes"].value), "have one name for each class")
+    fault = names_fault(names)
+    node["class_names"].require(fault is None, str(fault))
+    return names
 
 
 def _structure(node: Node, codebook: Codebook) -> Structure:
@@ -179,12 +191,13 @@ def _structure(node: Node, codebook: Codebook) -> Structure:
     return structure
 
 
-def _estimate(node: Node, codebook: Codebook, covariates: Covariates | None) -> Estimate:
+def _estimate(node: Node, codebook: Codebook, covariates: Covariates | None, version: int) -> Estimate:
     structure = _structure(node["blocks"], codebook)
     classes = node["classes"].entries(1, MAX_CLASSES)
     proportions = np.array([entry["proportion"].number(0, 1) for entry in classes])
     node["classes"].require_total(proportions.sum())
-    node["classes"].require((np.diff(proportions) <= 0).all(), "have falling proportions")
+    is_in_order = _class_names(node, version) or (np.diff(proportions) <= 0).all()
+    node["classes"].require(is_in_order, "have falling proportions")
 
     require_memory(8 * len(classes) * structure.total_cells, "the model", "Use a larger machine.")
     cell_probs = np.empty((len(classes), structure.total_cells))

@@ -38,16 +38,16 @@ def model_json(record: Record, n_classes: int) -> str:
 
 
 def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
-    outcome, estimate = candidate.outcome, candidate.outcome.estimate
+    outcome = candidate.outcome
     solutions = [
         {
             "n_starts": int(solution.n_starts),
             "classes_first": solution.classes_first,
             "held": solution.held,
             "agreements": candidate.agreements[number],
-            "model": None if number == candidate.shown else _model(codebook, solution.estimate, entropy),
+            "model": None if number == candidate.shown else _model(codebook, candidate, number),
         }
-        for number, (solution, entropy) in enumerate(zip(outcome.solutions, candidate.entropies, strict=True))
+        for number, solution in enumerate(outcome.solutions)
     ]
     return {
         "cv": candidate.cv,
@@ -59,18 +59,20 @@ def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
         "out_of_time": bool(outcome.out_of_time),
         "limits_hit": outcome.limits_hit,
         "warnings": candidate.warnings,
-        **_model(codebook, estimate, candidate.entropies[candidate.shown]),
+        **_model(codebook, candidate, candidate.shown),
         "solutions": solutions,
     }
 
 
-def _model(codebook: Codebook, estimate: Estimate, entropy: float) -> dict[str, Any]:
+def _model(codebook: Codebook, candidate: Candidate, number: int) -> dict[str, Any]:
+    estimate = candidate.outcome.solutions[number].estimate
     return {
         "loglik": float(estimate.loglik),
         "converged": bool(estimate.converged),
-        "entropy": entropy,
+        "entropy": candidate.entropies[number],
         "blocks": block_names(codebook, estimate.structure),
         "shared": estimate.structure.shared,
+        "class_names": candidate.names.get(number),
         "classes": _classes(codebook, estimate),
         **coefficients_json(estimate),
     }

@@ -1,5 +1,6 @@
 import base64
 import functools
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -7,6 +8,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from paper_example import full_fit
 from planted import AWKWARD, case, draw_table, planted_fit
 
 import cmm_jax as cmm
@@ -53,14 +55,14 @@ def reloaded(fit, folder):
 def test_the_page_is_self_contained_with_warnings_first_and_labels_as_text(report):
     fit, settings = case("awkward")[1], dict(matplotlib.rcParams)
     page = report(fit)
-    assert len(page.links) == 5 and all(link.startswith("data:") for link in page.links)
+    assert len(page.links) == 6 and all(link.startswith("data:") for link in page.links)
     assert not page.tags & {"script", "link", "iframe"} and "url(" not in page.text
     assert page.text.index(fit.warnings[0]) < page.text.index("Log-likelihood")
     assert f"BIC {fit.bic:.2f}" in page.text
     assert all(name in page.text for name in AWKWARD)
     assert "<script>alert(1)</script>" in page.text
-    assert "$10-$20 = $10-$20" in page.picture_texts[2]
-    assert "<script>alert(1)</script>" in page.picture_texts[2]
+    assert "$10-$20 = $10-$20" in page.picture_texts[3]
+    assert "<script>alert(1)</script>" in page.picture_texts[3]
     assert pyplot.get_fignums() == [] and dict(matplotlib.rcParams) == settings
 
 
@@ -69,10 +71,15 @@ def test_a_loaded_model_reports_without_rows_and_in_full_with_them(report, tmp_p
     fit = planted_fit(table, weights="count")
     loaded = reloaded(fit, tmp_path)
     bare = report(loaded)
-    assert len(bare.links) == 2 and "table=table" in bare.text
+    assert len(bare.links) == 3 and "table=table" in bare.text
     whole, again = report(fit), report(loaded, table=table)
     assert (again.text, again.links) == (whole.text, whole.links)
     assert f"{fit.bivariate_residuals()['bvr'].max():.2f}" in whole.text
+
+
+def test_the_page_ranks_the_variables_and_marks_the_shared_one(report):
+    page = report(full_fit())
+    assert re.search(r"coin\s*5\s*yes\s*0", page.text) and "shared" in page.picture_texts[0]
 
 
 def test_other_rows_get_no_residuals_and_other_columns_no_report(report, tmp_path):
@@ -93,7 +100,7 @@ def test_an_existing_file_is_kept(tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_letters_that_no_font_here_has_are_left_to_the_browser(report):
     page = report(planted_fit(draw_table({"年齢": ["若い", "高齢"], "लिंग": ["क", "ख"]}, 2), 1))
-    assert "年齢 = 高齢" in page.picture_texts[1]
+    assert "年齢 = 高齢" in page.picture_texts[2]
 
 
 def test_one_variable_and_one_class_still_give_a_report(report):
@@ -104,9 +111,9 @@ def test_one_variable_and_one_class_still_give_a_report(report):
 def test_thousands_of_levels_leave_out_the_pairs_and_say_so(report):
     table = draw_table({name: range(700) for name in "abc"}, 2, 30_000)
     page = report(planted_fit(table, 1, categorical=list("abc")))
-    assert len(page.links) == 2 and "past 2,000 levels" in page.text
+    assert len(page.links) == 3 and "past 2,000 levels" in page.text
 
 
 def test_the_report_of_180_variables_is_small(report, tmp_path):
-    assert len(report(case("wide")[1]).picture_texts) == 5
+    assert len(report(case("wide")[1]).picture_texts) == 6
     assert (tmp_path / "report.html").stat().st_size < 1_500_000

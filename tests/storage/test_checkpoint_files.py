@@ -50,7 +50,7 @@ def test_records_are_stored_by_name_and_keep_their_bits():
     stream = io.BytesIO()
     pack({"structure": structure, "parameters": Parameters(shares, np.zeros((0, 2), np.int16))}, stream)
     stored = unpack(stream.getvalue())
-    assert stored["structure"] == {"n_levels": [2, 3], "blocks": [[0], [1]]}
+    assert stored["structure"] == {"n_levels": [2, 3], "blocks": [[0], [1]], "shared": []}
     assert stored["parameters"]["proportions"].tobytes() == shares.tobytes()
     assert stored["parameters"]["cell_probs"].dtype == np.int16
     assert "value.parameters.proportions" in np.load(io.BytesIO(stream.getvalue()))

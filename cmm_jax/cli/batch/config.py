@@ -17,6 +17,7 @@ from cmm_jax.cli.values import numbers
 from cmm_jax.data.files.reader import read_table
 from cmm_jax.errors import CmmError
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
+from cmm_jax.results.study.second_steps import Asked
 from cmm_jax.runtime.atomic import PathLike
 
 _KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
@@ -34,15 +35,16 @@ def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict
 
 _READING, _CODING = _keywords(read_table), among(_keywords(fit), *CODING_OPTIONS)
 _DESIGN = dict.fromkeys(DESIGN_OPTIONS)  # in [fit], or beside `weights` in [data]
-_STEPS = dict.fromkeys(("regress", "outcomes"))
+_STEPS = dict.fromkeys(Asked._fields)
 _TASKS = {"fit", "sample", "marginal_likelihood"}
 _NOT_FOR_TASKS = (*_CODING, "checkpoint", "progress")
 # Each key with a value of the type it takes, or None where the function that receives it checks it.
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": {"file": "", "example": False, "keep": None, **_READING, "header": None, **_CODING, **_DESIGN},
-    "fit": {**_keywords(fit, _NOT_FOR_TASKS), **_STEPS},
+    "fit": {**_keywords(fit, _NOT_FOR_TASKS), **_STEPS, "class_names": None},
     "sample": {**_keywords(sample, _NOT_FOR_TASKS), "model": ""},
     "marginal_likelihood": _keywords(marginal_likelihood, _NOT_FOR_TASKS),
+    "export": {"file": "", "n_replicates": 0, "seed": 0},
     "output": {"folder": ""},
 }
 
@@ -57,6 +59,8 @@ class Config(NamedTuple):
     coding: dict[str, Any]
     options: dict[str, Any]
     steps: dict[str, Any]
+    class_names: Any
+    export: dict[str, Any]
     model: Path | None
     folder: Path
 
@@ -132,7 +136,12 @@ def _interpret(written: dict[str, Any]) -> Config:
         given[key] = data[key]
     options = _SECTIONS[task] | given
     steps = {key: value for key in _STEPS if (value := options.pop(key, None)) is not None}
-    model = options.pop("model", None)
+    model, class_names = options.pop("model", None), options.pop("class_names", None)
+    export = written.get("export", {})
+    if "export" in written and (task != "fit" or Path(export.get("file", "/")).name != export.get("file")):
+        raise CmmError(
+            '[export] goes with [fit], and needs file = "NAME", such as "tables.docx", without a folder.'
+        )
     left_to_the_fit = {"missing"} if "blank_as_no" in data else set()  # or a gap would look like a blank
     return Config(
         written=written,
@@ -142,6 +151,8 @@ def _interpret(written: dict[str, Any]) -> Config:
         coding={key: value for key, value in data.items() if key in _CODING},
         options=options,
         steps=steps,
+        class_names=class_names,
+        export=export,
         model=Path(model).expanduser() if model else None,
         folder=Path(written["output"]["folder"]).expanduser(),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import time
+import warnings
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
@@ -14,10 +15,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import cmm_jax as cmm
+from cmm_jax.arguments import whole_number
 from cmm_jax.cli import results_folder
 from cmm_jax.cli.batch.config import Config, read_config
 from cmm_jax.cli.batch.provenance import describe_machines, describe_work
 from cmm_jax.data.labels import as_list
+from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.report.export import writer_for
+from cmm_jax.results.checks.resampling import replicate_count
 from cmm_jax.runtime.atomic import PathLike, check_output, remove_abandoned_scratch, write_text
 from cmm_jax.runtime.cluster import in_cluster, require_agreement
 from cmm_jax.runtime.folders import Replacement, claimed
@@ -60,7 +65,11 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
     coding = results_folder.leaving_out_steps(table, coding, config.steps)
     steps = config.steps and {**config.steps, "table": table}
     task, folder = _TASKS[config.task], config.folder
-    names = (*task.files, RECORD)
+    results_folder.check_classes(
+        config.options["n_classes"], config.class_names, config.steps.get("reference")
+    )
+    exported, effort = _export_options(config)
+    names = (*task.files, *exported, RECORD)
     claims, held = contextlib.ExitStack(), []
 
     def begin() -> bytes:
@@ -71,6 +80,7 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
         return _stage(held[0].paths, work, overwrite)
 
     def finish(result: Any, resumed: bool) -> None:
+        result = results_folder.with_names(result, config.class_names)
         record = {
             **work,
             **describe_machines(),
@@ -81,6 +91,8 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
         }
         with held[0].staged() as stage:
             task.write(result, kept, stage, **steps)
+            for name in exported:
+                _export(result, stage / name, progress=progress, **steps, **effort)
             write_text(stage / RECORD, json.dumps(record, indent=2, default=str) + "\n")
         remove_checkpoint(folder / CHECKPOINT)
 
@@ -94,6 +106,27 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
             result = getattr(cmm, config.task)(table, checkpoint=folder / CHECKPOINT, **options)
             on_first_host(partial(finish, result, stage == b"begun"))
     return held[0].paths if held else []
+
+
+def _export_options(config: Config) -> tuple[list[str], dict[str, Any]]:
+    """The file of tables, if there is one, and its other keywords. They are checked before the fit."""
+    effort = dict(config.export)
+    exported = as_list(effort.pop("file", None))
+    for name in exported:
+        writer_for(name)
+    whole_number(effort.get("seed", 0), "seed", 0)
+    if effort.get("n_replicates"):
+        replicate_count(effort["n_replicates"])
+    return exported, effort
+
+
+def _export(result: cmm.Fit, path: Path, **options: Any) -> None:
+    """A step that this fit does not allow must not cost the fit."""
+    try:
+        result.export(path, **options)
+    except CmmError as error:
+        warnings.warn(f"{path.name} holds the model's own tables only. {error}", CmmWarning, stacklevel=1)
+        result.export(path, reference=options.get("reference"))
 
 
 def _read_data(config: Config) -> tuple[pd.DataFrame, dict[str, Any]]:

@@ -86,6 +86,16 @@ class Covariates:
         """Which term each predictor belongs to. The intercept is term 0."""
         return (0, *(number for number, _ in self._predictors()))
 
+    @cached_property
+    def reference_levels(self) -> tuple[str, ...]:
+        """For each predictor, the levels that it is measured against. Empty text if there are none."""
+        found = [""]
+        for product in itertools.chain(*self.terms):
+            levels = (self.factors[number].levels[:1] * reduced for number, reduced in product)
+            size = math.prod(len(self._parts(*one)) for one in product)
+            found += [":".join(map(str, itertools.chain(*levels)))] * size
+        return tuple(found)
+
     @property
     def n_predictors(self) -> int:
         sizes = (

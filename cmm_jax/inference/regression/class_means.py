@@ -7,15 +7,17 @@ first step's error.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.regression.adjustment import adjust
 from cmm_jax.inference.regression.derivatives import Derivatives
 from cmm_jax.inference.regression.errors import FirstStep
-from cmm_jax.inference.regression.logit import TINY
+from cmm_jax.inference.regression.logit import TINY, Predictors
 from cmm_jax.inference.regression.sample import Sample
 
 _SINGULAR = 1e-6
@@ -33,9 +35,17 @@ class Classified:
     """The rows of `sample`, or of the first step, each assigned to its likeliest class.
 
     `paired` says that `sample` holds the first step's rows in the same order. It matters under a design.
+    `mentions` are what an error calls the classes.
     """
 
-    def __init__(self, first: FirstStep, sample: Sample | None = None, *, paired: bool = True) -> None:
+    def __init__(
+        self,
+        first: FirstStep,
+        sample: Sample | None = None,
+        *,
+        paired: bool = True,
+        mentions: Sequence[str] = (),
+    ) -> None:
         self._design = (sample or first.sample).design if paired else None
         self._first, self._is_own, self._used = first, sample is None, (sample or first.sample).weights > 0
         found = first.derivatives
@@ -44,15 +54,19 @@ class Classified:
         n_classes, self._sample, self._shares = found.n_classes, found.sample, found.shares
         log_proportions = np.log(np.maximum(first.estimate.parameters.proportions, TINY))
         self._assigned = (found.item_logs + log_proportions[:, None]).argmax(axis=0)
-        self._totals = (self._assigned == np.arange(n_classes)[:, None]) * self._sample.weights
+        is_assigned = self._assigned == np.arange(n_classes)[:, None]
+        self._totals = is_assigned * self._sample.weights
         table = self._totals @ self._shares.T
         if np.linalg.svd(table / np.maximum(table.sum(axis=0), TINY), compute_uv=False)[-1] < _SINGULAR:
+            rare = int(np.diag(table).argmin())
             raise CmmError(
-                "The classes cannot be told apart well enough to correct for classification error: class "
-                f"{np.diag(table).argmin()} is the likeliest of few rows or none. Use fewer classes."
+                "The classes cannot be told apart well enough to correct for classification error: "
+                f"{mentions[rare] if mentions else 'a class'} is the likeliest of few rows or none. "
+                "Use fewer classes."
             )
         self._unmix = np.linalg.inv(table)
-        gradient = found.table_gradient(self._assigned).reshape(n_classes**2, -1)
+        gradient = found.share_gradient(lambda rows: is_assigned.T[None, rows])
+        gradient = gradient.swapaxes(0, 1).reshape(n_classes**2, -1)
         if not self._is_own:  # the inner coefficients of other rows are other combinations
             own = found.is_coefficient
             to_user, from_first = (one.logit.outer_map(n_classes) for one in (found, first.derivatives))
@@ -82,6 +96,45 @@ class Classified:
         residuals = columns - self._shares.T @ moments
         direct = of_ratio(self._unmix.T[self._assigned, :, None] * residuals[:, None])
         carried = of_ratio(-self._unmix @ self._table_influence @ moments)
+        sizes = moments[:, 0] * (self._shares @ self._sample.weights)
+        return Means(means + centre, self._covariance(direct, carried, among), sizes)
+
+    def adjusted_means(
+        self, values: Float[np.ndarray, "rows values"], predictors: Predictors, *, logistic: bool
+    ) -> Means | None:
+        """The means if every class had the covariates of all these rows. None if the logit has no maximum.
+
+        A gap in the values or the predictors may depend on the class and the covariates.
+        """
+        among = self._used & ~np.isnan(values[:, 0]) & ~np.isnan(predictors[:, 0])
+        shown, weights = among[self._used], self._sample.weights
+        # How much a row assigned to each class (columns) counts in each true one. Some are below 0.
+        counts_in = (self._shares @ weights)[:, None] * self._unmix
+        in_class = counts_in[:, self._assigned[shown]]
+        found = adjust(values[among], predictors[among], weights[shown], in_class, logistic=logistic)
+        if found is None:
+            return None
+        direct = np.zeros((len(weights), found.means.size))
+        direct[shown] = found.spread
+        by_table = np.zeros((*counts_in.shape, found.means.size))  # the gradient in assigned × true counts
+        for class_, own in enumerate(found.pulls()):
+            direct[shown] += in_class[class_, :, None] * own
+            mean_pulls = self._unmix @ self._totals[:, shown] @ own
+            by_table[:, class_] += mean_pulls[class_]
+            by_table -= counts_in[class_, :, None, None] * mean_pulls
+        for class_, own in enumerate(by_table):
+            direct[self._assigned == class_] += self._shares.T[self._assigned == class_] @ own
+        direct -= np.average(direct, axis=0, weights=weights)
+        carried = np.tensordot(self._table_influence, by_table)
+        return Means(found.means, self._covariance(direct, carried, among), in_class @ weights[shown])
+
+    def _covariance(
+        self,
+        direct: Float[np.ndarray, "rows m"],
+        carried: Float[np.ndarray, "first_rows m"],
+        among: Bool[np.ndarray, " all_rows"],
+    ) -> Float[np.ndarray, "m m"]:
+        """From each row's influence in this step, and through the first."""
         if self._design is not None:
             totals, weights = np.zeros((len(among), direct.shape[1])), self._first.sample.weights
             totals[self._used] = direct * self._sample.weights[:, None]
@@ -92,4 +145,4 @@ class Classified:
         else:
             covariance = self._sample.covariance_of_total(direct)
             covariance += self._first.derivatives.sample.covariance_of_total(carried)
-        return Means(means + centre, covariance, moments[:, 0] * (self._shares @ self._sample.weights))
+        return covariance

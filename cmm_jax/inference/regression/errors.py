@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.regression.derivatives import Derivatives, Square, invert
@@ -15,6 +15,7 @@ from cmm_jax.inference.regression.sample import Sample
 
 _SEPARATED = 0.02  # information in a direction, below which a standard deviation moves the logit by over 7
 _LOADING = 0.01  # on a free direction, above which a quantity is not determined
+_MOVES = 0.1  # the same for a share, whose gradient is small but not 0 on nearly all parameters
 _MAX_STEPS = 5000
 
 
@@ -26,6 +27,12 @@ class FirstStep:
         self.derivatives = Derivatives(estimate, sample.counted())
         self.inverse, flat = self.derivatives.inverse(at_maximum=not held)
         self.is_identified = bool(np.linalg.norm(flat[self.derivatives.is_coefficient]) < _LOADING)
+        self._flat = flat
+
+    def leaves_free(self, gradient: Float[np.ndarray, "m parameters"]) -> Bool[np.ndarray, " m"]:
+        """Whether each quantity with this `gradient` moves in a direction of which the rows say nothing."""
+        scaled = gradient / np.sqrt(np.maximum(np.diag(self.derivatives.complete), 1e-12))
+        return np.linalg.norm(scaled @ self._flat, axis=1) > _MOVES * np.linalg.norm(scaled, axis=1) + 1e-6
 
     def influence(self, gradient: Float[np.ndarray, "m parameters"]) -> Float[np.ndarray, "rows m"]:
         """How each row of the `sample` moves quantities with this `gradient`, for a unit of its weight."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from cmm_jax.inference.regression.logit import TINY, ByClass
@@ -11,13 +11,19 @@ from cmm_jax.model.patterns import NOTHING_SEEN, find_patterns
 from cmm_jax.model.structure import Structure
 
 Cells = Float[np.ndarray, "classes cells"]
+Places = Bool[np.ndarray, "classes cells"]
 
 
 class Items:
-    """`seen` takes rows to their patterns, and `links` takes patterns to the cells that agree with them."""
+    """`seen` takes rows to their patterns, and `links` takes patterns to the cells that agree with them.
 
-    def __init__(self, structure: Structure, codes: Int[np.ndarray, "rows variables"]) -> None:
-        self.structure = structure
+    If `places` mark the modes, these stay where they are, whatever the counts.
+    """
+
+    def __init__(
+        self, structure: Structure, codes: Int[np.ndarray, "rows variables"], places: Places | None = None
+    ) -> None:
+        self.structure, self._held = structure, places
         self.row_pattern, link_pattern, link_cell = map(np.asarray, find_patterns(structure, codes))
         n_patterns, flat = int(link_pattern.max(initial=0)) + 1, self.row_pattern.T.ravel()
         ends = np.arange(0, len(flat) + 1, len(structure.blocks))
@@ -40,13 +46,25 @@ class Items:
         """log p(items | class)."""
         return np.ascontiguousarray((self.seen @ np.log(pattern_probs)).T)
 
+    def given_patterns(
+        self,
+        sets: sparse.csc_array,
+        cell_probs: Float[np.ndarray, " cells"],
+        pattern_probs: Float[np.ndarray, " patterns"],
+    ) -> sparse.csr_array:
+        """In one class, the chance of each set of cells (columns) given each pattern of its block (rows)."""
+        joint = self.links @ sets.multiply(cell_probs[:, None])
+        return sparse.csr_array(joint.multiply(1 / pattern_probs[:, None]))
+
     def cell_counts(
         self, cell_probs: Cells, pattern_probs: Float[np.ndarray, "patterns classes"], counts: ByClass
     ) -> Cells:
         """Each row's `counts`, spread over the cells that agree with it."""
         return cell_probs * (self._linked_by @ (self._seen_by @ counts.T / pattern_probs)).T
 
-    def are_modes(self, shares: Cells, n_modes: Int[np.ndarray, "classes blocks"]) -> np.ndarray:
+    def are_modes(self, shares: Cells, n_modes: Int[np.ndarray, "classes blocks"]) -> Places:
+        if self._held is not None:
+            return self._held
         order = np.lexsort((-shares, np.broadcast_to(self.cell_block, shares.shape)))
         is_mode = np.empty(shares.shape, bool)
         is_mode[np.arange(len(shares))[:, None], order] = self._places < n_modes[:, self.cell_block]

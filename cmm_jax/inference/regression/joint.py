@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.items import Cells, Items
+from cmm_jax.inference.regression.items import Cells, Items, Places
 from cmm_jax.inference.regression.logit import (
     ByClass,
     Coefficients,
@@ -22,6 +23,7 @@ from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.threads import raise_if_interrupted
 
 _TOLERANCE = 1e-6
+_TRIAL_STEPS, _FINALISTS = 7, 4
 _LIFT = 1e-4  # EM cannot leave a probability of 0, which the items alone may have reached
 
 
@@ -33,8 +35,10 @@ class Point(NamedTuple):
 class Joint:
     """One structure on rows of positive weight."""
 
-    def __init__(self, structure: Structure, sample: Sample, logit: Logit | None = None) -> None:
-        self.items = Items(structure, sample.codes)
+    def __init__(
+        self, structure: Structure, sample: Sample, logit: Logit | None = None, places: Places | None = None
+    ) -> None:
+        self.items = Items(structure, sample.codes, places)
         self.logit = logit or Logit(sample.predictors, sample.weights)
         self._weights, self._n_predictors = sample.weights, sample.predictors.shape[1]
 
@@ -90,6 +94,16 @@ class Joint:
             n_steps,
             coefficients=self.logit.outer(point.inner),
         )
+
+    def race(self, starts: Sequence[Estimate], max_steps: int) -> list[Regressed]:
+        """The maxima of the last few starts, best first. Each round keeps the better half."""
+        steps = min(_TRIAL_STEPS, max_steps)
+        while len(starts) > _FINALISTS:
+            trials = sorted(
+                (self.maximise(one, steps, lift=False) for one in starts), key=lambda one: -one.loglik
+            )
+            starts = trials[: max(len(trials) // 2, _FINALISTS)]
+        return sorted((self.maximise(one, max_steps) for one in starts), key=lambda one: -one.loglik)
 
     def _step(
         self, point: Point, n_modes: Int[np.ndarray, "classes blocks"], held: ByClass | None

@@ -13,14 +13,14 @@ from cmm_jax.inference.plan import ALL_MODES, Plan, Stream, capped_modes
 from cmm_jax.inference.regression.errors import FirstStep, two_step, with_covariance
 from cmm_jax.inference.regression.joint import Joint
 from cmm_jax.inference.regression.logit import Logit, Regressed
+from cmm_jax.inference.regression.order import by_falling_proportion
 from cmm_jax.inference.regression.sample import Sample
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.structure import Structure
 
 _TRIAL_ROWS = 1500  # on more rows than this, random starts are tried on a sample
-_TRIAL_STEPS, _FINALISTS = 7, 4
 
 
 def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool = True) -> Outcome:
@@ -33,7 +33,7 @@ def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool
         return Joint(structure, sample, logit)
 
     def finish(start: Estimate, *, hold: bool = False) -> Regressed:
-        return _by_falling_proportion(joint(start.structure).maximise(start, plan.max_iter, hold=hold))
+        return by_falling_proportion(joint(start.structure).maximise(start, plan.max_iter, hold=hold))
 
     def label(solution: Solution) -> Labelled:
         return Labelled(solution, joint(solution.estimate.structure).shares(solution.estimate).argmax(axis=0))
@@ -45,7 +45,7 @@ def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool
         finalists = _from_random_starts(outcome.estimate, sample, plan)
         if len(sample.weights) > _TRIAL_ROWS:
             finalists = list(map(finish, finalists[:1]))
-        found += [Solution(_by_falling_proportion(one), 1) for one in finalists]
+        found += [Solution(by_falling_proportion(one), 1) for one in finalists]
 
     singles = Structure.independent(plan.n_levels)
     all_modes = capped_modes(singles, outcome.estimate.n_classes, ALL_MODES)
@@ -67,7 +67,7 @@ def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool
     if plan.prefer == "classes":
         solutions.sort(key=lambda solution: not solution.classes_first)
     if errors:
-        solutions = [replace(one, estimate=_with_errors(one, sample)) for one in solutions]
+        solutions = [replace(one, estimate=with_errors(one, sample)) for one in solutions]
     runs = [] if outcome.searched else [one.estimate.bic(total_weight) for one in found if not one.held]
     return replace(
         outcome,
@@ -80,7 +80,7 @@ def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool
     )
 
 
-def _with_errors(solution: Solution, sample: Sample) -> Regressed:
+def with_errors(solution: Solution, sample: Sample) -> Regressed:
     """Held classes came from the items alone, so their coefficients are two-step estimates."""
     estimate = solution.estimate
     assert isinstance(estimate, Regressed)
@@ -92,7 +92,6 @@ def _with_errors(solution: Solution, sample: Sample) -> Regressed:
 
 
 def _from_random_starts(model: Estimate, sample: Sample, plan: Plan) -> Sequence[Regressed]:
-    """The maxima of the last few starts, best first. Each round keeps the better half."""
     rng = plan.rng(Stream.JOINT_EM, model.n_classes)
     if len(sample.weights) > _TRIAL_ROWS:
         places = np.arange(len(sample.weights))[:, None]
@@ -103,20 +102,4 @@ def _from_random_starts(model: Estimate, sample: Sample, plan: Plan) -> Sequence
         replace(model, parameters=one)
         for one in random_starts(rng, model.structure, model.n_classes, plan.starts)
     ]
-    steps = min(_TRIAL_STEPS, plan.max_iter)
-    while len(starts) > _FINALISTS:
-        trials = sorted(
-            (joint.maximise(one, steps, lift=False) for one in starts), key=lambda one: -one.loglik
-        )
-        starts = list(trials[: max(len(trials) // 2, _FINALISTS)])
-    return sorted((joint.maximise(one, plan.max_iter) for one in starts), key=lambda one: -one.loglik)
-
-
-def _by_falling_proportion(found: Regressed) -> Regressed:
-    order = np.argsort(-found.parameters.proportions, kind="stable")
-    return replace(
-        found,
-        n_modes=found.n_modes[order],
-        parameters=Parameters(*(array[order] for array in found.parameters)),
-        coefficients=found.coefficients[order] - found.coefficients[order[0]],
-    )
+    return joint.race(starts, plan.max_iter)

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from cmm_jax.inference.rows import merge_equal_rows
+
 
 class Design(NamedTuple):
     """Clusters drawn with replacement within strata: each row's cluster, and each cluster's stratum.
@@ -71,6 +73,13 @@ class Sample(NamedTuple):
 
     def counted(self) -> Sample:
         return self if self.weights.all() else self.take(self.weights > 0)
+
+    def merged(self) -> Sample:
+        """The counted rows, with equal ones as one if only their items could tell them apart."""
+        if self.design is not None or self.predictors.shape[1] > 1:
+            return self.counted()
+        codes, weights = merge_equal_rows(self.codes, self.weights)
+        return Sample(codes, weights, np.ones((len(weights), 1)))
 
     def covariance_of_total(self, values: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m m"]:
         """The sampling covariance of the weighted sum of `values`, which must be 0."""

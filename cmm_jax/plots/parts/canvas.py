@@ -11,7 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 
 from cmm_jax.errors import CmmError
-from cmm_jax.plots.parts.lettering import as_written, ems
+from cmm_jax.plots.parts.lettering import as_written, ems, folded, shorten
+from cmm_jax.results.classes import Classes
 from cmm_jax.results.fit_view import FitView
 
 FONT = 9.0
@@ -29,6 +30,7 @@ SHADES = LinearSegmentedColormap.from_list("cmm", ["#f6f9fc", "#a9cdef", "#3f90d
 _COLOURS = "#3f90da #ffa90e #bd1f01 #94a4a2 #832db6 #a96b59 #e76300 #b9ac70 #717581 #92dadd".split()  # noqa: SIM905
 _MARKERS = "o^sDvPX<*>p"
 _WIDEST_LABEL = 30.0
+_WIDEST_NAME = 20.0
 _WIDEST_LANES = 40.0
 _MOST_ROWS = 56
 
@@ -120,12 +122,28 @@ def label_rows(ax: Axes, places: Any, labels: Sequence[str], font: float) -> Non
     ax.tick_params(axis="y", length=0)
 
 
+def lane_for(fit: FitView, usual: float) -> float:
+    """The width of a class's lane: the `usual` one, or more if a word of its name needs it."""
+    words = [word for name in fit._classes.names for word in name.split()]
+    return max(usual, EM * (min(max(map(ems, words), default=0), _WIDEST_NAME / 2) + 0.4))
+
+
+def class_titles(classes: Classes, proportions: Any = None) -> list[str]:
+    """For a legend, with the `proportions` if they are given."""
+    titles = shorten(classes.titles, _WIDEST_NAME)
+    if proportions is None:
+        return titles
+    return [f"{title} ({percent(share)})" for title, share in zip(titles, proportions, strict=True)]
+
+
 def label_classes(ax: Axes, fit: FitView, lane: float) -> None:
     """Head the lane from k to k + 1, which is `lane` inches wide, with class k and its share."""
     word = "Class " if lane > 5.5 * EM else ""
-    titles = [f"{word}{class_}\n{percent(share)}" for class_, share in enumerate(fit.proportions)]
+    font, names = min(FONT, 72 * lane / 2.9), fit._classes.names
+    heads = folded(names, 72 * lane / font - 0.3) or [f"{word}{class_}" for class_ in range(fit.n_classes)]
+    titles = [f"{head}\n{percent(share)}" for head, share in zip(heads, fit.proportions, strict=True)]
     places = [class_ + 0.5 for class_ in range(fit.n_classes)]
-    ax.set_xticks(places, titles, fontsize=min(FONT, 72 * lane / 2.9), **as_written([]))
+    ax.set_xticks(places, titles, fontsize=font, **as_written(names))
     ax.tick_params(axis="x", length=0, labeltop=True, labelbottom=False)
     ax.set_xlim(0, fit.n_classes)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from cmm_jax.data.frames import find_column
 from cmm_jax.errors import CmmError
@@ -31,6 +31,13 @@ def named_variables(names: Sequence[str], variables: Any) -> list[int]:
     return list(
         dict.fromkeys(find_column(names, name, "variables") for name in listed(variables, "variables"))
     )
+
+
+def levels_shown(margin: Float[np.ndarray, "classes levels"], most: int) -> Int[np.ndarray, " shown"]:
+    """The second of two, or else those that are likeliest in some class."""
+    if margin.shape[1] == 2:
+        return np.array([1])
+    return np.sort(np.argsort(-margin.max(axis=0), kind="stable")[:most])
 
 
 def separation(

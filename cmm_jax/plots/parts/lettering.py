@@ -128,6 +128,17 @@ def short_levels(codebook: Codebook, room: float) -> list[list[str]]:
     return [shorten(variable.levels, room) for variable in codebook.variables]
 
 
+def folded(labels: Sequence[str], room: float) -> list[str]:
+    """Each label on at most two lines of `room` ems, broken at the space that evens them most."""
+    halves = []
+    for words in map(str.split, labels):
+        cuts = range(1, len(words)) if ems(" ".join(words)) > room else ()
+        options = [(" ".join(words[:cut]), " ".join(words[cut:])) for cut in cuts] or [(" ".join(words), "")]
+        halves.append(min(options, key=lambda pair: max(map(ems, pair))))
+    lines = [shorten([pair[line] for pair in halves], room) for line in range(2)]
+    return ["\n".join(filter(None, pair)) for pair in zip(*lines, strict=True)]
+
+
 def wrap(texts: Sequence[str], room: float) -> list[str]:
     """Shortened texts, with bars between them, on as many lines as they need."""
     lines = [texts[0]]

@@ -5,6 +5,7 @@ The two-way tables of all pairs form one square array, with the levels laid end 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -94,14 +95,20 @@ def association_by_class(
 
 
 def cramers_v(
-    codebook: Codebook, structure: Structure, smoothed: Parameters | None, rows: Rows
+    codebook: Codebook,
+    structure: Structure,
+    smoothed: Parameters | None,
+    rows: Rows,
+    labels: Sequence[int | str],
 ) -> pd.DataFrame:
     """Within the classes of `smoothed`, or over all rows if it is None."""
     names = pd.Index(codebook.names, name="variable")
     if smoothed is None:
         return pd.DataFrame(association(structure, rows).v, names, codebook.names)
     found = association_by_class(structure, score_rows(structure, smoothed, rows.codes).class_probs, rows)
-    squares = {class_: pd.DataFrame(one.v, names, codebook.names) for class_, one in enumerate(found)}
+    squares = {
+        label: pd.DataFrame(one.v, names, codebook.names) for label, one in zip(labels, found, strict=True)
+    }
     return pd.concat(squares, names=["class"])
 
 

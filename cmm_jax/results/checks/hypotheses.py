@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -93,7 +93,12 @@ def _likelihood_ratio(null: Estimate, larger: Estimate) -> float:
 
 
 def likelihood_ratio_test(
-    estimate: Estimate, rows: Rows, n_replicates: int, n_starts: int, seed: int
+    estimate: Estimate,
+    rows: Rows,
+    n_replicates: int,
+    n_starts: int,
+    seed: int,
+    advance: Callable[[float], None] | None = None,
 ) -> pd.DataFrame:
     """The data and the replicates get the same larger model and effort, or the level would be lost."""
     n_starts = whole_number(n_starts, "n_starts", 1, MAX_TEST_STARTS)
@@ -104,7 +109,9 @@ def likelihood_ratio_test(
         return [(_likelihood_ratio(null, more), null.converged and more.converged) for null, more in pairs]
 
     draw = resampling.from_the_model(estimate, rows)
-    replicated, converged = np.transpose(resampling.over_replicates(measure, draw, rows, n_replicates, seed))
+    replicated, converged = np.transpose(
+        resampling.over_replicates(measure, draw, rows, n_replicates, seed, advance)
+    )
     resampling.warn_if_unconverged(converged)
     (larger,) = _with_one_more(
         [estimate], [Replicate(rows, np.random.default_rng(seed).spawn(1)[0])], n_starts

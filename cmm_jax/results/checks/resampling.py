@@ -107,8 +107,12 @@ def over_replicates(
     rows: Rows,
     n_replicates: int,
     seed: int,
+    advance: Callable[[float], None] | None = None,
 ) -> list[Result]:
-    """`measure` of every replicate, in batches of one size so that they share a compilation."""
+    """`measure` of every replicate, in batches of one size so that they share a compilation.
+
+    `advance` takes the share that is done, for a caller with a progress bar of its own.
+    """
     n_replicates, seed = replicate_count(n_replicates), whole_number(seed, "seed", 0)
     largest = _CPU_BATCH if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
     largest = min(largest, 1 + _BATCH_ENTRIES // rows.codes.size, -(-n_replicates // n_cores()))
@@ -119,9 +123,14 @@ def over_replicates(
         generators = [np.random.default_rng([seed, number]) for number in range(first, first + size)]
         results = measure([Replicate(draw(rng), rng) for rng in generators])[: n_replicates - first]
         progress.update(len(results))
+        done.append(len(results))
+        if advance is not None:
+            advance(sum(done) / n_replicates)
         return results
 
-    hidden = False if "ipykernel" in sys.modules else None  # None hides the bar outside a terminal
+    done: list[int] = []
+    # None hides the bar outside a terminal.
+    hidden = True if advance is not None else False if "ipykernel" in sys.modules else None
     with tqdm(total=n_replicates, desc="Bootstrap", disable=hidden, delay=2, leave=False) as progress:
         return [result for batch in in_threads(run, range(0, n_replicates, size)) for result in batch]
 

@@ -54,8 +54,10 @@ def stability(
     # A class that is no row's likeliest cannot come back.
     empty = {"jaccard": 0.0, "jaccard_se": 0.0, "recovered": 0.0, "dissolved": 1.0, "stays": 0.0}
     return Stability(
-        pd.DataFrame(by_class).fillna(empty).rename_axis("class"),
-        pd.DataFrame({"class": labels[places], "stays": found.stays[places]}, index),
+        pd.DataFrame(by_class).fillna(empty).set_axis(candidate.classes.index()),
+        pd.DataFrame(
+            {"class": candidate.classes.column(labels[places]), "stays": found.stays[places]}, index
+        ),
     )
 
 

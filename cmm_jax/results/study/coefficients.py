@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,14 @@ from cmm_jax.data.frames import take_labels
 from cmm_jax.data.labels import listing
 from cmm_jax.data.study.covariates import Covariates
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.em.estimate import Estimate
 from cmm_jax.inference.regression.logit import Regressed, normalised
-from cmm_jax.results.record import Record
+from cmm_jax.inference.regression.order import in_order
+from cmm_jax.inference.regression.rivals import with_errors
+from cmm_jax.results.classes import Classes
+from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
+from cmm_jax.results.tables import as_sample
 from cmm_jax.results.text.document import Section, Table
 
 _GRID = 60
@@ -26,9 +32,13 @@ class NoCovariates(CmmError, AttributeError):
 
 
 class Regression(NamedTuple):
+    """The `estimate` has the `classes` in this `order`, which starts with the reference."""
+
     covariates: Covariates
     estimate: Regressed
     design_df: int | None
+    classes: Classes
+    order: tuple[int, ...]
 
     @property
     def covariance(self) -> np.ndarray:
@@ -36,7 +46,7 @@ class Regression(NamedTuple):
         return self.estimate.covariance
 
     def table(self) -> pd.DataFrame:
-        """A row for each class after 0 and each predictor. A term's test spans its levels and the classes."""
+        """A row for each other class and each predictor. A term's test spans its levels and the classes."""
         n_others, names = self.estimate.n_classes - 1, self.covariates.names
         estimates, terms = (
             self.estimate.coefficients[1:].ravel(),
@@ -60,7 +70,7 @@ class Regression(NamedTuple):
             }
         return pd.DataFrame(
             {
-                "class": np.repeat(np.arange(1, n_others + 1), len(names)),
+                "class": self.classes.column(np.repeat(np.array(self.order[1:], int), len(names))),
                 "term": list(names) * n_others,
                 **columns,
                 "p_value": wald.p_values(columns, self.design_df),
@@ -69,6 +79,8 @@ class Regression(NamedTuple):
                     name: [tests[term][place] for term in terms]
                     for place, name in enumerate(("term_statistic", "term_df", "term_p_value"))
                 },
+                "versus": self.classes.column(np.full(len(estimates), self.order[0])),
+                "reference_level": list(self.covariates.reference_levels) * n_others,
             }
         )
 
@@ -76,7 +88,7 @@ class Regression(NamedTuple):
         table = self.table()
         loose = table[np.isinf(table["se"])]
         if len(loose):
-            classes = ", ".join(map(str, loose["class"].unique()))
+            classes = listing(dict.fromkeys(loose["class"].tolist()), 12)
             yield (
                 f"The coefficients of {listing(loose['term'].unique())} in class {classes} are not "
                 "determined. Either a class all but vanishes at some values of the covariates (separation), "
@@ -110,11 +122,14 @@ class Regression(NamedTuple):
         header = ["class", "term", "estimate", "error", "odds ratio", "95% interval", "p", "p of term"]
         key = (
             f"Membership on {self.covariates.formula}. An estimate is the change in the log odds of that "
-            "class against class 0. A term's p-value is over all its levels and classes."
+            f"class against {self.classes.mentions[self.order[0]]}. A term's p-value is over all its levels "
+            "and classes."
         )
+        return Section("Covariates", [Table(header, "><>>>>>>", rows), key, *self.reference_note()])
+
+    def reference_note(self) -> list[str]:
         bases = [f"{one.label} = {one.levels[0]}" for one in self.covariates.factors if one.levels]
-        references = [f"Reference levels: {'; '.join(bases)}."] * bool(bases)
-        return Section("Covariates", [Table(header, "><>>>>>>", rows), key, *references])
+        return [f"Reference levels: {'; '.join(bases)}."] * bool(bases)
 
     def curves(self, name: str) -> pd.DataFrame:
         """Class probabilities along one covariate, with the others at their median or commonest level."""
@@ -141,14 +156,29 @@ class Regression(NamedTuple):
             variances[gradient[loose].any(axis=0)] = np.inf
             bounds = wald.interval_columns(special.logit(own), variances, self.design_df)
             limits = {side: special.expit(bounds[side]) for side in ("lower", "upper")}
-            frames.append(pd.DataFrame({"class": class_, "value": values, "probability": own, **limits}))
-        return pd.concat(frames, ignore_index=True)
+            number = self.order[class_]
+            frames.append(pd.DataFrame({"class": number, "value": values, "probability": own, **limits}))
+        return pd.concat([frames[place] for place in np.argsort(self.order)], ignore_index=True)
 
 
-def fitted_regression(record: Record, n_classes: int) -> Regression:
-    estimate = record.candidates[n_classes].outcome.estimate
+def reordered(record: Record, candidate: Candidate, order: Sequence[int]) -> Estimate:
+    """The estimate in view, with its classes in this order."""
+    estimate = in_order(candidate.outcome.estimate, order)
+    if order[0] and record.training is not None and isinstance(estimate, Regressed):
+        assert estimate.covariance is not None
+        if np.isinf(estimate.covariance).any():
+            # Two classes may be well determined against each other, although neither is against the first.
+            sample = as_sample(record.training, record.background).counted()
+            return with_errors(replace(candidate.solution, estimate=estimate), sample)
+    return estimate
+
+
+def fitted_regression(record: Record, n_classes: int, reference: Any = None) -> Regression:
+    candidate = record.candidates[n_classes]
+    order = candidate.classes.order_from(reference)
+    estimate = reordered(record, candidate, order)
     if record.covariates is None or not isinstance(estimate, Regressed):
         raise NoCovariates(
             "This fit has no covariates. Pass `covariates` to cmm.fit, or use fit.regress(formula, table)."
         )
-    return Regression(record.covariates, estimate, record.design_df)
+    return Regression(record.covariates, estimate, record.design_df, candidate.classes, order)

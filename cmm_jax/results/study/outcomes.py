@@ -14,24 +14,40 @@ from cmm_jax.data.encode import column_options
 from cmm_jax.data.frames import column_names, find_column, match_column
 from cmm_jax.data.labels import Label, as_list, listing
 from cmm_jax.data.study.columns import SideColumn
+from cmm_jax.data.study.covariates import Predictors, Request
 from cmm_jax.data.study.review import ASKED, LEVELS, NUMBERS, side_doubts
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.regression.class_means import Classified, Means
+from cmm_jax.results.classes import Classes
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
-from cmm_jax.results.study.steps import Options, both_steps, reading_options, refuse_items
+from cmm_jax.results.study.steps import (
+    Options,
+    both_steps,
+    learn_covariates,
+    reading_options,
+    refuse_items,
+    require_room_for_errors,
+)
 from cmm_jax.results.text.document import Table
 
 NO_LEVEL = ""  # of a numeric outcome; no label is empty
 
 
 class ByClass(NamedTuple):
-    """One outcome. A numeric one has the single level NO_LEVEL."""
+    """One outcome. A numeric one has the single level NO_LEVEL. `adjusted_for` is a formula, or empty."""
 
     name: str
     levels: tuple[Label, ...]
     found: Means
     design_df: int | None
+    classes: Classes
+    adjusted_for: str = ""
+
+    @property
+    def method(self) -> str:
+        adjusted = f", and adjusted for {self.adjusted_for}" * bool(self.adjusted_for)
+        return f"Corrected for classification error{adjusted}"
 
     @property
     def is_numeric(self) -> bool:
@@ -67,16 +83,14 @@ class ByClass(NamedTuple):
             pairs @ means.ravel(), np.sum(pairs @ covariance * pairs, axis=1), self.design_df
         )
         columns["p_value"] = wald.p_values(columns, self.design_df)
-        order, holm = np.argsort(columns["p_value"]), np.empty(len(pairs))
-        holm[order] = np.maximum.accumulate(columns["p_value"][order] * np.arange(len(pairs), 0, -1)).clip(
-            max=1
-        )
-        return self._labelled({"class": classes, "versus": versus}, columns | {"p_holm": holm})
+        columns["p_holm"] = wald.holm(columns["p_value"])
+        return self._labelled({"class": classes, "versus": versus}, columns)
 
     def cautions(self) -> Iterator[str]:
         means = self.found.means
         if len(absent := np.flatnonzero(np.isnan(means[:, 0]))):
-            yield f"Class {listing(absent.tolist())} hardly shows {self.name!r}, so its estimates are NaN."
+            labels = listing(self.classes.labels[number] for number in absent)
+            yield f"Class {labels} hardly shows {self.name!r}, so its estimates are NaN."
         if not self.is_numeric and (means < -1e-6).any():
             yield (
                 f"The correction put a share of {self.name!r} below 0 (down to {np.nanmin(means):.2g}). "
@@ -104,6 +118,7 @@ class ByClass(NamedTuple):
         return [
             Table([self.name, "class", "estimate", "error", "95% interval"], "<>>>>", rows),
             *[test] * bool(df and not np.isnan(p_value)),
+            *[f"{self.method}."] * bool(self.adjusted_for),
         ]
 
     def _labelled(self, classes: dict[str, np.ndarray], columns: dict[str, Any]) -> pd.DataFrame:
@@ -113,7 +128,7 @@ class ByClass(NamedTuple):
         table = pd.DataFrame(
             {"outcome": self.name, "level": np.array(self.levels, object)[places], **keys, **columns}
         )
-        return table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
+        return self.classes.named(table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True))
 
 
 def outcome_columns(frame: pd.DataFrame, wanted: Any) -> dict[int, bool]:
@@ -128,7 +143,13 @@ def outcome_columns(frame: pd.DataFrame, wanted: Any) -> dict[int, bool]:
 
 
 def outcomes(
-    record: Record, candidate: Candidate, wanted: Any, frame: pd.DataFrame, options: Options, notes: list[str]
+    record: Record,
+    candidate: Candidate,
+    wanted: Any,
+    frame: pd.DataFrame,
+    options: Options,
+    notes: list[str],
+    covariates: Any = None,
 ) -> list[ByClass]:
     """`notes` gets the sentences to warn of."""
     names, places = column_names(frame), outcome_columns(frame, wanted)
@@ -139,10 +160,20 @@ def outcomes(
         column = SideColumn(names[place], frame.iloc[:, place], own_options[place])
         is_numeric = not as_levels and column.is_numeric(f"name it as 'C({column.name})'")
         uses[column] = NUMBERS if is_numeric else ASKED if as_levels else LEVELS
+    request = None if covariates is None else Request(frame, covariates, "covariates", **given)
+    if request is not None:
+        refuse_items(record, request.columns, "a covariate")
+        if both := [column.name for column in uses if column.name in request.columns]:
+            raise CmmError(f"{listing(both)} is both an outcome and its covariate. Leave it out of one.")
     found = both_steps(record, candidate, frame, options, notes)
     notes += (doubt.text for doubt in side_doubts(frame, uses, found.second.weights, given))
-    classified = Classified(found.first, found.other, paired=found.paired)
-    used, results = found.second.weights > 0, []
+    classified = Classified(
+        found.first, found.other, paired=found.paired, mentions=candidate.classes.mentions
+    )
+    used, results, formula = found.second.weights > 0, [], ""
+    if request is not None:
+        terms, predictors, kept = learn_covariates(request, found.second.weights, "the outcomes", notes)
+        used, formula = kept > 0, terms.formula
     for column, use in uses.items():
         name = column.name
         if column.gaps[used].all():
@@ -152,11 +183,40 @@ def outcomes(
                 f"{n_gaps:,} of {used.sum():,} rows lack the outcome {name!r} and are left out of it."
             )
         levels, values = _values(column, used, use != NUMBERS)
-        results.append(
-            ByClass(name, levels, classified.means(values), found.second.degrees_of_freedom(~column.gaps))
-        )
+        if request is None:
+            means = classified.means(values)
+        else:
+            n_coefficients = len(levels) * (candidate.classes.count + predictors.shape[1])
+            require_room_for_errors(n_coefficients, len(frame), n_coefficients)
+            means = _adjusted(classified, name, values, predictors, use != NUMBERS, notes)
+        design_df = found.second.degrees_of_freedom(used & ~column.gaps)
+        results.append(ByClass(name, levels, means, design_df, candidate.classes, formula))
         notes += results[-1].cautions()
     return results
+
+
+def _adjusted(
+    classified: Classified,
+    name: str,
+    values: Float[np.ndarray, "rows values"],
+    predictors: Predictors,
+    as_levels: bool,
+    notes: list[str],
+) -> Means:
+    means = classified.adjusted_means(values, predictors, logistic=as_levels)
+    if means is None and as_levels:
+        means = classified.adjusted_means(values, predictors, logistic=False)
+        notes.append(
+            f"The corrected logit of {name!r} has no maximum, as happens with rare levels, so its shares are "
+            "adjusted linearly. Merge rare levels to get the logit."
+        )
+    if means is None:
+        raise CmmError(
+            f"{name!r} cannot be adjusted: a class hardly shows it, or the covariates all but decide the "
+            "class, so that no rows of different classes have equal covariates. Use fewer covariates or "
+            "classes."
+        )
+    return means
 
 
 def _values(

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from cmm_jax.data.labels import listing
-from cmm_jax.data.study.covariates import Request
+from cmm_jax.data.study.covariates import Covariates, Predictors, Request
 from cmm_jax.data.study.design import (
     effective_weights,
     is_sampling,
@@ -19,6 +22,7 @@ from cmm_jax.data.study.design import (
 from cmm_jax.data.study.reading import has_answers, stored_reading
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.regression.errors import FirstStep, two_step
+from cmm_jax.inference.regression.order import in_order
 from cmm_jax.inference.regression.sample import Design, Sample
 from cmm_jax.options import DESIGN_OPTIONS
 from cmm_jax.results.record import Candidate, Record
@@ -66,13 +70,20 @@ def reading_options(record: Record, frame: pd.DataFrame, options: Options) -> di
     return stored_reading(record.settings, frame, options)
 
 
+def first_step(candidate: Candidate, sample: Sample, notes: list[str]) -> FirstStep:
+    """The fit on its own rows, with the reasons to doubt its errors."""
+    estimate, held = candidate.outcome.estimate, candidate.solution.held
+    require_room_for_errors(estimate.n_params, len(sample.weights), estimate.n_classes**2)
+    first = FirstStep(estimate, sample, held=held)
+    notes += [_HELD] * held + [_UNIDENTIFIED] * (not first.is_identified)
+    return first
+
+
 def both_steps(
     record: Record, candidate: Candidate, frame: pd.DataFrame, options: Options, notes: list[str]
 ) -> Steps:
     """The fit on its rows, in `frame`'s order if it holds them, and `frame` with the weights asked for."""
-    estimate, held, weights = candidate.outcome.estimate, candidate.solution.held, options.get("weights")
-    require_room_for_errors(estimate.n_params, len(frame), estimate.n_classes**2)
-    notes += [_HELD] * held
+    estimate, weights = candidate.outcome.estimate, options.get("weights")
 
     def read(weights: Any) -> Sample:  # a row of weight 0 may hold any level
         return read_sample(record, frame, weights, "missing", design=False, notices=[])
@@ -91,15 +102,15 @@ def both_steps(
         if n_blank := (~has_answers(second.codes) & (second.weights == 0)).sum():
             notes.append(f"{n_blank:,} of {len(frame):,} rows have no answer at all, and are left out.")
     is_own = fault is None
-    second = _with_design(record, frame, second, options, notes, is_checked=is_own and weights is None)
+    second = with_design(record, frame, second, options, notes, is_checked=is_own and weights is None)
     if not (is_own or (paired and second.design)):
         notes.append("These are not the fitted rows and weights. The classes and their errors are the fit's.")
-    first = FirstStep(estimate, own, held=held)
-    notes += [_UNIDENTIFIED] * (not first.is_identified)
-    return Steps(first, None if is_own and second.design is None else second, paired)
+    return Steps(
+        first_step(candidate, own, notes), None if is_own and second.design is None else second, paired
+    )
 
 
-def _with_design(
+def with_design(
     record: Record, frame: pd.DataFrame, sample: Sample, options: Options, notes: list[str], is_checked: bool
 ) -> Sample:
     """The fit's design, with each part that the `options` give in its place."""
@@ -133,6 +144,19 @@ def refuse_items(record: Record, names: Iterable[str], role: str) -> None:
         )
 
 
+def learn_covariates(
+    request: Request, weights: Float[np.ndarray, " rows"], left_out_of: str, notes: list[str]
+) -> tuple[Covariates, Predictors, Float[np.ndarray, " rows"]]:
+    """With the weights of the rows that have them all."""
+    notes += (doubt.text for doubt in request.doubts(weights))
+    kept = weights * request.complete
+    if not kept.any():
+        raise CmmError(f"{request.gaps_text()}, so none is left. Leave that covariate out.")
+    if not request.complete.all():
+        notes.append(f"{request.gaps_text()} and are left out of {left_out_of}.")
+    return (*request.learn(kept), kept)
+
+
 def regress(
     record: Record,
     candidate: Candidate,
@@ -140,27 +164,24 @@ def regress(
     frame: pd.DataFrame,
     options: Options,
     notes: list[str],
+    reference: Any = None,
 ) -> Regression:
     """`notes` gets the sentences to warn of."""
     if candidate.outcome.estimate.n_classes < 2:
         raise CmmError("This fit has one class, so there is no membership to explain. Fit two or more.")
     request = Request(frame, formula, "formula", **reading_options(record, frame, options))
     refuse_items(record, request.columns, "a covariate")
-    found = both_steps(record, candidate, frame, options, notes)
+    order = candidate.classes.order_from(reference)
+    outcome = replace(candidate.outcome, estimate=in_order(candidate.outcome.estimate, order))
+    found = both_steps(record, replace(candidate, outcome=outcome), frame, options, notes)
     first, sample = found.first, found.second
-    notes += (doubt.text for doubt in request.doubts(sample.weights))
-    kept = sample.weights * request.complete
-    if not kept.any():
-        raise CmmError(f"{request.gaps_text()}, so none is left. Leave that covariate out.")
-    if not request.complete.all():
-        notes.append(f"{request.gaps_text()} and are left out of the regression.")
-    covariates, predictors = request.learn(kept)
+    covariates, predictors, kept = learn_covariates(request, sample.weights, "the regression", notes)
     n_coefficients = first.estimate.n_classes * len(covariates.names)
     require_room_for_errors(first.estimate.n_params + n_coefficients, len(frame), n_coefficients)
     sample = sample._replace(weights=kept, predictors=predictors)
     estimate = two_step(first, sample, paired=found.paired)
     if not estimate.converged:
         notes.append("The regression did not converge, so its estimates may be short of the maximum.")
-    regression = Regression(covariates, estimate, sample.degrees_of_freedom())
+    regression = Regression(covariates, estimate, sample.degrees_of_freedom(), candidate.classes, order)
     notes += regression.cautions()
     return regression

@@ -37,6 +37,19 @@ def p_values(columns: dict[str, Any], design_df: int | None) -> Float[np.ndarray
     return np.where(np.isinf(columns["se"]), np.nan, 2 * tails)
 
 
+def holm(p_values: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """Holm's correction for their number. NaN stands for no test, and stays."""
+    order, corrected = np.argsort(p_values), np.empty(len(p_values))
+    corrected[order] = in_turn(p_values[order])
+    return corrected
+
+
+def in_turn(p_values: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """The same for tests that were made in this order, with any NaN last."""
+    n_left = np.count_nonzero(~np.isnan(p_values)) - np.arange(len(p_values))
+    return np.maximum.accumulate(p_values * n_left).clip(max=1)
+
+
 def joint_test(
     estimates: Float[np.ndarray, " m"], covariance: Float[np.ndarray, "m m"], design_df: int | None
 ) -> tuple[float, int, float]:

@@ -65,8 +65,9 @@ def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:
         )
     sizes = np.asarray(estimate.parameters.proportions) * record.total_weight
     for class_ in np.flatnonzero(sizes < _TINY_CLASS_ROWS) if n_classes > 1 else ():
+        label = record.candidates[n_classes].classes.labels[class_]
         state = "empty" if sizes[class_] < _EMPTY_CLASS_ROWS else "nearly empty"
-        yield f"Class {class_} is {state}: its expected size is {sizes[class_]:.1f}. Try fewer classes."
+        yield f"Class {label!r} is {state}: its expected size is {sizes[class_]:.1f}. Try fewer classes."
     if estimate.n_params >= record.total_weight:
         yield (
             f"The model has {counted(estimate.n_params, 'parameter')} for a sample of "

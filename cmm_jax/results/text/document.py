@@ -26,7 +26,7 @@ class Section(NamedTuple):
 
 def as_text(sections: Sequence[Section]) -> str:
     return "\n\n".join(
-        "\n".join([_printable(section.title), *map(_text_part, section.parts)]) for section in sections
+        "\n".join([printable(section.title), *map(_text_part, section.parts)]) for section in sections
     )
 
 
@@ -41,18 +41,21 @@ def as_html(sections: Sequence[Section]) -> str:
 
 def _text_part(part: str | Table) -> str:
     if isinstance(part, str):
-        lines = textwrap.wrap(_printable(part), _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+        lines = textwrap.wrap(printable(part), _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
     else:
-        rows = [list(map(_printable, row)) for row in (part.header, *part.rows)]
+        rows = [list(map(printable, row)) for row in (part.header, *part.rows)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         formats = [f"{side}{width}" for side, width in zip(part.align, widths, strict=True)]
         lines = ["  ".join(map(format, row, formats)).rstrip() for row in rows]
     return "\n".join(f"  {line}" for line in lines)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A line break or a terminal's escape code in a label is shown, not obeyed."""
-    return "".join(ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs") else char for char in text)
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs") or char in "\ufffe\uffff" else char
+        for char in text
+    )
 
 
 def _html_part(part: str | Table) -> str:

@@ -138,8 +138,9 @@ def selection_section(record: Record) -> Section:
 def _classes(record: Record, estimate: Estimate) -> Table:
     rows, top = [], int(np.clip(_CLASS_LINES // estimate.n_classes, 1, 4))
     proportions = np.asarray(estimate.parameters.proportions)
+    labels = record.candidates[estimate.n_classes].classes.labels
     for class_, (share, own) in enumerate(zip(proportions, traits(record, estimate, top), strict=True)):
-        lead = [str(class_), f"{share:.1%}", f"{share * record.total_weight:,.0f}"]
+        lead = [_short(labels[class_]), f"{share:.1%}", f"{share * record.total_weight:,.0f}"]
         for trait in own:
             pairs = zip(trait.variables, trait.levels, strict=True)
             answers = " and ".join(f"{_short(name)} = {_short(level)}" for name, level in pairs)
@@ -184,6 +185,7 @@ def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
         ],
     )
     labels = modes.cell_labels(record.codebook, estimate.structure)
+    classes = record.candidates[estimate.n_classes].classes.labels
     kappa, rho = modes.complexity(estimate), modes.strength(estimate)
     rows: list[list[list[str]]] = [[] for _ in names]
     for found in block_modes(estimate):
@@ -191,7 +193,7 @@ def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
         if estimate.shared[found.block] and found.class_:
             continue
         lead = [
-            "all" if estimate.shared[found.block] else str(found.class_),
+            "all" if estimate.shared[found.block] else _short(classes[found.class_]),
             f"{kappa[place]:.2f}",
             f"{rho[place]:.2f}",
         ]

@@ -12,6 +12,7 @@ from cmm_jax.inference.regression.class_means import Classified
 from cmm_jax.inference.regression.errors import FirstStep, two_step, with_covariance
 from cmm_jax.inference.regression.joint import Joint
 from cmm_jax.inference.regression.sample import Design, Sample
+from cmm_jax.inference.regression.shares import class_shares, level_shares
 from cmm_jax.model.structure import Parameters, Structure
 
 STRUCTURE = Structure.of([2, 3, 2, 2, 2], [[0, 1], [2], [3], [4]])
@@ -112,14 +113,26 @@ def test_design_errors_follow_how_each_clusters_weight_moves_both_steps(
     monkeypatch.setattr(joint, "_TOLERANCE", 1e-11)
     design, rng = Design(np.arange(400) % 4, np.zeros(4, int)), np.random.default_rng(1)
     outcome = np.where(rng.random(400) < 0.2, np.nan, sample.predictors[:, 1] + rng.normal(size=400))
+    levels = np.where(
+        np.isnan(outcome[:, None]), np.nan, np.digitize(outcome, [-0.5, 0.5])[:, None] == range(3)
+    )
 
     def both_steps(factors):
         rows = sample._replace(weights=sample.weights * factors[design.clusters], design=design)
         own = rows._replace(predictors=rows.predictors[:, :n_first_predictors])
         first = FirstStep(maximum(own), own, held=False)
-        logit, means = two_step(first, rows), Classified(first).means(outcome[:, None])
-        return np.append(logit.coefficients[1], means.means), np.append(
-            np.diag(logit.covariance), np.diag(means.covariance)
+        logit, classified = two_step(first, rows), Classified(first)
+        means = [
+            classified.means(outcome[:, None]),
+            classified.adjusted_means(outcome[:, None], rows.predictors, logistic=False),
+            classified.adjusted_means(levels, rows.predictors, logistic=True),
+        ]
+        # The classes' shares of levels are checked with them: the blocks have floors and gaps.
+        shares = [level_shares(first), class_shares(first, (np.arange(400) % 3 == 0)[:, None])]
+        return np.concatenate(
+            [logit.coefficients[1], *(one[0].ravel() for one in means + shares)]
+        ), np.concatenate(
+            [np.diag(one.covariance) for one in (logit, *means)] + [one.variances.ravel() for one in shares]
         )
 
     moves = jacobian(lambda factors: both_steps(factors)[0], np.ones(4), step=1e-3)

@@ -209,7 +209,7 @@ def test_tests_that_need_independent_rows_do_not_run(check):
         (SURVEY, {"missing": {"psu": 5}}, "'psu'.*missing in 8 row"),
         (SURVEY.assign(psu=0), {"lonely_psu": "adjust"}, "each stratum has only one cluster"),
         (SURVEY, {"weight_type": "frequency"}, "go with weight_type='sampling'"),
-        (SURVEY, {"weight_type": "survey"}, "'frequency' or 'sampling'"),
+        (SURVEY, {"weight_type": "survey"}, "'frequency', 'sampling'; got 'survey'"),
     ],
 )
 def test_a_bad_design_is_refused(table, options, message):

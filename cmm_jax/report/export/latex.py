@@ -1,0 +1,107 @@
+"""A LaTeX document of booktabs tables, each of which can be copied into a manuscript."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from cmm_jax.data.labels import listing
+from cmm_jax.report.export.layout import NOTES_TITLE, on_pages
+from cmm_jax.results.paper.printed import Number, Printed
+
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[margin=1in]{geometry}
+\usepackage{iftex}
+\ifPDFTeX\usepackage[T1]{fontenc}\usepackage{lmodern}\else\usepackage{fontspec}\fi
+\usepackage{array,booktabs,longtable}
+\begin{document}"""
+_SYMBOLS = dict(
+    zip(
+        "∞≤≥≠≈−χκρα",
+        ["\\infty", "\\leq", "\\geq", "\\neq", "\\approx", "-", "\\chi", "\\kappa", "\\rho", "\\alpha"],
+        strict=True,
+    )
+)
+# pandas has an escape of its own, which lets `|`, `<` and quotation marks through.
+_ESCAPES = str.maketrans(
+    {char: f"\\{char}" for char in "&%$#_{}"}
+    | {char: f"\\ensuremath{{{symbol}}}" for char, symbol in _SYMBOLS.items()}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "|": r"\textbar{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        '"': r"\textquotedbl{}",
+        "`": r"\textasciigrave{}",
+    }
+)
+_LIGATURE = re.compile(r"([-',])(?=\1)")
+_LONG_WORD = re.compile(r"\S{17,}")
+_BEYOND_LATIN = re.compile("[^\x00-\u017f\u0218-\u021b–—‘’‚“”„…€•‰™]|[ĦħĸĿŀŉŦŧſ]")
+
+
+def as_bytes(tables: Sequence[Printed], notes: list[str]) -> bytes:
+    parts = [
+        _table(part, shares, is_first=place == 0)
+        for table in tables
+        for place, (part, shares) in enumerate(on_pages(table))
+    ]
+    if notes:
+        parts += [f"\\section*{{{NOTES_TITLE}}}", *map(_escaped, notes)]
+    text = "\n\n".join([_PREAMBLE, *parts, "\\end{document}\n"])
+    if others := sorted(set(_BEYOND_LATIN.findall(text))):
+        notes.append(
+            f"The labels hold characters that pdflatex cannot set, such as {listing(others, 3)}. Compile "
+            "the file with xelatex or lualatex, and add \\setmainfont{...} with a font that has them."
+        )
+    return text.encode()
+
+
+def _escaped(text: str) -> str:
+    return _LIGATURE.sub(r"\1{}", text.translate(_ESCAPES))
+
+
+def _label(text: str) -> str:
+    """A name without spaces may break anywhere. After a row's end, `[` or `*` would be an argument."""
+    pieces = _LONG_WORD.sub(lambda word: "\0".join(re.findall(".{1,4}", word[0])), text).split("\0")
+    return "{}" * text.lstrip().startswith(("[", "*")) + "\\allowbreak{}".join(map(_escaped, pieces))
+
+
+def _figure(text: str) -> str:
+    is_figure = isinstance(text, Number) or text.startswith(("[", "-"))
+    return _escaped(text.replace("-", "−") if is_figure else text)
+
+
+def _table(table: Printed, shares: Float[np.ndarray, " columns"], *, is_first: bool) -> str:
+    cells = [
+        [*map(_label, row[: table.n_labels]), *map(_figure, row[table.n_labels :])] for row in table.rows
+    ]
+    columns = "".join(
+        f">{{\\ragged{'right' if side == '<' else 'left'}\\arraybackslash}}"
+        f"p{{\\dimexpr{share - 0.0005:.3f}\\linewidth-2\\tabcolsep}}"
+        for side, share in zip(table.align, shares, strict=True)
+    )
+    heads = list(map(_label, table.header))
+    styler = pd.DataFrame(cells, columns=heads, dtype=object).style.hide(axis="index")
+    body = styler.to_latex(
+        column_format=columns,
+        environment="longtable",
+        hrules=True,
+        sparse_columns=False,
+        caption=_escaped(table.caption + " (continued)" * (not is_first)),
+    )
+    lines = [
+        ""
+        "\\begingroup\\small\\setlength{\\tabcolsep}{3pt}\\setlength{\\LTpost}{4pt}\\setlength{\\LTcapwidth}{\\linewidth}",
+        "\\addtocounter{table}{-1}" * (not is_first),
+        body.rstrip(),
+        f"\\nopagebreak\\noindent\\emph{{Note.}} {_escaped(table.note)}\\par" * bool(table.note),
+        "\\endgroup\\bigskip",
+    ]
+    return "\n".join(filter(None, lines))

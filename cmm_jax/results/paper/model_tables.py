@@ -1,0 +1,230 @@
+"""The printed tables that describe the model itself: its choice, its classes and their profiles."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import pandas as pd
+
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.results.classes import Classes
+from cmm_jax.results.modes import block_names
+from cmm_jax.results.paper.classification import Classification
+from cmm_jax.results.paper.printed import (
+    Printed,
+    by_class_header,
+    in_runs,
+    interval,
+    number,
+    p_value,
+    ratio,
+    sentences,
+    with_interval,
+)
+from cmm_jax.results.record import Candidate, Record
+
+Columns = dict[str, tuple[str, Callable[[float], str]]]
+
+_whole, _fine = partial(number, digits=0), partial(number, digits=3)
+_CRITERIA: Columns = {
+    "n_params": ("Parameters", _whole),
+    "loglik": ("LL", number),
+    "aic": ("AIC", number),
+    "bic": ("BIC", number),
+    "sabic": ("SABIC", number),
+    "caic": ("CAIC", number),
+    "awe": ("AWE", number),
+    "ebic": ("EBIC", number),
+    "cv": ("Held-out LL", partial(number, digits=4)),
+}
+_TESTS: Columns = {
+    "entropy": ("Entropy", _fine),
+    "smallest_class": ("Smallest class", _fine),
+    "bayes_factor": ("BF", ratio),
+    "model_probability": ("cmP", p_value),
+    "lmr": ("LMR", number),
+    "lr_df": ("df", _whole),
+    "lmr_p": ("LMR p", p_value),
+    "blrt_p": ("BLRT p", p_value),
+}
+
+
+def sample_size(record: Record) -> str:
+    if record.sampling is not None:
+        return f"N = {record.n_rows:,}, of effective size {record.total_weight:,.0f} under the survey design."
+    return f"N = {record.total_weight:,.10g}."
+
+
+def _by_size(table: pd.DataFrame, columns: Columns) -> tuple[list[str], list[list[str]]]:
+    """A column with no value at all is left out."""
+    shown = {name: column for name, column in columns.items() if name in table and table[name].notna().any()}
+    rows = [
+        [_whole(size), *(form(row[name]) for name, (_, form) in shown.items())]
+        for size, row in table.iterrows()
+    ]
+    return ["Classes", *(title for title, _ in shown.values())], rows
+
+
+def enumeration_tables(record: Record, n_classes: int, table: pd.DataFrame) -> Iterator[Printed]:
+    if is_plain := bool((table["ebic"] - table["bic"]).abs().max() < 1e-6):
+        table = table.drop(columns="ebic")
+    note = sentences(
+        sample_size(record),
+        "LL = log-likelihood; SABIC = sample-size adjusted BIC; CAIC = consistent AIC; AWE = approximate "
+        "weight of "
+        f"evidence{'' if is_plain else '; EBIC = extended BIC, which also charges for choosing the modes'}. "
+        f"A smaller criterion is better. The other tables are those of the {n_classes}-class model.",
+    )
+    yield Printed("Fit", "Fit by number of classes", *_by_size(table, _CRITERIA), note)
+    if len(table) == 1:
+        return
+    reasons = defaultdict(list)
+    for size, reason in table["note"].drop(1, errors="ignore").items():
+        reasons[reason].append(str(size))
+    note = sentences(
+        "BF = approximate Bayes factor against one more class; cmP = approximate probability of the model "
+        "among these. Both come from BIC.",
+        "LMR = Lo–Mendell–Rubin adjusted likelihood ratio against one class fewer; its p-value is from "
+        "Vuong's "
+        "distribution with the observed information." * bool(table["lmr"].notna().any()),
+        "BLRT = bootstrap likelihood ratio test against one class fewer." * ("blrt_p" in table),
+        *(f"With {', '.join(sizes)} classes: {reason}" for reason, sizes in reasons.items() if reason),
+    )
+    table = table.assign(entropy=table["entropy"].where(table.index > 1))
+    yield Printed("Enumeration", "Evidence on the number of classes", *_by_size(table, _TESTS), note)
+
+
+def classification_tables(
+    record: Record, found: Classification, limits: pd.DataFrame | None
+) -> Iterator[Printed]:
+    titles, table = found.classes.titles, found.table().to_dict("records")
+    bounds = (
+        [[]] * len(titles)
+        if limits is None
+        else [with_interval(row, 3)[1:] for row in limits.to_dict("records")]
+    )
+    rows = [
+        [
+            title,
+            _fine(row["proportion"]),
+            *own,
+            _whole(row["n_assigned"]),
+            _fine(row["avepp"]),
+            ratio(row["occ"]),
+        ]
+        for title, row, own in zip(titles, table, bounds, strict=True)
+    ]
+    header = ["Class", "Proportion", *["95% CI"] * (limits is not None), "Assigned", "AvePP", "OCC"]
+    note = sentences(
+        sample_size(record),
+        "Each case is assigned to its likeliest class. AvePP = average posterior probability of that "
+        "class; OCC = odds of correct classification.",
+    )
+    yield Printed("Classification", "Class sizes and quality of the classification", header, rows, note)
+    for given, other in (("assigned", "true"), ("true", "assigned")):
+        matrix = found.matrix(given).to_numpy()
+        yield Printed(
+            f"By {given} class",
+            f"Probability of each {other} class, by {given} class",
+            [f"{given.capitalize()} class", *titles],
+            [[title, *map(_fine, row)] for title, row in zip(titles, matrix, strict=True)],
+            "Each row adds up to 1.",
+        )
+
+
+def block_tables(record: Record, candidate: Candidate) -> Iterator[Printed]:
+    """The latent class model has nothing to say here."""
+    estimate = candidate.outcome.estimate
+    structure = estimate.structure
+    if len(structure.blocks) == len(structure.n_levels) and (estimate.n_modes + 1 == structure.n_cells).all():
+        return
+    rows = [
+        [", ".join(names) + " (shared)" * bool(shared), _whole(n_cells), *map(_whole, n_modes)]
+        for names, shared, n_cells, n_modes in zip(
+            block_names(record.codebook, structure),
+            estimate.shared,
+            structure.n_cells,
+            estimate.n_modes.T,
+            strict=True,
+        )
+    ]
+    note = sentences(
+        "The variables of a block depend on each other within a class. A mode is a cell, or combination of "
+        "levels, with a probability of its own; the other cells share the rest equally.",
+        _SHARED * bool(structure.shared),
+    )
+    header = ["Block", "Cells", *candidate.classes.titles]
+    yield Printed("Blocks", "Blocks, and their numbers of modes by class", header, rows, note)
+
+
+_SHARED = "A shared variable is the same in all classes."
+
+
+def _level_labels(codebook: Codebook, shared: pd.Series) -> list[list[str]]:
+    """Each variable is named in the row of its first level."""
+    return [
+        [(variable.name + " (shared)" * bool(shared[variable.name])) * (code == 0), str(level)]
+        for variable in codebook.variables
+        for code, level in enumerate(variable.levels)
+    ]
+
+
+def plain_profile_table(
+    codebook: Codebook, classes: Classes, profiles: pd.DataFrame, shared: pd.Series
+) -> Printed:
+    labels = _level_labels(codebook, shared)
+    rows = [[*own, *map(number, probs)] for own, probs in zip(labels, profiles.to_numpy(), strict=True)]
+    header = ["Variable", "Level", *classes.titles]
+    return Printed(
+        "Profiles", "Probability of each level by class", header, rows, _SHARED * bool(shared.any()), 2
+    )
+
+
+def profile_table(plain: Printed, classes: Classes, table: pd.DataFrame) -> Printed:
+    rows = [
+        [*labels[:2], *(cell for row in run for cell in with_interval(row))]
+        for labels, run in zip(plain.rows, in_runs(table, classes.count), strict=True)
+    ]
+    note = sentences(
+        "CI = confidence interval, from robust standard errors.",
+        "Where the model gives several cells one probability, an interval is that of the level's share "
+        "among the class's cases, widened to reach the model's estimate."
+        * bool((table["observed"] - table["estimate"]).abs().max() > 0.005),
+        plain.note,
+    )
+    header = ["Variable", "Level", *by_class_header(classes.titles, "95% CI")]
+    return plain._replace(header=header, rows=rows, note=note, run=2)
+
+
+def odds_tables(
+    codebook: Codebook, classes: Classes, order: tuple[int, ...], table: pd.DataFrame
+) -> Iterator[Printed]:
+    """`table` has the odds against the first class of the `order`."""
+    runs, rows = iter(in_runs(table, classes.count - 1)), []
+    for variable in codebook.variables:
+        own = [next(runs) for _ in variable.levels][len(variable.levels) == 2 :]
+        for place, run in enumerate(own if not own[0][0]["shared"] else ()):
+            cells = (
+                (ratio(row["odds_ratio"]), interval(ratio(row["lower"]), ratio(row["upper"]))) for row in run
+            )
+            rows.append(
+                [
+                    variable.name * (place == 0),
+                    str(run[0]["level"]),
+                    *(cell for pair in cells for cell in pair),
+                ]
+            )
+    reference, *others = (classes.titles[class_] for class_ in order)
+    note = sentences(
+        f"The odds of the level against all others, in each class over those in {reference}. A probability "
+        "of 0 or 1 gives a ratio of 0 or ∞, and none if both classes have it.",
+        "A variable with two levels shows its second." * (2 in codebook.n_levels),
+        "Shared variables are left out: their ratio is 1." * bool(table["shared"].any()),
+    )
+    if rows:
+        header = ["Variable", "Level", *by_class_header(others, "95% CI")]
+        yield Printed(
+            "Odds ratios", f"Odds ratios of each level against {reference}", header, rows, note, 2, 2
+        )

@@ -1,0 +1,189 @@
+"""`Fit.compare_groups`: whether the classes are the same in several groups, and how large in each."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmm_jax.arguments import whole_number
+from cmm_jax.data.encode import column_options
+from cmm_jax.data.frames import column_names, find_column, is_column_name
+from cmm_jax.data.labels import listing
+from cmm_jax.data.limits import MAX_TEST_STARTS
+from cmm_jax.data.study.columns import SideColumn
+from cmm_jax.data.study.reading import has_answers
+from cmm_jax.data.study.review import ASKED, side_doubts
+from cmm_jax.errors import CmmError
+from cmm_jax.inference.regression.errors import FirstStep
+from cmm_jax.inference.regression.groups import SeveralGroups, group_predictors, ratio_test
+from cmm_jax.inference.regression.logit import Regressed
+from cmm_jax.inference.regression.order import by_falling_proportion, in_order
+from cmm_jax.inference.regression.sample import Sample
+from cmm_jax.inference.regression.shares import class_shares
+from cmm_jax.results.checks.uncertainty import matching_classes
+from cmm_jax.results.modes import block_names
+from cmm_jax.results.paper.intervals import share_columns
+from cmm_jax.results.profiles import level_probs
+from cmm_jax.results.record import Candidate, Record
+from cmm_jax.results.study import wald
+from cmm_jax.results.study.steps import (
+    Options,
+    reading_options,
+    refuse_items,
+    require_room_for_errors,
+    with_design,
+)
+from cmm_jax.results.tables import mismatch, read_sample
+from cmm_jax.runtime.progress import progress_bar
+
+N_STARTS = 32
+NO_TESTS = (
+    "The tests between groups are likelihood ratios, which take the rows for independent and equally likely "
+    "draws, so they are not valid under a survey design. by='group' gives the proportions with design-based "
+    "intervals, and fit.regress tests whether they differ."
+)
+_UNCONVERGED = "EM did not converge in a model by group, so a statistic may be too small. Try fewer classes."
+_FEW_ROWS = 5  # of one class in one group
+_OTHER_PROFILE = 0.25
+
+
+class Comparison:
+    """The models of one fit in the groups of one column. `notes` gets the sentences to warn of."""
+
+    def __init__(
+        self,
+        record: Record,
+        candidate: Candidate,
+        column: Any,
+        frame: pd.DataFrame,
+        options: Options,
+        notes: list[str],
+        *,
+        n_starts: int = N_STARTS,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        n_starts, seed = whole_number(n_starts, "n_starts", 0, MAX_TEST_STARTS), whole_number(seed, "seed", 0)
+        self._record, self._candidate, self.notes, self._progress = record, candidate, notes, progress
+        place, given = group_place(frame, column), reading_options(record, frame, options)
+        self.name = column_names(frame)[place]
+        refuse_items(record, [self.name], "the groups")
+        side = SideColumn(self.name, frame.iloc[:, place], column_options(frame, given)[place])
+        sample = self._read(frame, options)
+        used = sample.weights > 0
+        notes += (doubt.text for doubt in side_doubts(frame, {side: ASKED}, sample.weights, given))
+        self._labels = side.levels(used)
+        if len(self._labels) < 2:
+            found = f"only the group {listing(self._labels)}" if self._labels else "no value"
+            raise CmmError(f"Column {self.name!r} has {found}. Name a column with two or more groups.")
+        if n_gaps := int(side.gaps[used].sum()):
+            notes.append(
+                f"{n_gaps:,} of {used.sum():,} rows lack {self.name!r} and are left out of all its models."
+            )
+        groups, kept = side.codes(self._labels), used & ~side.gaps
+        self._groups = groups[kept]
+        self._sample = sample.take(kept)._replace(
+            predictors=group_predictors(self._groups, len(self._labels))
+        )
+        # Where EM stops depends a little on the order, and renaming the classes must change no number.
+        fitted = by_falling_proportion(candidate.outcome.estimate)
+        self._models = SeveralGroups(fitted, self._sample, self._groups, n_starts, seed)
+
+    @property
+    def has_tests(self) -> bool:
+        return self._sample.design is None
+
+    def models(self) -> pd.DataFrame:
+        """Each test is of the model in the row above."""
+        self._before_tests()
+        with progress_bar("Fitting the groups", self._progress) as advance:
+            table = pd.DataFrame(self._models.models(advance))
+        self.notes += [_UNCONVERGED] * (not table.pop("converged").all())
+        table.index = pd.Index(["pooled", "invariant", "free"], name="model")
+        deviance, extra = -2 * table["loglik"], table["n_params"].diff()
+        tests = map(ratio_test, table["loglik"].iloc[:-1], table["loglik"].iloc[1:], extra.iloc[1:])
+        statistics, p_values = zip((np.nan, np.nan), *tests, strict=True)
+        return table.assign(
+            bic=deviance + table["n_params"] * np.log(self._sample.weights.sum()),
+            statistic=statistics,
+            df=extra,
+            p_value=p_values,
+            aic=deviance + 2 * table["n_params"],
+        )
+
+    def blocks(self) -> pd.DataFrame:
+        self._before_tests()
+        with progress_bar("Testing the blocks", self._progress) as advance:
+            table = pd.DataFrame(self._models.block_tests(advance))
+        self.notes += [_UNCONVERGED] * (not table.pop("converged").all())
+        names = block_names(self._record.codebook, self._candidate.outcome.estimate.structure)
+        table.insert(1, "variables", [names[block] for block in table["block"]])
+        table["p_holm"] = wald.in_turn(table["p_value"].to_numpy())
+        return table.set_index("block").sort_index()
+
+    def proportions(self) -> pd.DataFrame:
+        """Under the invariant model, with its classes matched to the fit's."""
+        count, classes = len(self._labels), self._candidate.classes
+        n_coefficients = count * classes.count
+        require_room_for_errors(self._invariant.n_params, len(self._groups), n_coefficients)
+        first = FirstStep(self._invariant, self._sample, held=False)
+        shares = class_shares(first, self._groups[:, None] == np.arange(count))
+        columns = share_columns(shares, shares.values, self._sample.degrees_of_freedom(), self.notes)
+        return pd.DataFrame(
+            {
+                "group": np.array(self._labels, object).repeat(classes.count),
+                "class": classes.column(np.tile(np.arange(classes.count), count)),
+                **{name: own.T.ravel() for name, own in (columns | {"n": shares.sizes}).items()},
+            }
+        )
+
+    @cached_property
+    def _invariant(self) -> Regressed:
+        fitted, found = self._candidate.outcome.estimate, self._models.invariant
+        found = in_order(found, matching_classes(fitted.parameters, found.parameters))
+        self.notes += [_UNCONVERGED] * (not found.converged)
+        if (moved := np.abs(level_probs(found) - level_probs(fitted)).max()) > _OTHER_PROFILE:
+            self.notes.append(
+                f"With proportions by {self.name!r} the classes are not quite the fit's: a probability "
+                f"moves by {moved:.2f}. Fit with {self.name!r} among the `covariates` to see them, or hold "
+                "the classes with fit.regress."
+            )
+        return found
+
+    def _read(self, frame: pd.DataFrame, options: Options) -> Sample:
+        record, weights = self._record, options.get("weights")
+        sample = read_sample(record, frame, weights, "missing", design=False, notices=[])
+        is_own = mismatch(record, self._candidate.outcome.estimate, sample) is None
+        if not is_own:
+            sample = read_sample(record, frame, weights, "error", design=False, notices=self.notes)
+            self.notes.append(
+                "These are not the fitted rows and weights, so the pooled model is fitted anew."
+            )
+            if n_blank := np.count_nonzero(~has_answers(sample.codes) & (sample.weights == 0)):
+                self.notes.append(
+                    f"{n_blank:,} of {len(frame):,} rows have no answer at all, and are left out."
+                )
+        if record.covariates is not None or self._candidate.solution.held:
+            self.notes.append(
+                "The groups are compared at the maximum of the items alone, which this fit is not."
+            )
+        return with_design(record, frame, sample, options, self.notes, is_checked=is_own and weights is None)
+
+    def _before_tests(self) -> None:
+        if not self.has_tests:
+            raise CmmError(NO_TESTS)
+        sizes = self._models.class_sizes
+        if small := [label for label, own in zip(self._labels, sizes, strict=True) if own.min() < _FEW_ROWS]:
+            self.notes.append(
+                f"In the group(s) {listing(small)} of {self.name!r} a class has fewer than {_FEW_ROWS} "
+                "rows, so the χ² p-values for free blocks are rough. Merge groups, or go by BIC."
+            )
+
+
+def group_place(frame: pd.DataFrame, column: Any) -> int:
+    if not is_column_name(column):
+        raise CmmError(f"Name one column of the table as the groups; got {type(column).__name__}.")
+    return find_column(column_names(frame), column, "groups")
