@@ -6,47 +6,45 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cmm_jax.inference.search.climbing import reassembly
-from cmm_jax.inference.search.climbing.ascent import Model, climb, regroup, run_em, score_blocks
-from cmm_jax.inference.search.climbing.catalogue import Catalogue
-from cmm_jax.inference.search.climbing.conversion import as_estimate
-from cmm_jax.inference.search.climbing.move_book import MoveBook
-from cmm_jax.inference.search.climbing.terrain import Terrain
 from sklearn.metrics import adjusted_rand_score
 
 from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.plan import Limits, Plan
 from cmm_jax.inference.rows import Rows
-from cmm_jax.inference.search import breeding
+from cmm_jax.inference.search import changes
 from cmm_jax.inference.search.agreement import adjusted_rand
+from cmm_jax.inference.search.local_search import LocalSearch
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
+from cmm_jax.inference.search.regrouping import Regrouper, score_blocks
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
+from cmm_jax.inference.search.space import Clock, Space, block_of, partition_of
+from cmm_jax.inference.search.trial_em import Trial, as_estimate, run_em
 from cmm_jax.model.structure import Parameters, Structure
 
 LEVELS = (2, 3, 2, 4, 2, 3)
+SINGLES = [[one] for one in range(6)]
 
 
-def terrain_of(seed, gaps=0.0, limits=Limits()):  # noqa: B008
+def space_of(seed, gaps=0.0, **plan):
     rng = np.random.default_rng(seed)
     codes = rng.integers(LEVELS, size=(80, len(LEVELS)))
     for source, copy in ((0, 2), (1, 5)):
         codes[:, copy] = np.where(rng.random(80) < 0.7, codes[:, source], codes[:, copy])
     codes[rng.random(codes.shape) < gaps] = -1
-    book = MoveBook(Catalogue(LEVELS, limits), np.ones((len(LEVELS),) * 2, bool))
-    return Terrain(Rows(codes, rng.uniform(0.5, 3, 80)), book, rng)
+    return Space(Rows(codes, rng.uniform(0.5, 3, 80)), Plan(LEVELS, **plan), None, Clock(math.inf)), rng
 
 
-def model_of(terrain, blocks, n_classes=2):
-    return Model(terrain.catalogue.partition(blocks), terrain.rng.dirichlet(np.full(n_classes, 0.3), 80).T)
+def trial_of(rng, blocks, n_classes=2):
+    return Trial(tuple(sorted(map(block_of, blocks))), rng.dirichlet(np.full(n_classes, 0.3), 80).T)
 
 
-def score_by_enumeration(terrain, shares, block):
+def score_by_enumeration(space, memberships, block):
     """Every set of modes in every class, with the charge written out."""
-    codes, weights = terrain.rows
+    codes, weights = space.rows
     cells = list(itertools.product(*(range(LEVELS[variable]) for variable in block)))
     total, m = 0.0, len(cells)
-    for own in shares * weights:
+    for own in memberships * weights:
         counts = np.array([own[(codes[:, block] == cell).all(axis=1)].sum() for cell in cells])
         scores = []
         for size in range(1, m):
@@ -61,34 +59,37 @@ def score_by_enumeration(terrain, shares, block):
     return total
 
 
+@pytest.mark.parametrize("share", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_blocks_score_is_the_best_over_all_sets_of_modes(seed):
-    terrain, blocks = terrain_of(seed), [[0], [3], [0, 2], [1, 5], [0, 2, 4]]
-    models = [model_of(terrain, blocks) for _ in range(2)]
-    numbers = [terrain.catalogue.partition([block])[0] for block in blocks]
-    found = score_blocks(terrain, models, np.repeat([0, 1], len(blocks)), np.array(numbers * 2))
-    expected = [score_by_enumeration(terrain, model.shares, block) for model in models for block in blocks]
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+def test_a_blocks_score_is_the_best_over_all_sets_of_modes(seed, share):
+    (space, rng), blocks = space_of(seed, share=share), [[0], [3], [0, 2], [1, 5], [0, 2, 4]]
+    trials = [trial_of(rng, blocks) for _ in range(2)]
+    for trial, found in zip(trials, score_blocks(space, trials, [one.blocks for one in trials]), strict=True):
+        for block in blocks:
+            own = score_by_enumeration(space, trial.memberships, block)
+            best = max(own, score_by_enumeration(space, np.ones((1, 80)), block)) if share else own
+            assert found[block_of(block)] == pytest.approx((best, best - own), abs=1e-6)
 
 
+@pytest.mark.parametrize("share", [False, True])
 @pytest.mark.parametrize("gaps", [0.0, 0.25])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_summits_score_is_its_extended_bic_with_the_gaps_summed_out(seed, gaps):
-    terrain = replace(terrain_of(seed, gaps), n_modes=2, blocks_held=True)
-    models = [model_of(terrain, blocks) for blocks in ([[0, 2], [1, 5], [3, 4]], [[0, 1, 2], [3], [4], [5]])]
-    run_em(terrain, models, 400)
-    for model in models:
-        estimate = as_estimate(terrain, model)
+def test_a_trials_score_is_its_extended_bic_with_the_gaps_summed_out(seed, gaps, share):
+    space, rng = space_of(seed, gaps, n_modes=2, share=share, limits=Limits(2))
+    trials = [trial_of(rng, blocks) for blocks in ([[0, 2], [1, 5], [3, 4]], [[0, 1, 2], [3], [4], [5]])]
+    run_em(space, trials, 400)
+    assert any(as_estimate(space, trial).shared.any() for trial in trials) == share
+    for trial in trials:
+        estimate = as_estimate(space, trial)
         structure, (proportions, cell_probs) = estimate.structure, estimate.parameters
         by_class = np.tile(proportions, (80, 1))
         for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
-            seen = terrain.rows.codes[:, None, block]
-            by_class *= ((seen == structure.cell_levels(number)) | (seen < 0)).all(axis=2) @ cell_probs[
-                :, span
-            ].T
-        loglik = terrain.rows.weights @ np.log(by_class.sum(axis=1))
-        assert -2 * model.score == pytest.approx(
-            extended_bic(replace(estimate, loglik=loglik), terrain.total_weight), abs=0.01
+            seen = space.rows.codes[:, None, block]
+            agrees = ((seen == structure.cell_levels(number)) | (seen < 0)).all(axis=2)
+            by_class *= agrees @ cell_probs[:, span].T
+        loglik = space.rows.weights @ np.log(by_class.sum(axis=1))
+        assert -2 * trial.score == pytest.approx(
+            extended_bic(replace(estimate, loglik=loglik), space.total_weight), abs=0.01
         )
 
 
@@ -103,36 +104,40 @@ def partitions(variables):
             yield [*partition[:place], [first, *block], *partition[place + 1 :]]
 
 
+def searched(space, rng, n_classes):
+    first = trial_of(rng, space.plan.units.blocks, n_classes)
+    search = LocalSearch(Regrouper(space, [first]), rng, n_classes, 8)
+    search.start([first.blocks], [], None)
+    search.improve(16)
+    return search
+
+
+@pytest.mark.parametrize("limits", [Limits(), Limits(5, 12)], ids=str)
 @pytest.mark.parametrize("seed", range(3))
-def test_reassembly_finds_the_best_allowed_partition(seed, monkeypatch):
-    monkeypatch.setattr(reassembly, "_FEW_VARIABLES", 0)
-    terrain = terrain_of(seed, limits=Limits(5, 12))
-    model, catalogue = model_of(terrain, [[one] for one in range(6)], 1), terrain.catalogue
-    allowed = [
-        catalogue.partition(one)
-        for one in partitions(range(6))
-        if not catalogue.limits.broken_by(Structure.of(LEVELS, one))
-    ]
-    best = max(
-        allowed,
-        key=lambda blocks: score_blocks(terrain, [model], np.zeros(len(blocks), int), np.array(blocks)).sum(),
-    )
-    regroup(terrain, [replace(model)])  # so that the book has blocks to offer
-    assert reassembly.reassemble(terrain, model, np.inf).blocks == best != model.blocks
+def test_the_search_finds_the_best_of_all_allowed_partitions(seed, limits):
+    space, rng = space_of(seed, limits=limits)
+    structures = [Structure.of(LEVELS, one) for one in partitions(range(6))]
+    trials = [Trial(partition_of(one), np.ones((1, 80))) for one in structures if not limits.broken_by(one)]
+    run_em(space, trials, 1)
+    best = max(trials, key=lambda trial: trial.score)
+    assert searched(space, rng, 1).best.blocks == best.blocks != trial_of(rng, SINGLES).blocks
 
 
-@pytest.mark.parametrize("limits", [Limits(), Limits(5, 256), Limits(1, 6), Limits(1, 256, 2)], ids=str)
-def test_every_child_and_summit_is_an_allowed_model(limits):
-    terrain = terrain_of(0, 0.1, limits)
-    models = [model_of(terrain, [[one] for one in range(6)], 3) for _ in range(3)]
-    first_blocks = [models[0].blocks]
-    climb(terrain, models, [-np.inf] * 3)
-    children = [breeding.breed(terrain, models, first_blocks).tries[0] for _ in range(60)]
-    for model in [*models, *children]:
-        structure = terrain.catalogue.structure(model.blocks)
+@pytest.mark.parametrize("limits", [Limits(), Limits(5, 256), Limits(1, 8), Limits(1, 256, 2)], ids=str)
+def test_every_change_and_result_is_an_allowed_model_with_its_bound_set_whole(limits):
+    space, rng = space_of(0, 0.1, limits=limits, bound=((3, 4),), share=True)
+    search = searched(space, rng, 3)
+    best = search.best
+    shaken = [changes.shake_blocks(search.regrouper, rng, best.blocks) for _ in range(40)]
+    mixed = [changes.borrow_blocks(space, rng, best.blocks, one) for one in shaken if one != best.blocks]
+    for blocks in [*(trial.blocks for trial in search.leaders), *shaken, *mixed]:
+        structure = space.structure(blocks)
         assert sorted(itertools.chain(*structure.blocks)) == list(range(6))
-        assert not limits.broken_by(structure)
-        np.testing.assert_allclose(model.shares.sum(axis=0), 1)
+        assert structure.labels[3] == structure.labels[4] and not limits.broken_by(structure)
+    assert (~as_estimate(space, best).shared).sum() >= limits.min_blocks
+    moved = [changes.drop_class(space, rng, best), changes.move_cell(space, rng, best)]
+    for trial in [*moved, *changes.split_class(space, rng, best, 3)]:
+        np.testing.assert_allclose(trial.memberships.sum(axis=0), 1)
 
 
 @pytest.mark.parametrize("seed", range(5))
