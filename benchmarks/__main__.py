@@ -8,7 +8,7 @@ import platform
 import time
 from importlib import metadata
 
-from benchmarks import comodes, covariates, gaps, latent_class, samplers, scale, wait
+from benchmarks import comodes, covariates, default_fit, gaps, latent_class, samplers, scale, trial_em, wait
 from benchmarks.measure import Unavailable
 from cmm_jax.runtime.threads import n_cores
 
@@ -16,6 +16,10 @@ PARTS = {
     "em": latent_class.iteration,
     "whole-fit": latent_class.whole_fit,
     "covariates": covariates.joint_fit,
+    "default": default_fit.default,
+    "baseline": default_fit.baseline,
+    "gibbs": default_fit.gibbs,
+    "trial-em": trial_em.against_compiled,
     "search": comodes.search,
     "start-up": wait.start_up,
     "wait": wait.command,
