@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from cmm_jax.results.posterior.predictive import predictive_check
     from cmm_jax.results.posterior.summaries import block_probabilities, class_probabilities, top_partitions
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "CmmError",
     "CmmWarning",
