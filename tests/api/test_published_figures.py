@@ -18,6 +18,7 @@ LEFT_OUT = {
 }
 # The paper's BIC for 1 to 6 classes, on its scale: -bic / 2.
 PAPER = {"seabirds": [-711, -691, -701, -709, -721, -727], "acute": [-510, -351, -338, -345, -399, -401]}
+PAPERS_MODEL = {"share": False, "bind": False}
 # Nine seeds of ten must succeed. Without CMM_LONG only the first is run.
 SEEDS = range(10 if os.environ.get("CMM_LONG") else 1)
 
@@ -53,7 +54,7 @@ def test_the_latent_class_model_reaches_polca(data_dir, name, complete, n_classe
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER)
 def test_the_search_reaches_the_paper(data_dir, name):
-    fits = [cmm.fit(read(data_dir, name), range(1, 7), seed=seed) for seed in SEEDS]
+    fits = [cmm.fit(read(data_dir, name), range(1, 7), seed=seed, **PAPERS_MODEL) for seed in SEEDS]
     reached = [(-fit.selection["bic"] / 2 >= np.array(PAPER[name]) - 1).all() for fit in fits]
     chose_well = [name != "acute" or fit.n_classes == 3 for fit in fits]
     assert np.logical_and(reached, chose_well).mean() >= 0.9
@@ -66,6 +67,7 @@ def test_the_search_reaches_the_paper(data_dir, name):
 )
 def test_the_search_comes_close_to_an_independent_one(data_dir, name, targets):
     """That search went by plain BIC, which only on large tables picks much the same models as ours."""
-    fits = [cmm.fit(read(data_dir, name, complete=True), list(targets), seed=seed) for seed in SEEDS]
+    table = read(data_dir, name, complete=True)
+    fits = [cmm.fit(table, list(targets), seed=seed, **PAPERS_MODEL) for seed in SEEDS]
     close = [(-fit.selection["bic"] / 2 >= 1.003 * np.array(list(targets.values()))).all() for fit in fits]
     assert np.mean(close) >= 0.9

@@ -11,6 +11,7 @@ from cmm_jax import plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 N = 400
+UNBOUND = {"max_block_size": 3, "bind": False}  # the columns that mark a group are near repeats
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +31,11 @@ def table(groups):
 
 @pytest.fixture(scope="module")
 def fit(table):
-    return cmm.fit(table, 2, max_block_size=3, chains=4)
+    return cmm.fit(table, 2, chains=4, **UNBOUND)
 
 
 def test_classes_first_keeps_the_groups_that_the_best_density_gives_to_a_block(table, groups, fit):
-    first = cmm.fit(table, 2, max_block_size=3, chains=4, prefer="classes")
+    first = cmm.fit(table, 2, chains=4, prefer="classes", **UNBOUND)
     assert adjusted_rand_score(groups, fit.predict()) < 0.1
     assert adjusted_rand_score(groups, first.predict()) > 0.9
     assert fit.ebic < first.ebic
@@ -94,7 +95,7 @@ def test_mirror_images_are_reported_as_tied_and_the_seed_does_not_choose():
     rng = np.random.default_rng(0)
     half = rng.integers(2, size=(100, 2)).repeat(3, axis=1) ^ (rng.random((100, 6)) < 0.05)
     table = np.vstack([half, half[:, ::-1]])
-    fits = [cmm.fit(table, 2, max_block_size=3, seed=seed) for seed in range(2)]
+    fits = [cmm.fit(table, 2, seed=seed, **UNBOUND) for seed in range(2)]
     for fit in fits:
         assert fit.solutions["tied"][1]
         assert any("tied with solution" in warning for warning in fit.warnings)

@@ -117,6 +117,6 @@ class Space:
         n_modes = np.minimum(np.arange(1, n_cells + 1), n_cells - 1)
         charge = n_modes * np.log(self.total_weight) / 2 + choice_charge(np.array(n_cells), n_modes)
         charge[-1] = np.inf
-        if self.plan.n_modes != FREE:
+        if np.ndim(self.plan.n_modes) == 0 and self.plan.n_modes != FREE:  # the compiled EM takes a table
             charge[n_modes != np.minimum(self.plan.n_modes, n_cells - 1)] = np.inf
         return np.stack([charge, np.log(n_cells - n_modes)])
