@@ -36,7 +36,7 @@ def sweep_cost(codes: np.ndarray, n_classes: int, n_chains: int, n_sweeps: int) 
     """The chains start from single variables, and the first `n_sweeps` are a warm-up."""
     n_levels = tuple((codes.max(axis=0) + 1).tolist())
     start, rng = Structure.independent(n_levels), np.random.default_rng(0)
-    shape = SweepShape.for_search(n_levels, n_classes, Limits())
+    shape = SweepShape.for_search(start, n_classes, Limits())
     data = prepare(merge_equal_rows(codes, np.ones(len(codes))), n_levels)
     states = [sweep.init(start, random_latent(rng, data, n_classes), shape) for _ in range(n_chains)]
     chains = [new_chain(rng, make_rules(start, shape, n_classes), state) for state in states]

@@ -18,7 +18,13 @@ if TYPE_CHECKING:
     from cmm_jax.data.inspection import inspect
     from cmm_jax.data.votes import load_votes
     from cmm_jax.results.posterior.predictive import predictive_check
-    from cmm_jax.results.posterior.summaries import block_probabilities, class_probabilities, top_partitions
+    from cmm_jax.results.posterior.summaries import (
+        block_probabilities,
+        class_probabilities,
+        clusterings,
+        top_partitions,
+        variable_probabilities,
+    )
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,6 +33,7 @@ __all__ = [
     "Fit",
     "block_probabilities",
     "class_probabilities",
+    "clusterings",
     "fit",
     "inspect",
     "load",
@@ -37,6 +44,7 @@ __all__ = [
     "read_table",
     "sample",
     "top_partitions",
+    "variable_probabilities",
 ]
 
 # Names load on first use, so that `cmm --help` does not wait for JAX or pandas.
@@ -44,6 +52,7 @@ _HOMES = {
     "Fit": "api.result",
     "block_probabilities": "results.posterior.summaries",
     "class_probabilities": "results.posterior.summaries",
+    "clusterings": "results.posterior.summaries",
     "fit": "api.fit",
     "inspect": "data.inspection",
     "load": "api.result",
@@ -54,6 +63,7 @@ _HOMES = {
     "read_table": "data.files.reader",
     "sample": "api.sample",
     "top_partitions": "results.posterior.summaries",
+    "variable_probabilities": "results.posterior.summaries",
 }
 _PUBLIC_MODULES = ("numpyro", "plots", "sklearn")
 

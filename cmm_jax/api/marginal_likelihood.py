@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from cmm_jax.api.model_options import class_counts, make_plan
-from cmm_jax.api.posterior_options import Problem, check_weights, frequency_reader
-from cmm_jax.api.sample import warn
+from cmm_jax.api.model_options import class_counts
+from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan
+from cmm_jax.api.sample import about_the_start, warn
 from cmm_jax.api.stopping import check_lengths
 from cmm_jax.arguments import whole_number
-from cmm_jax.data.encode import encode_table
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.jumps import MOST_PERMUTED
 from cmm_jax.inference.posterior.marginal.estimate import Marginal, estimate_marginal
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.options import among, names_of
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
@@ -33,6 +32,8 @@ def marginal_likelihood(
     *,
     blocks: Any = None,
     n_modes: Any = None,
+    share: bool = False,
+    bind: Any = None,
     min_blocks: int = 3,
     max_block_cells: int = 256,
     max_block_size: int | None = None,
@@ -49,7 +50,7 @@ def marginal_likelihood(
     Args:
         table: As for `fit`. Gaps are summed out, and weights must be whole.
         n_classes: One number of classes or several, as in `range(1, 7)`.
-        blocks, n_modes, min_blocks, max_block_cells, max_block_size: As for `sample`.
+        blocks, n_modes, share, bind, min_blocks, max_block_cells, max_block_size: As for `sample`.
         chains: The number of independent chains, at least 2.
         warmup: As for `sample`.
         draws: The length of each chain. Four times as many halve the standard error.
@@ -65,20 +66,15 @@ def marginal_likelihood(
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
+    asked = among(locals(), *names_of("model"))
     counts, chains = class_counts(n_classes), whole_number(chains, "chains", 2)
     lengths = check_lengths(warmup, whole_number(draws, "draws", _FEWEST_DRAWS), 1, chains, None)
-    study = frequency_reader(table, table_options)
-    encoded, background = study.read(encode_table(table, **study.table_options))
-    limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
-    plan = make_plan(
-        encoded.codebook, counts, blocks=blocks, n_modes=n_modes, seed=seed, chains=chains, **limits
-    )
+    encoded, background, rows, plan = read_and_plan(table, counts, asked | table_options, checkpoint)
     if len(fractional := encoded.weights[encoded.weights % 1 != 0]):
         raise CmmError(
             f"The marginal likelihood is a probability of rows, so it needs whole weights; one is "
             f"{fractional[0]:g}. Round them, or compare BIC with `cmm.fit`."
         )
-    rows = merge_equal_rows(encoded.codes, encoded.weights)
     check_weights(Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True), background))
     warn(encoded.notices)
     saved = Checkpoint(checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict())
@@ -95,10 +91,20 @@ def marginal_likelihood(
 
             found[count] = saved.remember(f"classes-{count}", compute, lambda stored: Marginal(**stored))
     result = pd.DataFrame(list(found.values()), index=pd.Index(counts, name="n_classes"))
+    unsettled = result.index[~result.pop("settled")]
     result.insert(2, "probability", softmax(result["log_marginal"].to_numpy()))
-    result.attrs["warnings"] = _cautions(result)
+    result.attrs["warnings"] = about_the_start(saved) + _about_rivals(unsettled) + _cautions(result)
     warn(result.attrs["warnings"])
     return result
+
+
+def _about_rivals(unsettled: pd.Index) -> list[str]:
+    sentence = (
+        f"With {' and '.join(map(str, unsettled))} classes there are rival clusterings that the chains could "
+        "not pass between, so their weights are not settled, and `se` is widened to allow for that. Raise "
+        "`warmup`, or use fewer variables."
+    )
+    return [sentence] * bool(len(unsettled))
 
 
 def _cautions(result: pd.DataFrame) -> list[str]:

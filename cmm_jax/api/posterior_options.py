@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.api.model_options import class_counts, make_plan, require_room
+from cmm_jax.api.model_options import class_counts, follow_up_rule, make_plan, require_room
 from cmm_jax.api.result import Fit
+from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.encode import Encoded, encode_table
 from cmm_jax.data.frames import as_frame
@@ -17,17 +18,21 @@ from cmm_jax.data.labels import as_list
 from cmm_jax.data.study.design import is_sampling
 from cmm_jax.data.study.reading import Background, StudyReader
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.row_draws import code_type
 from cmm_jax.inference.posterior.target import N_PROBES, Target
-from cmm_jax.inference.rows import merge_equal_rows, merge_with_predictors
+from cmm_jax.inference.rows import Rows, merge_equal_rows, merge_with_predictors
 from cmm_jax.model.collapsed.evidence import WIDEST_FAST
+from cmm_jax.options import among, checked, names_of
 from cmm_jax.results.tables import read_sample
 from cmm_jax.runtime.memory import require_memory
+from cmm_jax.storage.checkpoints import began_with
 
 ROW_GROUP_BYTES = 512 * 2**20
 _LEAST_KEPT = 25  # for each chain: the rows' class probabilities are a mean over these draws
 _HELD_RECORDS = 2  # for each draw returned, in a run that grows
 _MAX_TOTAL_WEIGHT = 50_000_000
+_FEWEST_TO_BIND = 20  # rows; fewer leave it open whether two equal columns are one question
 _DESIGN = ("weight_type", "strata", "clusters")
 
 
@@ -57,37 +62,32 @@ def pose(
     covariates: Any = None,
     model: Any = None,
     evidence: Any = None,
-    was_exact: bool | None = None,
-    blocks: Any = None,
-    n_modes: Any = None,
-    min_blocks: Any = 3,
-    max_block_cells: Any = 256,
-    max_block_size: Any = None,
-    seed: Any = 0,
-    chains: Any,
-    **table_options: Any,
+    checkpoint: Any = None,
+    **options: Any,
 ) -> Problem:
     """The posterior that the user asks for. The options are those of `cmm.sample`.
 
-    `was_exact` is the evidence with which a checkpoint began, and stands in for the default.
+    How a `checkpoint` was begun stands in for the defaults.
     """
     if evidence not in (None, "approximate", "exact"):
         raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
-    study = frequency_reader(table, table_options, covariates, model)
+    was_exact = began_with(checkpoint, "exact_evidence") if evidence is None else None
     if model is None:
         count, fitted = _one_count(n_classes), None
-        encoded, background = study.read(encode_table(table, **study.table_options))
-    else:
-        _check_model(model, n_classes, blocks, n_modes)
-        count, fitted, blocks, n_modes = model.n_classes, model._smoothed, model.blocks, model.n_modes
-        encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
-    limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
-    plan = make_plan(
-        encoded.codebook, [count], blocks=blocks, n_modes=n_modes, seed=seed, chains=chains, **limits
-    )
-    rows, predictors = merge_equal_rows(encoded.codes, encoded.weights), None
-    if model is None:
+        encoded, background, rows, plan = read_and_plan(table, [count], options, checkpoint, covariates)
         require_room(rows, count)
+    else:
+        asked, table_options = _split(options)
+        study = _frequency_reader(table, table_options, covariates, model)
+        _check_model(model, n_classes, asked)
+        count, fitted = model.n_classes, model._smoothed
+        encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
+        rows = merge_equal_rows(encoded.codes, encoded.weights)
+        plan = make_plan(
+            encoded.codebook, [count], **asked | {"blocks": model.blocks, "n_modes": model.n_modes}
+        )
+        plan = dataclasses.replace(plan, blocks=model._estimate.structure)
+    predictors = None
     if background.predictors is not None:
         rows, predictors = merge_with_predictors(encoded.codes, encoded.weights, background.predictors)
     exact_evidence = evidence != "approximate" and model is None
@@ -108,7 +108,31 @@ def pose(
     return problem
 
 
-def frequency_reader(
+def read_and_plan(
+    table: Any, counts: list[int], options: dict[str, Any], checkpoint: Any, covariates: Any = None
+) -> tuple[Encoded, Background, Rows, Plan]:
+    """Near repeats and follow-ups are treated as in `fit`, unless a checkpoint was begun without that."""
+    asked, coding = _split(options)
+    if unasked := asked.get("bind") is None:
+        asked["bind"] = not began_before_sharing(checkpoint)
+    coding["follow_ups"] = follow_up_rule(
+        coding.get("follow_ups"), asked.get("blocks"), bool(asked.get("share")), asked["bind"]
+    )
+    study = _frequency_reader(table, with_stored_order(table, checkpoint, coding, covariates), covariates)
+    encoded, background = study.read(encode_table(table, **study.table_options))
+    rows = merge_equal_rows(encoded.codes, encoded.weights)
+    if unasked and rows.weights.sum() < _FEWEST_TO_BIND:
+        asked["bind"] = False
+    return encoded, background, rows, make_plan(encoded.codebook, counts, rows, **asked)
+
+
+def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of the model, checked, and those of the table."""
+    asked = {name: checked(name, value) for name, value in among(options, *names_of("model")).items()}
+    return asked, {name: value for name, value in options.items() if name not in asked}
+
+
+def _frequency_reader(
     table: Any, table_options: dict[str, Any], covariates: Any = None, model: Any = None
 ) -> StudyReader:
     design = [table_options.get(name) for name in _DESIGN]
@@ -143,15 +167,18 @@ def _one_count(n_classes: Any) -> int:
     return counts[0]
 
 
-def _check_model(model: Any, n_classes: Any, blocks: Any, n_modes: Any) -> None:
+def _check_model(model: Any, n_classes: Any, asked: dict[str, Any]) -> None:
     if not isinstance(model, Fit):
         raise CmmError(f"`model` must come from `cmm.fit` or `cmm.load`; got {type(model).__name__}.")
     if n_classes is not None and _one_count(n_classes) != model.n_classes:
         raise CmmError(
             f"`n_classes` is {n_classes}, but `model` has {model.n_classes}. Leave `n_classes` out."
         )
-    if blocks is not None or n_modes is not None:
-        raise CmmError("`model` sets the blocks and the numbers of modes. Leave out `blocks` and `n_modes`.")
+    for name in ("blocks", "n_modes", "share", "bind"):
+        if asked.get(name) is not None and asked[name] is not False:
+            raise CmmError(
+                f"`model` sets the blocks, which are shared, and the numbers of modes. Leave out `{name}`."
+            )
 
 
 def _read_as_fitted(
@@ -165,12 +192,16 @@ def _read_as_fitted(
     coding = [
         name
         for name, value in table_options.items()
-        if name not in ("weights", *_DESIGN) and value is not None and value is not False
+        if name not in ("weights", *_DESIGN)
+        and value is not None
+        and (value is not False or name == "follow_ups")
     ]
     if coding:
         sources = record.covariates.sources if record.covariates else ()
         left_out = [*as_list(study.table_options.get("exclude")), *(source.name for source in sources)]
         options: dict[str, Any] = study.table_options | {"exclude": left_out}
+        if options.get("follow_ups") is None:
+            options["follow_ups"] = bool(model._codebook.follow_ups)
         if encode_table(frame, **options).codebook.variables != model._codebook.variables:
             raise CmmError(
                 f"With {', '.join(coding)} as given, the table's columns or levels are not those of `model`. "

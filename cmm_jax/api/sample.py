@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from cmm_jax import __version__
 from cmm_jax.api.posterior_options import Problem, RowGroups, plan_row_groups, pose
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
-from cmm_jax.api.stored_order import with_stored_order
 from cmm_jax.errors import CmmWarning
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.draws import Draws, Recorder
+from cmm_jax.inference.posterior.rivals import unsettled_odds
 from cmm_jax.inference.posterior.stages import Lengths, Sampler
+from cmm_jax.options import among, names_of
 from cmm_jax.results.posterior.container import to_container
 from cmm_jax.results.posterior.diagnostics import MIN_ESS, convergence_warnings, has_converged
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
-from cmm_jax.storage.checkpoints import Checkpoint, began_with
+from cmm_jax.storage.checkpoints import Checkpoint
 from cmm_jax.storage.sampler_state import numbered, sampler_from, segment_from
 
 _GROWTH = 1.5  # of a run's length between two checks
+_FAULTY_ALGORITHMS = (1, 2)
+_FAULTY_START = (
+    "The checkpoint is from a release that started its chains by a faulty rule, which favoured crisp "
+    "clusterings over likely ones. The result may miss the likeliest clustering, and no diagnostic would "
+    "show it. Start afresh in another folder."
+)
 
 
 def sample(
@@ -36,6 +44,8 @@ def sample(
     evidence: str | None = None,
     blocks: Any = None,
     n_modes: Any = None,
+    share: bool = False,
+    bind: Any = None,
     min_blocks: int = 3,
     max_block_cells: int = 256,
     max_block_size: int | None = None,
@@ -57,13 +67,15 @@ def sample(
         table: As for `fit`.
         n_classes: The number of classes, unless `model` is given.
         covariates: What class membership depends on, as for `fit`. By default those of `model`, if any.
-        model: A fit whose blocks and numbers of modes are held. Mode locations and masses are then drawn
-            exactly, whatever `evidence` is.
+        model: A fit whose blocks, shared or not, and numbers of modes are held. Mode locations and masses are
+            then drawn exactly, whatever `evidence` is.
         evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
             the modes at the largest counts, as the paper does. By default it is exact where that can serve,
             and otherwise approximate with a warning.
-        blocks, n_modes, min_blocks, max_block_cells, max_block_size: As for `fit`.
+        blocks, n_modes, bind, min_blocks, max_block_cells, max_block_size: As for `fit`.
             Blocks and numbers of modes that are not given are sampled.
+        share: Whether each block may be the same in all classes, with a prior probability of one half.
+            `variable_probabilities` then says which variables make the classes.
         chains: The number of independent chains.
         warmup: The draws of each chain that are thrown away. It also sets the number of short runs
             that look for rival clusterings.
@@ -79,8 +91,8 @@ def sample(
         seed: The same seed, data and options give the same draws, unless `max_seconds` ends the run.
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
-        **table_options: `columns`, `exclude`, `weights`, `missing` and the other options with which `fit`
-            reads a table. Weights are frequencies, and a survey design is refused.
+        **table_options: `columns`, `exclude`, `weights`, `missing`, `follow_ups` and the other options with
+            which `fit` reads a table. Weights are frequencies, and a survey design is refused.
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.x, an `xarray.DataTree` under ArviZ 1.x. Classes are numbered
@@ -89,23 +101,10 @@ def sample(
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
+    asked = among(locals(), *names_of("model"))
     clock, lengths = Clock(max_seconds), check_lengths(warmup, draws, thin, chains, target_ess)
-    limits = {"min_blocks": min_blocks, "max_block_cells": max_block_cells, "max_block_size": max_block_size}
-    structure = {"model": model, "blocks": blocks, "n_modes": n_modes, **limits}
-    was_exact = began_with(checkpoint, "exact_evidence") if evidence is None else None
-    if model is None:
-        table_options = with_stored_order(table, checkpoint, table_options)
-    problem = pose(
-        table,
-        n_classes,
-        covariates=covariates,
-        evidence=evidence,
-        was_exact=was_exact,
-        seed=seed,
-        chains=chains,
-        **structure,
-        **table_options,
-    )
+    given = {"covariates": covariates, "model": model, "evidence": evidence, "checkpoint": checkpoint}
+    problem = pose(table, n_classes, **given, **asked, **table_options)
     target = problem.target
     row_groups = plan_row_groups(problem, target.plan.chains, lengths.draws, row_draws)
     warn(problem.encoded.notices + problem.notices + row_groups.notices)
@@ -124,16 +123,22 @@ def sample(
             share = sampler.n_done / (lengths.warmup + lengths.draws)
             advance(max(clock.share_used, share if goal is None else min(share, 2 - 1 / max(share, 1)) / 2))
 
+        known = about_the_start(saved) if sampler is not None and model is None else []
         sampler = sampler or stages.start(target, lengths.warmup, lambda: clock.is_past(1 / 4))
         for sampler in stages.warm_up(target, sampler, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
             note(sampler, False)
-        recorded, stopped = _draw_enough(sampler, recorder, lengths, goal, clock, note)
-        attrs = {"warmup": lengths.warmup - sampler.n_skipped, "thin": lengths.thin, "stopped": stopped}
+        recorded, ending = _draw_enough(sampler, recorder, lengths, goal, clock, note)
+        attrs = {"warmup": lengths.warmup - sampler.n_skipped, "thin": lengths.thin, **ending}
         attrs["sweeps"] = recorder.length * lengths.thin
         recorder.segments.clear()
-        idata, cautions = conclude(problem, recorded, row_groups, attrs, goal.ess if goal else MIN_ESS)
+        least_ess = goal.ess if goal else MIN_ESS
+        idata, cautions = conclude(problem, recorded, row_groups, attrs, least_ess, known)
     warn(cautions)
     return idata
+
+
+def about_the_start(saved: Checkpoint) -> list[str]:
+    return [_FAULTY_START] * (saved.algorithm in _FAULTY_ALGORITHMS)
 
 
 def _claim_checkpoint(
@@ -158,10 +163,20 @@ def _draw_enough(
     goal: Goal | None,
     clock: Clock,
     note: Callable[[Sampler, bool], None],
-) -> tuple[Draws, str]:
-    """The draws, and why the run ended."""
+) -> tuple[Draws, dict[str, Any]]:
+    """The draws, why the run ended, and how many clusterings it left without a settled weight."""
     target, end = recorder.target, lengths.draws
     setting = stages.final_setting(target, sampler)
+
+    def ended(draws: Draws, reason: str) -> tuple[Draws, dict[str, Any]]:
+        odds = unsettled_odds(
+            target, sampler.finds, sampler.walkers, setting, draws.memberships, clock.is_past
+        )
+        return draws, {
+            "stopped": "unsettled" if odds and reason == "converged" else reason,
+            "unsettled": len(odds),
+        }
+
     while True:
         late = False
         while recorder.length < end and not late:
@@ -174,18 +189,23 @@ def _draw_enough(
             note(sampler, late or recorder.length == end)
         following = math.ceil(end * _GROWTH)
         if goal is None:
-            return recorder.result(), "draws"
+            return ended(recorder.result(), "draws")
         if recorder.length <= end:  # a resumed run has failed the earlier checks already
             draws = recorder.result()
             if has_converged(draws, goal.ess):
-                return draws, "converged"
+                return ended(draws, "converged")
             if late or following > goal.longest:
-                return draws, "max_seconds" if late else "work limit"
+                return ended(draws, "max_seconds" if late else "work limit")
         end = following
 
 
 def conclude(
-    problem: Problem, draws: Draws, row_groups: RowGroups, run: dict[str, Any], least_ess: float = MIN_ESS
+    problem: Problem,
+    draws: Draws,
+    row_groups: RowGroups,
+    run: dict[str, Any],
+    least_ess: float = MIN_ESS,
+    known: Sequence[str] = (),
 ) -> tuple[Any, list[str]]:
     """The container, and what is wrong with its chains. The container keeps a copy of those sentences."""
     target = problem.target
@@ -193,12 +213,15 @@ def conclude(
         "inference_library_version": __version__,
         "sampler": "exact" if target.exact else "approximate",
         "seed": target.plan.seed,
+        "bound": json.dumps(
+            [[problem.encoded.codebook.names[one] for one in own] for own in target.plan.bound]
+        ),
         **run,
     }
     idata = to_container(
         problem.encoded, problem.background, target, draws, by_row=row_groups.wanted, attrs=attrs
     )
-    cautions = list(convergence_warnings(idata, least_ess))
+    cautions = [*known, *convergence_warnings(idata, least_ess)]
     idata.posterior.attrs["warnings"] = "\n".join(cautions)
     return idata, cautions
 

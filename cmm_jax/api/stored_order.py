@@ -39,7 +39,7 @@ def with_stored_order(
 
 
 def began_before_sharing(checkpoint: Any) -> bool:
-    """Whether a fit was begun by a release that knew only the paper's model."""
+    """Whether a run was begun by a release that knew only the paper's model."""
     return _stored(checkpoint, "algorithm") in ("1", "2")
 
 

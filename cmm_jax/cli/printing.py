@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import Any
 
 import pandas as pd
@@ -76,6 +77,13 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
         ),
         "blocks": partitions["blocks"].iloc[0],
         "partitions": records(partitions),
+        "bound": json.loads(posterior.attrs["bound"]),
+        "clusterings": records(cmm.clusterings(idata).reset_index()),
+        **(
+            {"variables": records(cmm.variable_probabilities(idata).reset_index())}
+            if "shared" in posterior
+            else {}
+        ),
         "warnings": posterior.attrs["warnings"].splitlines(),
     }
 
@@ -91,6 +99,16 @@ def sample_summary(idata: Any) -> str:
     ]
     if "coefficients" in idata.posterior:
         lines += ["", "Log odds against class 0", _as_lines(_intervals(idata, "coefficients"))]
+    if len(found := cmm.clusterings(idata)) > 1:
+        lines += ["", "The draws hold several clusterings, and the figures above mix them"]
+        for one in found.itertuples():
+            shares = ", ".join(f"{size:.2f}" for size in one.proportions)
+            lines.append(f"{one.share:.3f}  classes of {shares}, told apart by {', '.join(one.variables)}")
+    if "shared" in idata.posterior:
+        differing = cmm.variable_probabilities(idata).sort_values(ascending=False, kind="stable")
+        lines += ["", "Probability of differing between the classes", _as_lines(differing.reset_index())]
+    if bound := json.loads(attrs["bound"]):
+        lines += ["", f"Never parted: {' | '.join(map(', '.join, bound))}"]
     lines += ["", "Most probable blocks"]
     for partition in cmm.top_partitions(idata).itertuples():
         lines.append(f"{partition.probability:.3f}  {' | '.join(map(', '.join, partition.blocks))}")

@@ -15,12 +15,14 @@ from cmm_jax.api.posterior_options import plan_row_groups, pose
 from cmm_jax.api.sample import conclude, warn
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior import stages
+from cmm_jax.inference.posterior.clusterings import memberships_of
 from cmm_jax.inference.posterior.draws import Recorder
-from cmm_jax.inference.posterior.jumps import matching_numbers
-from cmm_jax.inference.posterior.quantities import quantities_of
+from cmm_jax.inference.posterior.landmarks import matching_orders
+from cmm_jax.inference.posterior.quantities import is_shared, quantities_of
+from cmm_jax.inference.posterior.rivals import unsettled_odds
 from cmm_jax.inference.posterior.step import Replica, step
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Sighting, sighting_of, stack, unstack
+from cmm_jax.inference.posterior.walkers import Sighting, new_walker, sighting_of, stack
 from cmm_jax.runtime.fast_keys import fast_key
 
 _N_STARTS = 8
@@ -39,15 +41,15 @@ class CollapsedGibbs(MCMCKernel):
     """The sampler of `cmm.sample`, for `numpyro.infer.MCMC`. It needs `numpyro.enable_x64()`.
 
     The kernel holds the table, so `MCMC.run` takes a key and nothing else. Its sites are `proportions`,
-    `level_probs`, `block`, `n_modes` and, with covariates, `coefficients`. Each chain begins at one of eight
-    starts, which are warmed up here and have matching class numbers. Labels may still switch later;
-    `to_arviz` undoes that.
+    `level_probs`, `block`, `n_modes`, with covariates `coefficients`, and with shared blocks `shared`.
+    Each chain begins at one of eight starts, which are warmed up here and have matching class numbers. Labels
+    may still switch later; `to_arviz` undoes that.
 
     Args:
         table: As for `cmm.sample`.
         n_classes: The number of classes, unless `model` is given.
         **options: The options of `cmm.sample` that describe the table and the model, such as `evidence`,
-            `model`, `blocks` and `exclude`. `seed` decides the starts and the posterior predictive draws.
+            `model`, `blocks`, `share` and `exclude`. `seed` decides the starts and the predictive draws.
     """
 
     model = None  # ArviZ asks every kernel for its NumPyro model
@@ -56,13 +58,14 @@ class CollapsedGibbs(MCMCKernel):
 
     def __init__(self, table: Any, n_classes: int | None = None, **options: Any) -> None:
         _require_float64()
-        self._problem = pose(table, n_classes, chains=_N_STARTS, **options)
+        self._problem = pose(table, n_classes, chains=_N_STARTS, checkpoint=None, **options)
         warn(self._problem.encoded.notices + self._problem.notices)
         target = self._problem.target
         sampler = stages.start(target, _LEARNING.warmup)
         if target.fitted is None:
             *_, sampler = stages.warm_up(target, sampler, _LEARNING)
         self._setting, self._starts = stages.final_setting(target, sampler), stack(_aligned(target, sampler))
+        self._finds = sampler.finds
 
     def init(
         self, rng_key: PRNGKeyArray, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -97,7 +100,12 @@ class CollapsedGibbs(MCMCKernel):
             "stopped": "draws",
             "sweeps": mcmc.num_samples,
         }
-        idata, cautions = conclude(self._problem, recorder.result(), row_groups, run)
+        draws, ends = recorder.result(), jax.device_get(mcmc.last_state.replica)
+        replicas = [_part(ends, chain) for chain in range(n_chains)] if np.ndim(ends.score) else [ends]
+        rng = np.random.default_rng(self._problem.target.plan.seed)
+        chains = [new_walker(rng, one.state, one.coefficients) for one in replicas]
+        odds = unsettled_odds(self._problem.target, self._finds, chains, self._setting, draws.memberships)
+        idata, cautions = conclude(self._problem, draws, row_groups, run | {"unsettled": len(odds)})
         warn([*row_groups.notices, *cautions])
         return idata
 
@@ -117,6 +125,8 @@ class CollapsedGibbs(MCMCKernel):
         target, seen = self._problem.target, sighting_of(replica)
         sites = quantities_of(seen, replica.state.partition, target.plan.n_levels, target.shape.widths[-1])
         named = {name: value for name, value in sites._asdict().items() if value is not None}
+        if target.shares:
+            named["shared"] = is_shared(sites.level_probs, target.plan.n_levels)
         if sites.coefficients is not None:
             named["coefficients"] = (sites.coefficients - sites.coefficients[0]) @ target.whitening.T
         return GibbsState(named, seen, replica, key)
@@ -127,13 +137,14 @@ def _aligned(target: Target, sampler: stages.Sampler) -> list[Replica]:
     replicas = [walker.replica for walker in sampler.walkers]
     if target.fitted is not None:
         return replicas
-    numbers = matching_numbers(target, unstack(sampler.landmarks) + [one.landmark() for one in replicas])
+    memberships = memberships_of(target, stack([sighting_of(one) for one in replicas]))
+    orders = matching_orders(target, sampler.landmarks, list(memberships))
     return [
         one._replace(
             state=one.state._replace(parameters=_part(one.state.parameters, order)),
             coefficients=_part(one.coefficients, order),
         )
-        for one, order in zip(replicas, np.argsort(numbers[-len(replicas) :]), strict=True)
+        for one, order in zip(replicas, orders[-len(replicas) :], strict=True)
     ]
 
 

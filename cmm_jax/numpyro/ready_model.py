@@ -60,13 +60,16 @@ class FixedModes:
 
     @classmethod
     def from_fit(cls, fit: Fit) -> FixedModes:
-        """The fit's blocks and mode locations. Each block's modes are in the order of `fit.modes`."""
+        """The fit's blocks and mode locations. Each block's modes are in the order of `fit.modes`.
+
+        A block that the classes share has one site, that of class 0.
+        """
         structure = fit._estimate.structure
         locations: list[list[Any]] = [[] for _ in range(fit.n_classes)]
         for modes in block_modes(fit._estimate):
             locations[modes.class_].append(modes.cells - structure.spans[modes.block].start)
         model = cls(n_levels=structure.n_levels, blocks=structure.blocks, locations=locations)
-        model._fit = fit
+        model._fit, model._structure = fit, structure
         return model
 
     def __call__(
@@ -86,10 +89,7 @@ class FixedModes:
     def mixture(self, proportions: Float[ArrayLike, "*batch classes"]) -> ConditionalModes:
         """Sample the masses, and return the distribution of a row. Call it outside the plate of rows."""
         structure = self._structure
-        cell_probs = [
-            jnp.stack([self._sample_block(class_, block) for class_ in range(len(self._locations))], axis=-2)
-            for block in range(len(structure.blocks))
-        ]
+        cell_probs = [self._sample_classes(block) for block in range(len(structure.blocks))]
         return ConditionalModes(proportions, cell_probs, n_levels=structure.n_levels, blocks=structure.blocks)
 
     def encode(self, table: Any) -> Int[np.ndarray, "rows variables"]:
@@ -101,10 +101,18 @@ class FixedModes:
         fit = self._fitted("initial_values")
         values = {"proportions": _inside(fit.proportions)}
         for modes in block_modes(fit._estimate):
+            if modes.class_ and modes.block in self._structure.shared:
+                continue
             n_cells = self._structure.n_cells[modes.block]
             weights = weights_from_masses(jnp.append(modes.probs, modes.floor * len(modes.others)), n_cells)
             values[_site(modes.class_, modes.block)] = masses_from_weights(_inside(weights), n_cells)
         return values
+
+    def _sample_classes(self, block: int) -> Float[Array, "classes cells"]:
+        classes = range(len(self._locations))
+        if block in self._structure.shared:
+            return jnp.stack([self._sample_block(0, block)] * len(classes), axis=-2)
+        return jnp.stack([self._sample_block(class_, block) for class_ in classes], axis=-2)
 
     def _sample_block(self, class_: int, block: int) -> Float[Array, " cells"]:
         cells, n_cells = self._locations[class_][block], self._structure.n_cells[block]

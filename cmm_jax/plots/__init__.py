@@ -2,7 +2,7 @@
 
 from cmm_jax.plots.class_flows import solutions
 from cmm_jax.plots.correspondence import class_map
-from cmm_jax.plots.importance import variables
+from cmm_jax.plots.importance import variable_probabilities, variables
 from cmm_jax.plots.level_grid import profiles
 from cmm_jax.plots.marginal import marginal_likelihood
 from cmm_jax.plots.mode_bars import modes
@@ -25,5 +25,6 @@ __all__ = [
     "profile_lines",
     "profiles",
     "solutions",
+    "variable_probabilities",
     "variables",
 ]

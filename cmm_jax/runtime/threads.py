@@ -17,6 +17,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_LIGHT_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _worker = threading.local()
 
 
@@ -39,11 +40,18 @@ def jit_for_one_core(
 
 
 def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
-    """A program of many `small_operations` compiles in half the time with XLA's older emitters, if any."""
+    """A program of many `small_operations` compiles in half the time with XLA's older emitters, if any.
+
+    It also gains next to nothing from LLVM's dearer passes, which are a quarter of the rest.
+    """
     if jax.default_backend() != "cpu":
         return None
     older = _OLDER_EMITTERS if small_operations and _has_older_emitters() else {}
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | older
+    return (
+        {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        | older
+        | (_LIGHT_PASSES if small_operations else {})
+    )
 
 
 @cache

@@ -17,9 +17,9 @@ from cmm_jax.inference.plan import Plan
 from cmm_jax.options import OPTIONS
 from cmm_jax.storage import format_1
 
-FORMAT = 2
+FORMAT = 3
 # Raise a task's number when a change makes its seeded results differ.
-ALGORITHMS = {"fit": 3, "sample": 2, "marginal": 1}
+ALGORITHMS = {"fit": 3, "sample": 3, "marginal": 3}
 # Each setting that some release did not store, with the value that such a release behaved as.
 EARLIER_BEHAVIOUR: dict[str, Any] = {
     name: one.earlier for name, one in OPTIONS.items() if one.earlier is not None

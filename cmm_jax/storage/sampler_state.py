@@ -12,8 +12,9 @@ from jaxtyping import Int
 from cmm_jax.inference.gibbs.blocks import Latent, Partition
 from cmm_jax.inference.gibbs.sweep import ChainState
 from cmm_jax.inference.posterior.draws import Segment
-from cmm_jax.inference.posterior.jumps import Landmark
+from cmm_jax.inference.posterior.landmarks import Landmark
 from cmm_jax.inference.posterior.quantities import Quantities
+from cmm_jax.inference.posterior.restarts import Find
 from cmm_jax.inference.posterior.stages import Sampler
 from cmm_jax.inference.posterior.step import Replica, new_replica
 from cmm_jax.inference.posterior.walkers import Walker
@@ -21,6 +22,7 @@ from cmm_jax.storage.search_state import parameters_from
 
 _QUANTITIES = itemgetter("proportions", "level_probs", "block", "n_modes")
 _TALLIES = itemgetter("score", "n_accepted", "n_jumps", "log_ratios")
+_LANDMARK = itemgetter("leader", "ticks", "score", "centre", "root", "memberships")
 
 
 def sampler_from(stored: dict[str, Any]) -> Sampler:
@@ -31,13 +33,18 @@ def sampler_from(stored: dict[str, Any]) -> Sampler:
         ]
         return Sampler(walkers, stored["seen"], None, (len(stored["seen"]), 0), stored["n_done"])
     n_seen, n_landmarks = stored["n_learnt"]
+    landmarks = stored["landmarks"]
+    if landmarks and "ticks" not in landmarks:  # format 2 kept whole states, chosen by a faulty rule
+        landmarks, n_landmarks = None, 0
     return Sampler(
-        walkers=[Walker(one["key"], one["n_steps"], _replica(one["replica"])) for one in stored["walkers"]],
+        walkers=[_walker(one) for one in stored["walkers"]],
         seen=stored["seen"],
-        landmarks=stored["landmarks"] and _landmarks(stored["landmarks"]),
+        landmarks=landmarks and Landmark._make(_LANDMARK(landmarks)),
         n_learnt=(n_seen, n_landmarks),
         n_done=stored["n_done"],
         n_skipped=stored["n_skipped"],
+        finds=[Find(_walker(one["walker"]), one["memberships"]) for one in stored.get("finds", [])],
+        acceptance=stored.get("acceptance", 0.0),
     )
 
 
@@ -69,18 +76,18 @@ def numbered(segments: Sequence[Segment], kept: Int[np.ndarray, " kept"]) -> lis
     return mended
 
 
-def _replica(stored: dict[str, Any]) -> Replica:
-    return Replica._make([_state(stored["state"]), *_TALLIES(stored), stored.get("coefficients")])
+def _walker(stored: dict[str, Any]) -> Walker:
+    own = stored["replica"]
+    masses = (own.get(name, np.zeros(())) for name in ("occam", "log_mass"))
+    replica = Replica._make([_state(own["state"]), *_TALLIES(own), own.get("coefficients"), *masses])
+    return Walker(stored["key"], stored["n_steps"], replica)
 
 
 def _state(stored: dict[str, Any]) -> ChainState:
-    return ChainState(*_blocks_and_latent(stored), stored["n_modes"], parameters_from(stored["parameters"]))
-
-
-def _landmarks(stored: dict[str, Any]) -> Landmark:
-    return Landmark(*_blocks_and_latent(stored), stored["score"])
-
-
-def _blocks_and_latent(stored: dict[str, Any]) -> tuple[Partition, Latent]:
     partition, latent = stored["partition"], stored["latent"]
-    return Partition(partition["leader"], partition["members"]), Latent(latent["classes"], latent["filled"])
+    return ChainState(
+        Partition(partition["leader"], partition["members"]),
+        Latent(latent["classes"], latent["filled"]),
+        stored["n_modes"],
+        parameters_from(stored["parameters"]),
+    )

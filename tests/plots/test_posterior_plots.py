@@ -32,6 +32,17 @@ def test_block_probabilities_are_readable(name):
     assert faults(plots.block_probabilities(idata).figure) == []
 
 
+def test_variable_probabilities_are_the_shares_of_draws_that_differ():
+    shared = (("chain", "draw", "variable"), np.array([[[1, 0, 1], [1, 0, 0], [1, 0, 0], [1, 0, 0]]]))
+    idata = SimpleNamespace(posterior=xarray.Dataset({"shared": shared}, {"variable": ["a", "b", "c"]}))
+    ax = plots.variable_probabilities(idata)
+    assert row_labels(ax) == ["b", "c", "a"]
+    assert [bar.get_width() for bar in ax.patches] == [1, 0.75, 0]
+    assert faults(ax.figure) == []
+    with pytest.raises(cmm.CmmError, match="share=True"):
+        plots.variable_probabilities(block_draws([[0, 1]], ["a", "b"]))
+
+
 @pytest.fixture(scope="module")
 def misfit():
     """One class and no blocks for a table of three classes: the margins fit, and the pairs do not."""

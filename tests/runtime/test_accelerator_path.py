@@ -34,7 +34,7 @@ ENCODED = encode_table(tiny_table())
 ROWS = merge_equal_rows(ENCODED.codes, ENCODED.weights)
 START = Structure.independent(ENCODED.codebook.n_levels)
 DATA = prepare(ROWS, START.n_levels)
-SHAPE = SweepShape.for_search(START.n_levels, 3, Limits())
+SHAPE = SweepShape.for_search(Structure.independent(START.n_levels), 3, Limits())
 
 
 def some_chains(count):
@@ -109,7 +109,7 @@ def lowered_calls(function, static, chains, shared):
 def some_walkers(count):
     target, rng = Target(ROWS, Plan(START.n_levels), 2, exact_evidence=True), np.random.default_rng(0)
     walkers = [new_walker(rng, random_state(rng, target, turn)) for turn in range(count)]
-    return target, walkers, stages.setting_for(target, stack(walkers).replica.state.partition.leader, [])
+    return target, walkers, stages.setting_for(target, stack(walkers).replica.state.partition.leader)
 
 
 def test_the_sweep_lowers_for_cuda():

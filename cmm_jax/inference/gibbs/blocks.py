@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
@@ -48,6 +48,7 @@ class BlockScore(NamedTuple):
     n_modes: Int[Array, "*blocks class_slots"]
     best_modes: Int[Array, "*blocks class_slots"]
     floor: Float[Array, "*blocks class_slots"]
+    shared: Bool[Array, " *blocks"] | None = None  # a draw too, where blocks may be shared
 
 
 def partition_of(structure: Structure, block_size: int) -> Partition:
@@ -114,24 +115,32 @@ def cells_of_units(
     return jnp.concatenate([cell_numbers(data, codes, members) for codes in (latent.filled, data.complete)])
 
 
-def with_counts(
-    function: Callable[[Int[Array, "class_slots width"], Int[Array, ""]], Carry],
-    data: SweepData,
-    latent: Latent,
-    members: Int[Array, " block_size"],
-    shape: SweepShape,
-) -> Carry:
-    """`function(ticks, n_cells)` of a block's counts, padded to the smallest width that holds them."""
-    n_cells = count_cells(data, members)
-    cells = cells_of_units(data, latent, members)
+def count_all_blocks(
+    data: SweepData, latent: Latent, partition: Partition, blocks: FlatBlocks, shape: SweepShape
+) -> Int[Array, "cell_slots class_slots"]:
+    def count_block(leader: Array, members: Array, ticks: Array) -> Array:
+        cells = blocks.block_start[leader] + cells_of_units(data, latent, members)
+        return ticks.at[cells * shape.class_slots + latent.classes].add(data.ticks, mode="promise_in_bounds")
 
-    def at_width(width: int) -> Carry:
-        ticks = jnp.zeros(shape.class_slots * width, jnp.int32)
-        ticks = ticks.at[latent.classes * width + cells].add(data.ticks, mode="promise_in_bounds")
-        return function(ticks.reshape(-1, width), n_cells)
+    def count() -> Array:
+        nothing = jnp.zeros(shape.cell_slots * shape.class_slots, jnp.int32)
+        return over_blocks(partition, count_block, nothing).reshape(shape.cell_slots, shape.class_slots)
 
+    tally = data.tally
+    return count() if tally is None else jax.lax.cond(tally.in_use, lambda: tally.ticks, count)
+
+
+def block_of(
+    ticks: Int[Array, "cell_slots class_slots"], start: Int[Array, ""], n_cells: Int[Array, ""], width: int
+) -> Int[Array, "width class_slots"]:
+    """One block's counts out of those of all, padded with zeros."""
+    return jax.lax.dynamic_slice_in_dim(ticks, start, width) * (jnp.arange(width) < n_cells)[:, None]
+
+
+def at_least_width(function: Callable[[int], Carry], n_cells: Int[Array, ""], shape: SweepShape) -> Carry:
+    """`function` of the smallest width that holds a block's cells."""
     tier = (n_cells > np.array(shape.widths[:-1], np.int32)).sum()
-    return jax.lax.switch(tier, [partial(at_width, width) for width in shape.widths])
+    return jax.lax.switch(tier, [partial(function, width) for width in shape.widths])
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -140,28 +149,57 @@ def score_block(
     rules: Rules,
     latent: Latent,
     members: Int[Array, " block_size"],
-    uniforms: Float[Array, "draws class_slots"],
+    uniforms: Float[Array, "draws lanes"],
     shape: SweepShape,
 ) -> BlockScore:
-    """Score one block; `uniforms` decide the draw of its numbers of modes."""
-    in_use = jnp.arange(shape.class_slots) < rules.n_classes
+    """Score one block; `uniforms` decide the draws of its numbers of modes and of whether it is shared.
 
-    def score(ticks: Array, n_cells: Array) -> BlockScore:
-        fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)
-        if shape.exact:
-            falling = -jnp.sort(-ticks, axis=1, stable=False).T * data.tick
-            log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms)
-            return BlockScore(jnp.where(in_use, log_evidence, 0.0).sum(), n_modes, n_modes, floor)
-        evidence = approximate_log_evidence(ticks, n_cells, data.tick, jnp.asarray(data.log_factorials))
-        held = jnp.where(jnp.arange(ticks.shape[1]) == fixed[:, None], 0.0, -jnp.inf)
+    Each class is a lane, and where blocks may be shared the pooled counts are one more.
+    """
+    n_cells, tally, slots = count_cells(data, members), data.tally, shape.class_slots
+
+    def count() -> Array:
+        ticks, cells = jnp.zeros(shape.widths[-1] * slots, jnp.int32), cells_of_units(data, latent, members)
+        ticks = ticks.at[cells * slots + latent.classes].add(data.ticks, mode="promise_in_bounds")
+        return ticks.reshape(-1, slots)
+
+    def look_up() -> Array:
+        assert tally is not None
+        return block_of(tally.ticks, tally.block_start[members[0]], n_cells, shape.widths[-1])
+
+    ticks = count() if tally is None else jax.lax.cond(tally.in_use, look_up, count)
+    fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)
+    if shape.share:
+        ticks = jnp.hstack([ticks, ticks.sum(axis=1, keepdims=True, dtype=jnp.int32)])
+        fixed = jnp.append(fixed, fixed[0])
+
+    def exactly(width: int) -> BlockScore:
+        falling = -jnp.sort(-ticks[:width], axis=0, stable=False) * data.tick
+        log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms)
+        return BlockScore(log_evidence, n_modes, n_modes, floor)
+
+    def approximately(width: int) -> BlockScore:
+        table = jnp.asarray(data.log_factorials)
+        evidence = approximate_log_evidence(ticks[:width].T, n_cells, data.tick, table)
+        held = jnp.where(jnp.arange(width) == fixed[:, None], 0.0, -jnp.inf)
         joint = evidence + jnp.where(fixed[:, None] == FREE, log_prior_n_modes(n_cells), held)
         peak = joint.max(axis=1)
         relative = jnp.exp(joint - peak[:, None])
         return BlockScore(
-            jnp.where(in_use, peak + jnp.log(relative.sum(axis=1)), 0.0).sum(),
+            peak + jnp.log(relative.sum(axis=1)),
             pick(uniforms[0], relative),
             jnp.argmax(joint, axis=1).astype(jnp.int32),
             jnp.zeros_like(peak),
         )
 
-    return with_counts(score, data, latent, members, shape)
+    lanes = at_least_width(exactly if shape.exact else approximately, n_cells, shape)
+    apart = jnp.where(jnp.arange(slots) < rules.n_classes, lanes.log_evidence[:slots], 0.0).sum()
+    if not shape.share:
+        return lanes._replace(log_evidence=apart)
+    assert rules.sharing is not None
+    prior = rules.sharing[members[0]]
+    pooled = jnp.log(prior) + lanes.log_evidence[-1]
+    log_evidence = jnp.logaddexp(jnp.log1p(-prior) + apart, pooled)
+    shared = uniforms[-1, 0] < jnp.exp(pooled - log_evidence)
+    n_modes, best_modes, floor = (jnp.where(shared, values[-1], values[:slots]) for values in lanes[1:4])
+    return BlockScore(log_evidence, n_modes, best_modes, floor, shared)

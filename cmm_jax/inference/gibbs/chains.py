@@ -97,7 +97,7 @@ def run_segment(
 ) -> tuple[Chain, Any]:
     """One chain's segment, wholly on the device. Its length is traced, so it compiles once."""
     (shape, record), (data, n_draws, thin) = static, shared
-    blank = SweepInfo(jnp.zeros(()), jnp.asarray(chain.state.n_modes), jnp.int32(0))
+    blank = SweepInfo(jnp.zeros(()), jnp.asarray(chain.state.n_modes), jnp.int32(0), jnp.zeros(()))
 
     def draw(number: Array, carry: tuple[ChainState, Any]) -> tuple[ChainState, Any]:
         state, records = carry

@@ -43,7 +43,7 @@ class Explorer:
         )
         self.data = share(self._host_data)
         self.shape = (
-            SweepShape.for_search(plan.n_levels, class_slots, plan.limits)
+            SweepShape.for_search(plan.units, class_slots, plan.limits)
             if plan.blocks is None
             else SweepShape.for_structure(plan.blocks, class_slots)
         )
@@ -109,11 +109,11 @@ class Explorer:
         if plan.blocks is not None:
             structure = plan.blocks
         elif kind == 0:
-            structure = Structure.independent(plan.n_levels)
+            structure = plan.units
         elif kind == 1 and n_classes > 1:
             structure = self._one_class_structures[rng.integers(len(self._one_class_structures))]
         else:
-            structure = random_structure(rng, plan.n_levels, plan.limits)
+            structure = random_structure(rng, plan.units, plan.limits)
         held_sweeps = _HELD_SWEEPS if kind % 2 and n_classes > 1 else 0
         return self._new_chain(rng, structure, n_classes, plan.limits, held_sweeps)
 
@@ -126,17 +126,17 @@ class Explorer:
         held_sweeps: int = 0,
     ) -> Chain:
         state = sweep.init(structure, random_latent(rng, self._host_data, n_classes), self.shape)
-        rules = make_rules(structure, self.shape, n_classes, limits, self.plan.n_modes)
+        rules = make_rules(structure, self.shape, n_classes, limits, self.plan.n_modes, self.plan.units)
         return new_chain(rng, rules, state, held_sweeps)
 
     @cached_property
     def _one_class_structures(self) -> list[Structure]:
         """The blocks found with one class, under several cell limits."""
-        plan, singles = self.plan, Structure.independent(self.plan.n_levels)
+        plan = self.plan
         chains = [
             self._new_chain(
                 plan.rng(Stream.ONE_CLASS, cells),
-                singles,
+                plan.units,
                 1,
                 plan.limits._replace(max_block_cells=min(cells, plan.limits.max_block_cells)),
             )

@@ -22,11 +22,17 @@ from cmm_jax.model.variates import pick
 _BLOCKS_PER_LOG = 8  # so few probabilities can be multiplied without underflow
 
 
-def draw_latent(key: PRNGKeyArray, data: SweepData, partition: Partition, parameters: Parameters) -> Latent:
+def draw_latent(
+    key: PRNGKeyArray,
+    data: SweepData,
+    partition: Partition,
+    parameters: Parameters,
+    joint: Float[Array, "units class_slots"] | None = None,
+) -> Latent:
     """The cell probabilities need not add up to 1, so a power of them gives a tempered draw."""
     data, partition = jax.tree.map(jnp.asarray, (data, partition))
     class_key, gap_key = jax.random.split(key)
-    joint = log_joint_of_units(data, partition, parameters)
+    joint = log_joint_of_units(data, partition, parameters) if joint is None else joint
     weights = jnp.exp(joint - joint.max(axis=1, keepdims=True))
     classes = pick(jax.random.uniform(class_key, (len(joint),)), weights)
     n_gappy = data.gappy.shape[1]
@@ -37,7 +43,12 @@ def draw_latent(key: PRNGKeyArray, data: SweepData, partition: Partition, parame
     def fill(leader: Array, members: Array, filled: Array) -> Array:
         uniforms = jax.random.uniform(jax.random.fold_in(gap_key, leader), (n_gappy,))
         totals = gaps.seen_probs(data, modes, members)[own, jnp.arange(n_gappy)]
-        return filled.at[members].set(gaps.fill_block(uniforms, data, modes, members, own, totals))
+        levels = gaps.fill_block(uniforms, data, modes, members, own, totals)
+
+        def put(place: Array, filled: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(filled, levels[place], members[place], 0)
+
+        return jax.lax.fori_loop(0, (members < data.n_variables).sum(), put, filled)
 
     return Latent(classes, over_blocks(partition, fill, jnp.asarray(data.gappy)))
 

@@ -65,10 +65,11 @@ def update_partition(
     """Given the classes, make `rules.n_moves` moves and the exchanges, and draw the numbers of modes."""
     n_slots, n_classes, filler = data.n_variables + 1, shape.class_slots, data.n_variables
     draws_per_move = 5 + 2 * shape.block_size
-    n_for_modes = n_slots * (N_UNIFORMS if shape.exact else 1) * n_classes
+    n_lanes = n_classes + shape.share
+    n_for_modes = n_slots * ((N_UNIFORMS if shape.exact else 1) + shape.share) * n_lanes
     uniforms = jax.random.uniform(key, (n_for_modes + shape.move_slots * draws_per_move,))
     # Acceptance does not depend on these, so modes drawn while scoring are a draw given the final blocks.
-    mode_uniforms = uniforms[:n_for_modes].reshape(n_slots, -1, n_classes)
+    mode_uniforms = uniforms[:n_for_modes].reshape(n_slots, -1, n_lanes)
     choices = _choices(uniforms[n_for_modes:].reshape(-1, draws_per_move), data)
     leaders, n_blocks = leaders_of(partition)
     n_steps = first_listed = n_blocks + rules.n_moves
@@ -77,13 +78,14 @@ def update_partition(
 
     def no_scores(slots: int) -> BlockScore:
         modes = jnp.zeros((slots, n_classes), jnp.int32)
-        return BlockScore(jnp.zeros(slots), modes, modes, jnp.zeros(modes.shape))
+        shared = jnp.zeros(slots, bool) if shape.share else None
+        return BlockScore(jnp.zeros(slots), modes, modes, jnp.zeros(modes.shape), shared)
 
     def score_both(proposal: Proposal) -> BlockScore:
         def score_side(side: Array, scores: BlockScore) -> BlockScore:
             members = proposal.members[side]
             score = score_block(data, rules, latent, members, mode_uniforms[members[0]], shape)
-            return jax.tree.map(lambda table, value: table.at[side].set(value), scores, score)
+            return jax.tree.map(partial(_put, side), scores, score)
 
         n_sides = jnp.where(proposal.allowed, (proposal.members[:, 0] != filler).sum(), 0)
         return jax.lax.fori_loop(0, n_sides, score_side, no_scores(2))
@@ -117,7 +119,7 @@ def update_partition(
         accepted = (kind == 0) | (proposal.allowed & (log_uniform < gain + proposal.log_ratio))
         if exchanges is not None:
             place = jnp.maximum(number - first_listed, 0)
-            listed = jax.tree.map(lambda table, values: table.at[place].set(values[0]), listed, scores)
+            listed = jax.tree.map(lambda table, values: _put(place, table, values[0]), listed, scores)
         return jax.lax.cond(accepted, lambda: _accept(now, proposal, scores), lambda: now), listed
 
     start = Scored(partition, no_scores(n_slots), n_blocks, -n_blocks.astype(jnp.int32))
@@ -130,6 +132,10 @@ def update_partition(
     return jax.lax.cond(n_steps > first_listed, exchanged, lambda: now)
 
 
+def _put(place: Array, table: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(table, value, place, 0)
+
+
 def _exchange(
     key: PRNGKeyArray, now: Scored, listed: BlockScore, exchanges: Exchanges, rules: Rules
 ) -> Scored:
@@ -139,12 +145,9 @@ def _exchange(
     before = jnp.all(now.partition.members[leaders] == members, axis=1) & (leaders != filler)
     scores = jnp.where(before, now.scores.log_evidence[leaders], listed.log_evidence)
     after, count = exchange(key, exchanges, before, scores, now.n_blocks - rules.min_blocks)
-    gone, come = jnp.where(before & ~after, leaders, filler), (after & ~before)[:, None]
+    come = (after & ~before)[:, None]
     n_blocks = now.n_blocks + after.sum() - before.sum()
-    listed = jax.tree.map(
-        lambda values: jnp.where(come.reshape(-1, *[1] * (values.ndim - 1)), values, 0), listed
-    )
-    proposal = Proposal(gone, jnp.where(come, members, filler), n_blocks, jnp.array(True), jnp.zeros(()))
+    proposal = Proposal(leaders, jnp.where(come, members, filler), n_blocks, jnp.array(True), jnp.zeros(()))
     return _accept(now, proposal, listed)._replace(n_accepted=now.n_accepted + count)
 
 
@@ -155,35 +158,40 @@ def propose(
 
     A move takes the first variable to the second's block, or out on its own if it is there already. A
     swap exchanges the two. A split parts them and tosses a coin for each other member; a merge joins
-    their blocks.
+    their blocks. A variable takes its bound set with it.
     """
     filler, block_size = data.n_variables, partition.members.shape[1]
     own, other = partition.leader[choice.first], partition.leader[choice.second]
     together = own == other
     old_leaders = jnp.stack([own, jnp.where(together, filler, other)])
     pool = partition.members[old_leaders].reshape(-1)
-    real, is_first, is_second = pool != filler, pool == choice.first, pool == choice.second
+    bound_to = jnp.arange(filler + 1) if rules.bound_to is None else rules.bound_to
+    sets, real, coins = bound_to[pool], pool != filler, choice.coins
+    is_first, is_second = sets == bound_to[choice.first], sets == bound_to[choice.second]
+    if rules.bound_to is not None:
+        coins = coins[jnp.argmax(sets[:, None] == pool, axis=1)]
     was_other = jnp.arange(2 * block_size) >= block_size
     is_move, is_swap = choice.kind == MOVE, choice.kind == SWAP
 
     # The variables that end up in the block of the second variable, or after a swap of the first.
     after_move = jnp.where(together, ~is_first, was_other | is_first)
     after_swap = (was_other | is_first) & ~is_second
-    after_split = ~together | is_second | (choice.coins & ~is_first)
+    after_split = ~together | is_second | (coins & ~is_first)
     joins = jnp.where(is_move, after_move, jnp.where(is_swap, after_swap, after_split))
     sides = jnp.stack([joins, ~joins]) & real
 
-    sizes = sides.sum(axis=1)
+    sizes, n_sets = sides.sum(axis=1), (sides & (sets == pool)).sum(axis=1)
     cells = jnp.where(sides, data.n_levels[pool], 1.0).prod(axis=1)
-    fits = (sizes <= 1) | ((cells <= rules.max_block_cells) & (sizes <= rules.max_block_size))
+    fits = (n_sets <= 1) | ((cells <= rules.max_block_cells) & (sizes <= rules.max_block_size))
     n_blocks = n_blocks + together - (sizes[1] == 0)
-    allowed = fits.all() & (n_blocks >= rules.min_blocks) & ~(is_swap & (together | (sizes.sum() == 2)))
+    allowed = fits.all() & (n_blocks >= rules.min_blocks) & ~(is_swap & (together | (n_sets.sum() == 2)))
+    allowed &= ~(is_first & is_second).any()
 
     anchors = _pair_probs(data, choice.first, pool) * real
     log_ratio = jnp.where(
         is_move,
         _move_log_ratio(together, (anchors * sides[1]).sum(), (anchors * was_other).sum()),
-        jnp.where(is_swap, 0.0, _split_log_ratio(together, sizes.sum())),
+        jnp.where(is_swap, 0.0, _split_log_ratio(together, n_sets.sum())),
     )
     members = jnp.sort(jnp.where(sides, pool, filler), axis=1, stable=False)[:, :block_size]
     return Proposal(old_leaders, members, n_blocks, allowed, log_ratio)
@@ -225,16 +233,20 @@ def _choices(uniforms: Float[Array, "moves draws"], data: SweepData) -> Choice:
 
 def _accept(now: Scored, proposal: Proposal, scores: BlockScore) -> Scored:
     filler = len(now.partition.leader) - 1
-    leaders = proposal.members[:, 0]  # an empty block lands in the filler's slot and leaves it as it was
+    slots, leaders = jnp.arange(filler + 1), proposal.members[:, 0]
+    # Selecting, since XLA makes a loop of every scatter, which is slow to compile and to run.
+    holds = (slots[:, None, None] == proposal.members).any(axis=2) & (slots != filler)[:, None]
+    side, moved = holds.argmax(axis=1), holds.any(axis=1)
+    leader = jnp.where(moved, leaders[side], now.partition.leader)
+    leads = moved & (leader == slots)
 
     def replace(table: Array, values: Array, empty: int) -> Array:
-        return table.at[proposal.old_leaders].set(empty).at[leaders].set(values)
+        shape = (-1, *[1] * (table.ndim - 1))
+        return jnp.where(leads.reshape(shape), values[side], jnp.where(moved.reshape(shape), empty, table))
 
-    leader, members = map(jnp.asarray, now.partition)
-    leader = leader.at[proposal.members].set(leaders[:, None])
     return Scored(
-        Partition(leader.at[filler].set(filler), replace(members, proposal.members, filler)),
-        jax.tree.map(lambda table, values: replace(table, values, 0), now.scores, scores),
+        Partition(leader, replace(jnp.asarray(now.partition.members), proposal.members, filler)),
+        jax.tree.map(lambda table, values: replace(table, values, False), now.scores, scores),
         proposal.n_blocks,
         now.n_accepted + 1,
     )

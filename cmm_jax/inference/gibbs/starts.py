@@ -11,23 +11,23 @@ from cmm_jax.inference.plan import Limits
 from cmm_jax.model.structure import MISSING, Structure
 
 
-def random_structure(rng: np.random.Generator, n_levels: tuple[int, ...], limits: Limits) -> Structure:
-    """An allowed partition: variables join random blocks that have room, out of a random number of blocks."""
-    n_variables = len(n_levels)
-    fewest = min(limits.min_blocks, n_variables)
-    order = rng.permutation(n_variables).tolist()
-    n_blocks = rng.integers(fewest, max(fewest, (n_variables + 1) // 2) + 1)
-    blocks = [[variable] for variable in order[:n_blocks]]
-    cells = [n_levels[variable] for variable in order[:n_blocks]]
-    for variable in order[n_blocks:]:
-        block = rng.integers(len(blocks))
-        has_room = len(blocks[block]) < (limits.max_block_size or n_variables)
-        if has_room and cells[block] * n_levels[variable] <= limits.max_block_cells:
-            blocks[block].append(variable)
-            cells[block] *= n_levels[variable]
+def random_structure(rng: np.random.Generator, finest: Structure, limits: Limits) -> Structure:
+    """An allowed partition: the pieces of `finest` join random blocks that have room."""
+    n_levels, n_pieces = finest.n_levels, len(finest.blocks)
+    fewest = min(limits.min_blocks, n_pieces)
+    order = rng.permutation(n_pieces).tolist()
+    n_blocks = rng.integers(fewest, max(fewest, (n_pieces + 1) // 2) + 1)
+    blocks = [list(finest.blocks[piece]) for piece in order[:n_blocks]]
+    cells = [finest.n_cells[piece] for piece in order[:n_blocks]]
+    for piece in order[n_blocks:]:
+        block, members, n_cells = rng.integers(len(blocks)), finest.blocks[piece], finest.n_cells[piece]
+        has_room = len(blocks[block]) + len(members) <= (limits.max_block_size or len(n_levels))
+        if has_room and cells[block] * n_cells <= limits.max_block_cells:
+            blocks[block] += members
+            cells[block] *= n_cells
         else:
-            blocks.append([variable])
-            cells.append(n_levels[variable])
+            blocks.append(list(members))
+            cells.append(n_cells)
     return Structure.of(n_levels, blocks)
 
 

@@ -8,15 +8,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import (
     Latent,
     Partition,
     as_filled,
+    count_all_blocks,
+    flat_blocks,
     partition_of,
 )
-from cmm_jax.inference.gibbs.cell_probs import draw_approximately, draw_exactly
+from cmm_jax.inference.gibbs.cell_probs import draw_cell_probs
 from cmm_jax.inference.gibbs.exchanges import Exchanges
 from cmm_jax.inference.gibbs.latent import draw_latent
 from cmm_jax.inference.gibbs.moves import update_partition
@@ -40,11 +43,15 @@ class ChainState(NamedTuple):
 
 
 class SweepInfo(NamedTuple):
-    """`score` is log p(filled rows, classes | new blocks) at the classes that the sweep started from."""
+    """`score` is log p(filled rows, classes | new blocks) at the classes that the sweep started from.
+
+    `item_loglik` is log p(filled rows | those classes, new parameters).
+    """
 
     score: Float[Array, ""]
     best_modes: Int[Array, "variable_slots class_slots"]
     n_accepted: Int[Array, ""]
+    item_loglik: Float[Array, ""]
 
 
 def init(structure: Structure, latent: Latent, shape: SweepShape) -> ChainState:
@@ -81,15 +88,19 @@ def draw_model(
     """The half of a sweep that is given the classes, with all counts times `power`."""
     move_key, proportion_key, cell_key = keys
     given, (data, latent) = latent, as_filled(data._replace(tick=data.tick * power), latent)
-    sizes = jax.ops.segment_sum(data.ticks, latent.classes, shape.class_slots) * data.tick
+    sizes = jax.ops.segment_sum(data.ticks, latent.classes, shape.class_slots)
+    if data.tally is not None:
+        sizes = jnp.where(data.tally.in_use, data.tally.sizes, sizes)
     scored = update_partition(move_key, data, rules, latent, partition, shape, exchanges)
-    draw_cell_probs = draw_exactly if shape.exact else draw_approximately
+    blocks = flat_blocks(data, scored.partition, shape.cell_slots)
+    ticks = count_all_blocks(data, latent, scored.partition, blocks, shape)
+    cell_probs = draw_cell_probs(cell_key, blocks, ticks, jnp.asarray(data.tick), scored, shape)
     parameters = Parameters(
-        draw_proportions(proportion_key, sizes, rules.n_classes),
-        draw_cell_probs(cell_key, data, latent, scored, shape),
+        draw_proportions(proportion_key, sizes * data.tick, rules.n_classes), cell_probs.T
     )
-    score = scored.scores.log_evidence.sum() + log_prior_classes(sizes, rules.n_classes)
+    score = scored.scores.log_evidence.sum() + log_prior_classes(sizes * data.tick, rules.n_classes)
+    item_loglik = xlogy(ticks * data.tick, cell_probs).sum()
     return (
         ChainState(scored.partition, given, scored.scores.n_modes, parameters),
-        SweepInfo(score, scored.scores.best_modes, scored.n_accepted),
+        SweepInfo(score, scored.scores.best_modes, scored.n_accepted, item_loglik),
     )

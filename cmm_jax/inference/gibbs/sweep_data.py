@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.special import gammaln
 
 from cmm_jax.inference.neighbours import nearest_variables
@@ -21,6 +21,15 @@ from cmm_jax.runtime.shapes import bucket, pad_to
 
 _FRACTIONAL_TICK = 1 / 32
 _MAX_TICKS = 1 << 22
+
+
+class Tally(NamedTuple):
+    """Counts for one partition, which stand in for those of the units while `in_use`."""
+
+    ticks: Int[Array, "cell_slots class_slots"]
+    sizes: Int[Array, " class_slots"]
+    block_start: Int[Array, " variable_slots"]
+    in_use: Bool[Array, ""]
 
 
 class SweepData(NamedTuple):
@@ -38,6 +47,7 @@ class SweepData(NamedTuple):
     neighbours: Int[Array | np.ndarray, "variables neighbours"]
     predictors: Float[Array | np.ndarray, "units predictors"] | None = None
     log_priors: Float[Array | np.ndarray, "units class_slots"] | None = None
+    tally: Tally | None = None
 
     @property
     def n_variables(self) -> int:

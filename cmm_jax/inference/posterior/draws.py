@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cmm_jax.inference.gibbs.latent import log_joint_of_units
-from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.quantities import Quantities, partition_from_leaders, quantities_of
-from cmm_jax.inference.posterior.relabel import match_classes, reorder
-from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior import row_model
+from cmm_jax.inference.posterior.clusterings import group_draws, memberships_of
+from cmm_jax.inference.posterior.quantities import Quantities
+from cmm_jax.inference.posterior.relabel import closest_orders, match_classes, reorder
+from cmm_jax.inference.posterior.target import N_PROBES, Target
 from cmm_jax.inference.posterior.walkers import Sighting
 from cmm_jax.model.structure import Parameters
-from cmm_jax.runtime.programs import Program
-from cmm_jax.runtime.shapes import bucket
 
 
 class Draws(NamedTuple):
     """Leading axes are chain and draw. Whole parameters are large, so only the `kept` draws have them.
 
     `cell_probs` is None unless the blocks are held; otherwise a cell means something else in each draw.
-    Coefficients are in the user's units, against class 0.
+    Coefficients are in the user's units, against class 0. `clustering` numbers the distinct clusterings.
     """
 
     quantities: Quantities
@@ -38,6 +33,8 @@ class Draws(NamedTuple):
     kept: Int[np.ndarray, " kept"]
     leader: Int[np.ndarray, "chains kept variable_slots"]
     parameters: Parameters
+    clustering: Int[np.ndarray, "chains draws"]
+    memberships: Float[np.ndarray, "chains draws classes probes"]
 
 
 class Segment(NamedTuple):
@@ -113,7 +110,9 @@ class Recorder:
         wanted = np.isin(chosen[np.isin(chosen, number[whole])], kept)
         leader, parameters = models if wanted.all() else jax.tree.map(lambda leaf: leaf[:, wanted], models)
         places = np.searchsorted(chosen, kept)
-        order = class_order(self.target, quantities.proportions, features, score)
+        memberships = features[..., :N_PROBES]
+        clustering = group_draws(np.concatenate(memberships), self.target.exchangeable).reshape(score.shape)
+        order = class_order(self.target, quantities.proportions, features, clustering)
         quantities = Quantities(
             reorder(quantities.proportions, order),
             reorder(quantities.level_probs, order),
@@ -124,7 +123,18 @@ class Recorder:
         parameters = Parameters(*(reorder(array, order[:, places]) for array in parameters))
         cell_probs = None if cell_probs is None else reorder(cell_probs, order)
         n_jumps = np.diff(n_jumps, prepend=n_jumps[:, :1])
-        return Draws(quantities, cell_probs, score, n_accepted, n_jumps, places, leader, parameters)
+        return Draws(
+            quantities,
+            cell_probs,
+            score,
+            n_accepted,
+            n_jumps,
+            places,
+            leader,
+            parameters,
+            clustering,
+            memberships,
+        )
 
     def _whole_gap(self) -> int:
         return self.stride * (self.n_draws // len(self.kept))
@@ -154,45 +164,38 @@ def describe(
     target: Target, sightings: Sighting
 ) -> tuple[Quantities, Float[np.ndarray, "chains draws classes features"]]:
     """The quantities of each chain's draws, and the features by which their classes are matched."""
-    n_chains, length = sightings.score.shape
-    # Segments differ in length, and each new length would be compiled.
-    chain, draw = np.divmod(np.arange(bucket(n_chains * length, 16)) % (n_chains * length), length)
-    with jax.enable_x64(True):
-        flat = jax.tree.map(lambda leaf: leaf[chain, draw], sightings)
-        described = jax.device_get(
-            _describe(flat, target.probes, n_levels=target.plan.n_levels, shape=target.shape)
-        )
-    return jax.tree.map(
-        lambda leaf: leaf[: n_chains * length].reshape(n_chains, length, *leaf.shape[1:]), described
+    n_levels, steps, leader = target.plan.n_levels, sightings.score.shape, np.asarray(sightings.leader)
+    cell_probs = np.concatenate(np.asarray(sightings.parameters.cell_probs))
+    level_probs = row_model.level_probs(n_levels, np.concatenate(leader), cell_probs)
+    level_probs, leader = level_probs.reshape(*steps, *level_probs.shape[1:]), leader[..., :-1]
+    numbers = np.cumsum(leader == np.arange(len(n_levels)), axis=2, dtype=np.int32) - 1
+    n_modes = np.take_along_axis(np.asarray(sightings.n_modes), leader[..., None], axis=2).swapaxes(2, 3)
+    block, proportions = np.take_along_axis(numbers, leader, axis=2), sightings.parameters.proportions
+    # The level probabilities weigh little, and settle classes too small to hold any probe.
+    features = [memberships_of(target, sightings), level_probs / len(n_levels) ** 0.5]
+    return (
+        Quantities(proportions, level_probs, block, n_modes, sightings.coefficients),
+        np.concatenate(features, axis=3, dtype=np.float32),
     )
-
-
-@Program
-@partial(jax.jit, static_argnames=("n_levels", "shape"))
-def _describe(
-    sightings: Sighting, probes: SweepData, n_levels: tuple[int, ...], shape: SweepShape
-) -> tuple[Quantities, Array]:
-    def one(sighting: Sighting) -> tuple[Quantities, Array]:
-        partition = partition_from_leaders(jnp.asarray(sighting.leader), shape.block_size)
-        quantities = quantities_of(sighting, partition, n_levels, shape.widths[-1])
-        class_probs = jax.nn.softmax(log_joint_of_units(probes, partition, sighting.parameters))
-        # The level probabilities weigh little, and settle classes too small to hold any probe.
-        features = jnp.concatenate([class_probs.T, quantities.level_probs / len(n_levels) ** 0.5], axis=1)
-        return quantities, features.astype(jnp.float32)
-
-    return jax.lax.map(one, sightings)
 
 
 def class_order(
     target: Target,
     proportions: Float[np.ndarray, "chains draws classes"],
     features: Float[np.ndarray, "chains draws classes features"],
-    score: Float[np.ndarray, "chains draws"],
+    clustering: Int[np.ndarray, "chains draws"],
 ) -> Int[np.ndarray, "chains draws classes"]:
-    """The old number of each class: a fit's own numbers stay, and otherwise mean proportions fall."""
-    flat = features.reshape(-1, *features.shape[2:])
-    pivot = flat[score.argmax() if target.fitted is None else 0]
-    order = match_classes(flat, pivot, target.exchangeable).reshape(proportions.shape)
+    """The old number of each class: a fit's own numbers stay, and otherwise mean proportions fall.
+
+    Draws are matched within their clustering first, since another one says little about their classes.
+    """
+    order, first = np.empty(proportions.shape, int), None
+    for number in range(clustering.max() + 1):
+        own = features[clustering == number]
+        within = match_classes(own, own[0], target.exchangeable)
+        centre = reorder(own, within).mean(axis=0)
+        first = (centre if target.fitted is None else features[0, 0]) if first is None else first
+        order[clustering == number] = within[:, closest_orders(centre[None], first, target.exchangeable)[0]]
     if target.fitted is not None or not target.exchangeable.all():
         return order
     return order[..., np.argsort(-reorder(proportions, order).mean(axis=(0, 1)), kind="stable")]

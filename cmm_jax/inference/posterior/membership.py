@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.special import softmax
 
 PRIOR_SD = 2.5  # of the log odds between two classes: at the mean, and for one deviation in any direction
 _VARIANCE = PRIOR_SD**2 / 2
@@ -37,6 +38,45 @@ def whitening(
 
 def log_class_priors(predictors: Predictors, coefficients: Coefficients) -> Float[Array, "units classes"]:
     return jax.nn.log_softmax(jnp.asarray(predictors) @ coefficients.T)
+
+
+def log_prior_of_contrasts(coefficients: Coefficients) -> Float[Array, ""]:
+    """The density of the coefficients less their mean over the classes, but for its powers of 2 pi."""
+    n_free = coefficients.size - coefficients.shape[1]
+    return (
+        -(jnp.sum((coefficients - coefficients.mean(axis=0)) ** 2) / _VARIANCE + n_free * np.log(_VARIANCE))
+        / 2
+    )
+
+
+def log_occam_factor(coefficients: Coefficients, sizes: Float[Array, " classes"]) -> Float[Array, ""]:
+    """Roughly the log of their prior over their posterior density, given classes of these sizes."""
+    precisions = sizes + 1 / _VARIANCE
+    log_determinant = jnp.log(precisions).sum() + jnp.log((sizes / precisions).sum() / sizes.sum())
+    return log_prior_of_contrasts(coefficients) - coefficients.shape[1] / 2 * log_determinant
+
+
+def normal_near(
+    coefficients: Float[np.ndarray, "classes predictors"],
+    predictors: Float[np.ndarray, "rows predictors"],
+    memberships: Float[np.ndarray, "classes rows"],
+    weights: Float[np.ndarray, " rows"],
+) -> tuple[Float[np.ndarray, "classes predictors"], Float[np.ndarray, "predictors predictors"]]:
+    """A normal law for the contrasts given the memberships: a Newton step, and one covariance for all."""
+    n_classes, n_terms = coefficients.shape
+    contrasts = coefficients - coefficients.mean(axis=0)
+    priors = softmax(contrasts @ predictors.T, axis=0)
+    gradient = ((memberships - priors) * weights) @ predictors - contrasts / _VARIANCE
+    scaled = (priors[:, None] * predictors.T).reshape(-1, len(weights))
+    precision = np.eye(contrasts.size) / _VARIANCE - (scaled * weights) @ scaled.T
+    by_class = precision.reshape(n_classes, n_terms, n_classes, n_terms)
+    by_class[range(n_classes), :, range(n_classes)] += ((scaled * weights) @ predictors).reshape(
+        -1, n_terms, n_terms
+    )
+    covariance = np.linalg.inv(precision)
+    # The common part keeps its prior variance, and is no contrast.
+    total = np.einsum("kakb->ab", covariance.reshape(by_class.shape)) - _VARIANCE * np.eye(n_terms)
+    return contrasts + (covariance @ gradient.ravel()).reshape(contrasts.shape), total / (n_classes - 1)
 
 
 def draw_coefficients(

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, Int
 from cmm_jax.inference.gibbs.blocks import Partition
 from cmm_jax.inference.posterior.walkers import Sighting
 
+_ROUNDING = 1e-12
+
 
 class Quantities(NamedTuple):
     """`block` numbers the blocks by first appearance; `n_modes` is that of the block holding a variable."""
@@ -22,20 +24,10 @@ class Quantities(NamedTuple):
     coefficients: Float[Array | np.ndarray, "*draws classes predictors"] | None = None
 
 
-def partition_from_leaders(leader: Int[Array, " variable_slots"], block_size: int) -> Partition:
-    filler = len(leader) - 1
-    by_block = jnp.argsort(leader, stable=True).astype(jnp.int32)
-    leaders = leader[by_block]
-    place = jnp.arange(filler + 1) - jnp.searchsorted(leaders, leaders)
-    return Partition(
-        leader, jnp.full((filler + 1, block_size), filler, jnp.int32).at[leaders, place].set(by_block)
-    )
-
-
 def quantities_of(
     sighting: Sighting, partition: Partition, n_levels: tuple[int, ...], width: int
 ) -> Quantities:
-    """`width` is at least the number of cells in any block."""
+    """On the device, for NumPyro. `width` is at least the number of cells in any block."""
     variable = np.arange(len(n_levels))
     leader = jnp.asarray(partition.leader)[:-1]
     leads = leader == variable
@@ -55,3 +47,12 @@ def quantities_of(
     block = (jnp.cumsum(leads, dtype=jnp.int32) - 1)[leader]
     n_modes = jnp.asarray(sighting.n_modes)[leader].T
     return Quantities(sighting.parameters.proportions, level_probs, block, n_modes, sighting.coefficients)
+
+
+def is_shared(
+    level_probs: Float[Array | np.ndarray, "*draws classes levels"], n_levels: tuple[int, ...]
+) -> Int[Array | np.ndarray, "*draws variables"]:
+    """Masses are continuous, so classes agree on a variable's levels only if they share its block."""
+    differences = level_probs.max(axis=-2) - level_probs.min(axis=-2)
+    owners = np.repeat(np.eye(len(n_levels)), n_levels, axis=0)
+    return (differences @ owners < _ROUNDING).astype(np.int8)

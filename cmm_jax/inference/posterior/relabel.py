@@ -20,12 +20,20 @@ def match_classes(
     """
     centre, order = pivot, np.empty(0, int)
     for _ in range(_MAX_ROUNDS):
-        agreement = np.where(exchangeable, centre @ features.swapaxes(1, 2), -np.inf)
-        previous, order = order, np.array([linear_sum_assignment(one, maximize=True)[1] for one in agreement])
+        previous, order = order, closest_orders(features, centre, exchangeable)
         if np.array_equal(order, previous):
             break
         centre = reorder(features, order).mean(axis=0)
     return order
+
+
+def closest_orders(
+    features: Float[np.ndarray, "draws classes features"],
+    centre: Float[np.ndarray, "classes features"],
+    exchangeable: Bool[np.ndarray, "classes classes"] | bool = True,
+) -> Int[np.ndarray, "draws classes"]:
+    agreement = np.where(exchangeable, centre @ features.swapaxes(1, 2), -np.inf)
+    return np.array([linear_sum_assignment(one, maximize=True)[1] for one in agreement])
 
 
 def reorder(by_class: np.ndarray, order: Int[np.ndarray, "*draws classes"]) -> np.ndarray:

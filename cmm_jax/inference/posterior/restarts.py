@@ -1,75 +1,89 @@
-"""Where the sampler's chains begin: each at the best of its own short runs from unrelated starts."""
+"""Where the sampler's chains begin: each at the heaviest of its own short runs from unrelated starts.
+
+The runs of all chains together also give the distinct clusterings that may hold some of the posterior.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.blocks import Latent
-from cmm_jax.inference.gibbs.explorer import Explorer
 from cmm_jax.inference.gibbs.starts import random_structure
 from cmm_jax.inference.gibbs.sweep import ChainState
 from cmm_jax.inference.plan import Stream
-from cmm_jax.inference.posterior.jumps import Landmark, atlas_slots, structure_of
+from cmm_jax.inference.posterior.clusterings import Memberships, meets
+from cmm_jax.inference.posterior.mass import Weighing, weigh
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Walker, advance, new_walker
+from cmm_jax.inference.posterior.walkers import Sighting, Walker, new_walker, pooled, run
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.shapes import pad_to
 
-_USUAL_WARMUP, _USUAL_TRIES = 500, 40
+_USUAL_WARMUP, _USUAL_TRIES = 500, (12, 36)
 _FEWEST_TRIES, _MOST_TRIES = 2, 256
-_ROUNDS = 3
-_ROUND_SWEEPS = 24
-_LANDMARK_GAP = 6  # sweeps
-_SECONDS_PER_CHAIN = 2.0
-_AFFORDABLE_TRIES = 4
-_HOPELESS = 15.0  # in score, below the best
-_RIVALS = 3
+_SECONDS_PER_CHAIN = 1.0
+_ROUNDS, _ROUND_DRAWS, _ROUND_THIN = 3, 8, 2
+_KEPT_PART = 3  # one try in so many goes on to the next round
+_MOST_FINDS = 8
+_HOPELESS = 20.0  # in log mass; wide, since short runs are still climbing
+_SURVEY_DRAWS = 64
+
+
+class Find(NamedTuple):
+    """A clustering that may matter: a run that is in it, and some of that run's draws."""
+
+    walker: Walker
+    memberships: Memberships
 
 
 class Starts(NamedTuple):
-    """`seen` and `landmarks` come from every run that was not far behind."""
+    """`met` has draws of every run that was not far behind, along one axis."""
 
     walkers: list[Walker]
-    seen: Int[np.ndarray, "partitions variable_slots"]
-    landmarks: list[Landmark]
+    finds: list[Find]
+    met: Sighting | None
 
 
 def find_starts(target: Target, setting: Setting, warmup: int, hurry: Callable[[], bool]) -> Starts:
     """The number of tries grows with `warmup`. In a `hurry` the contest ends early."""
-    plan, nothing_seen = target.plan, np.empty((0, len(target.plan.n_levels) + 1), np.int32)
+    plan = target.plan
     rngs = [plan.rng(Stream.RESTARTS, target.n_classes, chain) for chain in range(plan.chains)]
     if target.fitted is not None:
         assert plan.blocks is not None
         at_the_fit = state_at(target, plan.blocks, target.fitted)
-        return Starts([_walker(rng, target, at_the_fit) for rng in rngs], nothing_seen, [])
-    affordable = _SECONDS_PER_CHAIN / (2 * _ROUND_SWEEPS * target.sweep_seconds)
-    if affordable < _AFFORDABLE_TRIES:
-        return _contest(target, setting, _explored(target, rngs), hurry)
-    wanted = warmup / _USUAL_WARMUP * min(_USUAL_TRIES, affordable)
-    n_tries = int(np.clip(wanted, _FEWEST_TRIES, _MOST_TRIES if target.n_classes > 1 else _AFFORDABLE_TRIES))
+        return Starts([_walker(rng, target, at_the_fit) for rng in rngs], [], None)
+    try_seconds = 1.5 * _ROUND_DRAWS * _ROUND_THIN * target.sweep_seconds
+    wanted = warmup / _USUAL_WARMUP * np.clip(_SECONDS_PER_CHAIN / try_seconds, *_USUAL_TRIES)
+    # One chain needs as thorough a search as several.
+    wanted *= max(1.0, 4 / plan.chains)
+    n_tries = int(np.clip(wanted, _FEWEST_TRIES, _MOST_TRIES if target.n_classes > 1 else 2 * _FEWEST_TRIES))
+    owners = np.repeat(range(plan.chains), n_tries)
     tries = [
-        [_walker(rng, target, random_state(rng, target, turn)) for turn in range(n_tries)] for rng in rngs
+        _walker(rngs[own], target, random_state(rngs[own], target, turn)) for turn, own in enumerate(owners)
     ]
-    return _contest(target, setting, tries, hurry)
+    return _contest(target, setting, tries, owners, hurry)
 
 
 def random_state(rng: np.random.Generator, target: Target, turn: int) -> ChainState:
-    """Random parameters, on single variables and on random blocks in turn."""
-    plan, n_classes = target.plan, target.n_classes
-    structure = plan.blocks or (
-        random_structure(rng, plan.n_levels, plan.limits)
-        if turn % 3
-        else Structure.independent(plan.n_levels)
-    )
-    cell_probs = np.hstack([rng.dirichlet(np.ones(n_cells), n_classes) for n_cells in structure.n_cells])
-    return state_at(target, structure, Parameters(np.full(n_classes, 1 / n_classes), cell_probs))
+    """Three kinds of start in turn: random parameters, on single variables or on random blocks, and classes
+    that differ in one variable alone, which finds a clustering that few variables show."""
+    plan, n_classes, kind = target.plan, target.n_classes, turn % 3
+    structure = plan.blocks or (random_structure(rng, plan.units, plan.limits) if kind == 1 else plan.units)
+    blocks = [rng.dirichlet(np.ones(n_cells), n_classes) for n_cells in structure.n_cells]
+    if kind == 2:
+        telling = turn // 3 % len(blocks)
+        blocks = [(probs + probs.mean(axis=0) * 9) / 10 for probs in blocks]
+        n_cells = structure.n_cells[telling]
+        n_groups = min(n_classes, n_cells)
+        usual = 0.02 + (np.arange(n_classes)[:, None] % n_groups == rng.permutation(n_cells) % n_groups)
+        blocks[telling] = usual / usual.sum(axis=1, keepdims=True)
+    return state_at(target, structure, Parameters(np.full(n_classes, 1 / n_classes), np.hstack(blocks)))
 
 
 def state_at(target: Target, structure: Structure, parameters: Parameters) -> ChainState:
@@ -93,46 +107,44 @@ def _walker(rng: np.random.Generator, target: Target, state: ChainState) -> Walk
     return new_walker(rng, state, np.outer(intercepts, np.eye(target.predictors.shape[1])[0]))
 
 
-def _explored(target: Target, rngs: list[np.random.Generator]) -> list[list[Walker]]:
-    """Where sweeps are dear, the search's cheaper ones, on a sample of the rows, find the rivals."""
-    plan = dataclasses.replace(target.plan, chains=len(rngs) * _RIVALS)
-    states = [
-        state_at(target, structure_of(target, chain.state.partition), chain.state.parameters)
-        for chain in Explorer(target.rows, plan, target.n_classes).warm_up(target.n_classes)
-    ]
-    return [
-        [_walker(rng, target, state) for state in states[chain :: len(rngs)]]
-        for chain, rng in enumerate(rngs)
-    ]
-
-
 def _contest(
-    target: Target, setting: Setting, tries: list[list[Walker]], hurry: Callable[[], bool]
+    target: Target,
+    setting: Setting,
+    tries: list[Walker],
+    owners: Int[np.ndarray, " tries"],
+    hurry: Callable[[], bool],
 ) -> Starts:
-    """Each round halves every chain's tries, since a poor region can hold one for thousands of sweeps."""
-    seen, met = [], []
+    """Each round keeps every chain's heaviest tries, and the heaviest in each distinct clustering."""
+    met = []
     for number in range(_ROUNDS):
-        walkers, owners = (
-            [walker for own in tries for walker in own],
-            np.repeat(range(len(tries)), len(tries[0])),
-        )
-        scores, landmarks, leaders = np.zeros(len(walkers)), [], []
-        for done in range(0, _ROUND_SWEEPS, _LANDMARK_GAP):
-            walkers, sightings = advance(walkers, setting, target.shape, 1, _LANDMARK_GAP)
-            scores = np.asarray(sightings.score[:, 0]) if not done else (scores + sightings.score[:, 0]) / 2
-            leaders.append(sightings.leader[:, 0])
-            landmarks.append([walker.replica.landmark() for walker in walkers] if atlas_slots(target) else [])
-            if out_of_time := hurry():
-                break
+        tries, sightings = run(target, tries, setting, _ROUND_DRAWS, _ROUND_THIN, hurry)
+        weighings = weigh(target, sightings)
+        order = np.argsort([-one.middle for one in weighings], kind="stable")
+        good = [place for place in order if weighings[place].high + _HOPELESS > weighings[order[0]].middle]
+        heads = _distinct(target, weighings, good)
+        by_chain = [order[owners[order] == chain] for chain in range(target.plan.chains)]
         if number:
-            good = np.flatnonzero(scores > scores.max() - _HOPELESS)
-            seen += [leader[good] for leader in leaders]
-            met += [found[place] for found in landmarks if found for place in good]
-        order = np.argsort(-scores, kind="stable")
-        tries = [
-            [walkers[place] for place in order[owners[order] == chain][: -(-len(own) // 2)]]
-            for chain, own in enumerate(tries)
-        ]
-        if out_of_time:
+            met.append(pooled(sightings, np.s_[good, ::-4]))
+        if number == _ROUNDS - 1 or hurry():
             break
-    return Starts([own[0] for own in tries], np.concatenate([*seen, leaders[-1][:0]]), met)
+        kept = np.union1d(heads, np.concatenate([own[: -(-len(own) // _KEPT_PART)] for own in by_chain]))
+        tries, owners = [tries[place] for place in kept], owners[kept]
+    finds = [Find(tries[place], weighings[place].memberships) for place in heads if len(heads) > 1]
+    if finds and not hurry():
+        # A clustering that no chain starts in needs landmarks too.
+        surveyed = run(target, [find.walker for find in finds], setting, _SURVEY_DRAWS, 1, hurry)[1]
+        met.append(pooled(surveyed, np.s_[:, :: -(-len(finds) // 4)]))
+    together = jax.tree.map(lambda *leaves: np.concatenate(leaves), *met) if met else None
+    return Starts([tries[own[0]] for own in by_chain], finds, together)
+
+
+def _distinct(target: Target, weighings: list[Weighing], places: list[int]) -> list[int]:
+    """Those of `places` whose clustering no earlier one has."""
+    heads: list[int] = []
+    for place in places:
+        own = weighings[place].memberships
+        if len(heads) < _MOST_FINDS and not any(
+            meets(own, weighings[head].memberships, target.exchangeable) for head in heads
+        ):
+            heads.append(place)
+    return heads

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -11,18 +12,20 @@ from jaxtyping import Int
 
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
-from cmm_jax.inference.posterior.jumps import Landmark, atlas_slots, make_atlas
-from cmm_jax.inference.posterior.restarts import find_starts, random_state
+from cmm_jax.inference.posterior.jumps import Purpose
+from cmm_jax.inference.posterior.landmarks import Landmark, atlas_slots, make_atlas, with_landmarks
+from cmm_jax.inference.posterior.restarts import Find, find_starts
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import SEGMENT_DRAWS, Sighting, Walker, advance, stack, unstack
+from cmm_jax.inference.posterior.walkers import Sighting, Walker, advance, draws_at_once, pooled, run
 from cmm_jax.runtime.devices import share
 
 _FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
-_SEGMENT_SECONDS = 0.25
-_RECORD_BYTES = 1 << 30  # for all chains' records of one segment
-_BLIND_SHARE = 4  # one part in so many
-_JUMP_SHARE = 0.5
+_EARLY_BLIND, _LATE_BLIND = 2, 4  # one part in so many of the blind moves, where exchanges take over
+_FEW_EXCHANGES = 1 / 3  # of the steps
+_WARM_UP_JUMPS = 0.5
+_OFTEN, _SELDOM = 0.05, 0.005  # shares of the jumps that are accepted
+_CHEAP_SWEEP = 0.005  # seconds; above this a jump costs about as much as a sweep
 _MOST_SEEN = 8192
 
 
@@ -45,82 +48,118 @@ class Sampler(NamedTuple):
     n_learnt: tuple[int, int]
     n_done: int = 0
     n_skipped: int = 0  # draws of the warm-up for which there was no time
+    finds: list[Find] = []  # noqa: RUF012
+    acceptance: float = 0.0  # of the jumps, in the last finished half of the warm-up
 
 
 def start(target: Target, warmup: int, hurry: Callable[[], bool] = lambda: False) -> Sampler:
     """Chains from unrelated starts, so that their agreement means something."""
-    unlearnt = setting_for(target, np.empty((0, len(target.plan.n_levels) + 1), np.int32), [])
-    walkers, seen, landmarks = find_starts(target, unlearnt, warmup, hurry)
-    order = target.plan.rng(Stream.LANDMARKS).permutation(len(landmarks))
-    landmarks = [landmarks[place] for place in order[: atlas_slots(target) // 2]]
-    return Sampler(walkers, seen, stack(landmarks) if landmarks else None, (len(seen), len(landmarks)))
+    seen, landmarks = np.empty((0, len(target.plan.n_levels) + 1), np.int32), None
+    walkers, finds, met = find_starts(target, setting_for(target, seen), warmup, hurry)
+    if met is not None:
+        seen, order = np.asarray(met.leader), target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))
+        landmarks = with_landmarks(
+            target, None, jax.tree.map(lambda leaf: leaf[order[: atlas_slots(target) // 2]], met)
+        )
+    return _learn(target, Sampler(walkers, seen, landmarks, (0, 0), finds=finds))
 
 
 def setting_for(
-    target: Target, seen: Int[np.ndarray, "partitions variable_slots"], landmarks: list[Landmark]
+    target: Target, seen: Int[np.ndarray, "partitions variable_slots"], landmarks: Landmark | None = None
 ) -> Setting:
-    exchanges = atlas = None
+    exchanges, atlas, rules = None, None, target.rules
     if target.shape.move_slots and target.data.n_variables > _FEW_VARIABLES:
         exchanges = learn_exchanges(
             target.plan.rng(Stream.EXCHANGES), seen[len(seen) // 3 :], target.shape.block_size
         )
+        rules = rules._replace(n_moves=np.array(target.shape.move_slots // _EARLY_BLIND, np.int32))
     if atlas_slots(target):
-        atlas = make_atlas(
-            target, landmarks, like=random_state(np.random.default_rng(0), target, 0), share=_JUMP_SHARE
-        )
-    return share(Setting(target.data, target.rules, exchanges, atlas))
+        atlas = make_atlas(target, landmarks, Purpose.JUMP, _WARM_UP_JUMPS)
+    return share(Setting(target.data, rules, exchanges, atlas, np.array(_FEW_EXCHANGES)))
+
+
+def _learn(target: Target, sampler: Sampler) -> Sampler:
+    """Bring all that was gathered into use. The chains' own program scores the new landmarks."""
+    landmarks, n_scored = sampler.landmarks, sampler.n_learnt[1]
+    if landmarks is not None and (n_new := len(landmarks.score) - n_scored):
+        atlas = make_atlas(target, landmarks, Purpose.SCORE)
+        setting = setting_for(target, sampler.seen[:0])._replace(atlas=share(atlas))
+        each = -(-n_new // len(sampler.walkers))
+        scorers = [
+            _with_count(walker, n_scored + number * each) for number, walker in enumerate(sampler.walkers)
+        ]
+        scores = np.ravel(run(target, scorers, setting, each)[1].score)[:n_new]
+        landmarks = landmarks._replace(score=np.concatenate([landmarks.score[:n_scored], scores]))
+    n_learnt = (len(sampler.seen), 0 if landmarks is None else len(landmarks.score))
+    return sampler._replace(landmarks=landmarks, n_learnt=n_learnt)
 
 
 def learnt_setting(target: Target, sampler: Sampler) -> Setting:
-    return setting_for(
-        target, sampler.seen[: sampler.n_learnt[0]], unstack(sampler.landmarks)[: sampler.n_learnt[1]]
-    )
+    n_seen, n_landmarks = sampler.n_learnt
+    landmarks = jax.tree.map(lambda leaf: leaf[:n_landmarks], sampler.landmarks)
+    return setting_for(target, sampler.seen[:n_seen], landmarks)
 
 
 def final_setting(target: Target, sampler: Sampler) -> Setting:
-    """After the warm-up the exchanges do most of the work, so a sweep makes fewer blind moves."""
+    """After the warm-up the effort goes to the moves that were found to work."""
     setting = learnt_setting(target, sampler)
+    if setting.atlas is not None:
+        if sampler.acceptance > _OFTEN and target.sweep_seconds < _CHEAP_SWEEP:
+            jumps = 3.0
+        else:
+            jumps = 1.0 if sampler.acceptance > _SELDOM or sampler.finds else 0.25
+        setting = setting._replace(atlas=setting.atlas._replace(jumps_per_step=np.array(jumps)))
     if setting.exchanges is None or not sampler.n_learnt[0]:
         return setting
-    n_moves = np.array(target.shape.move_slots // _BLIND_SHARE, np.int32)
-    return setting._replace(rules=setting.rules._replace(n_moves=n_moves))
+    n_moves = np.array(target.shape.move_slots // _LATE_BLIND, np.int32)
+    # Jumps change the blocks too, so where they succeed the dearer exchanges can stay few.
+    return setting._replace(
+        rules=setting.rules._replace(n_moves=n_moves),
+        exchanges_per_step=np.array(_FEW_EXCHANGES if sampler.acceptance > _OFTEN else 1.0),
+    )
 
 
 def warm_up(
     target: Target, sampler: Sampler, lengths: Lengths, hurry: Callable[[], bool] = lambda: False
 ) -> Iterator[Sampler]:
     """After every few draws, a sampler from which the run can resume. In a `hurry` the rest is skipped."""
-    slots, n_chains = atlas_slots(target), len(sampler.walkers)
-    at_once = draws_at_once(target, lengths.thin)
-    if slots:
-        at_once = int(np.clip(-(-2 * lengths.warmup * n_chains // slots), 1, at_once))
-    for end in (lengths.warmup // 2, lengths.warmup):
+    n_chains, at_once = len(sampler.walkers), draws_at_once(target, lengths.thin)
+    for first, end in pairwise((0, lengths.warmup // 2, lengths.warmup)):
         if sampler.n_done >= end:
             continue
         setting = learnt_setting(target, sampler)
+        # The landmarks are spread evenly. The first half, which is less settled, gives a quarter of them.
+        room = (atlas_slots(target) - sampler.n_learnt[1]) / (1 if end == lengths.warmup else 4)
+        rate = min(1.0, room / (n_chains * (end - first)))
         while (length := min(at_once, end - sampler.n_done)) > 0:
             walkers, sightings = advance(sampler.walkers, setting, target.shape, length, lengths.thin)
             gap = -(-lengths.warmup * n_chains // _MOST_SEEN)
             seen = np.concatenate([sampler.seen, *sightings.leader[:, ::gap]])
-            landmarks = _with_landmarks(sampler.landmarks, walkers, slots)
+            due = np.diff(np.floor((sampler.n_done + np.arange(length + 1)) * rate)) > 0
+            landmarks = with_landmarks(target, sampler.landmarks, pooled(sightings, np.s_[:, due]))
             n_done = sampler.n_done + length
             n_skipped = lengths.warmup - n_done if hurry() else 0
-            n_learnt = (
-                (len(seen), 0 if landmarks is None else len(landmarks.score))
-                if n_done + n_skipped >= end
-                else sampler.n_learnt
+            sampler = sampler._replace(
+                walkers=walkers,
+                seen=seen,
+                landmarks=landmarks,
+                n_done=n_done + n_skipped,
+                n_skipped=n_skipped,
             )
-            sampler = Sampler(walkers, seen, landmarks, n_learnt, n_done + n_skipped, n_skipped)
+            if sampler.n_done >= end:
+                sampler = _learn(target, _with_acceptance(sampler, (n_done - first) * lengths.thin))
             yield sampler
 
 
-def _with_landmarks(landmarks: Landmark | None, walkers: list[Walker], slots: int) -> Landmark | None:
-    if not slots:
-        return None
-    new = stack([walker.replica.landmark() for walker in walkers])
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:slots], *([new] if landmarks is None else [landmarks, new])
-    )
+def _with_acceptance(sampler: Sampler, n_steps: int) -> Sampler:
+    """The count of jumps starts again."""
+    n_accepted = np.mean([walker.replica.n_jumps for walker in sampler.walkers])
+    walkers = [_with_count(walker, 0) for walker in sampler.walkers]
+    return sampler._replace(walkers=walkers, acceptance=float(n_accepted / (n_steps * _WARM_UP_JUMPS)))
+
+
+def _with_count(walker: Walker, n_jumps: int) -> Walker:
+    return walker._replace(replica=walker.replica._replace(n_jumps=np.array(n_jumps, np.int32)))
 
 
 def draw(
@@ -130,9 +169,3 @@ def draw(
     length = min(n_draws, draws_at_once(target, stride * thin))
     walkers, sightings = advance(sampler.walkers, setting, target.shape, length, stride * thin)
     return sampler._replace(walkers=walkers, n_done=sampler.n_done + length * stride), sightings
-
-
-def draws_at_once(target: Target, thin: int) -> int:
-    shape = target.shape
-    storable = _RECORD_BYTES // (target.plan.chains * 8 * shape.class_slots * shape.cell_slots)
-    return int(np.clip(min(_SEGMENT_SECONDS / (target.sweep_seconds * thin), storable), 1, SEGMENT_DRAWS))

@@ -1,4 +1,4 @@
-"""One step of the posterior sampler: perhaps a jump, and then a sweep. It is pure, and needs float64.
+"""One step of the posterior sampler: perhaps some jumps, and then a sweep. It is pure, and needs float64.
 
 At a power b below 1 the target has p(class) p(answers | class) raised to b, so all counts are b times the
 real ones.
@@ -11,15 +11,29 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cmm_jax.inference.gibbs.blocks import Latent, flat_blocks
 from cmm_jax.inference.gibbs.exchanges import Exchanges
 from cmm_jax.inference.gibbs.latent import draw_latent, log_joint_of_units
 from cmm_jax.inference.gibbs.sweep import ChainState, draw_model
-from cmm_jax.inference.gibbs.sweep_data import SweepData
+from cmm_jax.inference.gibbs.sweep_data import SweepData, Tally
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
-from cmm_jax.inference.posterior.jumps import Atlas, Landmark, log_proposal, with_blocks_of
-from cmm_jax.inference.posterior.membership import Coefficients, draw_coefficients, log_class_priors
+from cmm_jax.inference.posterior.jumps import (
+    LANDMARK_TICK,
+    Atlas,
+    Purpose,
+    log_proposal,
+    propose_coefficients,
+    with_blocks_of,
+)
+from cmm_jax.inference.posterior.membership import (
+    Coefficients,
+    draw_coefficients,
+    log_class_priors,
+    log_occam_factor,
+)
 from cmm_jax.model.priors import log_prior_classes
 from cmm_jax.model.structure import Parameters
 
@@ -31,10 +45,15 @@ class Setting(NamedTuple):
     rules: Rules
     exchanges: Exchanges | None
     atlas: Atlas | None
+    exchanges_per_step: Float[Array | np.ndarray, ""] = np.ones(())
 
 
 class Replica(NamedTuple):
-    """A step reads the blocks and parameters only. It leaves the `latent` that they were drawn from."""
+    """A step reads the blocks and parameters only. It leaves the `latent` that they were drawn from.
+
+    `occam` is the log of the parameters' prior over their density given that `latent`. With their
+    log-likelihood, which only the next step finds, it makes `log_mass`.
+    """
 
     state: ChainState
     score: Float[Array | np.ndarray, ""]
@@ -42,9 +61,14 @@ class Replica(NamedTuple):
     n_jumps: Int[Array | np.ndarray, ""]  # accepted so far
     log_ratios: Float[Array | np.ndarray, " 2"]  # of posterior to proposal, here and there, at the last jump
     coefficients: Coefficients | None = None
+    occam: Float[Array | np.ndarray, ""] = np.zeros(())
+    log_mass: Float[Array | np.ndarray, ""] = np.zeros(())
 
-    def landmark(self) -> Landmark:
-        return Landmark(self.state.partition, self.state.latent, self.score)
+
+class _Judged(NamedTuple):
+    replica: Replica
+    joint: Float[Array, "units class_slots"]
+    log_ratio: Float[Array, ""]
 
 
 def new_replica(state: ChainState, coefficients: Coefficients | None = None) -> Replica:
@@ -59,79 +83,121 @@ def step(
     shape: SweepShape,
     power: Float[Array, ""] | None = None,
 ) -> Replica:
-    """With a `power` or covariates there must be no atlas."""
-    replica, (data, rules, exchanges, atlas) = jax.tree.map(jnp.asarray, (replica, setting))
-    choice_key, key = jax.random.split(key)
-    if data.predictors is not None and replica.coefficients is not None:
-        data = data._replace(log_priors=log_class_priors(data.predictors, replica.coefficients))
-
-    def own_classes(key: PRNGKeyArray, now: Replica) -> Landmark:
-        latent = draw_latent(key, data, now.state.partition, _tempered(now.state.parameters, power))
-        return Landmark(now.state.partition, latent, now.score)
-
-    def draw_given(keys: list[PRNGKeyArray], start: Landmark, rules: Rules, now: Replica) -> Replica:
-        state, info = draw_model(
-            keys,
-            start.partition,
-            start.latent,
-            data,
-            rules,
-            shape,
-            1.0 if power is None else power,
-            exchanges,
+    """With a `power` there must be no atlas."""
+    replica, setting = jax.tree.map(jnp.asarray, (replica, setting))
+    data, rules, exchanges, atlas, exchanges_per_step = setting
+    choice_key, coefficient_key, key = jax.random.split(key, 3)
+    choices = jax.random.uniform(choice_key, (2,))
+    if exchanges is not None:
+        exchanges = exchanges._replace(n_listed=exchanges.n_listed * (choices[0] < exchanges_per_step))
+    n_jumps, scoring = jnp.zeros((), int), jnp.array(False)
+    if atlas is not None:
+        # From blocks that no landmark has, the way back has probability 0.
+        useful = with_blocks_of(atlas, replica.state.partition).any() | (atlas.purpose == Purpose.BRIDGE)
+        n_jumps, scoring = (
+            useful * (atlas.jumps_per_step + choices[1]).astype(int),
+            atlas.purpose == Purpose.SCORE,
         )
-        return now._replace(state=state, score=info.score, n_accepted=info.n_accepted)
 
-    if atlas is None:
-        latent_key, *keys = jax.random.split(key, 4)
-        drawn = draw_given(keys, own_classes(latent_key, replica), rules, replica)
-        return _with_new_coefficients(choice_key, drawn, data)
+    def judge(number: Array, held: _Judged, drawn: Replica, uniform: Array) -> _Judged:
+        """The first turn judges the chain's own state, and each later one a jump."""
+        state, own = drawn.state, data
+        if data.predictors is not None and drawn.coefficients is not None:
+            own = data._replace(log_priors=log_class_priors(data.predictors, drawn.coefficients))
+        joint = log_joint_of_units(own, state.partition, _tempered(state.parameters, power))
+        log_ratio = loglik = _summed_out(data, joint)
+        if atlas is not None:
+            chosen = with_blocks_of(atlas, state.partition) & (n_jumps > 0)
+            log_ratio -= log_proposal(atlas, chosen, state.parameters, drawn.coefficients)
+        first = number == 0
+        accepted = ~first & (jnp.log(uniform) < log_ratio - held.log_ratio)
+        after = jax.lax.cond(first | accepted, lambda: _Judged(drawn, joint, log_ratio), lambda: held)
+        return after._replace(
+            replica=after.replica._replace(
+                n_jumps=held.replica.n_jumps + accepted,
+                log_ratios=jnp.where(first, held.replica.log_ratios, jnp.stack([held.log_ratio, log_ratio])),
+                log_mass=jnp.where(first, loglik + drawn.occam, held.replica.log_mass),
+            )
+        )
 
-    uniforms = jax.random.uniform(choice_key, (3,))
+    # Jumps and the sweep all judge one state and draw another. In one loop, that is compiled once.
+    def turn(number: Array, carry: tuple[_Judged, Replica]) -> tuple[_Judged, Replica]:
+        uniform_key, latent_key, *keys = jax.random.split(jax.random.fold_in(key, number), 5)
+        uniforms = jax.random.uniform(uniform_key, (2,))
+        held = judge(number, *carry, uniforms[0])
+        now, jumping = held.replica, (number < n_jumps) | scoring
 
-    def log_ratio(state: ChainState) -> Array:
-        chosen = with_blocks_of(atlas, state.partition)
-        return log_likelihood(state, data) - log_proposal(atlas, chosen, state.parameters, rules.n_classes)
+        def own_classes() -> Latent:
+            parameters = _tempered(now.state.parameters, power)
+            return draw_latent(latent_key, data, now.state.partition, parameters, held.joint)
 
-    def judge(now: Replica, drawn: Replica) -> Replica:
-        ratios = jax.lax.map(log_ratio, jax.tree.map(lambda *both: jnp.stack(both), now.state, drawn.state))
-        accepted = jnp.log(uniforms[2]) < ratios[1] - ratios[0]
-        after = jax.lax.cond(accepted, lambda: drawn._replace(n_jumps=now.n_jumps + 1), lambda: now)
-        return after._replace(log_ratios=ratios)
+        if atlas is None:
+            given, latent = data, own_classes()
+        else:
+            latent = jax.lax.cond(jumping, lambda: now.state.latent, own_classes)
+            place = (uniforms[1] * jnp.isfinite(atlas.score).sum()).astype(int)
+            place = jnp.where(scoring, now.n_jumps, place)
+            given, now = _at_landmark(latent_key, now, data, atlas, place, jumping, shape)
+        own_rules, scale = rules._replace(n_moves=rules.n_moves * ~jumping), 1.0 if power is None else power
+        state, info = draw_model(keys, now.state.partition, latent, given, own_rules, shape, scale, exchanges)
+        return held, now._replace(
+            state=state, score=info.score, n_accepted=info.n_accepted, occam=info.score - info.item_loglik
+        )
 
-    def landmark() -> Landmark:
-        number = (uniforms[1] * jnp.isfinite(atlas.landmarks.score).sum()).astype(int)
-        return jax.tree.map(lambda leaf: leaf[number], atlas.landmarks)
-
-    # A jump and a sweep both draw the model given some classes. In one loop, that is compiled once.
-    def turn(number: Array, now: Replica) -> Replica:
-        jumping = number == 0
-        latent_key, *keys = jax.random.split(jax.random.fold_in(key, number), 4)
-        start = jax.lax.cond(jumping, landmark, lambda: own_classes(latent_key, now))
-        drawn = draw_given(keys, start, rules._replace(n_moves=rules.n_moves * ~jumping), now)
-        return jax.lax.cond(jumping, judge, lambda _, drawn: drawn, now, drawn)
-
-    # From blocks that no landmark has, the way back has probability 0.
-    useful = with_blocks_of(atlas, replica.state.partition).any() | (atlas.share == 1)
-    return jax.lax.fori_loop(1 - (useful & (uniforms[0] < atlas.share)).astype(int), 2, turn, replica)
+    start = _Judged(replica, jnp.zeros((len(data.ticks), shape.class_slots)), jnp.zeros(()))
+    drawn = jax.lax.fori_loop(0, n_jumps + 1, turn, (start, replica))[1]
+    ended = _with_membership(coefficient_key, drawn, data, shape)
+    return ended._replace(score=jnp.where(scoring, drawn.score, ended.score), n_jumps=drawn.n_jumps + scoring)
 
 
-def _with_new_coefficients(key: PRNGKeyArray, replica: Replica, data: SweepData) -> Replica:
-    """The logit takes the place of the Dirichlet, in the proportions and in the score."""
-    if data.predictors is None or replica.coefficients is None:
-        return replica
+def _at_landmark(
+    key: PRNGKeyArray,
+    now: Replica,
+    data: SweepData,
+    atlas: Atlas,
+    place: Int[Array, ""],
+    jumping: Bool[Array, ""],
+    shape: SweepShape,
+) -> tuple[SweepData, Replica]:
+    """If `jumping`, a landmark's counts, blocks and coefficients in place of the chain's."""
+    partition, ticks = (
+        jax.tree.map(lambda leaf: leaf[place], atlas.partitions),
+        jnp.asarray(atlas.ticks)[..., place],
+    )
+    by_cell = jnp.pad(ticks[1:], ((0, shape.cell_slots), (0, 0)))[: shape.cell_slots]
+    tally = Tally(by_cell, ticks[0], flat_blocks(data, partition, shape.cell_slots).block_start, jumping)
+    coefficients = (
+        None if now.coefficients is None else propose_coefficients(key, atlas, place, now.coefficients)
+    )
+    partition, coefficients = jax.tree.map(
+        lambda there, here: jnp.where(jumping, there, here),
+        (partition, coefficients),
+        (now.state.partition, now.coefficients),
+    )
+    return (
+        data._replace(tally=tally, tick=jnp.where(jumping, LANDMARK_TICK, data.tick)),
+        now._replace(state=now.state._replace(partition=partition), coefficients=coefficients),
+    )
+
+
+def _with_membership(key: PRNGKeyArray, replica: Replica, data: SweepData, shape: SweepShape) -> Replica:
+    """The classes' part of `occam`. With covariates, the logit takes the place of the Dirichlet."""
     state, weights = replica.state, jnp.asarray(data.ticks * data.tick)
+    counts = jax.nn.one_hot(state.latent.classes, shape.class_slots) * weights[:, None]
+    sizes = counts.sum(axis=0)
+    if data.predictors is None or replica.coefficients is None:
+        return replica._replace(occam=replica.occam - xlogy(sizes, state.parameters.proportions).sum())
     coefficients = draw_coefficients(
         key, replica.coefficients, data.predictors, state.latent.classes, weights
     )
     log_priors = log_class_priors(data.predictors, coefficients)
-    counts = jax.nn.one_hot(state.latent.classes, len(coefficients)) * weights[:, None]
-    dirichlet = log_prior_classes(counts.sum(axis=0), len(coefficients))
+    dirichlet = log_prior_classes(sizes, len(coefficients))
     parameters = state.parameters._replace(proportions=weights @ jnp.exp(log_priors) / weights.sum())
     return replica._replace(
         state=state._replace(parameters=parameters),
         score=replica.score - dirichlet + jnp.sum(counts * log_priors),
         coefficients=coefficients,
+        occam=replica.occam - dirichlet + log_occam_factor(coefficients, sizes),
     )
 
 
@@ -139,8 +205,11 @@ def log_likelihood(
     state: ChainState, data: SweepData, power: Float[Array, ""] | None = None
 ) -> Float[Array, ""]:
     """With the classes and gaps summed out."""
-    joint = log_joint_of_units(data, state.partition, _tempered(state.parameters, power))
-    return jnp.where(data.ticks > 0, jax.nn.logsumexp(joint, axis=1) * data.ticks, 0.0).sum()
+    return _summed_out(data, log_joint_of_units(data, state.partition, _tempered(state.parameters, power)))
+
+
+def _summed_out(data: SweepData, joint: Float[Array, "units class_slots"]) -> Float[Array, ""]:
+    return jnp.where(data.ticks > 0, jax.nn.logsumexp(joint, axis=1) * data.ticks, 0.0).sum() * data.tick
 
 
 def _tempered(parameters: Parameters, power: Float[Array, ""] | None) -> Parameters:

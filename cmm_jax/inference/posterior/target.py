@@ -7,24 +7,26 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
 from cmm_jax.inference.plan import Plan, Stream, capped_modes
 from cmm_jax.inference.posterior.membership import whitening
+from cmm_jax.inference.posterior.row_model import RowModel
 from cmm_jax.inference.rows import Rows
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import pad_to
 
 N_PROBES = 256
+SHARING_PRIOR = 0.5
 
 
 @dataclass(frozen=True)
 class Target:
-    """With `fitted`, the plan holds the blocks and the numbers of modes, and the draws are exact."""
+    """With `fitted`, the plan holds the blocks, shared or not, and their modes, and the draws are exact."""
 
     rows: Rows
     plan: Plan
@@ -37,8 +39,11 @@ class Target:
     @cached_property
     def data(self) -> SweepData:
         """One unit a row, however many: rows that shared a unit would share a class."""
-        whitened = None if self.predictors is None else self.predictors @ self.whitening
-        return share(prepare(self.rows, self.plan.n_levels, predictors=whitened))
+        return share(prepare(self.rows, self.plan.n_levels, predictors=self.whitened))
+
+    @cached_property
+    def whitened(self) -> Float[np.ndarray, "rows predictors"] | None:
+        return None if self.predictors is None else self.predictors @ self.whitening
 
     @cached_property
     def whitening(self) -> Float[np.ndarray, "predictors predictors"]:
@@ -54,23 +59,33 @@ class Target:
     def shape(self) -> SweepShape:
         plan, slots = self.plan, self.class_slots or self.n_classes
         shape = (
-            SweepShape.for_search(plan.n_levels, slots, plan.limits)
+            SweepShape.for_search(plan.units, slots, plan.limits)
             if plan.blocks is None
             else SweepShape.for_structure(plan.blocks, slots)
         )
+        shape = dataclasses.replace(shape, share=slots > 1 and self.shares)
         if not self.exact:
             return shape
         # The exact evidence costs more for each padded cell, and most blocks have two or three variables.
         levels = int(np.median(plan.n_levels))
         narrow, most = max(8, levels**2), shape.widths[-1]
-        widths = [width for width in (narrow, narrow * max(4, levels)) if width <= most // 2]
+        widths = [width for width in (narrow, narrow * max(4, levels)) if width <= most // 4]
         return dataclasses.replace(shape, exact=True, widths=(*widths, most))
 
     @cached_property
     def rules(self) -> Rules:
         plan = self.plan
-        structure = plan.blocks or Structure.independent(plan.n_levels)
-        return make_rules(structure, self.shape, self.n_classes, plan.limits, plan.n_modes)
+        structure = plan.blocks or plan.units
+        rules = make_rules(structure, self.shape, self.n_classes, plan.limits, plan.n_modes, plan.units)
+        if not self.shape.share:
+            return rules
+        by_variable = np.where(plan.share, SHARING_PRIOR, structure.is_shared[structure.labels])
+        return rules._replace(sharing=pad_to(by_variable, (len(by_variable) + 1,)))
+
+    @property
+    def shares(self) -> bool:
+        """Whether shared blocks are sampled, or held at a fit's."""
+        return self.plan.share or bool(self.plan.blocks and self.plan.blocks.shared)
 
     @property
     def exact(self) -> bool:
@@ -83,13 +98,15 @@ class Target:
         return n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * self.shape.class_slots + 1e-8 * n_units)
 
     @cached_property
-    def probes(self) -> SweepData:
+    def probes(self) -> RowModel:
         """A few rows whose class probabilities tell the classes apart, whatever the blocks are."""
         rng, weights = self.plan.rng(Stream.PROBES), self.rows.weights
-        codes = self.rows.codes[rng.choice(len(weights), N_PROBES, p=weights / weights.sum())]
-        # Any fixed rows serve, and complete ones cost least.
-        codes = np.where(codes < 0, rng.integers(self.plan.n_levels, size=codes.shape), codes)
-        return self.with_rows(codes[:0], codes)
+        chosen = rng.choice(len(weights), N_PROBES, p=weights / weights.sum())
+        return RowModel(self.plan.n_levels, self.rows.codes[chosen])
+
+    @cached_property
+    def row_model(self) -> RowModel:
+        return RowModel(self.plan.n_levels, self.rows.codes)
 
     @cached_property
     def exchangeable(self) -> Bool[np.ndarray, "classes classes"]:
@@ -98,15 +115,3 @@ class Target:
             return np.ones((self.n_classes, self.n_classes), bool)
         n_modes = capped_modes(self.plan.blocks, self.n_classes, self.plan.n_modes)
         return (n_modes[:, None] == n_modes).all(axis=-1)
-
-    def with_rows(
-        self,
-        gappy: Int[np.ndarray, "gappy_rows variables"],
-        complete: Int[np.ndarray, "complete_rows variables"],
-    ) -> SweepData:
-        """The data with other rows, in order, for the likelihood to read."""
-        slots = len(self.plan.n_levels) + 1
-        gappy, complete = (
-            pad_to(codes.T.astype(np.int16), (slots, len(codes))) for codes in (gappy, complete)
-        )
-        return share(self.data._replace(gappy=gappy, complete=complete, predictors=None))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,11 +15,14 @@ from cmm_jax.inference.gibbs.sweep import ChainState
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.posterior.membership import Coefficients
 from cmm_jax.inference.posterior.step import Replica, Setting, new_replica, step
+from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import map_chains
 from cmm_jax.runtime.fast_keys import fast_key
 
 SEGMENT_DRAWS = 32
+_SEGMENT_SECONDS = 0.25
+_RECORD_BYTES = 1 << 30  # for all chains' records of one segment
 
 
 class Walker(NamedTuple):
@@ -41,6 +44,7 @@ class Sighting(NamedTuple):
     n_jumps: Int[Array | np.ndarray, " *steps"]
     log_ratios: Float[Array | np.ndarray, "*steps 2"]
     coefficients: Float[Array | np.ndarray, "*steps classes predictors"] | None = None
+    log_mass: Float[Array | np.ndarray, " *steps"] = np.zeros(())
 
 
 def new_walker(
@@ -51,8 +55,10 @@ def new_walker(
 
 
 def sighting_of(replica: Replica) -> Sighting:
-    state, score, *tallies = replica
-    return Sighting._make([score, state.partition.leader, state.parameters, state.n_modes, *tallies])
+    state, score, *tallies, _, log_mass = replica
+    return Sighting._make(
+        [score, state.partition.leader, state.parameters, state.n_modes, *tallies, log_mass]
+    )
 
 
 def advance(
@@ -64,13 +70,37 @@ def advance(
     return [walker for walker, _ in results], stack([sightings for _, sightings in results])
 
 
+def run(
+    target: Target,
+    walkers: Sequence[Walker],
+    setting: Setting,
+    n_draws: int,
+    thin: int = 1,
+    hurry: Callable[[], bool] = lambda: False,
+) -> tuple[list[Walker], Sighting]:
+    """As `advance`, for any number of draws. In a `hurry` there may be fewer."""
+    parts: list[Sighting] = []
+    while n_draws > 0 and not (parts and hurry()):
+        length = min(n_draws, draws_at_once(target, thin))
+        walkers, sightings = advance(walkers, setting, target.shape, length, thin)
+        parts.append(sightings)
+        n_draws -= length
+    return list(walkers), jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+
+
+def draws_at_once(target: Target, thin: int) -> int:
+    shape = target.shape
+    storable = _RECORD_BYTES // (target.plan.chains * 8 * shape.class_slots * shape.cell_slots)
+    return int(np.clip(min(_SEGMENT_SECONDS / (target.sweep_seconds * thin), storable), 1, SEGMENT_DRAWS))
+
+
+def pooled(sightings: Sighting, index: Any = slice(None)) -> Sighting:
+    """The draws at `index` of the axes chain and draw, along one axis."""
+    return jax.tree.map(lambda leaf: leaf[index].reshape(-1, *leaf.shape[2:]), sightings)
+
+
 def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def unstack(stacked: Any) -> list[Any]:
-    leaves, layout = jax.tree.flatten(stacked)
-    return [jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True)]
 
 
 def _first_draws(n_draws: int, result: tuple[Walker, Sighting]) -> tuple[Walker, Sighting]:
@@ -88,7 +118,9 @@ def walk(shape: SweepShape, walker: Walker, shared: tuple[Setting, Array, Array]
         first = walker.n_steps + number * thin
         replica = jax.lax.fori_loop(first, first + thin, one_step, carry[0])
         return replica, jax.tree.map(
-            lambda table, value: table.at[number].set(value), carry[1], sighting_of(replica)
+            lambda table, value: jax.lax.dynamic_update_index_in_dim(table, value, number, 0),
+            carry[1],
+            sighting_of(replica),
         )
 
     blank = jax.tree.map(

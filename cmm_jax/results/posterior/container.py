@@ -15,6 +15,7 @@ from cmm_jax.data.encode import Encoded
 from cmm_jax.data.study.reading import Background
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.draws import Draws
+from cmm_jax.inference.posterior.quantities import is_shared
 from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Structure
@@ -45,6 +46,7 @@ def to_container(
             "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
             "n_accepted": (_DRAW, draws.n_accepted),
             "n_jumps": (_DRAW, draws.n_jumps),
+            "clustering": (_DRAW, draws.clustering),
         },
         "observed_data": {"answers": (("row", "item"), observed)},
         "constant_data": {
@@ -66,6 +68,11 @@ def to_container(
     if target.plan.blocks is not None and draws.cell_probs is not None:
         groups["posterior"]["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
         coords["cell"] = _cell_names(codebook, target.plan.blocks)
+    if target.shares:
+        groups["posterior"]["shared"] = (
+            (*_DRAW, "item"),
+            np.asarray(is_shared(draws.quantities.level_probs, codebook.n_levels)),
+        )
     if background.covariates is not None:
         groups["posterior"]["coefficients"] = (
             (*_DRAW, "class", "term"),

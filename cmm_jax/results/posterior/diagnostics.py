@@ -17,7 +17,7 @@ MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02, "coefficients": 1.01}
 MIN_ESS = 400
 MAX_BLOCK_DISAGREEMENT = 0.5
 _SETTLED_RHAT, _SETTLED_BLOCKS = 1.01, 0.25
-_LEAST_DRAWS = 4
+_LEAST_DRAWS = 8
 _LONGER = "Run longer: set or raise `max_seconds`, or raise `thin`."
 _ENDINGS = {
     "max_seconds": "The time set by `max_seconds` was up before the diagnostics passed.",
@@ -38,31 +38,42 @@ def has_converged(draws: Draws, least_ess: float) -> bool:
         posterior["coefficients"] = ((*dims[:3], "term"), coefficients)
     if (_by_quantity(posterior, "ess") < least_ess).any():
         return False
-    if len(block) == 1:
-        return True
-    spread = np.ptp([sharing(labels) for labels in np.asarray(block)], axis=0)
+    spread = np.ptp([sharing(labels) for labels in _compared(np.asarray(block))], axis=0)
     return spread.max() <= _SETTLED_BLOCKS and not (_by_quantity(posterior, "rhat") > _SETTLED_RHAT).any()
+
+
+def _compared(draws: np.ndarray) -> np.ndarray:
+    """The chains, or the halves of a single one."""
+    half = draws.shape[1] // 2
+    return draws if len(draws) > 1 else np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
 def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str]:
     posterior = idata.posterior
     ending = _ENDINGS.get(posterior.attrs.get("stopped"))
+    if unsettled := posterior.attrs.get("unsettled"):
+        yield (
+            f"The weight of {unsettled} clustering(s) could not be settled: the chains could not pass "
+            "between them and the others, and they are not clearly lighter. So the shares in "
+            "`cmm.clusterings`, and all means over the draws, may be far off. Raise `warmup`, use fewer "
+            "classes or variables, or choose a clustering with `cmm.fit` and sample it with `model=fit`."
+        )
     if posterior.sizes["draw"] < _LEAST_DRAWS:
         yield f"There are too few draws to tell whether the chains have converged. {ending or _LONGER}"
         return
-    ess = _by_quantity(posterior, "ess")
-    failing, about_blocks = ess < least_ess, []
-    if posterior.sizes["chain"] > 1:
-        rhat = _by_quantity(posterior, "rhat")
-        too_high = rhat > rhat.index.get_level_values(0).map(MAX_RHAT)
-        failing |= too_high
-        if len(high := rhat[too_high]):
-            yield (
-                f"The chains do not agree yet: R-hat is too high for {len(high)} of {len(rhat)} quantities, "
-                f"and reaches {high.max():.3f} for {high.idxmax()[1]}. {_LONGER} "
-                "If that does not help, the data may support several clusterings, or fewer classes."
-            )
-        yield from (about_blocks := list(_about_the_blocks(posterior["block"])))
+    ess, rhat = _by_quantity(posterior, "ess"), _by_quantity(posterior, "rhat")
+    too_high = rhat > rhat.index.get_level_values(0).map(MAX_RHAT)
+    failing, parts = (
+        (ess < least_ess) | too_high,
+        "chains" if posterior.sizes["chain"] > 1 else "chain's halves",
+    )
+    if len(high := rhat[too_high]):
+        yield (
+            f"The {parts} do not agree yet: R-hat is too high for {len(high)} of {len(rhat)} quantities, "
+            f"and reaches {high.max():.3f} for {high.idxmax()[1]}. {_LONGER} "
+            "If that does not help, the data may support several clusterings, or fewer classes."
+        )
+    yield from (about_blocks := list(_about_the_blocks(posterior["block"], parts)))
     if ess.min() < least_ess:
         yield (
             f"The draws are worth only {ess.min():.0f} independent ones (bulk ESS) for {ess.idxmin()[1]}, "
@@ -91,6 +102,11 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
     import xarray
 
     draws = xarray.Dataset({name: posterior[name] for name in MAX_RHAT if name in posterior})
+    if diagnostic == "rhat":
+        coords = {name: values for name, values in draws.coords.items() if name not in ("chain", "draw")}
+        draws = xarray.Dataset(
+            {name: (one.dims, _compared(one.values)) for name, one in draws.items()}, coords
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # for the constants: class 0's coefficients, say
         found = getattr(arviz, diagnostic)(draws)
@@ -112,14 +128,15 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
     return pd.Series(values)
 
 
-def _about_the_blocks(block: Any) -> Iterator[str]:
-    by_chain = np.array([sharing(labels) for labels in block.values])
+def _about_the_blocks(block: Any, parts: str) -> Iterator[str]:
+    by_chain = np.array([sharing(labels) for labels in _compared(block.values)])
     spread = np.ptp(by_chain, axis=0)
     first, second = np.unravel_index(spread.argmax(), spread.shape)
     if spread[first, second] > MAX_BLOCK_DISAGREEMENT:
+        part = "chain" if block.sizes["chain"] > 1 else "half"
         names, shares = block.coords["variable"].values.tolist(), by_chain[:, first, second]
         yield (
-            f"The chains disagree on the blocks: {names[first]!r} and {names[second]!r} share one in "
-            f"{shares.max():.0%} of one chain's draws and {shares.min():.0%} of another's, so the "
+            f"The {parts} disagree on the blocks: {names[first]!r} and {names[second]!r} share one in "
+            f"{shares.max():.0%} of one {part}'s draws and {shares.min():.0%} of another's, so the "
             f"probabilities of blocks are unreliable. {_LONGER} Or hold the blocks, with `model=fit`."
         )

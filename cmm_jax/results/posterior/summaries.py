@@ -9,7 +9,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from cmm_jax.arguments import whole_number
-from cmm_jax.results.posterior.container import variable_of
+from cmm_jax.results.posterior.container import codebook_of, variable_of
+
+_TELLING = 3  # variables named for each clustering
 
 
 def block_probabilities(idata: Any) -> pd.DataFrame:
@@ -25,6 +27,39 @@ def top_partitions(idata: Any, *, top: int = 5) -> pd.DataFrame:
     best = np.argsort(-counts, kind="stable")[: whole_number(top, "top", 1)]
     blocks = [tuple(tuple(names[row == block]) for block in range(row.max() + 1)) for row in partitions[best]]
     return pd.DataFrame({"blocks": blocks, "probability": counts[best] / len(labels)})
+
+
+def variable_probabilities(idata: Any) -> pd.Series:
+    """For each variable, the posterior probability that its block differs between the classes."""
+    shared = variable_of(idata, "posterior", "shared", "Pass the result of `cmm.sample(..., share=True)`.")
+    names = pd.Index(shared.coords["variable"].values.tolist(), name="variable")
+    return pd.Series(1 - shared.values.mean(axis=(0, 1)), names, name="probability")
+
+
+def clusterings(idata: Any) -> pd.DataFrame:
+    """The distinct clusterings in the draws, by falling share. `sample_stats["clustering"]` has each draw's.
+
+    A line has the `share` of the draws and its Monte Carlo standard error `se`, the mean `proportions` of the
+    classes, and the `variables` on which they differ most.
+    """
+    import arviz
+
+    remedy = "Pass the result of `cmm.sample`. Draws stored by an earlier release lack it: sample again."
+    labels = variable_of(idata, "sample_stats", "clustering", remedy).values
+    codebook, lines = codebook_of(idata), {}
+    for number in np.unique(labels):
+        own = labels == number
+        sizes, probs = (
+            idata.posterior[name].values[own].mean(axis=0) for name in ("proportions", "level_probs")
+        )
+        by_level = sizes @ np.abs(probs - sizes @ probs)
+        apart = np.add.reduceat(by_level, np.cumsum(codebook.n_levels) - codebook.n_levels)
+        telling = [place for place in np.argsort(-apart, kind="stable") if apart[place] > apart.max() / 2]
+        error = own.std() and own.std() / np.sqrt(float(arviz.ess(own.astype(float), method="mean")))
+        names = tuple(codebook.names[place] for place in telling[:_TELLING])
+        lines[int(number)] = (own.mean(), error, tuple(sizes.round(3).tolist()), names)
+    columns = ["share", "se", "proportions", "variables"]
+    return pd.DataFrame.from_dict(lines, "index", columns=columns).rename_axis("clustering")
 
 
 def class_probabilities(idata: Any) -> pd.DataFrame:

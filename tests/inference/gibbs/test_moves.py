@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 LEVELS = (2, 2, 3, 2, 2)
 CLASSES = np.arange(24) % 2
 NO_LIMITS = Limits(1, 48)
-SHAPE = SweepShape.for_search(LEVELS, 3, NO_LIMITS)
+SHAPE = SweepShape.for_search(Structure.independent(LEVELS), 3, NO_LIMITS)
 SWEEPS = 20_000
 TOLERANCE = 0.025  # in total variation
 

@@ -84,9 +84,9 @@ def test_random_partitions_are_allowed_and_fit_the_padded_shape(seed):
     rng = np.random.default_rng(seed)
     levels = tuple(rng.choice([2, 2, 3, 5, 16, 300], rng.integers(1, 30)).tolist())
     limits = Limits(int(rng.integers(1, 5)), int(rng.choice([2, 3, 9, 256])), rng.choice([None, 1, 3]))
-    shape = SweepShape.for_search(levels, 2, limits)
+    shape = SweepShape.for_search(Structure.independent(levels), 2, limits)
     for _ in range(20):
-        structure = random_structure(rng, levels, limits)
+        structure = random_structure(rng, Structure.independent(levels), limits)
         assert not limits.broken_by(structure)
         assert max(map(len, structure.blocks)) <= shape.block_size
         assert max(structure.n_cells) <= shape.widths[-1]

@@ -32,7 +32,7 @@ N_LEVELS = (2, 2, 3, 2)
 LIMITS = Limits(min_blocks=2, max_block_cells=8)
 N_CLASSES, N_GAPPY, N_ROWS, N_SWEEPS = 2, 8, 12, 3
 SHAPE = dataclasses.replace(
-    SweepShape.for_search(N_LEVELS, N_CLASSES, LIMITS),
+    SweepShape.for_search(Structure.independent(N_LEVELS), N_CLASSES, LIMITS),
     widths=(8,),
     move_slots=3,
     exact=True,

@@ -1,73 +1,23 @@
-import itertools
 import json
-import math
 import os
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import gammaln
+from tiny_posterior import GAPPY, allowed_partitions, enumerated_with_gaps
 
 import cmm_jax as cmm
 from cmm_jax import cli
 from cmm_jax.inference.plan import Limits
-from cmm_jax.inference.posterior import restarts
 from cmm_jax.inference.posterior.marginal import estimate
 from cmm_jax.inference.posterior.marginal.bridge import bridge
 from cmm_jax.inference.posterior.marginal.partition_count import log_count_partitions
 from cmm_jax.model.structure import Structure
 
 REFERENCE = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["marginal"]
-LEVELS = (3, 2, 2, 2)
-GAPPY = pd.DataFrame(
-    [[0, 0, 0, 0], [0, 0, None, 0], [1, 1, 1, 1], [None, 1, 1, None], [2, 0, 1, 0]], columns=list("abcd")
-).assign(n=[2, 1, 2, 1, 1])
 QUICK = {"warmup": 60, "draws": 250}
 long_run = pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long run: set CMM_LONG=1")
-
-
-def allowed_partitions(levels, limits):
-    labels = itertools.product(*(range(place + 1) for place in range(len(levels))))
-    return [
-        one for one in {Structure.from_labels(levels, row) for row in labels} if not limits.broken_by(one)
-    ]
-
-
-@cache
-def block_evidence(counts):
-    """Each observation is from the uniform part or from a mode's point mass, whose weights are flat."""
-    n, m, total = sum(counts), len(counts), 0.0
-    for n_modes in range(1, m):
-        for modes in itertools.combinations(counts, n_modes):
-            for split in itertools.product(*(range(count + 1) for count in modes)):
-                rest = n - sum(split)
-                ways = math.prod(map(math.perm, modes, split)) * math.factorial(rest) / m**rest
-                total += ways * math.factorial(n_modes) / math.factorial(n + n_modes) / math.comb(m, n_modes)
-    return total / (m - 1)
-
-
-@cache
-def enumerated_with_gaps(n_classes):
-    """The sum over every filling of the gaps, partition and classing of the rows."""
-    rows = GAPPY.loc[GAPPY.index.repeat(GAPPY["n"]), list("abcd")].to_numpy(float)
-    gaps, partitions = np.isnan(rows), allowed_partitions(LEVELS, Limits())
-    subsets = np.arange(1 << len(rows))[:, None] >> np.arange(len(rows)) & 1
-    classes = np.array(list(itertools.product(range(n_classes), repeat=len(rows))))
-    members = (classes[:, None] == np.arange(n_classes)[:, None]) @ (1 << np.arange(len(rows)))
-    total = 0.0
-    for filling in itertools.product(*(range(LEVELS[column]) for column in np.nonzero(gaps)[1])):
-        rows[gaps] = filling
-        for structure in partitions:
-            by_subset = np.exp(gammaln(subsets.sum(axis=1) + 0.5) - gammaln(0.5))
-            for block, shape in zip(structure.blocks, structure.shapes, strict=True):
-                cells = np.eye(math.prod(shape), dtype=int)[
-                    np.ravel_multi_index(rows[:, block].T.astype(int), shape)
-                ]
-                by_subset *= [block_evidence(tuple(counts)) for counts in np.sort(subsets @ cells).tolist()]
-            total += by_subset[members].prod(axis=1).sum()
-    return np.log(total / len(partitions)) + gammaln(n_classes / 2) - gammaln(len(rows) + n_classes / 2)
 
 
 @pytest.mark.slow
@@ -107,10 +57,9 @@ def test_the_command_and_a_config_match_an_enumeration_with_gaps_and_weights(tmp
 
 
 @pytest.mark.slow
-def test_the_path_of_a_large_table_matches_the_enumeration_too(monkeypatch):
-    monkeypatch.setattr(restarts, "_SECONDS_PER_CHAIN", 0.0)
+def test_annealing_matches_the_enumeration_too(monkeypatch):
     monkeypatch.setattr(estimate, "bridge", lambda _: None)
-    found = cmm.marginal_likelihood(GAPPY, 3, weights="n", **QUICK).iloc[0]
+    found = cmm.marginal_likelihood(GAPPY, 3, weights="n", warmup=60, draws=500).iloc[0]
     assert found["method"] == "annealing"
     assert abs(found["log_marginal"] - enumerated_with_gaps(3)) < 3 * found["se"] < 0.5
 
@@ -153,13 +102,20 @@ def test_the_bridge_finds_a_known_constant_and_its_own_error():
 @pytest.mark.parametrize("limits", [Limits(), Limits(1, 12), Limits(4, 256, 2), Limits(9, 2)], ids=str)
 @pytest.mark.parametrize("levels", [(2, 2, 2, 2, 2, 2), (2, 3, 3, 5, 2, 300), (4,)])
 def test_partitions_are_counted(levels, limits):
-    assert log_count_partitions(levels, limits) == pytest.approx(
+    assert log_count_partitions(Structure.independent(levels), limits) == pytest.approx(
         np.log(len(allowed_partitions(levels, limits)))
     )
 
 
+def test_a_bound_set_counts_as_one_variable_of_its_length():
+    levels, limits = (2, 3, 2, 2, 5, 2), Limits(2, 24, 3)
+    whole = [one for one in allowed_partitions(levels, limits) if one.labels[1] == one.labels[3]]
+    finest = Structure.from_labels(levels, [0, 1, 2, 1, 4, 5])
+    assert log_count_partitions(finest, limits) == pytest.approx(np.log(len(whole)))
+
+
 def test_a_count_that_would_be_slow_is_declined():
-    assert log_count_partitions(tuple(range(2, 40)), Limits()) is None
+    assert log_count_partitions(Structure.independent(range(2, 40)), Limits()) is None
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -163,6 +164,14 @@ def test_poor_chains_are_described_in_words(clear_posterior, clear_table, clear_
     assert "'tea' and 'size' share one in 100% of one chain's draws and 0% of another's" in said
 
 
+def test_one_chain_is_judged_by_its_halves(clear_posterior):
+    one = SimpleNamespace(posterior=xr.Dataset(clear_posterior.posterior.data_vars).isel(chain=[0]))
+    assert "for the proportion" not in " ".join(convergence_warnings(one, 0))
+    one.posterior["proportions"] = one.posterior["proportions"] + 0.1 * (one.posterior["draw"] < 250)
+    said = " ".join(convergence_warnings(one, 0))
+    assert "halves do not agree" in said and "for the proportion" in said
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -184,6 +193,9 @@ def test_poor_chains_are_described_in_words(clear_posterior, clear_table, clear_
         ({"model": "model.json"}, "cmm.load"),
         ({"model": True, "n_classes": 3}, "`model` has 2"),
         ({"model": True, "blocks": "independent"}, "Leave out `blocks`"),
+        ({"model": True, "share": True}, "Leave out `share`"),
+        ({"n_classes": 2, "share": "yes"}, "`share` must be"),
+        ({"n_classes": 2, "bind": [["tea", "coffee"]]}, "coffee"),
         ({"model": True, "exclude": ["age", "tea"]}, "not those of `model`"),
     ],
 )

@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.stages import draws_at_once
 from cmm_jax.inference.posterior.step import Replica, Setting, log_likelihood, step
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import SEGMENT_DRAWS, Walker
+from cmm_jax.inference.posterior.walkers import SEGMENT_DRAWS, Walker, draws_at_once
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.devices import map_chains
 from cmm_jax.runtime.fast_keys import fast_key
@@ -52,7 +51,9 @@ def anneal(
     variance = totals.var(axis=1, ddof=1).mean()
     # Where the lag is small the gap is mostly noise, so only what exceeds two standard errors counts.
     gap = down.mean() - up.mean() - 2 * np.sqrt(2 * variance / len(walkers))
-    error = np.hypot(np.sqrt(max(gap, variance) / totals.size), max(0.0, gap - 2 * variance) / 4)
+    # Where the two ways do not even overlap, the truth may lie anywhere between them.
+    unexplained = max(0.0, gap - 2 * variance, down.min() - up.max())
+    error = np.hypot(np.sqrt(max(gap, variance) / totals.size), unexplained / 4)
     return float((down.mean() + up.mean()) / 2 + _log_constant_at_zero(target)), float(error)
 
 

@@ -9,21 +9,24 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cmm_jax.inference.plan import Limits
+from cmm_jax.model.structure import Structure
 
 _MOST_WORK = 5e7  # entries of the table times kinds of block
 
 
-def log_count_partitions(n_levels: Sequence[int], limits: Limits) -> float | None:
+def log_count_partitions(finest: Structure, limits: Limits) -> float | None:
     """None if the variables have too many different numbers of levels to count in a moment.
 
     Variables with equal numbers of levels are alike, so a block is of a kind: how many of each it holds. The
     partitions' exponential generating function is the product, over the kinds, of exp(x^kind / kind!).
+    A block of `finest` counts as one variable, of its own length.
     """
-    levels, sizes = zip(*sorted(Counter(n_levels).items()), strict=True)
-    fewest = min(limits.min_blocks, len(n_levels))
+    pieces = Counter(zip(finest.n_cells, map(len, finest.blocks), strict=True))
+    types, sizes = zip(*sorted(pieces.items()), strict=True)
+    fewest = min(limits.min_blocks, len(finest.blocks))
     shape = (fewest + 1, *(size + 1 for size in sizes))  # first the number of blocks, counted up to `fewest`
     kinds = []
-    for kind in _kinds(levels, sizes, limits):
+    for kind in _kinds(types, sizes, limits):
         kinds.append(kind)
         if len(kinds) * math.prod(shape) > _MOST_WORK:
             return None
@@ -42,13 +45,16 @@ def log_count_partitions(n_levels: Sequence[int], limits: Limits) -> float | Non
     return float(logs.flat[-1]) + sum(math.lgamma(size + 1) for size in sizes)
 
 
-def _kinds(levels: Sequence[int], sizes: Sequence[int], limits: Limits) -> Iterator[tuple[int, ...]]:
-    def grown(kind: tuple[int, ...], first: int, cells: int) -> Iterator[tuple[int, ...]]:
-        for place in range(first, len(levels)):
-            fits = cells * levels[place] <= limits.max_block_cells and sum(kind) != limits.max_block_size
+def _kinds(
+    types: Sequence[tuple[int, int]], sizes: Sequence[int], limits: Limits
+) -> Iterator[tuple[int, ...]]:
+    def grown(kind: tuple[int, ...], first: int, cells: int, length: int) -> Iterator[tuple[int, ...]]:
+        for place in range(first, len(types)):
+            more_cells, longer = cells * types[place][0], length + types[place][1]
+            fits = more_cells <= limits.max_block_cells and longer <= (limits.max_block_size or longer)
             if kind[place] < sizes[place] and (fits or not any(kind)):
                 larger = (*kind[:place], kind[place] + 1, *kind[place + 1 :])
                 yield larger
-                yield from grown(larger, place, cells * levels[place])
+                yield from grown(larger, place, more_cells, longer)
 
-    return grown((0,) * len(levels), 0, 1)
+    return grown((0,) * len(types), 0, 1, 0)
