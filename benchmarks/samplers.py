@@ -3,29 +3,44 @@
 from __future__ import annotations
 
 import os
+import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 import cmm_jax as cmm
-from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
+from benchmarks.measure import Figure, Timing, Unavailable, first_and_warm, in_fresh_process
 from benchmarks.sweeps import step_cost
 from benchmarks.tables import public_path
 from validation.datasets import DATA_SETS
 
 _MIXING_CASES = (("acute", 3), ("seabirds", 3), ("votes", 2))
+_SEEDS = 3
 _DEFAULT_RUN = """
 import sys, time, arviz, pandas, cmm_jax
-table, started = pandas.read_csv(sys.stdin, dtype=str), time.process_time()
+table, wall, cpu = pandas.read_csv(sys.stdin, dtype=str), time.perf_counter(), time.process_time()
 idata = cmm_jax.sample(table, {n_classes}, **{options})
-seconds, names = time.process_time() - started, ["proportions", "level_probs"]
+wall, cpu, names = time.perf_counter() - wall, time.process_time() - cpu, ["proportions", "level_probs"]
 rhat, ess = arviz.rhat(idata, var_names=names), arviz.ess(idata, var_names=names)
-print(max(float(rhat[name].max()) for name in names), min(float(ess[name].min()) for name in names), seconds)
+print(max(float(rhat[one].max()) for one in names), min(float(ess[one].min()) for one in names), cpu, wall)
 """
+
+
+class Run(NamedTuple):
+    """The worst R-hat and bulk ESS, and the seconds of all cores together and of the clock."""
+
+    rhat: float
+    ess: float
+    cpu: float
+    wall: float
 
 
 def against_nuts(quick: bool) -> Iterator[Figure]:
@@ -55,26 +70,64 @@ def evidence(quick: bool) -> Iterator[Figure]:
 
 
 def mixing(quick: bool) -> Iterator[Figure]:
-    """the default `sample`, with compiling, and that of the checkout in CMM_BASELINE, such as release 0.1"""
-    versions = {"now": None} | ({"baseline": folder} if (folder := os.environ.get("CMM_BASELINE")) else {})
-    for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
-        table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
-        for version, folder in versions.items():
-            rhat, size, seconds = _default_run(table, n_classes, folder, quick)
-            label = f"{name}, {n_classes} classes, {version}"
-            yield Figure(f"{label}: worst R-hat", rhat, at_most=None if folder else 1.01)
-            yield Figure(f"{label}: least bulk ESS", size, at_least=None if folder else 400)
-            yield Figure(f"{label}: time of all cores together", seconds, "s")
-            yield Figure(f"{label}: effective draws a second of that", size / seconds)
+    """the default `sample` over three seeds, with compiling, and that of the git commit in CMM_BASELINE"""
+    with _versions(os.environ.get("CMM_BASELINE")) as versions:
+        for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
+            table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
+            options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": seed} for seed in range(_SEEDS)]
+            # The versions take turns, so that other work on the machine slows both alike.
+            runs = [
+                [_default_run(table, n_classes, one, folder) for folder in versions.values()]
+                for one in options
+            ]
+            label, rates = f"{name}, {n_classes} classes", []
+            for version, own in zip(versions, zip(*runs, strict=True), strict=True):
+                mean = Run(*np.mean(own, axis=0))
+                rates.append(mean.ess / np.array([mean.cpu, mean.wall]))
+                yield from _about_runs(f"{label}, {version}", own, mean, judged=version == "now")
+            if len(rates) > 1:
+                cpu, wall = rates[0] / rates[1]
+                yield Figure(f"{label}: now / baseline, by CPU time", cpu, "times", at_least=3)
+                yield Figure(f"{label}: now / baseline, by the clock", wall, "times")
 
 
-def _default_run(table: pd.DataFrame, n_classes: int, folder: str | None, quick: bool) -> list[float]:
+def _about_runs(label: str, runs: Sequence[Run], mean: Run, *, judged: bool) -> Iterator[Figure]:
+    yield Figure(f"{label}: worst R-hat", max(one.rhat for one in runs), at_most=1.01 if judged else None)
+    yield Figure(f"{label}: least bulk ESS", min(one.ess for one in runs), at_least=400 if judged else None)
+    yield Figure(f"{label}: mean CPU time", mean.cpu, "s")
+    yield Figure(f"{label}: mean time by the clock", mean.wall, "s")
+    yield Figure(f"{label}: effective draws a CPU second", mean.ess / mean.cpu)
+
+
+@contextmanager
+def _versions(baseline: str | None) -> Iterator[dict[str, Path]]:
+    """The folders that hold the package as it is now, and as it was at the commit `baseline`."""
+    root = Path(__file__).parents[1]
+    if not baseline:
+        yield {"now": root}
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        packed = Path(folder, "baseline.zip")
+        command = ["git", "archive", "--output", str(packed), "--end-of-options", baseline, "cmm_jax"]
+        if (
+            done := subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
+        ).returncode:
+            raise Unavailable(f"CMM_BASELINE must name a commit of this repository; {done.stderr.strip()}")
+        shutil.unpack_archive(packed, folder)
+        yield {"now": root, "baseline": Path(folder)}
+
+
+def _default_run(table: pd.DataFrame, n_classes: int, options: dict[str, int], folder: Path) -> Run:
     """In an interpreter of its own, whose working folder decides which version it imports."""
-    options = {"warmup": 10, "draws": 20} if quick else {}
-    script = _DEFAULT_RUN.format(n_classes=n_classes, options=options)
-    command = [sys.executable, "-W", "ignore", "-c", script]
+    command = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-c",
+        _DEFAULT_RUN.format(n_classes=n_classes, options=options),
+    ]
     printed = subprocess.check_output(command, input=table.to_csv(index=False), text=True, cwd=folder)
-    return list(map(float, printed.split()))
+    return Run(*map(float, printed.split()))
 
 
 def _fit() -> cmm.Fit:
