@@ -154,7 +154,8 @@ def fit(
     study = StudyReader(table, with_stored_order(table, checkpoint, table_options, covariates), covariates)
     encoded, background = study.read(encode_table(table, **study.table_options))
     sample, rows = as_sample(encoded, background), merge_equal_rows(encoded.codes, encoded.weights)
-    plan = make_plan(encoded.codebook, counts, rows, **among(options, *names_of("model", "search")))
+    asked = among(options, *names_of("model", "search"))
+    plan = make_plan(encoded.codebook, counts, rows, in_chains=sweeps is not None, **asked)
     _warn(encoded.notices)
     remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
     require_memory(memory_needed(len(rows.weights), plan, counts[-1]), "This fit", remedy)

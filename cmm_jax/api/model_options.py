@@ -61,8 +61,14 @@ def require_room(rows: Rows, n_classes: int) -> None:
         )
 
 
-def make_plan(codebook: Codebook, counts: list[int], rows: Any = None, **options: Any) -> Plan:
-    """`options` are any of the model's and the search's. Near repeats are sought in `rows`, if given."""
+def make_plan(
+    codebook: Codebook, counts: list[int], rows: Any = None, *, in_chains: bool = True, **options: Any
+) -> Plan:
+    """`options` are any of the model's and the search's. Near repeats are sought in `rows`, if given.
+
+    A bound set may pass the limit on cells as one variable may, unless the user has lowered that limit or the
+    model is explored `in_chains`, which pad every block to the largest.
+    """
     given = {name: value for name in options if (value := checked(name, options[name])) is not None}
     limits = Limits(**among(given, *Limits._fields))
     if limits.max_block_cells > MAX_BLOCK_CELLS:
@@ -76,11 +82,13 @@ def make_plan(codebook: Codebook, counts: list[int], rows: Any = None, **options
         raise CmmError(
             "`share` chooses each block's modes, so `n_modes` cannot be a table. Leave one of them out."
         )
+    is_strict = in_chains or limits.max_block_cells < Limits().max_block_cells
+    set_limits = limits if is_strict else limits._replace(max_block_cells=MAX_BLOCK_CELLS)
     given |= {
         "blocks": None if blocks is None else Structure.of(codebook.n_levels, blocks),
         "n_modes": n_modes,
         "limits": limits,
-        "bound": _bound_sets(codebook, given.get("bind", True), rows, blocks, limits),
+        "bound": _bound_sets(codebook, given.get("bind", True), rows, blocks, set_limits),
     }
     return Plan(tuple(codebook.n_levels), **among(given, *(one.name for one in dataclasses.fields(Plan))))
 

@@ -105,6 +105,18 @@ def test_given_sets_stay_whole_and_bad_ones_are_refused():
             cmm.fit(table, 2, **options)
 
 
+def test_repeats_with_more_cells_than_the_limit_are_bound_unless_that_was_lowered():
+    table, classes, rng = two_classes(0)
+    table = table.assign(region=rng.choice(list("abcde"), len(table)))
+    table = table.assign(**repeats(rng, table["region"]))
+    fit = cmm.fit(table, 2)
+    assert fit.variables["bound"].sum() == 4 and adjusted_rand_score(classes, fit.predict()) > 0.8
+    assert not fit.warnings
+    assert not any(
+        {"region", "again0", "again1"} <= set(one) for one in cmm.fit(table, 2, max_block_cells=25).blocks
+    )
+
+
 def test_classes_that_rest_on_one_block_are_warned_of():
     table, _, rng = two_classes(0, loyalty=0.5)
     table = table.assign(**repeats(rng, table["q0"], 1))

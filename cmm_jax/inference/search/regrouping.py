@@ -67,8 +67,9 @@ def binding_limits(space: Space, trial: Trial) -> tuple[str, ...]:
     wider = Limits(1, max(limits.max_block_cells, min(_LOOK_AHEAD * limits.max_block_cells, _MOST_CELLS)))
     freed = Space(space.rows, replace(space.plan, limits=wider), space.pairs, space.clock)
     Regrouper(freed, [trial], n_neighbours=1, least_gain=_CLEAR_GAIN).regroup([trial], n_rounds=1)
-    broken = limits._replace(min_blocks=1).broken_by(space.structure(trial.blocks))
-    return broken if space.has_enough(trial.blocks) else ("min_blocks", *broken)
+    shapes = [space.shape(block) for block in trial.blocks if not space.allows(block)]
+    broken = sorted({name for shape in shapes for name in limits.broken_by_block(shape)})
+    return tuple(broken) if space.has_enough(trial.blocks) else ("min_blocks", *broken)
 
 
 class Regrouper:

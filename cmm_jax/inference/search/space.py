@@ -81,7 +81,7 @@ class Space:
         self.total_weight = float(rows.weights.sum())
         self.has_gaps = bool((rows.codes == MISSING).any())
         self.by_variable = np.ascontiguousarray(rows.codes.T)
-        self.units = partition_of(plan.units)
+        self.units, self.least_cells = partition_of(plan.units), plan.units.total_cells
         self.min_blocks = min(plan.limits.min_blocks, len(self.units))
         self._core, self._loners = -1, 0
         if plan.share and pairs is not None:
@@ -89,7 +89,7 @@ class Space:
             self._core = core if sum(bool(unit & core) for unit in self.units) >= self.min_blocks else -1
         self.read = lru_cache(_CACHED_ENTRIES // len(rows.weights))(self._read)
         self.units_in = cache(lambda block: [unit for unit in self.units if unit & block])
-        self.allows = cache(lambda block: plan.limits.allow(self._shape(block)))
+        self.allows = cache(lambda block: block in self.units or plan.limits.allow(self.shape(block)))
         self._prices = cache(self._prices_of)
 
     def structure(self, blocks: Partition) -> Structure:
@@ -98,11 +98,11 @@ class Space:
     def has_enough(self, blocks: Iterable[int]) -> bool:
         return sum(bool(block & self._core) for block in blocks) >= self.min_blocks
 
-    def _shape(self, block: int) -> tuple[int, ...]:
+    def shape(self, block: int) -> tuple[int, ...]:
         return tuple(self.plan.n_levels[variable] for variable in variables_of(block))
 
     def _read(self, block: int) -> Block:
-        shape, codes = self._shape(block), self.by_variable[variables_of(block)]
+        shape, codes = self.shape(block), self.by_variable[variables_of(block)]
         alone = Structure(shape, (tuple(range(len(shape))),))
         if self.has_gaps:
             patterns = find_patterns(alone, codes.T)

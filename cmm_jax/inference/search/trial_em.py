@@ -47,7 +47,8 @@ def run_em(
     """In place. With `blur` or `tilts`, which `BlockCounts.fit` explains, the scores mean nothing."""
     if trials and len(trials[0].memberships) == 1 and not space.has_gaps:
         n_steps = 1
-    sizes = [len(space.rows.weights) * (len(one.blocks) + len(one.memberships)) for one in trials]
+    n_rows = len(space.rows.weights)
+    sizes = [n_rows * len(one.blocks) + (n_rows + space.least_cells) * len(one.memberships) for one in trials]
     in_threads(lambda part: _steps(space, trials[part], n_steps, blur, tilts[part]), batches(sizes))
 
 
