@@ -57,6 +57,14 @@ def reads_differently(candidate: Candidate, number: int) -> bool:
     return bool(apart[linear_sum_assignment(apart**2)].max() > 1)
 
 
+def met_at_like_classes(candidate: Candidate, total_weight: float) -> bool:
+    """Whether a search that fell short ended at a solution that would be described as the one shown is."""
+    ebics = np.array([extended_bic(one.estimate, total_weight) for one in candidate.outcome.solutions])
+    alike = [ebic for number, ebic in enumerate(ebics) if not reads_differently(candidate, number)]
+    ends = sorted(candidate.outcome.shortfalls)[1:]
+    return any(abs(ebics.min() + end - ebic) < tie_margin(ebic) / 4 for end in ends for ebic in alike)
+
+
 def main_rival(candidate: Candidate, total_weight: float) -> int | None:
     """The other solution most worth a look: a tied one, classes first, or else the best."""
     others = solutions_table(candidate, total_weight).drop(index=candidate.shown)

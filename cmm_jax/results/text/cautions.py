@@ -11,6 +11,7 @@ from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, n_classes_without_blocks
+from cmm_jax.results.solutions import met_at_like_classes
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.rivals import tie_warning
 from cmm_jax.results.variables import supporting_blocks
@@ -76,7 +77,7 @@ def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:
 
 
 def _about_the_search(record: Record, n_classes: int) -> Iterator[str]:
-    outcome = record.candidates[n_classes].outcome
+    outcome = (candidate := record.candidates[n_classes]).outcome
     for limit in outcome.limits_hit:
         value = f"={record.settings[limit]}" if record.settings.get(limit) is not None else ""
         yield (
@@ -89,7 +90,7 @@ def _about_the_search(record: Record, n_classes: int) -> Iterator[str]:
             f"The search for {counted(n_classes, 'class')} was cut short by max_seconds, so a better model "
             "may exist, and another run may differ. Give it more time."
         )
-    elif n_runs > 1 and n_agreeing <= 1:
+    elif n_runs > 1 and n_agreeing <= 1 and not met_at_like_classes(candidate, record.total_weight):
         how_many = "Only one" if n_agreeing else "None"  # the latent class model can beat every chain
         remedy = "more chains" if outcome.searched else "more starts"
         yield (
