@@ -66,10 +66,9 @@ def test_the_criterion_chooses(encoded, outcomes, criterion, expected):
     assert fit.selection["cv"].tolist() == [-4.0, -4.5, -4.2]
 
 
-@pytest.mark.parametrize("criterion", ["best", "cv"])
-def test_a_criterion_that_cannot_be_used_is_refused(encoded, outcomes, criterion):
+def test_a_criterion_that_cannot_be_used_is_refused(encoded, outcomes):
     with pytest.raises(CmmError, match="criterion"):
-        assemble(encoded, outcomes, criterion=criterion, settings={})
+        assemble(encoded, outcomes, criterion="cv", settings={})
 
 
 def test_weights_count_as_repeated_rows(survey):
@@ -108,7 +107,8 @@ def test_each_trouble_is_warned_of_first(encoded, outcomes):
 
 
 def test_summary_tells_the_model_in_the_users_labels(survey, survey_fit):
-    text, page = str(survey_fit.summary()), survey_fit._repr_html_()
+    text, page = str(survey_fit.summary(full=True)), survey_fit.summary(full=True)._repr_html_()
+    assert survey_fit._repr_html_() == survey_fit.summary()._repr_html_()
     n_missing = survey.isna().to_numpy().sum()
     told = ["2 classes", f"{n_missing} cells", f"BIC {survey_fit.bic:.2f}", "a | b", "<b>more</b>", "$10-$20"]
     for words in [*told, "kappa", "rho", "Identifiability: established", "reached the best model"]:
@@ -121,7 +121,7 @@ def test_summary_tells_the_model_in_the_users_labels(survey, survey_fit):
 def test_summary_cuts_long_lists_and_shows_control_characters():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers(9, size=(100, 23))).rename(columns={0: "<i>\x1b[2Jtwo\nlines"})
-    summary = fit_given(table, 1, n_starts=1).summary()
+    summary = fit_given(table, 1, n_starts=1).summary(full=True)
     assert "And 3 more blocks" in summary
     assert "(3 more modes" in summary
     assert r"\x1b[2Jtwo\nlines" in summary

@@ -22,6 +22,9 @@ _SAYS_SKIPPED = re.compile(
     r".*(skip|not? ?appl|n[o']t apply|inap|not? ?asked|not shown|not in universe|n[o']t relevant|filter).*"
     r"|n\W*[/.]\W*a\W*|niu|-+|-[2-9]|-\d\d+|9[5-9]|99+[5-9]|88+|77+"
 )
+_SAYS_NOTHING = re.compile(
+    r"-?\d+(\.0)?|no(n|ne|thing)?|not? .*|never|nil|nein|nie|kein.*|aucun.*|missing|blank"
+)
 # The share of rows, on either side of the gate, that may break its rule. The less the label itself says, the
 # more exact the rule must be, for clear classes also pick out rows.
 _SLACK_IF_SAID, _SLACK_IF_SPECIAL, _SLACK_IF_USUAL = 0.15, 0.05, 0.015
@@ -97,17 +100,19 @@ def _believable(matches: list[_Match], columns: Sequence[Column]) -> list[_Match
     label, followers = matches[0].label, {match.column.name for match in matches}
     others = [one for one in columns if one.is_clustered and one.name not in followers]
     is_special = not is_usual_answer(label) and not any(label in one.levels for one in others)
-    slack = _SLACK_IF_SPECIAL if is_special and len(followers) > 1 else _SLACK_IF_USUAL
+    slack = _SLACK_IF_SPECIAL if is_special else _SLACK_IF_USUAL
+    # One such column may as well be a finer form of its gate, and is then bound to it as a near repeat.
+    could_skip = len(followers) > 1 and (is_special or _SAYS_NOTHING.fullmatch(str(label).lower()))
     best = []
     for column in (one for one in columns if one.name in followers):
         own = [match for match in matches if match.column is column]
         if not _says_skipped(label, column):
             own = [match for match in own if match.slack <= slack]
             n_gates = sum(match.gate.is_clustered and match.gate.name not in followers for match in own)
-            if n_gates > _MOST_GATES or (len(followers) == 1 and not is_special):
+            if n_gates > _MOST_GATES or not could_skip:
                 continue
             # A known group that is left out of the clustering may pick out rows just as well.
-            can_be_outside = is_special and len(followers) > 1 and len(others) > 1
+            can_be_outside = is_special and len(others) > 1
             own = [
                 match
                 for match in own

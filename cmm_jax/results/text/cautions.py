@@ -53,7 +53,7 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
             f"The classes rest on one block alone: {names}. They may only restate those answers, and say "
             "nothing of the others. Fit again without it to see whether other classes lie beneath."
         )
-    else:
+    elif min(estimate.parameters.proportions) * record.total_weight >= _TINY_CLASS_ROWS:
         yield "No variable differs between the classes by more than chance would give. Try fewer classes."
 
 

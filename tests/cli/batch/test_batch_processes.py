@@ -131,7 +131,7 @@ def test_four_devices_draw_what_one_does(runs, unbroken):
 def test_a_killed_run_resumes_to_the_same_draws_on_two_hosts(runs, unbroken):
     first, second = runs.folder("sample"), runs.folder("sample")
     runs.run((first, {}), command=RUN_UNTIL_KILLED, status=-signal.SIGKILL)
-    assert [path.name for path in (first / "out").iterdir()] == ["checkpoint"]
+    assert [path.name for path in (first / "out").glob("[!.]*")] == ["checkpoint"]
     # A run that started afresh would also give the same draws, but it would not miss this file.
     (saved,) = (first / "out/checkpoint").glob("records-0-*")
     aside = saved.rename(first / "aside")

@@ -63,6 +63,19 @@ def test_a_gate_is_found_when_it_is_not_clustered_and_its_follow_ups_when_it_is_
     assert found(table.drop(columns="smokes")) == {(None, ()): ("f0", "f1", "f2")}
 
 
+def test_a_gate_of_three_answers_is_not_taken_for_a_follow_up_of_its_own():
+    table, _, rng = two_classes(0)
+    work = rng.choice(["employed", "freelance", "retired"], len(table))
+    table = table.assign(work=work, **follow_ups(rng, work != "retired", "entfällt", 2))
+    assert found(table) == {("work", ("retired",)): ("f0", "f1")}
+
+
+def test_a_group_that_is_low_on_two_measures_is_no_gate():
+    table, classes, rng = two_classes(0)
+    measures = follow_ups(rng, classes, "low", 2, answers=("middle", "high"))
+    assert not found(table.assign(species=np.where(classes, "a", "b"), **measures))
+
+
 @pytest.mark.parametrize("slips", [0.0, 0.02])
 @pytest.mark.parametrize("answers", [("no", "sometimes", "often"), (0, 1, 2, 3)], ids=str)
 def test_a_class_that_says_no_to_everything_is_no_gate(answers, slips):
