@@ -66,7 +66,8 @@ def test_the_sweep_and_em_compile_once_over_a_range_of_classes(monkeypatch):
         cmm.fit(tiny_table(), [1, 2, 3], **SMALL)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert (compiled.count("jit(run_segment)"), compiled.count("jit(iterate)")) == (1, 1), compiled
+    # EM has two forms: for a batch of random starts, and for one model.
+    assert (compiled.count("jit(run_segment)"), compiled.count("jit(iterate)")) == (1, 2), compiled
 
 
 @pytest.mark.slow
