@@ -17,7 +17,7 @@ import xarray
 import cmm_jax as cmm
 from cmm_jax.cli import main, values
 from cmm_jax.cli.parser import build_parser, parse
-from cmm_jax.data.encode import encode_table
+from cmm_jax.options import CODING_OPTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.errors.CmmWarning")
 
@@ -132,10 +132,12 @@ def test_options_reach_the_library(run, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("command", ["fit", "sample", "marginal-likelihood"])
 def test_no_flag_is_lost_on_its_way_to_the_library(command):
-    takers = (getattr(cmm, command.replace("-", "_")), cmm.read_table, encode_table)
+    takers = (getattr(cmm, command.replace("-", "_")), cmm.read_table)
     known = {name for function in takers for name in inspect.signature(function).parameters}
+    known |= set(CODING_OPTIONS)
     own = {"help", "file", "example", "out", "keep", "overwrite", "json", "missing_in"}
-    own |= {"regress", "outcomes"} if command == "fit" else {"weight_type"}  # one of **table_options
+    after_fit = {"regress", "outcomes", "outcome_covariates", "groups", "class_names", "reference", "full"}
+    own |= after_fit if command == "fit" else {"weight_type"}  # one of **table_options
     own -= {"keep"} if command == "marginal-likelihood" else set()
     subparser = build_parser()._subparsers._group_actions[0].choices[command]
     assert {action.dest for action in subparser._actions} - known == own
