@@ -1,5 +1,7 @@
 """Rival clusterings, classes first and stability, on a table where a block can stand in for the groups."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cmm_jax as cmm
 from cmm_jax import plots
+from cmm_jax.results.text.cautions import cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 N = 400
@@ -100,6 +103,31 @@ def test_mirror_images_are_reported_as_tied_and_the_seed_does_not_choose():
         assert fit.solutions["tied"][1]
         assert any("tied with solution" in warning for warning in fit.warnings)
     assert fits[0].predict().equals(fits[1].predict())
+
+
+def test_a_tie_or_a_lone_search_is_warned_of_only_if_the_classes_would_be_described_otherwise(fit):
+    record, own = fit._record, fit._candidate
+
+    def warnings_with(rival, agreement):
+        level = replace(rival.estimate, loglik=own.outcome.estimate.loglik - 0.1)
+        behind = replace(rival.estimate, loglik=own.outcome.estimate.loglik - 5)
+        found = []
+        for estimate in (level, behind):
+            solutions = (own.outcome.solutions[0], replace(rival, estimate=estimate))
+            outcome = replace(own.outcome, solutions=solutions, shortfalls=(0.0, 10.0), limits_hit=())
+            agreements = ((1.0, agreement), (agreement, 1.0))
+            candidate = replace(own, outcome=outcome, agreements=agreements, entropies=own.entropies[:2])
+            found.append(" ".join(cautions(replace(record, candidates={2: candidate}), 2)))
+        return "tied with" in found[0], "a better one may exist" in found[1]
+
+    same = own.outcome.solutions[0]
+    turned = same.estimate.parameters._replace(proportions=np.array([0.85, 0.15]))
+    assert warnings_with(same, 0.85) == (False, False)
+    assert warnings_with(replace(same, estimate=replace(same.estimate, parameters=turned)), 0.85) == (
+        True,
+        True,
+    )
+    assert warnings_with(same, 0.2) == (True, True)
 
 
 @pytest.mark.slow

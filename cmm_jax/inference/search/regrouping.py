@@ -101,7 +101,8 @@ class Regrouper:
             ]
             for place, new in enumerate(score_blocks(self.space, trials, wanted)):
                 known[place] |= new
-                self._move(trials[place], untried[place], known[place])
+                if untried[place]:
+                    self._move(trials[place], untried[place], known[place])
 
     def _untried(self, trial: Trial) -> Cuts:
         pairs = {
@@ -125,11 +126,13 @@ class Regrouper:
     def _move(self, trial: Trial, untried: Cuts, scores: dict[int, Score]) -> None:
         """Make the helpful moves, the best first, passing over those whose blocks are gone."""
         space, blocks, helpful = self.space, set(trial.blocks), []
+        # A split that loses may still help, by freeing a block to be shared.
+        least = _total(space, scores, blocks) - sum(scores[one].best for one in blocks) + self._least_gain
         for (one, other), cuts in untried.items():
             before = scores[one].best + scores[other].best
             gains = {cut: scores[cut].best + scores[one ^ other ^ cut].best - before for cut in cuts}
-            self._cuts[one, other] = [cut for cut in cuts if gains[cut] > -self._bad_loss]
-            helpful += [(gain, one, other, cut) for cut, gain in gains.items() if gain > self._least_gain]
+            self._cuts[one, other] = [cut for cut in cuts if gains[cut] > least - self._bad_loss]
+            helpful += [(gain, one, other, cut) for cut, gain in gains.items() if gain > least]
         for _, one, other, cut in sorted(helpful, reverse=True):
             moved = (blocks - {one, other} | {cut, one ^ other ^ cut}) - {0}
             is_possible = {one, other} - {0} <= blocks and space.has_enough(moved)
