@@ -127,7 +127,7 @@ class FitView(ModelView):
         With `n_replicates` the p-values come from a parametric bootstrap, which sparse tables need.
         """
         estimate, rows = self._tested("goodness_of_fit", table, weights, refits=False)
-        return goodness.goodness_of_fit(estimate, rows, n_replicates, seed)
+        return goodness.goodness_of_fit(self._codebook, estimate, rows, n_replicates, seed)
 
     def cramers_v(
         self, table: Any = None, *, weights: Any = None, unknown: str = "error", by_class: bool = True

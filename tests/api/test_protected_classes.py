@@ -89,6 +89,18 @@ def test_predictions_imputations_and_simulations_respect_the_gate(survey, fitted
         assert (rows[FOLLOW_UPS] == "skipped").eq(rows["smokes"] == "no", axis=0).all(axis=None)
 
 
+def test_whole_rows_are_checked_without_the_follow_ups_and_so_on_both_sides_of_the_gate():
+    table, _, rng = two_classes(2, n_items=4)
+    table = with_gate(table, rng)
+    fits = [
+        cmm.fit(one, 2, share=True, follow_ups=True, **LATENT_CLASS)
+        for one in (table, table.drop(columns=FOLLOW_UPS))
+    ]
+    ours, plain = (fit.goodness_of_fit()[["g2", "chi2", "df", "n"]] for fit in fits)
+    np.testing.assert_allclose(ours, plain, rtol=1e-3)
+    pd.testing.assert_frame_equal(*(fit.pattern_counts() for fit in fits), atol=0.01)
+
+
 def test_given_sets_stay_whole_and_bad_ones_are_refused():
     table = two_classes(0)[0]
     variables = cmm.fit(table, 2, bind=[["q0", "q4"]]).variables

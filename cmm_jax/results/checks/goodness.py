@@ -1,4 +1,7 @@
-"""Observed against expected counts of whole rows. Only patterns that occur are ever visited."""
+"""Observed against expected counts of whole rows. Only patterns that occur are ever visited.
+
+Follow-up questions are summed out, since the rows that answer them are no fair sample.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import special
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.survey.follow_ups import skip_labels
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.results.checks import resampling
 from cmm_jax.results.prediction import score_rows
@@ -22,14 +26,21 @@ from cmm_jax.results.prediction import score_rows
 _REPLICATE_RANDOM_STARTS = 3
 
 
-def _complete(rows: Rows) -> Rows:
-    whole = (rows.codes != MISSING).all(axis=1)
+Asked = Bool[np.ndarray, " variables"]
+
+
+def _asked_of_all(codebook: Codebook) -> Asked:
+    return ~np.isin(codebook.names, list(skip_labels(codebook.follow_ups)))
+
+
+def _complete(rows: Rows, asked: Asked) -> Rows:
+    whole = (rows.codes[:, asked] != MISSING).all(axis=1)
     if not whole.any():
         raise CmmError(
             "Pattern counts, G² and χ² need rows without gaps, and there is none. "
             "Use bivariate_residuals or dependence_test, which take each pair of variables by itself."
         )
-    return Rows(rows.codes[whole], rows.weights[whole])
+    return merge_equal_rows(np.where(asked, rows.codes[whole], MISSING), rows.weights[whole])
 
 
 def _log_expected(estimate: Estimate, complete: Rows) -> Float[np.ndarray, " patterns"]:
@@ -37,9 +48,9 @@ def _log_expected(estimate: Estimate, complete: Rows) -> Float[np.ndarray, " pat
     return loglik + np.log(complete.weights.sum())
 
 
-def _statistics(estimate: Estimate, rows: Rows) -> tuple[float, float]:
+def _statistics(estimate: Estimate, rows: Rows, asked: Asked) -> tuple[float, float]:
     """G² and χ². Expected counts add up to n, so the patterns that do not occur need no visit."""
-    complete = _complete(rows)
+    complete = _complete(rows, asked)
     log_ratio = np.log(complete.weights) - _log_expected(estimate, complete)
     with np.errstate(over="ignore"):
         chi2 = complete.weights @ np.expm1(log_ratio)
@@ -47,24 +58,30 @@ def _statistics(estimate: Estimate, rows: Rows) -> tuple[float, float]:
 
 
 def pattern_counts(codebook: Codebook, estimate: Estimate, rows: Rows) -> pd.DataFrame:
-    complete = _complete(rows)
+    complete = _complete(rows, asked := _asked_of_all(codebook))
     expected = np.exp(_log_expected(estimate, complete))
     with np.errstate(divide="ignore"):
         residual = (complete.weights - expected) / np.sqrt(expected)
     counts = pd.DataFrame(
         {"observed": complete.weights, "expected": expected, "residual": residual},
-        pd.MultiIndex.from_frame(codebook.decode(complete.codes)),
+        pd.MultiIndex.from_frame(codebook.decode(complete.codes).loc[:, asked]),
     )
     return counts.sort_values("observed", ascending=False, kind="stable")
 
 
-def goodness_of_fit(estimate: Estimate, rows: Rows, n_replicates: int, seed: int) -> pd.DataFrame:
-    observed, size = _statistics(estimate, rows), _complete(rows).weights.sum()
-    n_patterns = math.prod(estimate.structure.n_levels)
-    df = n_patterns - 1 - estimate.n_params
+def goodness_of_fit(
+    codebook: Codebook, estimate: Estimate, rows: Rows, n_replicates: int, seed: int
+) -> pd.DataFrame:
+    asked, structure = _asked_of_all(codebook), estimate.structure
+    observed, size = _statistics(estimate, rows, asked), _complete(rows, asked).weights.sum()
+    n_patterns = math.prod(np.compress(asked, structure.n_levels).tolist())
+    is_seen = [asked[list(block)].any() for block in structure.blocks]
+    df = n_patterns - estimate.n_classes - int(structure.counted_once(estimate.n_modes * is_seen))
     p_values: Sequence[float] = (math.nan, math.nan)
     if whole_number(n_replicates, "n_replicates", 0):
-        p_values, source = _bootstrap_p_values(estimate, rows, observed, n_replicates, seed), "bootstrap"
+        p_values, source = _bootstrap_p_values(estimate, rows, asked, n_replicates, seed), "bootstrap"
+    elif not asked.all():
+        source = "none: the follow-ups that are left out shaped the fit; pass n_replicates"
     elif df <= 0:
         source = "none: no degrees of freedom are left"
     elif n_patterns > float(size):
@@ -79,21 +96,22 @@ def goodness_of_fit(estimate: Estimate, rows: Rows, n_replicates: int, seed: int
         "chi2_p_value": p_values[1],
         "p_values_from": source,
         "n": size,
-        "n_left_out": rows.weights[(rows.codes == MISSING).any(axis=1)].sum(),
+        "n_left_out": rows.weights[(rows.codes[:, asked] == MISSING).any(axis=1)].sum(),
     }
     return pd.DataFrame([row])
 
 
 def _bootstrap_p_values(
-    estimate: Estimate, rows: Rows, observed: tuple[float, float], n_replicates: int, seed: int
+    estimate: Estimate, rows: Rows, asked: Asked, n_replicates: int, seed: int
 ) -> list[float]:
     def measure(replicates: Sequence[resampling.Replicate]) -> list[tuple[float, float, bool]]:
         refits = resampling.refit_replicates(estimate, replicates, _REPLICATE_RANDOM_STARTS)
         return [
-            (*_statistics(fit, one.rows), fit.converged) for fit, one in zip(refits, replicates, strict=True)
+            (*_statistics(fit, one.rows, asked), fit.converged)
+            for fit, one in zip(refits, replicates, strict=True)
         ]
 
     draw = resampling.from_the_model(estimate, rows)
     *replicated, converged = np.transpose(resampling.over_replicates(measure, draw, rows, n_replicates, seed))
     resampling.warn_if_unconverged(converged)
-    return list(map(resampling.p_value, observed, replicated))
+    return list(map(resampling.p_value, _statistics(estimate, rows, asked), replicated))
