@@ -18,7 +18,7 @@ Sets = tuple[tuple[int, ...], ...]
 
 _NEAR_REPEAT = 0.55  # two balanced yes/no questions reach it when nine answers in ten agree
 _STANDS_OUT = 0.9  # of a set's weakest link, the most that a link to another variable may reach
-_ASKED_AT_MOST = 4  # times; more variables that all agree, and nothing beside them, mark clear classes
+USUAL_REPEATS = 4  # a larger set that outnumbers the other dependent variables marks clear classes
 _FALSE_LINKS = 0.01  # the chance that any pair of independent variables is taken for dependent
 _FALSE_PARTNER = 0.05  # and the chance that one given variable is taken to depend on some other
 _MOST_ROWS = 10_000
@@ -34,6 +34,11 @@ class Pairs(NamedTuple):
     def dependent(self, among: int | None = None) -> Bool[np.ndarray, "variables variables"]:
         """Bonferroni's test over the pairs of so many variables; by default of all."""
         return self.p_values < _FALSE_LINKS / max(math.comb(among or len(self.p_values), 2), 1)
+
+    def any_dependence(self, variables: Int[np.ndarray, " some"]) -> bool:
+        """Fisher's test over all their pairs, which sees weak classes that no one pair shows."""
+        p_values = self.p_values[np.ix_(variables, variables)][np.triu_indices(len(variables), 1)]
+        return bool(special.chdtrc(2 * len(p_values), -2 * np.log(p_values + 1e-300).sum()) < _FALSE_PARTNER)
 
     @property
     def loners(self) -> Bool[np.ndarray, " variables"]:
@@ -89,7 +94,7 @@ def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
     """Sets of variables that are much alike, and clearly more like each other than like any other."""
     pairs = compare_pairs(rows, n_levels)
     dependent = pairs.dependent()
-    likeness, component = pairs.likeness * dependent, connected_components(dependent)[1]
+    likeness = pairs.likeness * dependent
     first, second = np.nonzero(np.triu(likeness >= _NEAR_REPEAT))
     joined, bound = np.arange(len(n_levels)), np.arange(len(n_levels))
     for link in np.argsort(-likeness[first, second], kind="stable"):
@@ -98,14 +103,16 @@ def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
         joined[joined == joined[second[link]]] = joined[first[link]]
         inside = joined == joined[first[link]]
         outside = likeness[inside][:, ~inside].max(initial=0)
-        kin = component == component[first[link]]
-        is_alone = (kin == inside).all() and inside.sum() <= _ASKED_AT_MOST
-        others = bound[~inside & (is_alone | dependent.any(axis=0))]
-        if (
-            outside <= _STANDS_OUT * likeness[first[link], second[link]]
-            and len(set(others)) + 1 >= limits.min_blocks
-            and limits.allow(np.array(n_levels)[inside].tolist())
-        ):
+        if outside > _STANDS_OUT * likeness[first[link], second[link]]:
+            continue
+        # Two variables cannot show classes by themselves. More can, and are bound only to protect others.
+        size = inside.sum()
+        rest = np.append(np.flatnonzero(~inside), first[link])
+        all_count = size == 2 or (size <= USUAL_REPEATS and pairs.any_dependence(rest))
+        others = bound[~inside & (~pairs.loners | all_count)]
+        if len(set(others)) + 1 < limits.min_blocks or size > max(USUAL_REPEATS, len(others) + 1):
+            bound[inside] = np.flatnonzero(inside)
+        elif limits.allow(np.array(n_levels)[inside].tolist()):
             bound[inside] = first[link]
     return sets_of(bound)
 

@@ -136,6 +136,14 @@ def test_classes_that_rest_on_one_block_are_warned_of():
     assert any("rest on one block alone: 'q0', 'again0'" in warning for warning in fit.warnings)
 
 
+def test_repeats_that_are_all_there_is_become_the_classes_with_a_warning():
+    table, _, rng = two_classes(0, loyalty=0.5)
+    table = table.assign(**repeats(rng, table["q0"]))
+    (warning,) = cmm.fit(table, [1, 2, 3]).warnings
+    assert "bind=[['q0', 'again0', 'again1', 'again2']]" in warning
+    assert cmm.fit(table, [1, 2], bind=[["q0", "again0", "again1", "again2"]]).n_classes == 1
+
+
 def test_the_summary_opens_with_what_each_class_is_like(fitted):
     opening = fitted.summary().splitlines()[:14]
     assert sum(" = no" in line for line in opening) == sum(" = yes" in line for line in opening) == 4

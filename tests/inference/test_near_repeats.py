@@ -26,6 +26,13 @@ def test_repeats_are_bound_within_the_limits_and_despite_gaps(seed):
     assert max(map(len, near_repeats(*rows_of(table), Limits(max_block_size=2))), default=0) <= 2
 
 
+def test_a_large_set_is_bound_only_beside_about_as_many_other_items():
+    table, _, rng = two_classes(0)
+    table = table.assign(**repeats(rng, table["q0"], 5))
+    assert near_repeats(*rows_of(table), Limits()) == ((0, 6, 7, 8, 9, 10),)
+    assert near_repeats(*rows_of(table.drop(columns=["q1", "q2", "q3"])), Limits()) == ()
+
+
 @pytest.mark.parametrize("loyalty", [0.7, 0.9, 0.97, 1.0])
 def test_the_items_of_clear_classes_are_not_bound_even_beside_noise(loyalty):
     table, _, rng = two_classes(0, loyalty=loyalty)

@@ -30,6 +30,7 @@ _SAYS_NOTHING = re.compile(
 _SLACK_IF_SAID, _SLACK_IF_SPECIAL, _SLACK_IF_USUAL = 0.15, 0.05, 0.015
 _MOST_GATES = 2  # a gate and a repeat of it; more columns that pick out the same rows mark a class
 _MOST_GATE_LEVELS = 12
+_ECHO = 0.8
 _LEAST_ROWS = 8  # on each side of a gate
 _LEAST_VARIETY = 0.03  # of its answers must differ from the commonest, or a column only repeats the gate
 MOST_ROWS = 5000
@@ -107,7 +108,7 @@ def _believable(matches: list[_Match], columns: Sequence[Column]) -> list[_Match
     for column in (one for one in columns if one.name in followers):
         own = [match for match in matches if match.column is column]
         if not _says_skipped(label, column):
-            own = [match for match in own if match.slack <= slack]
+            own = [match for match in own if match.slack <= slack and not _echoes(match)]
             n_gates = sum(match.gate.is_clustered and match.gate.name not in followers for match in own)
             if n_gates > _MOST_GATES or not could_skip:
                 continue
@@ -131,6 +132,13 @@ def _says_skipped(label: Label, column: Column) -> bool:
     numbers = [as_number(level) or 0 for level in column.levels]
     is_on_scale = (as_number(label) or 0) < 0 and -(as_number(label) or 0) in numbers
     return bool(_SAYS_SKIPPED.fullmatch(str(label).lower().replace("_", " "))) and not is_on_scale
+
+
+def _echoes(match: _Match) -> bool:
+    """The column gives the gate's own answers in its other rows too, so it is the same question again."""
+    column, gate = match.column, match.gate
+    answered = (column.codes >= 0) & (gate.codes >= 0) & (column.codes != column.levels.index(match.label))
+    return column.levels == gate.levels and np.mean((column.codes == gate.codes)[answered]) > _ECHO
 
 
 def _repeats(gate: Column, column: Column) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmm_jax.data.labels import listing
+from cmm_jax.inference.repeats import USUAL_REPEATS
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Record, n_near_best
@@ -14,10 +15,11 @@ from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, n_classes
 from cmm_jax.results.solutions import met_at_like_classes
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.rivals import tie_warning
-from cmm_jax.results.variables import supporting_blocks
+from cmm_jax.results.variables import importance, supporting_blocks
 
 _EMPTY_CLASS_ROWS = 0.5
 _TINY_CLASS_ROWS = 5
+_RESTATES = 0.6  # the importance of each of several near repeats that have become the classes
 
 
 def counted(count: float, noun: str) -> str:
@@ -45,9 +47,18 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
             "explain it too, and are what classes first finds. If you seek groups, call "
             f'cmm.fit(table, {other}, prefer="classes") (--classes {other} --prefer classes).'
         )
-    if n_classes == 1 or len(blocks := supporting_blocks(estimate, record.total_weight)) > 1:
+    if n_classes == 1:
         return
-    if blocks:
+    if len(blocks := supporting_blocks(estimate, record.total_weight)) > 1:
+        variables = [variable for block in blocks for variable in estimate.structure.blocks[block]]
+        is_few = len(variables) <= min(USUAL_REPEATS, len(record.codebook.names) - 1)
+        if is_few and record.settings.get("bind") and importance(estimate)[variables].min() >= _RESTATES:
+            names = [record.codebook.names[variable] for variable in sorted(variables)]
+            yield (
+                f"The classes rest on {listing(names)} alone, which nearly repeat each other. If they are one "
+                f"question asked several times, the classes only restate it: pass bind=[{names!r}] (--bind)."
+            )
+    elif blocks:
         names = listing(block_names(record.codebook, estimate.structure)[blocks[0]], 8)
         yield (
             f"The classes rest on one block alone: {names}. They may only restate those answers, and say "

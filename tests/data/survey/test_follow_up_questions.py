@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from questionnaires import follow_ups, two_classes, with_gate
+from questionnaires import follow_ups, repeats, two_classes, with_gate
 
 import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
@@ -68,6 +68,12 @@ def test_a_gate_of_three_answers_is_not_taken_for_a_follow_up_of_its_own():
     work = rng.choice(["employed", "freelance", "retired"], len(table))
     table = table.assign(work=work, **follow_ups(rng, work != "retired", "entfällt", 2))
     assert found(table) == {("work", ("retired",)): ("f0", "f1")}
+
+
+def test_repeats_of_a_question_are_not_its_follow_ups():
+    table, _, rng = two_classes(0)
+    table = table.assign(colour=rng.choice(["black", "grey", "white"], len(table)))
+    assert not found(table.assign(**repeats(rng, table["colour"], faithful=0.98)))
 
 
 def test_a_group_that_is_low_on_two_measures_is_no_gate():
