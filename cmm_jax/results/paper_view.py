@@ -52,9 +52,9 @@ class PaperView(FitView):
     ) -> pd.DataFrame:
         """`selection`, with CAIC, AWE, approximate Bayes factors and tests against one class fewer.
 
-        `lmr_p` is Lo, Mendell and Rubin's, from Vuong's law with the observed information, as in Latent GOLD
-        and `lmr_p_mplus` that of Mplus. Both are rough guides. `n_replicates` adds the bootstrap test
-        `blrt_p`, which is `likelihood_ratio_test` of the row above. `note` says why a test is empty.
+        `lmr_p` is Lo, Mendell and Rubin's, as Mplus computes it. It rejects a true model too often, so prefer
+        the bootstrap test `blrt_p`, which `n_replicates` adds: it is `likelihood_ratio_test` of the row
+        above. `note` says why a test is empty.
         """
         n_replicates = whole_number(n_replicates, "n_replicates", 0)
         if table is None and self._record.training is None and not n_replicates:

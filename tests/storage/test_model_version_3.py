@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import cmm_jax as cmm
 
@@ -31,3 +32,9 @@ def test_it_keeps_its_shared_blocks_bound_variables_and_follow_ups():
     assert fit.variables.query("shared").index.tolist() == ["smokes", *FOLLOW_UPS] and fit.n_params == 17
     assert fit.variables.query("bound").index.tolist() == ["q1", "q2"]
     assert fit.impute(ROWS)[FOLLOW_UPS].iloc[0].tolist() == ["Not applicable"] * 3
+
+
+def test_its_profiles_say_who_answered_the_follow_ups(tmp_path):
+    with pytest.warns(cmm.CmmWarning, match="holds no rows"):
+        cmm.load(KEPT).export(tmp_path / "tables.md")
+    assert "who were asked: brand, amount, quit." in (tmp_path / "tables.md").read_text(encoding="utf-8")

@@ -34,38 +34,31 @@ def is_nested(null: Estimate, larger: Estimate) -> bool:
     return bool(fits[linear_sum_assignment(fits, maximize=True)].all())
 
 
-def whitened_scores(estimate: Estimate, sample: Sample) -> Float[np.ndarray, "rows parameters"]:
-    """The rows' scores, in parameters whose observed information is the identity."""
+def ratio_weights(null: Estimate, larger: Estimate, sample: Sample) -> Float[np.ndarray, " terms"]:
+    """The λ for which twice the log ratio follows Σ λ χ²(1). Some are below 0."""
+    many, few = _scores(larger, sample), _scores(null, sample)
+    scores, signs = np.hstack([many, few]), np.repeat([1, -1], [many.shape[1], few.shape[1]])
+    root = _root(scores.T * sample.weights @ scores)
+    found = np.linalg.eigvalsh(root.T * signs @ root)
+    return found[np.abs(found) > _NEGLIGIBLE]
+
+
+def _scores(estimate: Estimate, sample: Sample) -> Float[np.ndarray, "rows parameters"]:
+    """The rows' scores, in parameters whose sandwich covariance is the identity.
+
+    Vuong has the inverse information there, and Mplus the sandwich, which rejects a true model less often.
+    """
     parts = [Derivatives(estimate, sample)]
     if estimate.shared.any():
-        parts.append(
-            Derivatives(shared_factor(estimate), sample._replace(predictors=sample.predictors[:, :1]))
-        )
-    return np.hstack([part.project(_root(part.inverse().matrix)) for part in parts])
+        alone = sample._replace(predictors=sample.predictors[:, :1])
+        parts.append(Derivatives(shared_factor(estimate), alone))
+    whitened = np.hstack([part.project(_root(part.inverse().matrix)) for part in parts])
+    return whitened @ _root(whitened.T * sample.weights @ whitened)
 
 
 def _root(square: Square) -> Square:
     values, vectors = np.linalg.eigh(square)
     return vectors * np.sqrt(values.clip(0))
-
-
-def robust_scores(
-    whitened: Float[np.ndarray, "rows parameters"], weights: Float[np.ndarray, " rows"]
-) -> Float[np.ndarray, "rows parameters"]:
-    """With the sandwich in place of the inverse information, which is what Mplus does (Vermunt, 2024)."""
-    return whitened @ _root(whitened.T * weights @ whitened)
-
-
-def ratio_weights(
-    null: Float[np.ndarray, "rows few"],
-    larger: Float[np.ndarray, "rows many"],
-    weights: Float[np.ndarray, " rows"],
-) -> Float[np.ndarray, " terms"]:
-    """From whitened scores, the λ for which twice the log ratio follows Σ λ χ²(1). Some are below 0."""
-    scores = np.hstack([larger, null])
-    root, signs = _root(scores.T * weights @ scores), np.repeat([1, -1], [larger.shape[1], null.shape[1]])
-    found = np.linalg.eigvalsh(root.T * signs @ root)
-    return found[np.abs(found) > _NEGLIGIBLE]
 
 
 def upper_tail(weights: Float[np.ndarray, " terms"], value: float) -> float:

@@ -41,6 +41,7 @@ _ESCAPES = str.maketrans(
         "`": r"\textasciigrave{}",
     }
 )
+_SHORT_ROWS, _HEAD_LINES = 16, 8  # a table starts a new page unless there is room for so many
 _LIGATURE = re.compile(r"([-',])(?=\1)")
 _LONG_WORD = re.compile(r"\S{17,}")
 _BEYOND_LATIN = re.compile("[^\x00-\u017f\u0218-\u021b–—‘’‚“”„…€•‰™]|[ĦħĸĿŀŉŦŧſ]")
@@ -96,12 +97,14 @@ def _table(table: Printed, shares: Float[np.ndarray, " columns"], *, is_first: b
         sparse_columns=False,
         caption=_escaped(table.caption + " (continued)" * (not is_first)),
     )
+    height = min(len(table.rows), _SHORT_ROWS) + _HEAD_LINES
     lines = [
-        ""
-        "\\begingroup\\small\\setlength{\\tabcolsep}{3pt}\\setlength{\\LTpost}{4pt}\\setlength{\\LTcapwidth}{\\linewidth}",
+        rf"\par\penalty0\ifdim\dimexpr\pagegoal-\pagetotal<{height}\baselineskip\newpage\fi",
+        r"\begingroup",
+        r"\small\setlength{\tabcolsep}{3pt}\setlength{\LTpost}{4pt}\setlength{\LTcapwidth}{\linewidth}",
         "\\addtocounter{table}{-1}" * (not is_first),
         body.rstrip(),
         f"\\nopagebreak\\noindent\\emph{{Note.}} {_escaped(table.note)}\\par" * bool(table.note),
-        "\\endgroup\\bigskip",
+        r"\endgroup\bigskip",
     ]
     return "\n".join(filter(None, lines))

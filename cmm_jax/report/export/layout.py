@@ -19,9 +19,8 @@ _LONGEST_WORD, _LONGEST_LABEL = 20.0, 45.0
 def _length(text: str) -> float:
     """In digits, and rather too much than too little."""
     wide = sum(unicodedata.east_asian_width(char) in "WF" or char in "MWmw%∞" for char in text)
-    return (
-        len(text) + wide + 0.55 * sum(map(str.isupper, text)) - 0.45 * sum(char in ".,[] " for char in text)
-    )
+    broad = sum(char.isupper() or char in "-<>" for char in text)  # LaTeX sets a true minus sign
+    return len(text) + wide + 0.65 * broad - 0.4 * sum(char in ".,[] " for char in text)
 
 
 def widths(table: Printed) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, " columns"]]:

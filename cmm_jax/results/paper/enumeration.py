@@ -39,7 +39,7 @@ def enumeration(record: Record, sample: Sample | str) -> pd.DataFrame:
         awe=-2 * table["loglik"] + 2 * table["n_params"] * (log_n + 1.5),
         bayes_factor=factors,
         model_probability=special.softmax(evidence.to_numpy()),
-    ).join(tests.reindex(columns=["lr", "lr_df", "lmr", "lmr_p", "lmr_p_mplus", "note"]))
+    ).join(tests.reindex(columns=["lr", "lr_df", "lmr", "lmr_p", "note"]))
 
 
 def _lmr(record: Record, size: int, sample: Sample | str) -> dict[str, float | str]:
@@ -56,11 +56,8 @@ def _lmr(record: Record, size: int, sample: Sample | str) -> dict[str, float | s
         return row | {"note": sample}
     n_params = null.n_params + larger.n_params
     require_room_for_errors(n_params, len(sample.weights), n_params)
-    plain = [vuong.whitened_scores(estimate, sample) for estimate in (null, larger)]
-    robust = [vuong.robust_scores(one, sample.weights) for one in plain]
-    for name, (few, many) in {"lmr_p": plain, "lmr_p_mplus": robust}.items():
-        row[name] = vuong.upper_tail(vuong.ratio_weights(few, many, sample.weights), adjusted)
-    return row | {"note": _SEARCHED * candidate.outcome.searched}
+    p_value = vuong.upper_tail(vuong.ratio_weights(null, larger, sample), adjusted)
+    return row | {"lmr_p": p_value, "note": _SEARCHED * candidate.outcome.searched}
 
 
 def _without_test(record: Record, size: int) -> str:

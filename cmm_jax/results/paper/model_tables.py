@@ -27,6 +27,7 @@ from cmm_jax.results.record import Candidate, Record
 
 Columns = dict[str, tuple[str, Callable[[float], str]]]
 
+_SHARED = "A shared variable is the same in all classes."
 _whole, _fine = partial(number, digits=0), partial(number, digits=3)
 _CRITERIA: Columns = {
     "n_params": ("Parameters", _whole),
@@ -73,8 +74,8 @@ def enumeration_tables(record: Record, n_classes: int, table: pd.DataFrame) -> I
     note = sentences(
         sample_size(record),
         "LL = log-likelihood; SABIC = sample-size adjusted BIC; CAIC = consistent AIC; AWE = approximate "
-        "weight of "
-        f"evidence{'' if is_plain else '; EBIC = extended BIC, which also charges for choosing the modes'}. "
+        "weight of evidence.",
+        "EBIC = extended BIC, which also charges for choosing the modes." * (not is_plain),
         f"A smaller criterion is better. The other tables are those of the {n_classes}-class model.",
     )
     yield Printed("Fit", "Fit by number of classes", *_by_size(table, _CRITERIA), note)
@@ -87,8 +88,8 @@ def enumeration_tables(record: Record, n_classes: int, table: pd.DataFrame) -> I
         "BF = approximate Bayes factor against one more class; cmP = approximate probability of the model "
         "among these. Both come from BIC.",
         "LMR = Lo–Mendell–Rubin adjusted likelihood ratio against one class fewer; its p-value is from "
-        "Vuong's "
-        "distribution with the observed information." * bool(table["lmr"].notna().any()),
+        "Vuong's distribution with robust errors, as in Mplus, and tends to be too small."
+        * bool(table["lmr"].notna().any()),
         "BLRT = bootstrap likelihood ratio test against one class fewer." * ("blrt_p" in table),
         *(f"With {', '.join(sizes)} classes: {reason}" for reason, sizes in reasons.items() if reason),
     )
@@ -159,9 +160,6 @@ def block_tables(record: Record, candidate: Candidate) -> Iterator[Printed]:
     yield Printed("Blocks", "Blocks, and their numbers of modes by class", header, rows, note)
 
 
-_SHARED = "A shared variable is the same in all classes."
-
-
 def _level_labels(codebook: Codebook, shared: pd.Series) -> list[list[str]]:
     """Each variable is named in the row of its first level."""
     return [
@@ -177,9 +175,12 @@ def plain_profile_table(
     labels = _level_labels(codebook, shared)
     rows = [[*own, *map(number, probs)] for own, probs in zip(labels, profiles.to_numpy(), strict=True)]
     header = ["Variable", "Level", *classes.titles]
-    return Printed(
-        "Profiles", "Probability of each level by class", header, rows, _SHARED * bool(shared.any()), 2
+    follow_ups = [name for one in codebook.follow_ups for name in one.columns]
+    note = sentences(
+        _SHARED * bool(shared.any()),
+        f"Among those who were asked: {', '.join(follow_ups)}." * bool(follow_ups),
     )
+    return Printed("Profiles", "Probability of each level by class", header, rows, note, 2)
 
 
 def profile_table(plain: Printed, classes: Classes, table: pd.DataFrame) -> Printed:

@@ -30,15 +30,10 @@ def test_the_tables_are_those_of_mplus(pydi):
 
 def test_the_null_law_is_that_of_mplus(pydi):
     sample = pydi._sample(None, None).merged()
-    scores = [vuong.whitened_scores(pydi.candidates[size]._estimate, sample) for size in (3, 4)]
-    weights = vuong.ratio_weights(
-        *(vuong.robust_scores(one, sample.weights) for one in scores), sample.weights
-    )
+    weights = vuong.ratio_weights(pydi.candidates[3]._estimate, pydi._estimate, sample)
     assert (weights.sum(), np.sqrt(2 * weights @ weights)) == pytest.approx((2.124, 8.070), abs=0.002)
     assert vuong.upper_tail(weights, 31.027) == pytest.approx(0.0016, abs=0.00005)
-    assert pydi.enumeration().loc[4, "lmr_p_mplus"] == pytest.approx(
-        vuong.upper_tail(weights, 30.512), rel=0.01
-    )
+    assert pydi.enumeration().loc[4, "lmr_p"] == pytest.approx(vuong.upper_tail(weights, 30.512), rel=0.01)
 
 
 def test_a_probability_on_the_boundary_has_about_its_profile_likelihood_limit(pydi):
