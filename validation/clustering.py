@@ -55,7 +55,7 @@ def false_alarms(out: Path, n_samples: int) -> pd.DataFrame:
 
 
 def _false_alarm(sample: int) -> Record:
-    table, n_classes = forms.plain_classes(np.random.default_rng([sample, 1]))
+    table, n_classes = forms.plain_classes(np.random.default_rng([sample, 2]))  # stream 1 chose the rules
     notices = " ".join(cmm.inspect(table).doubts)
     is_bound = bool(fit_model(CMM, table, 1, 0, chains=1, starts=1).variables["bound"].any())
     fits = [fit_model(CMM, table, n_classes, 0, bind=bind) for bind in (True, False) if is_bound]
