@@ -48,14 +48,14 @@ def _fit_form(data: str, form: str, seed: int) -> Record:
 
 
 def false_alarms(out: Path, n_samples: int) -> pd.DataFrame:
-    """Of simulated tables with no gate or repeat: the shares that get a protection, and other classes by it."""
+    """Of simulated tables with no gate or repeat: the shares that get a guard, and other classes by it."""
     jobs = [{"sample": sample} for sample in range(n_samples)]
     found = run_jobs(out / "false-alarms.jsonl", jobs, _false_alarm)
     return found[["follow_ups", "bound", "bound_and_changed"]].agg(["mean", "sum"])
 
 
 def _false_alarm(sample: int) -> Record:
-    table, n_classes = forms.plain_classes(np.random.default_rng([sample, 2]))  # stream 1 chose the rules
+    table, n_classes = forms.plain_classes(np.random.default_rng([sample, 2]))
     notices = " ".join(cmm.inspect(table).doubts)
     is_bound = bool(fit_model(CMM, table, 1, 0, chains=1, starts=1).variables["bound"].any())
     fits = [fit_model(CMM, table, n_classes, 0, bind=bind) for bind in (True, False) if is_bound]
@@ -64,7 +64,7 @@ def _false_alarm(sample: int) -> Record:
 
 
 def seeds(out: Path, names: Sequence[str], max_classes: int) -> pd.DataFrame:
-    """By table, for the paper's model: how far seeds end apart, and whether those that differ report a tie."""
+    """By table, for the paper's model: how far seeds end apart, and whether they then report a tie."""
 
     def summarise(fits: pd.DataFrame) -> pd.Series:
         pairs = [

@@ -48,7 +48,7 @@ class Pairs(NamedTuple):
     @property
     def core(self) -> Bool[np.ndarray, " variables"]:
         """Where all dependence lies in one connected set of variables, that set. Otherwise every variable."""
-        linked = self.dependent().any(axis=0)
+        linked = self.dependent().sum(axis=0) > 0
         links = self.dependent(int(linked.sum()))[linked][:, linked]
         return linked if connected_components(links)[0] == 1 else np.ones(len(linked), bool)
 

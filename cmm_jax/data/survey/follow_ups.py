@@ -86,8 +86,10 @@ def find_follow_ups(columns: Sequence[Column], weights: Float[np.ndarray, " rows
                 gate = (None, ()) if match.is_sibling else (match.gate.name, match.closed)
                 found.setdefault((match.label, *gate), []).append(match.column)
     groups = [
-        FollowUps(tuple(one.name for one in own), *key, round(_share(own[0], key[0], weights), 6))
-        for key, own in found.items()
+        FollowUps(
+            tuple(one.name for one in own), label, name, closed, round(_share(own[0], label, weights), 6)
+        )
+        for (label, name, closed), own in found.items()
     ]
     return sorted(groups, key=lambda group: group.share)
 
@@ -169,7 +171,7 @@ def _matches(columns: Sequence[Column], weights: Float[np.ndarray, " rows"]) -> 
             answers = np.delete(held[~closed[:, level]][:, owner == owner[level]], place, axis=1)
             varies = answers.max(axis=1).sum() <= (1 - _LEAST_VARIETY) * answers.sum()
             if column is not gate and (varies or _says_skipped(column.levels[place], column)):
-                labels = tuple(gate.levels[code] for code in np.flatnonzero(closed[:, level]))
+                labels = tuple(gate.levels[code] for code in np.flatnonzero(closed[:, level]).tolist())
                 yield _Match(float(slack[level]), column, column.levels[place], gate, labels)
 
 

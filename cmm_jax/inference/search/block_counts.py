@@ -47,7 +47,7 @@ class BlockCounts:
         self._first_pattern, self.pattern_block = _end_to_end(n_patterns)
         patterns += self._first_pattern[:, None]
         rows = self.model[:, None] * n_rows + np.arange(n_rows, dtype=np.int32)
-        self._seen = _Incidence(patterns, rows, (n_patterns.sum(), len(blocks) * n_rows))
+        self._seen = _Incidence(patterns, rows, (n_patterns.sum(), len(blocks) * int(n_rows)))
         if space.has_gaps:
             firsts = np.repeat([self._first_pattern, self._first], [own.shape[1] for own in links], axis=1)
             pattern, cell = np.concatenate(links, axis=1) + firsts

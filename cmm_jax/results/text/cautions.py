@@ -53,10 +53,10 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
         variables = [variable for block in blocks for variable in estimate.structure.blocks[block]]
         is_few = len(variables) <= min(USUAL_REPEATS, len(record.codebook.names) - 1)
         if is_few and record.settings.get("bind") and importance(estimate)[variables].min() >= _RESTATES:
-            names = [record.codebook.names[variable] for variable in sorted(variables)]
+            alike = [record.codebook.names[variable] for variable in sorted(variables)]
             yield (
-                f"The classes rest on {listing(names)} alone, which nearly repeat each other. If they are one "
-                f"question asked several times, the classes only restate it: pass bind=[{names!r}] (--bind)."
+                f"The classes rest on {listing(alike)} alone, which nearly repeat each other. If they ask "
+                f"one question several times, the classes only restate it: pass bind=[{alike!r}] (--bind)."
             )
     elif blocks:
         names = listing(block_names(record.codebook, estimate.structure)[blocks[0]], 8)
