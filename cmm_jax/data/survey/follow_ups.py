@@ -104,8 +104,7 @@ def _believable(matches: list[_Match], columns: Sequence[Column]) -> list[_Match
     others = [one for one in columns if one.is_clustered and one.name not in followers]
     is_special = not is_usual_answer(label) and not any(label in one.levels for one in others)
     slack = _SLACK_IF_SPECIAL if is_special else _SLACK_IF_USUAL
-    # One such column may as well be a finer form of its gate, and is then bound to it as a near repeat.
-    could_skip = len(followers) > 1 and (is_special or _SAYS_NOTHING.fullmatch(str(label).lower()))
+    could_skip = is_special or _SAYS_NOTHING.fullmatch(str(label).lower())
     best = []
     for column in (one for one in columns if one.name in followers):
         own = [match for match in matches if match.column is column]
@@ -126,7 +125,8 @@ def _believable(matches: list[_Match], columns: Sequence[Column]) -> list[_Match
             best.append(
                 min(own, key=lambda match: (match.is_sibling, match.slack, not match.gate.is_clustered))
             )
-    return best
+    # One column alone may as well be a finer form of its gate, and is then bound to it as a near repeat.
+    return [match for match in best if len(best) > 1 or _says_skipped(label, match.column)]
 
 
 def _says_skipped(label: Label, column: Column) -> bool:

@@ -76,6 +76,13 @@ def test_repeats_of_a_question_are_not_its_follow_ups():
     assert not found(table.assign(**repeats(rng, table["colour"], faithful=0.98)))
 
 
+def test_one_exact_column_beside_a_loose_one_is_no_follow_up():
+    table, _, rng = two_classes(0)
+    table = with_gate(table, rng, label="other", count=1)
+    loose = follow_ups(rng, table["smokes"] == "yes", "other", 1, "loose", slips=0.1)
+    assert not found(table.assign(**loose))
+
+
 def test_a_group_that_is_low_on_two_measures_is_no_gate():
     table, classes, rng = two_classes(0)
     measures = follow_ups(rng, classes, "low", 2, answers=("middle", "high"))
