@@ -23,7 +23,6 @@ from benchmarks.tables import public_path
 from validation.datasets import DATA_SETS
 
 _MIXING_CASES = (("acute", 3), ("seabirds", 3), ("votes", 2))
-_SEEDS = 3
 _DEFAULT_RUN = """
 import sys, time, arviz, pandas, cmm_jax
 table, wall, cpu = pandas.read_csv(sys.stdin, dtype=str), time.perf_counter(), time.process_time()
@@ -70,11 +69,12 @@ def evidence(quick: bool) -> Iterator[Figure]:
 
 
 def mixing(quick: bool) -> Iterator[Figure]:
-    """the default `sample` over three seeds, with compiling, and that of the git commit in CMM_BASELINE"""
+    """the default `sample` over CMM_SEEDS seeds (1), with compiling, and that of the commit CMM_BASELINE"""
+    seeds = range(int(os.environ.get("CMM_SEEDS", "1")))
     with _versions(os.environ.get("CMM_BASELINE")) as versions:
         for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
             table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
-            options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": seed} for seed in range(_SEEDS)]
+            options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": seed} for seed in seeds]
             # The versions take turns, so that other work on the machine slows both alike.
             runs = [
                 [_default_run(table, n_classes, one, folder) for folder in versions.values()]

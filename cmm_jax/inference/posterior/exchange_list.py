@@ -1,4 +1,4 @@
-"""Learning from the warm-up which blocks are worth listing, and the exchanges between them."""
+"""Learning from the warm-up which blocks are worth listing, the exchanges between them, and whom to pair."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _EXCHANGES_PER_LISTED = 8
 _LEAST_SHARE = 0.004
 _SIDE_BLOCKS = 4
 _N_PAIRS = 2000
+_PAIRED_DRAWS = 1024
 
 Block = tuple[int, ...]
 Blocks = frozenset[Block]
@@ -60,6 +61,21 @@ def learn_exchanges(
         for column, side in zip(table[:, :, number], sides, strict=True):
             column[: len(side)] = [places[block] for block in side]
     return Exchanges(members, np.array(len(listed), np.int32), table)
+
+
+def learn_neighbours(
+    leaders: Int[np.ndarray, "draws variable_slots"], known: Int[np.ndarray, "variables near"]
+) -> Int[np.ndarray, "variables near"]:
+    """Each variable's commonest block mates, and then those `known`.
+
+    Classes make all their items depend on each other, so only the draws show which ones belong together.
+    A blind move that aims at them soon brings a chain back from blocks that no exchange or jump knows.
+    """
+    labels = leaders[:: 1 + len(leaders) // _PAIRED_DRAWS, :-1]
+    together = np.array([(labels == column[:, None]).sum(axis=0) for column in labels.T], float)
+    together[np.arange(len(known))[:, None], known] += 0.5
+    np.fill_diagonal(together, -1)
+    return np.argsort(-together, axis=1, kind="stable")[:, : known.shape[1]].astype(known.dtype)
 
 
 def _regroupings(blocks: set[Block]) -> Iterator[frozenset[Blocks]]:

@@ -130,10 +130,10 @@ def _contest(
         kept = np.union1d(heads, np.concatenate([own[: -(-len(own) // _KEPT_PART)] for own in by_chain]))
         tries, owners = [tries[place] for place in kept], owners[kept]
     finds = [Find(tries[place], weighings[place].memberships) for place in heads if len(heads) > 1]
-    if finds and not hurry():
-        # A clustering that no chain starts in needs landmarks too.
-        surveyed = run(target, [find.walker for find in finds], setting, _SURVEY_DRAWS, 1, hurry)[1]
-        met.append(pooled(surveyed, np.s_[:, :: -(-len(finds) // 4)]))
+    # A clustering that no chain starts in needs landmarks too, and so do blocks that are hard to reach.
+    if (places := good if target.shape.move_slots else heads[: len(finds)]) and not hurry():
+        surveyed = run(target, [tries[place] for place in places], setting, _SURVEY_DRAWS, 1, hurry)[1]
+        met.append(pooled(surveyed, np.s_[:, :: -(-len(places) // 6)]))
     together = jax.tree.map(lambda *leaves: np.concatenate(leaves), *met) if met else None
     return Starts([tries[own[0]] for own in by_chain], finds, together)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.plan import Stream
-from cmm_jax.inference.posterior.exchange_list import learn_exchanges
+from cmm_jax.inference.posterior.exchange_list import learn_exchanges, learn_neighbours
 from cmm_jax.inference.posterior.jumps import Purpose
 from cmm_jax.inference.posterior.landmarks import Landmark, atlas_slots, make_atlas, with_landmarks
 from cmm_jax.inference.posterior.restarts import Find, find_starts
@@ -21,10 +21,10 @@ from cmm_jax.inference.posterior.walkers import Sighting, Walker, advance, draws
 from cmm_jax.runtime.devices import share
 
 _FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
-_EARLY_BLIND, _LATE_BLIND = 2, 4  # one part in so many of the blind moves, where exchanges take over
+_SOME_BLIND, _FEW_BLIND = 2, 4  # one part in so many of the blind moves
 _FEW_EXCHANGES = 1 / 3  # of the steps
 _WARM_UP_JUMPS = 0.5
-_OFTEN, _SELDOM = 0.05, 0.005  # shares of the jumps that are accepted
+_OFTEN, _AT_TIMES, _SELDOM = 0.15, 0.02, 0.005  # shares of the jumps that are accepted
 _CHEAP_SWEEP = 0.005  # seconds; above this a jump costs about as much as a sweep
 _MOST_SEEN = 8192
 
@@ -67,15 +67,16 @@ def start(target: Target, warmup: int, hurry: Callable[[], bool] = lambda: False
 def setting_for(
     target: Target, seen: Int[np.ndarray, "partitions variable_slots"], landmarks: Landmark | None = None
 ) -> Setting:
-    exchanges, atlas, rules = None, None, target.rules
+    exchanges, atlas, data, rules = None, None, target.data, target.rules
     if target.shape.move_slots and target.data.n_variables > _FEW_VARIABLES:
         exchanges = learn_exchanges(
             target.plan.rng(Stream.EXCHANGES), seen[len(seen) // 3 :], target.shape.block_size
         )
-        rules = rules._replace(n_moves=np.array(target.shape.move_slots // _EARLY_BLIND, np.int32))
+        data = data._replace(neighbours=learn_neighbours(seen, np.asarray(data.neighbours)))
+        rules = rules._replace(n_moves=np.array(target.shape.move_slots // _SOME_BLIND, np.int32))
     if atlas_slots(target):
         atlas = make_atlas(target, landmarks, Purpose.JUMP, _WARM_UP_JUMPS)
-    return share(Setting(target.data, rules, exchanges, atlas, np.array(_FEW_EXCHANGES)))
+    return share(Setting(data, rules, exchanges, atlas, np.array(_FEW_EXCHANGES)))
 
 
 def _learn(target: Target, sampler: Sampler) -> Sampler:
@@ -104,19 +105,19 @@ def final_setting(target: Target, sampler: Sampler) -> Setting:
     """After the warm-up the effort goes to the moves that were found to work."""
     setting = learnt_setting(target, sampler)
     if setting.atlas is not None:
-        if sampler.acceptance > _OFTEN and target.sweep_seconds < _CHEAP_SWEEP:
+        if sampler.acceptance > _AT_TIMES and target.sweep_seconds < _CHEAP_SWEEP:
             jumps = 3.0
         else:
             jumps = 1.0 if sampler.acceptance > _SELDOM or sampler.finds else 0.25
         setting = setting._replace(atlas=setting.atlas._replace(jumps_per_step=np.array(jumps)))
     if setting.exchanges is None or not sampler.n_learnt[0]:
         return setting
-    n_moves = np.array(target.shape.move_slots // _LATE_BLIND, np.int32)
-    # Jumps change the blocks too, so where they succeed the dearer exchanges can stay few.
-    return setting._replace(
-        rules=setting.rules._replace(n_moves=n_moves),
-        exchanges_per_step=np.array(_FEW_EXCHANGES if sampler.acceptance > _OFTEN else 1.0),
-    )
+    # Jumps change the blocks too, so where they often succeed the other moves can be few. Elsewhere the slow
+    # spells are in blocks that the warm-up never met, which only blind moves leave.
+    if sampler.acceptance > _OFTEN:
+        n_moves = np.array(target.shape.move_slots // _FEW_BLIND, np.int32)
+        return setting._replace(rules=setting.rules._replace(n_moves=n_moves))
+    return setting._replace(exchanges_per_step=np.ones(()))
 
 
 def warm_up(

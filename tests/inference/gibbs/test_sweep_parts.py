@@ -12,6 +12,7 @@ from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.posterior.exchange_list import learn_neighbours
 from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.model.likelihood import log_joint
 from cmm_jax.model.patterns import find_patterns
@@ -91,6 +92,13 @@ def test_random_partitions_are_allowed_and_fit_the_padded_shape(seed):
         assert max(map(len, structure.blocks)) <= shape.block_size
         assert max(structure.n_cells) <= shape.widths[-1]
         assert structure.total_cells + shape.widths[-1] <= shape.cell_slots
+
+
+def test_block_mates_in_the_draws_come_before_the_known_neighbours():
+    known = np.array([[1, 2], [2, 3], [3, 0], [0, 1]])
+    leaders = np.array([[0, 1, 2, 0, 4]] * 3 + [[0, 1, 0, 3, 4]])
+    assert learn_neighbours(leaders, known).tolist() == [[3, 2], [2, 3], [0, 3], [0, 1]]
+    np.testing.assert_array_equal(learn_neighbours(leaders[:0], known), np.sort(known))
 
 
 def test_a_variable_s_nearest_neighbour_is_its_noisy_copy():
