@@ -1,7 +1,8 @@
 """Tables with a crisp and a fuzzy clustering, and the evidence of each by importance sampling.
 
 None of the package's code is used. Each clustering is a peak of the latent class model's posterior, which a
-multivariate t is fitted to. Searched blocks multiply its evidence by a mean over drawn classes.
+multivariate t is fitted to. Searched blocks multiply its evidence by a mean over drawn classes. A block of two
+repeated items moves the peak too far for that, so each such block has a model and a peak of its own.
 """
 
 import itertools
@@ -30,6 +31,11 @@ class Case(NamedTuple):
     covariate: bool = False
 
     @property
+    def n_repeats(self):
+        """Two leave a ridge, which in a large table is too thin and bent for importance sampling."""
+        return 3 if self.searched or self.n_rows > 1000 else 2
+
+    @property
     def options(self):
         blocks = {"max_block_size": 2} if self.searched else {"blocks": "independent", "n_modes": "all"}
         return {"bind": False} | blocks | ({"covariates": "x"} if self.covariate else {})
@@ -39,7 +45,7 @@ def build(case):
     """The table, and the two clusterings. A third class is common to both, and has items of its own."""
     rng, n = np.random.default_rng(case.n_rows), case.n_rows
     crisp, fuzzy = rng.random((2, n)) < 0.5
-    columns = {f"a{number}": crisp.copy() for number in range(2 + case.searched)}
+    columns = {f"a{number}": crisp.copy() for number in range(case.n_repeats)}
     for number, row in enumerate(rng.permutation(n)[: case.flips]):
         columns[f"a{number % len(columns)}"][row] ^= True
     columns |= {f"b{number}": rng.random(n) < np.where(fuzzy, 0.75, 0.25) for number in range(N_WEAK)}
@@ -126,12 +132,21 @@ def log_pair_evidence(counts):
     return logsumexp(total, axis=0)
 
 
-def log_gain_of_pairs(rng, model, points, log_weights):
-    """The log of the evidence with blocks of up to two variables over that with none."""
+def log_gain_of_pairs(rng, model, points, log_weights, joined):
+    """The log of the evidence with blocks of up to two variables over the model's, times their prior share.
+
+    Of the three repeated items, only those `joined` are in one block. See `with_free_pair`.
+    """
     chosen = points[rng.choice(len(points), N_CLASSINGS, p=softmax(log_weights))]
     first = rng.binomial(model.weights, softmax(model.log_joint(chosen)[0], axis=1)[:, 0])
     sizes, levels = np.concatenate([first, model.weights - first]), np.stack([model.no, model.yes], axis=1)
-    alone = [gammaln(sizes @ one.T + 1).sum(axis=1) - gammaln(sizes.sum(axis=1) + 2) for one in levels]
+    answers = [sizes @ one.T for one in levels]
+    alone = [gammaln(one + 1).sum(axis=1) - gammaln(one.sum(axis=1) + 2) for one in answers]
+
+    n_items, own = 3 + N_WEAK, 0.0
+    if joined:
+        own = -alone[-1].reshape(2, -1).sum(axis=0)
+        levels[joined[1]] += levels[-1]
 
     @cache
     def gain(one, other):
@@ -146,11 +161,19 @@ def log_gain_of_pairs(rng, model, points, log_weights):
             over_partitions(tuple(rest for rest in left[1:] if rest != other), counting)
             + (0 if counting else gain(left[0], other))
             for other in left[1:]
+            if counting or other >= 3
         ]
         return logsumexp([over_partitions(left[1:], counting), *paired], axis=0)
 
-    everything = tuple(range(len(levels)))
-    return over_partitions(everything, False) - over_partitions(everything, True)
+    free = tuple(item for item in range(n_items) if item not in joined)
+    own += gain(*joined) if joined else 0.0
+    return own + over_partitions(free, False) - over_partitions(tuple(range(n_items)), True)
+
+
+def with_free_pair(table, first, second):
+    """Item `second` becomes two, one for each answer to `first`, which frees their four cells."""
+    given, item = table.iloc[:, first] == 1, table.iloc[:, second]
+    return table.assign(**{item.name: item.mask(given), "last": item.where(given)})
 
 
 def log_mean(logs):
@@ -159,18 +182,29 @@ def log_mean(logs):
     return logsumexp(logs) - np.log(len(logs)), shares.std() * np.sqrt(len(logs))
 
 
+def log_evidence(rng, case, table, classes, is_crisp, joined):
+    """Of one clustering, with its standard error."""
+    table = with_free_pair(table, *joined) if joined else table
+    model, items = LatentClasses(table, case.n_classes), table.drop(columns="x", errors="ignore")
+    probs = items.groupby(classes).mean().clip(0.02, 0.98).to_numpy().ravel()
+    start = np.r_[np.log(probs / (1 - probs)), np.zeros((case.n_classes - 1) * len(model.terms))]
+    points, log_weights = model.weighted_points(rng, start)
+    a0 = expit(softmax(log_weights) @ points)[[0, len(items.columns)]]
+    assert (np.ptp(a0) > 0.5) == is_crisp, "the search left its clustering"
+    value, error = log_mean(log_weights)
+    gain, more = (
+        log_mean(log_gain_of_pairs(rng, model, points, log_weights, joined)) if case.searched else (0, 0)
+    )
+    return value + gain + gammaln(case.n_classes + 1), np.hypot(error, more)
+
+
 @cache
 def log_evidences(case):
     """Of the crisp and the fuzzy clustering, and their standard errors."""
     rng, (table, clusterings), found = np.random.default_rng(0), build(case), []
-    model, items = LatentClasses(table, case.n_classes), table.drop(columns="x", errors="ignore")
+    pairs = [(), *itertools.combinations(range(3 * case.searched), 2)]
     for classes in clusterings:
-        probs = items.groupby(classes).mean().clip(0.02, 0.98).to_numpy().ravel()
-        start = np.r_[np.log(probs / (1 - probs)), np.zeros((case.n_classes - 1) * len(model.terms))]
-        points, log_weights = model.weighted_points(rng, start)
-        a0 = expit(softmax(log_weights) @ points)[[0, len(items.columns)]]
-        assert (np.ptp(a0) > 0.5) == (classes is clusterings[0]), "the search left its clustering"
-        value, error = log_mean(log_weights)
-        gain, more = log_mean(log_gain_of_pairs(rng, model, points, log_weights)) if case.searched else (0, 0)
-        found.append((value + gain + gammaln(case.n_classes + 1), np.hypot(error, more)))
+        parts = [log_evidence(rng, case, table, classes, classes is clusterings[0], pair) for pair in pairs]
+        values, errors = np.transpose(parts)
+        found.append((logsumexp(values), np.linalg.norm(softmax(values) * errors)))
     return np.transpose(found)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import cmm_jax as cmm
+from validation.datasets import DATA_SETS, load
 
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
 LONG = os.environ.get("CMM_LONG") == "1"
@@ -84,6 +85,25 @@ def test_simulation_based_calibration_with_gaps():
     assert min(p_values) > 0.001
 
 
+def worst_diagnostics(idata):
+    names = ["proportions", "level_probs"]
+    rhat, ess = az.rhat(idata, var_names=names), az.ess(idata, var_names=names)
+    return max(float(rhat[one].max()) for one in names), min(float(ess[one].min()) for one in names)
+
+
+@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+@pytest.mark.parametrize("n_classes", [2, 3, 4])
+@pytest.mark.parametrize("name", DATA_SETS)
+def test_a_public_table_mixes_or_the_run_warns(data_dir, name, n_classes):
+    idata = cmm.sample(load(name)[0], n_classes, max_seconds=120, row_draws=0)
+    (rhat, ess), attrs = worst_diagnostics(idata), idata.posterior.attrs
+    shares = cmm.clusterings(idata)["share"].round(2).tolist()
+    print(f"{attrs['stopped']}, {attrs['sweeps']} sweeps, R-hat {rhat:.3f}, ESS {ess:.0f}, shares {shares}")
+    assert (attrs["stopped"] == "converged") == (not attrs["warnings"])
+    assert attrs["warnings"] or (rhat <= 1.01 and ess >= 400)
+
+
 MIXING_CASES = [
     *[("acute", count, ["bladder_inflammation", "nephritis"]) for count in (2, 3, 4)],
     *[("seabirds", count, "subspecies") for count in (2, 3)],
@@ -100,9 +120,7 @@ def test_the_defaults_mix_and_seeds_agree_on_the_blocks(data_dir, name, n_classe
     table, shares, errors = cmm.read_table(data_dir / f"{name}.csv"), [], []
     for seed in range(3):
         idata = cmm.sample(table, n_classes, exclude=exclude, seed=seed, row_draws=0)
-        names = ["proportions", "level_probs"]
-        rhat = max(float(az.rhat(idata, var_names=names)[one].max()) for one in names)
-        ess = min(float(az.ess(idata, var_names=names)[one].min()) for one in names)
+        rhat, ess = worst_diagnostics(idata)
         print(
             f"{name}, {n_classes}: {idata.posterior.attrs['sweeps']} sweeps, R-hat {rhat:.3f}, ESS {ess:.0f}"
         )

@@ -22,8 +22,7 @@ long_run = pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long 
 
 @pytest.mark.slow
 def test_the_reference_is_matched():
-    # A row of gaps alone has probability 1, and gives this table the compiled shape of the others.
-    found = cmm.marginal_likelihood(pd.DataFrame([*REFERENCE["rows"], [None] * 4]), range(1, 4), **QUICK)
+    found = cmm.marginal_likelihood(pd.DataFrame(REFERENCE["rows"]), range(1, 4), **QUICK)
     expected = np.array(list(REFERENCE["log_marginal"].values()))
     assert (found.index.name, found.index.tolist()) == ("n_classes", [1, 2, 3])
     np.testing.assert_allclose(found["log_marginal"], expected, atol=0.05, rtol=0)

@@ -22,7 +22,7 @@ FAMILY = [
     *(Case(flips, covariate=True) for flips in (21, 25)),
     *(Case(flips, n_classes=3) for flips in (18, 22)),
     *(Case(flips, searched=True) for flips in (85, 95)),
-    Case(989, n_rows=20_000),
+    Case(5497, n_rows=20_000),
 ]
 SHORT = {"warmup": 150, "draws": 300}
 
