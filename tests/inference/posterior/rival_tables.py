@@ -1,8 +1,8 @@
 """Tables with a crisp and a fuzzy clustering, and the evidence of each by importance sampling.
 
 None of the package's code is used. Each clustering is a peak of the latent class model's posterior, which a
-multivariate t is fitted to. Searched blocks multiply its evidence by a mean over drawn classes. A block of two
-repeated items moves the peak too far for that, so each such block has a model and a peak of its own.
+multivariate t is fitted to. Searched blocks multiply its evidence by a mean over drawn classes. A block of
+two repeated items moves the peak too far for that, so each such block has a model and a peak of its own.
 """
 
 import itertools
