@@ -21,6 +21,7 @@ from cmm_jax.model.structure import Structure
 _LONG_ROUNDS, _LATENT_CLASS_ROUNDS = 16, 2  # more rarely changed a chosen model
 _FEW_ROWS = 30
 _CLEARLY_BEHIND = 5  # ties; a longer search gains about as much for every number of classes
+_FAR_BEHIND = 300  # in extended BIC, for large tables, whose ties are wide
 
 
 def _simpler_models(plan: Plan) -> list[Plan]:
@@ -62,7 +63,7 @@ def short_searches(
 def contenders(searches: dict[int, list[LocalSearch]]) -> list[int]:
     """The counts near the best. On few distinct rows a short search errs most, so there the one below too."""
     top = max(own[-1].best.score for own in searches.values())
-    least = top - _CLEARLY_BEHIND * tie_margin(2 * top) / 2
+    least = top - min(_CLEARLY_BEHIND * tie_margin(2 * top), _FAR_BEHIND) / 2
     close = [count for count, own in searches.items() if own[-1].best.score >= least]
     return [close[0] - 1, *close] if len(searches[close[0]][-1].space.rows.weights) <= _FEW_ROWS else close
 
