@@ -17,7 +17,6 @@ PARTS = {
     "whole-fit": latent_class.whole_fit,
     "covariates": covariates.joint_fit,
     "default": default_fit.default,
-    "baseline": default_fit.baseline,
     "gibbs": default_fit.gibbs,
     "trial-em": trial_em.against_compiled,
     "search": comodes.search,

@@ -11,11 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.measure import Figure, Unavailable
+from benchmarks.checkouts import checkouts
+from benchmarks.measure import Figure
 from benchmarks.tables import public_path
 from cmm_jax.inference.search.objective import tie_margin
 from validation.datasets import DATA_SETS
 
+_SLOW = ("mushroom", "dna")  # minutes each; the validation times them
 _PAPER = {"share": False, "bind": False}
 _LATENT_CLASS = {"blocks": "independent", "n_modes": "all"}
 # A first fit that is cut short does the compiling. The script uses only what every release has.
@@ -37,45 +39,36 @@ class Run(NamedTuple):
 
 
 def default(quick: bool) -> Iterator[Figure]:
-    """a compiled default fit over 1 to 6 classes, against the latent class model's"""
-    names = _tables(quick)
+    """a compiled default fit over 1 to 6 classes, against the latent class model and CMM_BASELINE"""
+    names = ["values"] if quick else [name for name in DATA_SETS if name not in _SLOW]
     ours, plain = _runs(names, {}, quick), _runs(names, _LATENT_CLASS, quick)
     for name in names:
         yield Figure(f"{name}: default", ours[name].seconds, "s")
         yield Figure(f"{name}: latent class model", plain[name].seconds, "s")
     yield Figure("default / latent class model, median", _median_ratio(ours, plain), "times", at_most=5)
+    with checkouts(os.environ.get("CMM_BASELINE")) as folders:
+        if "baseline" in folders:
+            yield from _against(
+                _runs(names, {}, quick, folders["baseline"]), ours, _runs(names, _PAPER, quick)
+            )
 
 
-def baseline(quick: bool) -> Iterator[Figure]:
-    """the same fit against that of the checkout in CMM_BASELINE; the extended BIC is of the paper's model"""
-    if not (checkout := os.environ.get("CMM_BASELINE")):
-        raise Unavailable("CMM_BASELINE names no checkout")
-    names = _tables(quick)
-    ours, papers, theirs = (
-        _runs(names, {}, quick),
-        _runs(names, _PAPER, quick),
-        _runs(names, {}, quick, Path(checkout)),
-    )
-    for name in names:
-        yield Figure(f"{name}: the baseline", theirs[name].seconds, "s")
-        yield Figure(f"{name}: time / the baseline's", ours[name].seconds / theirs[name].seconds, "times")
-        behind, margin = papers[name].ebic - theirs[name].ebic, tie_margin(theirs[name].ebic)
-        yield Figure(f"{name}: extended BIC less the baseline's", behind, at_most=round(margin, 1))
+def _against(theirs: dict[str, Run], ours: dict[str, Run], papers: dict[str, Run]) -> Iterator[Figure]:
+    for name, run in theirs.items():
+        yield Figure(f"{name}: time / the baseline's", ours[name].seconds / run.seconds, "times")
+        label = f"{name}: the paper's model's extended BIC less the baseline's"
+        yield Figure(label, papers[name].ebic - run.ebic, at_most=round(tie_margin(run.ebic), 1))
     yield Figure("time / the baseline's, median", _median_ratio(ours, theirs), "times")
 
 
 def gibbs(quick: bool) -> Iterator[Figure]:
     """the paper's model over 1 to 6 classes: `sweeps=200` against the default search, both compiled"""
-    names = ["seabirds"] if quick else ["seabirds", "acute", "wine", "votes"]
+    names = ["seabirds"] if quick else ["seabirds", "acute", "votes"]
     host, chains = _runs(names, _PAPER, quick), _runs(names, _PAPER | {"sweeps": 4 if quick else 200}, quick)
     for name in names:
         yield Figure(f"{name}: default search", host[name].seconds, "s")
         yield Figure(f"{name}: sweeps", chains[name].seconds, "s")
         yield Figure(f"{name}: extended BIC, sweeps less default", chains[name].ebic - host[name].ebic)
-
-
-def _tables(quick: bool) -> list[str]:
-    return ["values"] if quick else list(DATA_SETS)
 
 
 def _runs(

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 import cmm_jax as cmm
-from benchmarks.measure import Figure, Timing, Unavailable, first_and_warm, in_fresh_process
+from benchmarks.checkouts import checkouts
+from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
 from benchmarks.sweeps import step_cost
 from benchmarks.tables import public_path
 from validation.datasets import DATA_SETS
@@ -71,7 +69,7 @@ def evidence(quick: bool) -> Iterator[Figure]:
 def mixing(quick: bool) -> Iterator[Figure]:
     """the default `sample` over CMM_SEEDS seeds (1), with compiling, and that of the commit CMM_BASELINE"""
     seeds = range(int(os.environ.get("CMM_SEEDS", "1")))
-    with _versions(os.environ.get("CMM_BASELINE")) as versions:
+    with checkouts(os.environ.get("CMM_BASELINE")) as versions:
         for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
             table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
             options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": seed} for seed in seeds]
@@ -97,24 +95,6 @@ def _about_runs(label: str, runs: Sequence[Run], mean: Run, *, judged: bool) -> 
     yield Figure(f"{label}: mean CPU time", mean.cpu, "s")
     yield Figure(f"{label}: mean time by the clock", mean.wall, "s")
     yield Figure(f"{label}: effective draws a CPU second", mean.ess / mean.cpu)
-
-
-@contextmanager
-def _versions(baseline: str | None) -> Iterator[dict[str, Path]]:
-    """The folders that hold the package as it is now, and as it was at the commit `baseline`."""
-    root = Path(__file__).parents[1]
-    if not baseline:
-        yield {"now": root}
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        packed = Path(folder, "baseline.zip")
-        command = ["git", "archive", "--output", str(packed), "--end-of-options", baseline, "cmm_jax"]
-        if (
-            done := subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
-        ).returncode:
-            raise Unavailable(f"CMM_BASELINE must name a commit of this repository; {done.stderr.strip()}")
-        shutil.unpack_archive(packed, folder)
-        yield {"now": root, "baseline": Path(folder)}
 
 
 def _default_run(table: pd.DataFrame, n_classes: int, options: dict[str, int], folder: Path) -> Run:

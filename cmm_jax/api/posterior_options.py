@@ -32,7 +32,6 @@ ROW_GROUP_BYTES = 512 * 2**20
 _LEAST_KEPT = 25  # for each chain: the rows' class probabilities are a mean over these draws
 _HELD_RECORDS = 2  # for each draw returned, in a run that grows
 _MAX_TOTAL_WEIGHT = 50_000_000
-_FEWEST_TO_BIND = 20  # rows; fewer leave it open whether two equal columns are one question
 _DESIGN = ("weight_type", "strata", "clusters")
 
 
@@ -113,7 +112,7 @@ def read_and_plan(
 ) -> tuple[Encoded, Background, Rows, Plan]:
     """Near repeats and follow-ups are treated as in `fit`, unless a checkpoint was begun without that."""
     asked, coding = _split(options)
-    if unasked := asked.get("bind") is None:
+    if asked.get("bind") is None:
         asked["bind"] = not began_before_sharing(checkpoint)
     coding["follow_ups"] = follow_up_rule(
         coding.get("follow_ups"), asked.get("blocks"), bool(asked.get("share")), asked["bind"]
@@ -121,8 +120,6 @@ def read_and_plan(
     study = _frequency_reader(table, with_stored_order(table, checkpoint, coding, covariates), covariates)
     encoded, background = study.read(encode_table(table, **study.table_options))
     rows = merge_equal_rows(encoded.codes, encoded.weights)
-    if unasked and rows.weights.sum() < _FEWEST_TO_BIND:
-        asked["bind"] = False
     return encoded, background, rows, make_plan(encoded.codebook, counts, rows, **asked)
 
 

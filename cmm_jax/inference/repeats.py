@@ -21,6 +21,7 @@ _STANDS_OUT = 0.9  # of a set's weakest link, the most that a link to another va
 USUAL_REPEATS = 4  # a larger set that outnumbers the other dependent variables marks clear classes
 _FALSE_LINKS = 0.01  # the chance that any pair of independent variables is taken for dependent
 _FALSE_PARTNER = 0.05  # and the chance that one given variable is taken to depend on some other
+_FEWEST_ROWS = 20  # fewer leave it open whether two equal columns are one question
 _MOST_ROWS = 10_000
 _MOST_LEVELS = 64  # further levels are folded onto these
 
@@ -92,6 +93,8 @@ def _inverse(counts: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
 
 def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
     """Sets of variables that are much alike, and clearly more like each other than like any other."""
+    if rows.weights.sum() < _FEWEST_ROWS:
+        return ()
     pairs = compare_pairs(rows, n_levels)
     dependent = pairs.dependent()
     likeness = pairs.likeness * dependent
