@@ -48,7 +48,7 @@ _PROBLEMS = (
 
 
 def search(quick: bool) -> Iterator[Figure]:
-    """a default fit against a few chains of CoModes, or CMM_COMODES_CHAINS of them; its default is 30"""
+    """the paper's model against a few chains of CoModes, or CMM_COMODES_CHAINS; its default is 30"""
     problems = _PROBLEMS[-1:] if quick else _PROBLEMS
     if count := os.environ.get("CMM_COMODES_CHAINS"):
         problems = tuple(problem._replace(chains=int(count)) for problem in problems)
@@ -93,7 +93,8 @@ def _within_our_model(problem: Problem, chain: TheirChain) -> tuple[float, float
 
 def _our_fit(problem: Problem, min_blocks: int, cache: str) -> tuple[float, float, float]:
     os.environ["CMM_CACHE"] = cache
-    fit = cmm.fit(complete_rows(problem.name), problem.n_classes, min_blocks=min_blocks, progress=False)
+    table = complete_rows(problem.name)
+    fit = cmm.fit(table, problem.n_classes, share=False, bind=False, min_blocks=min_blocks, progress=False)
     return -fit.bic / 2, -fit.ebic / 2, time.time()
 
 
