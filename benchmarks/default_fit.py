@@ -16,10 +16,10 @@ from benchmarks.measure import Figure
 from benchmarks.tables import public_path
 from cmm_jax.inference.search.objective import tie_margin
 from validation.datasets import DATA_SETS
+from validation.models import LATENT_CLASS, MODEL_OPTIONS, PAPER
 
 _SLOW = ("mushroom", "dna")  # minutes each; the validation times them
-_PAPER = {"share": False, "bind": False}
-_LATENT_CLASS = {"blocks": "independent", "n_modes": "all"}
+_PAPER, _LATENT_CLASS = MODEL_OPTIONS[PAPER], MODEL_OPTIONS[LATENT_CLASS]
 # A first fit that is cut short does the compiling. The script uses only what every release has.
 _TIME_FITS = """
 import json, sys, time, cmm_jax
@@ -28,14 +28,13 @@ for path, left_out, most, options in json.loads(sys.argv[1]):
     cmm_jax.fit(table, range(1, most + 1), max_seconds=0.01, progress=False, **options)
     started = time.perf_counter()
     fit = cmm_jax.fit(table, range(1, most + 1), progress=False, **options)
-    print(json.dumps([time.perf_counter() - started, fit.ebic, fit.n_classes]), flush=True)
+    print(json.dumps([time.perf_counter() - started, fit.ebic]), flush=True)
 """
 
 
 class Run(NamedTuple):
     seconds: float
     ebic: float
-    n_classes: int
 
 
 def default(quick: bool) -> Iterator[Figure]:

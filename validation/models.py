@@ -11,7 +11,7 @@ import pandas as pd
 import cmm_jax as cmm
 
 CMM, PAPER, LATENT_CLASS = "CMM", "paper's CMM", "latent class"
-_OPTIONS: dict[str, dict[str, Any]] = {
+MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     CMM: {},
     PAPER: {"share": False, "bind": False},
     LATENT_CLASS: {"blocks": "independent", "n_modes": "all"},
@@ -24,5 +24,5 @@ def fit_model(
     """Levels that the table declares but does not show are kept, since new rows may show them."""
     with warnings.catch_warnings(action="ignore", category=cmm.CmmWarning):
         return cmm.fit(
-            table, n_classes, seed=seed, keep_unused=True, progress=False, **_OPTIONS[model], **options
+            table, n_classes, seed=seed, keep_unused=True, progress=False, **MODEL_OPTIONS[model], **options
         )

@@ -96,8 +96,7 @@ def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
     if rows.weights.sum() < _FEWEST_ROWS:
         return ()
     pairs = compare_pairs(rows, n_levels)
-    dependent = pairs.dependent()
-    likeness = pairs.likeness * dependent
+    likeness, has_partner = pairs.likeness * pairs.dependent(), ~pairs.loners
     first, second = np.nonzero(np.triu(likeness >= _NEAR_REPEAT))
     joined, bound = np.arange(len(n_levels)), np.arange(len(n_levels))
     for link in np.argsort(-likeness[first, second], kind="stable"):
@@ -112,7 +111,7 @@ def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
         size = inside.sum()
         rest = np.append(np.flatnonzero(~inside), first[link])
         all_count = size == 2 or (size <= USUAL_REPEATS and pairs.any_dependence(rest))
-        others = bound[~inside & (~pairs.loners | all_count)]
+        others = bound[~inside & (has_partner | all_count)]
         if len(set(others)) + 1 < limits.min_blocks or size > max(USUAL_REPEATS, len(others) + 1):
             bound[inside] = np.flatnonzero(inside)
         elif limits.allow(np.array(n_levels)[inside].tolist()):

@@ -79,7 +79,8 @@ def goodness_of_fit(
     df = n_patterns - estimate.n_classes - int(structure.counted_once(estimate.n_modes * is_seen))
     p_values: Sequence[float] = (math.nan, math.nan)
     if whole_number(n_replicates, "n_replicates", 0):
-        p_values, source = _bootstrap_p_values(estimate, rows, asked, n_replicates, seed), "bootstrap"
+        p_values = _bootstrap_p_values(estimate, rows, asked, observed, n_replicates, seed)
+        source = "bootstrap"
     elif not asked.all():
         source = "none: the follow-ups that are left out shaped the fit; pass n_replicates"
     elif df <= 0:
@@ -102,7 +103,7 @@ def goodness_of_fit(
 
 
 def _bootstrap_p_values(
-    estimate: Estimate, rows: Rows, asked: Asked, n_replicates: int, seed: int
+    estimate: Estimate, rows: Rows, asked: Asked, observed: tuple[float, float], n_replicates: int, seed: int
 ) -> list[float]:
     def measure(replicates: Sequence[resampling.Replicate]) -> list[tuple[float, float, bool]]:
         refits = resampling.refit_replicates(estimate, replicates, _REPLICATE_RANDOM_STARTS)
@@ -114,4 +115,4 @@ def _bootstrap_p_values(
     draw = resampling.from_the_model(estimate, rows)
     *replicated, converged = np.transpose(resampling.over_replicates(measure, draw, rows, n_replicates, seed))
     resampling.warn_if_unconverged(converged)
-    return list(map(resampling.p_value, _statistics(estimate, rows, asked), replicated))
+    return list(map(resampling.p_value, observed, replicated))
