@@ -16,10 +16,10 @@ from cmm_jax.inference.gibbs.starts import random_latent
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
-from cmm_jax.inference.posterior.restarts import random_state
+from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.walkers import advance, new_walker
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.model.rows import merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.devices import memory_needed, share
 

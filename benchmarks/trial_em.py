@@ -11,13 +11,13 @@ import numpy as np
 from benchmarks.measure import Figure, first_and_warm
 from benchmarks.tables import complete_rows
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.estimate import EmOptions, estimate
+from cmm_jax.inference.em.climb import EmOptions, estimate
 from cmm_jax.inference.plan import Plan
-from cmm_jax.inference.rows import merge_equal_rows
 from cmm_jax.inference.search import changes
 from cmm_jax.inference.search.regrouping import Regrouper
-from cmm_jax.inference.search.space import Clock, Space, partition_of
+from cmm_jax.inference.search.space import Deadline, Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, run_em
+from cmm_jax.model.rows import merge_equal_rows
 from cmm_jax.runtime.threads import in_threads
 
 _TRIALS, _STEPS, _CLASSES = 16, 5, 3
@@ -34,7 +34,7 @@ def against_compiled(quick: bool) -> Iterator[Figure]:
 def _seconds(name: str) -> tuple[float, float]:
     encoded = encode_table(complete_rows(name))
     rows, plan = merge_equal_rows(encoded.codes, encoded.weights), Plan(tuple(encoded.codebook.n_levels))
-    space, rng = Space(rows, plan, None, Clock(math.inf)), np.random.default_rng(0)
+    space, rng = Space(rows, plan, None, Deadline(math.inf)), np.random.default_rng(0)
     classes = changes.random_classes(space, rng, _CLASSES, _TRIALS)
     trials = [Trial(partition_of(plan.units), own) for own in classes]
     regrouper = Regrouper(space, trials[:1])

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from cmm_jax.api.marginal_likelihood import marginal_likelihood
     from cmm_jax.api.result import Fit, load
     from cmm_jax.api.sample import sample
+    from cmm_jax.data.example.votes import load_votes
     from cmm_jax.data.files.reader import read_table
     from cmm_jax.data.inspection import inspect
-    from cmm_jax.data.votes import load_votes
     from cmm_jax.results.posterior.predictive import predictive_check
     from cmm_jax.results.posterior.summaries import (
         block_probabilities,
@@ -56,7 +56,7 @@ _HOMES = {
     "fit": "api.fit",
     "inspect": "data.inspection",
     "load": "api.result",
-    "load_votes": "data.votes",
+    "load_votes": "data.example.votes",
     "log_evidence": "api.block_evidence",
     "marginal_likelihood": "api.marginal_likelihood",
     "predictive_check": "results.posterior.predictive",

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from cmm_jax.data.limits import MAX_BLOCK_CELLS
 from cmm_jax.errors import CmmError
-from cmm_jax.model.evidence import approximate_log_evidence
-from cmm_jax.model.exact import exact_log_evidence
+from cmm_jax.model.evidence.approximate import approximate_log_evidence
+from cmm_jax.model.evidence.exact import exact_log_evidence
 
 _METHODS = {"approximate": jax.jit(approximate_log_evidence), "exact": jax.jit(exact_log_evidence)}
 _EXACT_CELLS_AT_ONCE = 4096  # its work arrays hold every cell at many quadrature nodes

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.smoothing import smoothed_parameters
 from cmm_jax.inference.plan import Plan, Stream
-from cmm_jax.inference.regression.logit import log_priors
-from cmm_jax.inference.regression.rivals import add_covariates
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.inference.search.best_model import Search
-from cmm_jax.results.prediction import score_rows, with_answer_rates
+from cmm_jax.inference.study.covariates import add_covariates
+from cmm_jax.model.design import Sample
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
+from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.model.rows import Rows, merge_equal_rows
 
 
 def folds_of(sample: Sample, n_folds: object, plan: Plan) -> Float[np.ndarray, "folds rows"]:

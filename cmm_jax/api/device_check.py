@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import EmOptions, Estimate, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, Estimate, estimate, random_starts
 from cmm_jax.inference.plan import Plan, capped_modes
-from cmm_jax.inference.posterior.restarts import random_state
+from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Walker, advance, new_walker, stack, walk
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.model.rows import merge_equal_rows
 from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.threads import jit_for_one_core
@@ -44,7 +44,7 @@ class Speed(NamedTuple):
     compiling: float
 
 
-class Trial:
+class Workload:
     """A simulated table with dependent pairs and gaps, and the work to try on it."""
 
     def __init__(self, n_rows: int) -> None:

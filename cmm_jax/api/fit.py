@@ -24,11 +24,11 @@ from cmm_jax.data.frames import is_column_name
 from cmm_jax.data.study.reading import StudyReader, reading_settings
 from cmm_jax.errors import CmmWarning
 from cmm_jax.inference.plan import Plan
-from cmm_jax.inference.regression.rivals import add_covariates
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.rows import Rows, merge_equal_rows
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.inference.study.covariates import add_covariates
+from cmm_jax.model.design import Sample
+from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, OPTIONS, among, checked, names_of
 from cmm_jax.results.assemble import assemble
 from cmm_jax.results.study.steps import require_room_for_errors

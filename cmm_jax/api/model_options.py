@@ -16,11 +16,11 @@ from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import as_list, listing
 from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
-from cmm_jax.data.survey.follow_ups import Settled
+from cmm_jax.data.survey.skips.follow_ups import Settled
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
 from cmm_jax.inference.repeats import near_repeats
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.options import among, checked
 

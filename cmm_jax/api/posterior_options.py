@@ -17,13 +17,13 @@ from cmm_jax.data.frames import as_frame
 from cmm_jax.data.labels import as_list
 from cmm_jax.data.study.design import is_sampling
 from cmm_jax.data.study.reading import Background, StudyReader
-from cmm_jax.data.survey.follow_ups import Settled, declarations
+from cmm_jax.data.survey.skips.follow_ups import Settled, declarations
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.row_draws import code_type
 from cmm_jax.inference.posterior.target import N_PROBES, Target
-from cmm_jax.inference.rows import Rows, merge_equal_rows, merge_with_predictors
-from cmm_jax.model.collapsed.evidence import WIDEST_FAST
+from cmm_jax.model.evidence.collapsed import WIDEST_FAST
+from cmm_jax.model.rows import Rows, merge_equal_rows, merge_with_predictors
 from cmm_jax.options import among, checked, names_of
 from cmm_jax.results.tables import read_sample
 from cmm_jax.runtime.memory import require_memory

@@ -6,10 +6,10 @@ from typing import Any
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.report.export import write_tables
-from cmm_jax.results.fit_view import warning_of_notes
 from cmm_jax.results.paper.collection import Effort
-from cmm_jax.results.paper_view import PaperView
 from cmm_jax.results.study.second_steps import Asked
+from cmm_jax.results.views.fit_view import warning_of_notes
+from cmm_jax.results.views.paper_view import PaperView
 from cmm_jax.runtime.atomic import PathLike, write_text
 from cmm_jax.storage.model_reader import read_model
 from cmm_jax.storage.model_writer import model_json

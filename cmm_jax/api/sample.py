@@ -15,8 +15,8 @@ from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
 from cmm_jax.errors import CmmWarning
 from cmm_jax.inference.posterior import stages
+from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
 from cmm_jax.inference.posterior.draws import Draws, Recorder
-from cmm_jax.inference.posterior.rivals import unsettled_odds
 from cmm_jax.inference.posterior.stages import Lengths, Sampler
 from cmm_jax.options import among, names_of
 from cmm_jax.results.posterior.container import to_container
@@ -24,7 +24,7 @@ from cmm_jax.results.posterior.diagnostics import MIN_ESS, convergence_warnings,
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
-from cmm_jax.storage.sampler_state import numbered, sampler_from, segment_from
+from cmm_jax.storage.sampler_state import as_stored, numbered, sampler_from, segment_from
 
 _GROWTH = 1.5  # of a run's length between two checks
 _FAULTY_ALGORITHMS = (1, 2)
@@ -118,7 +118,7 @@ def sample(
         recorder = Recorder(target, lengths.draws, row_groups.kept, numbered(segments, row_groups.kept))
 
         def note(sampler: Sampler, force: bool) -> None:
-            saved.save(sampler, recorder.segments, force=force)
+            saved.save(as_stored(sampler), recorder.segments, force=force)
             # A run that may grow fills half the bar first, and half of the rest each time it doubles.
             share = sampler.n_done / (lengths.warmup + lengths.draws)
             advance(max(clock.share_used, share if goal is None else min(share, 2 - 1 / max(share, 1)) / 2))
@@ -170,7 +170,7 @@ def _draw_enough(
 
     def ended(draws: Draws, reason: str) -> tuple[Draws, dict[str, Any]]:
         odds = unsettled_odds(
-            target, sampler.finds, sampler.walkers, setting, draws.memberships, clock.is_past
+            target, sampler.clusterings, sampler.walkers, setting, draws.memberships, clock.is_past
         )
         return draws, {
             "stopped": "unsettled" if odds and reason == "converged" else reason,
@@ -183,8 +183,8 @@ def _draw_enough(
             gap = recorder.stride - recorder.length % recorder.stride
             count = min(end - recorder.length, lengths.draws) // gap if gap == recorder.stride else 1
             gap = min(gap, end - recorder.length)
-            sampler, sightings = stages.draw(target, sampler, setting, max(count, 1), gap, lengths.thin)
-            recorder.add(sightings, gap)
+            sampler, traces = stages.draw(target, sampler, setting, max(count, 1), gap, lengths.thin)
+            recorder.add(traces, gap)
             late = clock.is_past()
             note(sampler, late or recorder.length == end)
         following = math.ceil(end * _GROWTH)

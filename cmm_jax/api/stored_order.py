@@ -13,12 +13,12 @@ from typing import Any
 
 from cmm_jax.data.encode import encode_table, read_columns
 from cmm_jax.data.frames import column_names
-from cmm_jax.data.gates import spellings
 from cmm_jax.data.labels import level_key
 from cmm_jax.data.levels import SORTED
 from cmm_jax.data.study.reading import COUNT_UNANSWERED, StudyReader
-from cmm_jax.data.survey.follow_ups import Settled, skip_labels
-from cmm_jax.data.survey.skip_rule import Match, as_groups
+from cmm_jax.data.survey.skips.follow_ups import Settled, skip_labels
+from cmm_jax.data.survey.skips.gates import spellings
+from cmm_jax.data.survey.skips.rule import Match, as_groups
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime.hosts import on_first_host
 from cmm_jax.storage.checkpoints import MANIFEST

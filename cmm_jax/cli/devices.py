@@ -31,7 +31,7 @@ def check_devices(options: dict[str, Any]) -> None:
         + ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
     )
     _say(f"{n_rows:,} rows, {device_check.N_VARIABLES} variables, {device_check.N_CLASSES} classes\n")
-    trial = device_check.Trial(n_rows)
+    trial = device_check.Workload(n_rows)
     _say(
         "| Chains | Sweep, ms | For each chain | Compiling, s | EM step, ms | For each start | Compiling, s |"
     )

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 import cmm_jax as cmm
+from cmm_jax.data.example.votes import load_votes
 from cmm_jax.data.files.reader import read_table
 from cmm_jax.data.labels import EVERY_COLUMN, STAR, USUAL_MARKERS
 from cmm_jax.data.levels import SORTED
-from cmm_jax.data.votes import load_votes
 from cmm_jax.errors import CmmError
 
 Options = dict[str, Any]

@@ -19,8 +19,8 @@ from cmm_jax.data.markers import as_written
 from cmm_jax.data.matching import AS_MISSING, Matching
 from cmm_jax.data.stored_fields import are_labels, check, check_fields, if_set
 from cmm_jax.data.survey.choices import Split
-from cmm_jax.data.survey.follow_ups import CLOSED, UNKNOWN, FollowUps, Sides, shut
 from cmm_jax.data.survey.notes import NO_NOTE, read_notes
+from cmm_jax.data.survey.skips.follow_ups import CLOSED, UNKNOWN, FollowUps, Sides, shut
 from cmm_jax.data.variable import Gate, Variable, gate_from_json, variable_from_json, variable_to_json
 from cmm_jax.errors import CmmError, CmmWarning
 

@@ -22,16 +22,13 @@ from cmm_jax.data.frames import (
     read_weights,
     refuse_duplicates,
 )
-from cmm_jax.data.gates import DeclaredGates, spellings, with_gaps
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_list, level_key, listing
 from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_blanks, column_markers
 from cmm_jax.data.survey import redcap
 from cmm_jax.data.survey.choices import Split, plan_split
-from cmm_jax.data.survey.cross_counts import Column
 from cmm_jax.data.survey.doubts import Doubt, pasted
-from cmm_jax.data.survey.follow_ups import FollowUps, Settled, declared_in, outer_first, skip_labels
 from cmm_jax.data.survey.metadata import metadata_columns
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
 from cmm_jax.data.survey.review import (
@@ -41,8 +38,11 @@ from cmm_jax.data.survey.review import (
     review,
     second_header,
 )
-from cmm_jax.data.survey.skip_notices import skip_doubts
-from cmm_jax.data.survey.skip_rule import Match, guess_follow_ups
+from cmm_jax.data.survey.skips.cross_counts import Column
+from cmm_jax.data.survey.skips.follow_ups import FollowUps, Settled, declared_in, outer_first, skip_labels
+from cmm_jax.data.survey.skips.gates import DeclaredGates, spellings, with_gaps
+from cmm_jax.data.survey.skips.notices import skip_doubts
+from cmm_jax.data.survey.skips.rule import Match, guess_follow_ups
 from cmm_jax.data.survey.summaries import repeated_questions
 from cmm_jax.data.variable import Gate
 from cmm_jax.errors import CmmError

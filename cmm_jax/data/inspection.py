@@ -15,7 +15,7 @@ from cmm_jax.data.frames import column_names, find_column, is_column_name
 from cmm_jax.data.labels import MISSING, listing
 from cmm_jax.data.study.reading import StudyReader
 from cmm_jax.data.survey.doubts import Doubt, as_flags, as_keywords, merged
-from cmm_jax.data.survey.follow_ups import skip_labels
+from cmm_jax.data.survey.skips.follow_ups import skip_labels
 from cmm_jax.errors import CmmError
 
 _WIDEST_NAME = 40

@@ -19,8 +19,8 @@ from cmm_jax.data.limits import MAX_LEVELS
 from cmm_jax.data.markers import Markers, as_written, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
 from cmm_jax.data.stored_fields import are_labels, check, check_fields, if_set
-from cmm_jax.data.survey.follow_ups import CLOSED, OPEN, UNKNOWN, Sides
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
+from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, UNKNOWN, Sides
 from cmm_jax.errors import CmmError
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.rows import Rows
 
 N_NEIGHBOURS = 4
 _MAX_ROWS = 4000

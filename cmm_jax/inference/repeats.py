@@ -12,7 +12,7 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from cmm_jax.inference.plan import Limits
-from cmm_jax.inference.rows import Rows, subsample
+from cmm_jax.model.rows import Rows, subsample
 
 Sets = tuple[tuple[int, ...], ...]
 
@@ -42,7 +42,7 @@ class Pairs(NamedTuple):
         return bool(special.chdtrc(2 * len(p_values), -2 * np.log(p_values + 1e-300).sum()) < _FALSE_PARTNER)
 
     @property
-    def loners(self) -> Bool[np.ndarray, " variables"]:
+    def isolated(self) -> Bool[np.ndarray, " variables"]:
         """The variables that show no sign of depending on any other."""
         return self.p_values.min(axis=1) > _FALSE_PARTNER / len(self.p_values)
 
@@ -96,7 +96,7 @@ def near_repeats(rows: Rows, n_levels: Sequence[int], limits: Limits) -> Sets:
     if rows.weights.sum() < _FEWEST_ROWS:
         return ()
     pairs = compare_pairs(rows, n_levels)
-    likeness, has_partner = pairs.likeness * pairs.dependent(), ~pairs.loners
+    likeness, has_partner = pairs.likeness * pairs.dependent(), ~pairs.isolated
     first, second = np.nonzero(np.triu(likeness >= _NEAR_REPEAT))
     joined, bound = np.arange(len(n_levels)), np.arange(len(n_levels))
     for link in np.argsort(-likeness[first, second], kind="stable"):

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.rows import Rows
 
 Kind = TypeVar("Kind", bound=Estimate)
 

@@ -14,9 +14,9 @@ from numpyro.distributions import CategoricalProbs, Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from cmm_jax.errors import CmmError
-from cmm_jax.model.likelihood import log_joint
-from cmm_jax.model.patterns import find_patterns
-from cmm_jax.model.simulate import simulate_given_classes
+from cmm_jax.model.measurement.modes.likelihood import log_joint
+from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.model.measurement.modes.simulate import simulate_given_classes
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 from cmm_jax.numpyro.truncated import TruncatedSimplex, check_block_size
 

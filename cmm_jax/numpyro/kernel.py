@@ -15,14 +15,14 @@ from cmm_jax.api.posterior_options import plan_row_groups, pose
 from cmm_jax.api.sample import conclude, warn
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior import stages
-from cmm_jax.inference.posterior.clusterings import memberships_of
+from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
+from cmm_jax.inference.posterior.clusterings.landmarks import matching_orders
+from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
 from cmm_jax.inference.posterior.draws import Recorder
-from cmm_jax.inference.posterior.landmarks import matching_orders
 from cmm_jax.inference.posterior.quantities import is_shared, quantities_of
-from cmm_jax.inference.posterior.rivals import unsettled_odds
 from cmm_jax.inference.posterior.step import Replica, step
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Sighting, new_walker, sighting_of, stack
+from cmm_jax.inference.posterior.walkers import Trace, new_walker, stack, trace_of
 from cmm_jax.runtime.fast_keys import fast_key
 
 _N_STARTS = 8
@@ -32,7 +32,7 @@ _DRAWS_AT_ONCE = 256
 
 class GibbsState(NamedTuple):
     z: dict[str, Array]
-    visit: Sighting
+    visit: Trace
     replica: Replica
     rng_key: PRNGKeyArray
 
@@ -65,7 +65,7 @@ class CollapsedGibbs(MCMCKernel):
         if target.fitted is None:
             *_, sampler = stages.warm_up(target, sampler, _LEARNING)
         self._setting, self._starts = stages.final_setting(target, sampler), stack(_aligned(target, sampler))
-        self._finds = sampler.finds
+        self._clusterings = sampler.clusterings
 
     def init(
         self, rng_key: PRNGKeyArray, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -104,7 +104,9 @@ class CollapsedGibbs(MCMCKernel):
         replicas = [_part(ends, chain) for chain in range(n_chains)] if np.ndim(ends.score) else [ends]
         rng = np.random.default_rng(self._problem.target.plan.seed)
         chains = [new_walker(rng, one.state, one.coefficients) for one in replicas]
-        odds = unsettled_odds(self._problem.target, self._finds, chains, self._setting, draws.memberships)
+        odds = unsettled_odds(
+            self._problem.target, self._clusterings, chains, self._setting, draws.memberships
+        )
         idata, cautions = conclude(self._problem, draws, row_groups, run | {"unsettled": len(odds)})
         warn([*row_groups.notices, *cautions])
         return idata
@@ -122,7 +124,7 @@ class CollapsedGibbs(MCMCKernel):
         )
 
     def _state(self, key: PRNGKeyArray, replica: Replica) -> GibbsState:
-        target, seen = self._problem.target, sighting_of(replica)
+        target, seen = self._problem.target, trace_of(replica)
         sites = quantities_of(seen, replica.state.partition, target.plan.n_levels, target.shape.widths[-1])
         named = {name: value for name, value in sites._asdict().items() if value is not None}
         if target.shares:
@@ -137,7 +139,7 @@ def _aligned(target: Target, sampler: stages.Sampler) -> list[Replica]:
     replicas = [walker.replica for walker in sampler.walkers]
     if target.fitted is not None:
         return replicas
-    memberships = memberships_of(target, stack([sighting_of(one) for one in replicas]))
+    memberships = memberships_of(target, stack([trace_of(one) for one in replicas]))
     orders = matching_orders(target, sampler.landmarks, list(memberships))
     return [
         one._replace(

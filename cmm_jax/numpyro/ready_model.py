@@ -13,7 +13,7 @@ from numpyro.distributions import Dirichlet
 
 from cmm_jax.api.result import Fit
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.smoothing import block_modes
+from cmm_jax.model.measurement.modes.smoothing import block_modes
 from cmm_jax.model.priors import CLASS_CONCENTRATION, masses_from_weights, weights_from_masses
 from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical, checked_structure
 from cmm_jax.numpyro.truncated import TruncatedDirichlet

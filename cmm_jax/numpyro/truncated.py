@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.util import validate_sample
 
 from cmm_jax.errors import CmmError
-from cmm_jax.model.exact_masses import draw_weights_at_locations, log_evidence_at_locations
+from cmm_jax.model.evidence.exact_masses import draw_weights_at_locations, log_evidence_at_locations
 from cmm_jax.model.priors import log_prior_masses, masses_from_weights, weights_from_masses
 
 _ROUNDING = 1e-6

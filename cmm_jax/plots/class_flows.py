@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.search.agreement import cross_counts
+from cmm_jax.inference.agreement import cross_counts
 from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.solutions import main_rival
+from cmm_jax.results.views.fit_view import FitView
 
 _GAP = 0.03  # between classes, as a share of all rows
 _BAR = 0.04

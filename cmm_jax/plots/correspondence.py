@@ -15,12 +15,12 @@ from matplotlib.markers import MarkerStyle
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.prediction import chunks
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
-from cmm_jax.results.fit_view import FitView
-from cmm_jax.results.prediction import chunks
 from cmm_jax.results.tables import known_labels
+from cmm_jax.results.views.fit_view import FitView
 from cmm_jax.runtime.memory import require_memory
 
 _MOST_POINTS = 5000

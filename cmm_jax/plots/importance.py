@@ -12,8 +12,8 @@ from matplotlib.ticker import PercentFormatter
 from cmm_jax.plots.parts import canvas
 from cmm_jax.plots.parts.choice import check_fit
 from cmm_jax.plots.parts.lettering import shorten
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.posterior import summaries
+from cmm_jax.results.views.fit_view import FitView
 
 _MOST_ROWS = 30
 

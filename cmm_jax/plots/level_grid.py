@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.plots.parts import canvas, choice, lettering
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.profiles import first_levels, level_probs
+from cmm_jax.results.views.fit_view import FitView
 
 _MOST_LEVELS = 12
 _GAP = 0.3  # between variables, in rows

@@ -12,9 +12,9 @@ from matplotlib.collections import PolyCollection
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.smoothing import block_modes
+from cmm_jax.model.measurement.modes.smoothing import block_modes
 from cmm_jax.plots.parts import canvas, choice, lettering
-from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.views.fit_view import FitView
 
 _FEWEST_CELLS = 6
 _GAP = 0.45  # between blocks, in rows

@@ -14,8 +14,8 @@ from matplotlib.patches import Rectangle
 
 from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
 from cmm_jax.results.checks.association import association, association_by_class
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.posterior import summaries
+from cmm_jax.results.views.fit_view import FitView
 
 _SMALLEST_FONT = 7.0
 _WIDEST_NAME = 18.0

@@ -13,10 +13,10 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import as_labels, level_key, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, lettering
-from cmm_jax.results.fit_view import FitView, warning_of_notes
 from cmm_jax.results.paper.intervals import Intervals
 from cmm_jax.results.profiles import first_levels, level_probs
 from cmm_jax.results.tables import fitted_sample
+from cmm_jax.results.views.fit_view import FitView, warning_of_notes
 
 _MOST_POINTS, _MOST_LEVELS = 48, 12
 _LABEL_EMS = 24.0

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from cmm_jax.data.labels import listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice
-from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.views.fit_view import FitView
 
 _TITLES = {
     "bic": "BIC",

@@ -17,10 +17,10 @@ from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice
 from cmm_jax.plots.parts.lettering import as_written, shorten
 from cmm_jax.results.classes import Classes
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.study import outcomes as outcome_tables
 from cmm_jax.results.study import steps
 from cmm_jax.results.study.coefficients import Regression
+from cmm_jax.results.views.fit_view import FitView
 
 _WIDTH, _CAPTION_EMS = 7.0, 60
 _MOST_ROWS = 20
@@ -104,7 +104,7 @@ def draw_membership(regression: Regression, name: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def draw_outcome(found: outcome_tables.ByClass, ax: Axes | None) -> Axes:
+def draw_outcome(found: outcome_tables.OutcomeMeans, ax: Axes | None) -> Axes:
     table, (short,) = found.estimates(), shorten([found.name], _CAPTION_EMS / 2)
     table["class"] = found.classes.index().get_indexer(table["class"])
     (corrected,) = shorten([found.method], _CAPTION_EMS)

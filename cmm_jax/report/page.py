@@ -21,7 +21,6 @@ from cmm_jax.plots.parts import canvas, shown_rows
 from cmm_jax.plots.parts.lettering import NO_FONT, SEPARATOR
 from cmm_jax.plots.study import draw_membership, draw_outcome
 from cmm_jax.results.checks.association import MOST_CROSSED_LEVELS
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.paper.collection import Effort, own_rows, paper_tables
 from cmm_jax.results.paper.model_tables import differing_rows
 from cmm_jax.results.paper.printed import Printed
@@ -30,8 +29,9 @@ from cmm_jax.results.study.second_steps import Asked, SecondSteps, second_steps
 from cmm_jax.results.text import summary
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table, printable
-from cmm_jax.results.text.rivals import solutions_section
+from cmm_jax.results.text.other_solutions import solutions_section
 from cmm_jax.results.variables import traits
+from cmm_jax.results.views.fit_view import FitView
 from cmm_jax.runtime.atomic import PathLike, check_output, write_text
 
 _MOST_RESIDUALS = 10

@@ -14,15 +14,15 @@ from cmm_jax.data.encode import Encoded
 from cmm_jax.data.labels import MISSING
 from cmm_jax.data.study.reading import Background, has_answers
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.smoothing import smoothed_parameters
-from cmm_jax.inference.regression.logit import log_priors
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.rows import Rows
-from cmm_jax.inference.search.agreement import adjusted_rand
+from cmm_jax.inference.agreement import adjusted_rand
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.model.design import Sample
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
+from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks.association import CrossedRows
 from cmm_jax.results.modes import canonical
-from cmm_jax.results.prediction import score_rows, with_answer_rates
 from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.study.coefficients import reordered
 from cmm_jax.results.tables import as_sample

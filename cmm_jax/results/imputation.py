@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from cmm_jax.data.codebook import Codebook
+from cmm_jax.model.prediction import fill_gaps
 from cmm_jax.model.structure import Parameters, Structure
-from cmm_jax.results.prediction import fill_gaps
 from cmm_jax.results.skipping import filled_columns
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import Label
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.em.smoothing import block_modes
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.measurement.modes.smoothing import block_modes
 from cmm_jax.model.structure import Parameters, Structure
 
 _AS_ZERO = 1e-100  # EM holds an empty cell just above 0

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.frames import distinct_labels
 from cmm_jax.data.labels import Label, level_key, sort_key
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.em.smoothing import block_modes
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.measurement.modes.smoothing import block_modes
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.modes import modes_table
 

@@ -6,7 +6,7 @@ import math
 
 import pandas as pd
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.results.record import Candidate, Record, n_near_best
 

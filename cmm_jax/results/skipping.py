@@ -13,13 +13,13 @@ from jaxtyping import Bool, Int
 from cmm_jax.data.codebook import Codebook, SideReader
 from cmm_jax.data.frames import column_names, match_column, take_labels
 from cmm_jax.data.labels import Label
-from cmm_jax.data.survey.follow_ups import CLOSED, OPEN, UNKNOWN, FollowUps, Sides, shut
+from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, UNKNOWN, FollowUps, Sides, shut
 from cmm_jax.data.variable import Variable
 from cmm_jax.model.structure import MISSING
 
 Codes = Int[np.ndarray, "rows variables"]
-Rows = Bool[np.ndarray, " rows"]
-Skips = dict[str, list[tuple[Label | None, Rows]]]  # by column: each label for a skip, and where it goes
+RowMask = Bool[np.ndarray, " rows"]
+Skips = dict[str, list[tuple[Label | None, RowMask]]]  # by column: each label for a skip, and where it goes
 
 
 def as_answered(
@@ -40,7 +40,7 @@ def as_answered(
         table[gate.name] = gate.decode(codes[gate.name]) if place is None else given.iloc[:, place].array
     own, theirs = codebook.side_reader(table), codebook.side_reader(given)
 
-    def is_closed(group: FollowUps) -> Rows:
+    def is_closed(group: FollowUps) -> RowMask:
         sides = (own if group.gate in codes else theirs)(group.gate, group.closed)
         unknown = sides == UNKNOWN
         return np.where(unknown, unknown.any() and rng.random(len(table)) < group.share, sides == CLOSED)
@@ -56,7 +56,7 @@ def filled_columns(
     codes: Codes,
     read: SideReader,
     fill: Callable[[Bool[np.ndarray, "rows levels"] | None], Codes],
-) -> Iterator[tuple[Any, Rows]]:
+) -> Iterator[tuple[Any, RowMask]]:
     """For each variable: its labels, and the gaps that were filled.
 
     `fill` completes the `codes`, from the levels that each row is allowed. `read` shows the rows as given.
@@ -66,7 +66,7 @@ def filled_columns(
     cells = {
         (name, one.label): read(name, [one.label]) for one in codebook.follow_ups for name in one.columns
     }
-    opened: dict[str | None, Rows] = defaultdict(nowhere.copy)  # the rows with an answer below this gate
+    opened: dict[str | None, RowMask] = defaultdict(nowhere.copy)  # the rows with an answer below this gate
     answered, skipped = {}, {}
     for group in reversed(codebook.follow_ups):
         shown = [
@@ -80,7 +80,7 @@ def filled_columns(
             opened[group.gate] |= answered[group]
     filled = fill(_allowed_levels(codebook, codes, answered, skipped) if codebook.follow_ups else None)
 
-    def is_closed(group: FollowUps) -> Rows:
+    def is_closed(group: FollowUps) -> RowMask:
         likely = skipped[group] | ~(answered[group] | opened[group.gate])
         if group.gate in codebook.names:
             place = codebook.names.index(group.gate)
@@ -97,7 +97,7 @@ def filled_columns(
 
 
 def _allowed_levels(
-    codebook: Codebook, codes: Codes, answered: dict[FollowUps, Rows], skipped: dict[FollowUps, Rows]
+    codebook: Codebook, codes: Codes, answered: dict[FollowUps, RowMask], skipped: dict[FollowUps, RowMask]
 ) -> Bool[np.ndarray, "rows levels"]:
     """The follow-ups tell on which side a missing gate lies. An answer counts before a skip."""
     ends = np.cumsum(codebook.n_levels)
@@ -117,7 +117,7 @@ def _closing(gate: Variable, group: FollowUps) -> Bool[np.ndarray, " levels"]:
     return np.array([level in group.closed for level in gate.levels])
 
 
-def _skips(codebook: Codebook, is_closed: Callable[[FollowUps], Rows]) -> Skips:
+def _skips(codebook: Codebook, is_closed: Callable[[FollowUps], RowMask]) -> Skips:
     behind: dict[str, Sides] = {}
     skips: Skips = defaultdict(list)
     for group in codebook.follow_ups:
@@ -128,7 +128,7 @@ def _skips(codebook: Codebook, is_closed: Callable[[FollowUps], Rows]) -> Skips:
 
 
 def _with_skips(
-    variable: Variable, codes: Int[np.ndarray, " rows"], skips: list[tuple[Label | None, Rows]]
+    variable: Variable, codes: Int[np.ndarray, " rows"], skips: list[tuple[Label | None, RowMask]]
 ) -> Any:
     """The labels of the codes, as a pandas array. A skip without a label is a gap."""
     labels = list(variable.levels)

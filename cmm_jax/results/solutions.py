@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from cmm_jax.inference.search.agreement import SAME_CLUSTERING
+from cmm_jax.inference.agreement import SAME_CLUSTERING
 from cmm_jax.inference.search.objective import extended_bic, tie_margin
 from cmm_jax.results.profiles import level_probs
 from cmm_jax.results.record import Candidate

@@ -20,11 +20,11 @@ from cmm_jax.data.frames import (
 from cmm_jax.data.study.design import effective_weights, read_design
 from cmm_jax.data.study.reading import Background, has_answers, no_predictors, stored_reading
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.logit import log_priors
-from cmm_jax.inference.regression.sample import Design, Sample
-from cmm_jax.inference.rows import Rows, merge_equal_rows
-from cmm_jax.results.prediction import score_rows
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.design import Design, Sample
+from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.results.record import Record
 
 

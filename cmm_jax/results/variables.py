@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy.special import entr
 
 from cmm_jax.data.labels import Label
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.results.profiles import distinguishing_modes, first_levels, level_probs
 from cmm_jax.results.record import Record
 

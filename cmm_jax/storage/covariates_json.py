@@ -12,8 +12,8 @@ from cmm_jax.data.study.covariates import MOST_PREDICTORS, Covariates, Factor, S
 from cmm_jax.data.study.design import LONELY_RULES, Sampling
 from cmm_jax.data.study.formula import Product
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.logit import Regressed
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.membership.logit import Regressed
 from cmm_jax.storage.json_node import Node
 
 _LARGEST_COEFFICIENT = 1e150

@@ -13,7 +13,7 @@ import numpy as np
 
 from cmm_jax import __version__
 from cmm_jax.data.encode import Encoded
-from cmm_jax.data.survey.follow_ups import declarations
+from cmm_jax.data.survey.skips.follow_ups import declarations
 from cmm_jax.inference.plan import Plan
 from cmm_jax.options import OPTIONS
 from cmm_jax.storage import format_1

@@ -19,7 +19,7 @@ from cmm_jax.data.study.covariates import Covariates
 from cmm_jax.data.study.reading import Background
 from cmm_jax.data.variable import Variable
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.results.classes import names_fault

@@ -6,8 +6,8 @@ import json
 from typing import Any
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.em.smoothing import block_modes
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.measurement.modes.smoothing import block_modes
 from cmm_jax.results.modes import block_names, cell_labels
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.storage.covariates_json import coefficients_json, covariates_json

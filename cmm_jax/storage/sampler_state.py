@@ -11,10 +11,10 @@ from jaxtyping import Int
 
 from cmm_jax.inference.gibbs.blocks import Latent, Partition
 from cmm_jax.inference.gibbs.sweep import ChainState
+from cmm_jax.inference.posterior.clusterings.landmarks import Landmark
+from cmm_jax.inference.posterior.clusterings.restarts import Clustering
 from cmm_jax.inference.posterior.draws import Segment
-from cmm_jax.inference.posterior.landmarks import Landmark
 from cmm_jax.inference.posterior.quantities import Quantities
-from cmm_jax.inference.posterior.restarts import Find
 from cmm_jax.inference.posterior.stages import Sampler
 from cmm_jax.inference.posterior.step import Replica, new_replica
 from cmm_jax.inference.posterior.walkers import Walker
@@ -22,7 +22,13 @@ from cmm_jax.storage.search_state import parameters_from
 
 _QUANTITIES = itemgetter("proportions", "level_probs", "block", "n_modes")
 _TALLIES = itemgetter("score", "n_accepted", "n_jumps", "log_ratios")
-_LANDMARK = itemgetter("leader", "ticks", "score", "centre", "root", "memberships")
+_LANDMARK = ("leader", "ticks", "score", "centre", "root", "memberships")
+
+
+def as_stored(sampler: Sampler) -> dict[str, Any]:
+    stored = sampler._asdict()
+    stored["finds"] = stored.pop("clusterings")
+    return stored | {"landmarks": sampler.landmarks and dict(zip(_LANDMARK, sampler.landmarks, strict=True))}
 
 
 def sampler_from(stored: dict[str, Any]) -> Sampler:
@@ -39,11 +45,13 @@ def sampler_from(stored: dict[str, Any]) -> Sampler:
     return Sampler(
         walkers=[_walker(one) for one in stored["walkers"]],
         seen=stored["seen"],
-        landmarks=landmarks and Landmark._make(_LANDMARK(landmarks)),
+        landmarks=landmarks and Landmark._make(itemgetter(*_LANDMARK)(landmarks)),
         n_learnt=(n_seen, n_landmarks),
         n_done=stored["n_done"],
         n_skipped=stored["n_skipped"],
-        finds=[Find(_walker(one["walker"]), one["memberships"]) for one in stored.get("finds", [])],
+        clusterings=[
+            Clustering(_walker(one["walker"]), one["memberships"]) for one in stored.get("finds", [])
+        ],
         acceptance=stored.get("acceptance", 0.0),
     )
 

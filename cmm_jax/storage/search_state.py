@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.structure import Parameters, Structure
 

@@ -21,8 +21,8 @@ def test_virtual_devices_agree_with_one_core():
 @pytest.mark.parametrize(("error", "status"), [(1e-14, 0), (1e-5, 2), (np.nan, 2)])
 def test_a_difference_beyond_rounding_fails_the_command(monkeypatch, capsys, error, status):
     for name in ("sweep_speed", "em_speed"):
-        monkeypatch.setattr(device_check.Trial, name, lambda *_: device_check.Speed(0.004, 1.0))
-    monkeypatch.setattr(device_check.Trial, "differences", lambda *_: device_check.Differences(0.0, error))
+        monkeypatch.setattr(device_check.Workload, name, lambda *_: device_check.Speed(0.004, 1.0))
+    monkeypatch.setattr(device_check.Workload, "differences", lambda *_: device_check.Differences(0.0, error))
     assert cli.main(["devices", "--chains", "2,8", "--rows", "50"]) == status
     assert "| 8 | 4.00 | 0.500 | 1.0 |" in capsys.readouterr().out
 

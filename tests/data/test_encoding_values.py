@@ -12,7 +12,7 @@ import pytest
 
 from cmm_jax.data import limits
 from cmm_jax.data.encode import encode_table
-from cmm_jax.data.votes import load_votes
+from cmm_jax.data.example.votes import load_votes
 from cmm_jax.errors import CmmError
 from cmm_jax.runtime import memory
 

@@ -9,7 +9,7 @@ from sklearn.metrics import mutual_info_score
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.repeats import compare_pairs, near_repeats
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.model.rows import merge_equal_rows
 
 
 def rows_of(table):

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import gammaln
 
 import cmm_jax as cmm
-from cmm_jax.model.evidence import approximate_log_evidence
+from cmm_jax.model.evidence.approximate import approximate_log_evidence
 
 CASES = json.loads(Path(__file__).with_name("approximate_evidence.json").read_text())["cases"]
 
@@ -37,12 +37,12 @@ def test_a_batch_of_fractional_counts_matches_mpmath():
 
 
 def test_padding_and_the_factorial_table_change_nothing(x64):
-    ticks = np.random.default_rng(1).integers(0, 90, (5, 6))
+    counts = np.random.default_rng(1).integers(0, 90, (5, 6))
     table = gammaln(np.arange(1024) / 4 + 1)
     padded = jax.jit(jax.vmap(approximate_log_evidence, (0, None, None, None)))(
-        np.pad(ticks, ((0, 0), (0, 10))), 6, 1 / 4, table
+        np.pad(counts, ((0, 0), (0, 10))), 6, 1 / 4, table
     )
-    np.testing.assert_allclose(padded[:, 1:6], cmm.log_evidence(ticks / 4), rtol=1e-11)
+    np.testing.assert_allclose(padded[:, 1:6], cmm.log_evidence(counts / 4), rtol=1e-11)
     assert np.isneginf(np.delete(padded, range(1, 6), axis=1)).all()
 
 

@@ -14,10 +14,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import cmm_jax as cmm
-from cmm_jax.model.collapsed import evidence as collapsed
-from cmm_jax.model.collapsed import poisson
-from cmm_jax.model.collapsed.locations import draw_locations
-from cmm_jax.model.exact import exact_log_evidence
+from cmm_jax.model.evidence import collapsed, poisson
+from cmm_jax.model.evidence.exact import exact_log_evidence
+from cmm_jax.model.evidence.locations import draw_locations
 from cmm_jax.model.variates import draw_gamma_above
 from cmm_jax.runtime.fast_keys import fast_key
 

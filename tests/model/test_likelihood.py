@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cmm_jax.model.likelihood import class_probs, log_joint, row_loglik
-from cmm_jax.model.patterns import find_patterns
-from cmm_jax.model.simulate import simulate
+from cmm_jax.model.measurement.modes.likelihood import class_probs, log_joint, row_loglik
+from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.model.measurement.modes.simulate import simulate
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from cmm_jax.model import priors
-from cmm_jax.model.approximate_draw import draw_approximate_cell_probs
-from cmm_jax.model.flat import FlatBlocks
-from cmm_jax.model.identifiability import identifiability_established
+from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
+from cmm_jax.model.measurement.modes.flat import FlatBlocks
+from cmm_jax.model.measurement.modes.identifiability import identifiability_established
 from cmm_jax.model.variates import draw_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -52,9 +52,9 @@ def test_the_density_of_the_masses_is_one_over_the_volume_they_may_take():
 def test_approximate_draws_put_dirichlet_modes_at_the_largest_counts():
     sizes = np.array([5, 0, 3, 4, 2])  # an unused block slot, and two spare cells
     blocks = FlatBlocks(*map(jnp.asarray, (np.repeat(np.arange(5), sizes), np.cumsum(sizes) - sizes, sizes)))
-    ticks = jnp.array([2, 90, 1, 60, 3, 4, 0, 2, 0, 0, 0, 0, 0, 0])[:, None]
+    counts = jnp.array([2, 90, 1, 60, 3, 4, 0, 2, 0, 0, 0, 0, 0, 0])[:, None]
     n_modes = jnp.array([2, 0, 2, 1, 0])[:, None]
-    draws = many(lambda key: draw_approximate_cell_probs(key, blocks, ticks, n_modes)[:, 0])
+    draws = many(lambda key: draw_approximate_cell_probs(key, blocks, counts, n_modes)[:, 0])
     clear, full, empty, spare = np.split(draws, [5, 8, 12], axis=1)
     assert stats.kstest(clear[:, 1], stats.beta(91, 68).cdf).pvalue > 1e-3
     assert stats.kstest(3 * clear[:, 4], stats.beta(7, 152).cdf).pvalue > 1e-3

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
 
 from cmm_jax.errors import CmmError
-from cmm_jax.results import prediction
+from cmm_jax.model import prediction
 from cmm_jax.runtime import programs
 
 NAMES = list("abcde")

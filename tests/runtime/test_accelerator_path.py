@@ -14,8 +14,7 @@ from jax.sharding import Mesh
 import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.estimate import EmOptions, estimate, random_starts
-from cmm_jax.inference.em.layout import lay_out
+from cmm_jax.inference.em.climb import EmOptions, estimate, random_starts
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
 from cmm_jax.inference.gibbs.starts import random_latent
@@ -23,10 +22,11 @@ from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits, Plan
 from cmm_jax.inference.posterior import stages
-from cmm_jax.inference.posterior.restarts import random_state
+from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, stack, walk
-from cmm_jax.inference.rows import Rows, merge_equal_rows
+from cmm_jax.model.measurement.modes.bundles import lay_out
+from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime import devices, programs
 
@@ -123,7 +123,7 @@ def test_the_sweep_lowers_for_cuda():
 @pytest.mark.slow
 def test_the_sampler_lowers_for_cuda():
     target, walkers, setting = some_walkers(2)
-    assert setting.exchanges is not None and setting.atlas is not None
+    assert setting.exchanges is not None and setting.jumps is not None
     assert lowered_calls(walk, target.shape, walkers, (setting, np.int64(4), np.int64(1))) == []
 
 

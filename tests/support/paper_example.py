@@ -8,11 +8,11 @@ from study_example import quiet_fit
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.joint import Joint
-from cmm_jax.inference.regression.order import by_falling_proportion
-from cmm_jax.inference.regression.sample import Sample
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.inference.study.joint import Joint
+from cmm_jax.model.design import Sample
+from cmm_jax.model.order import by_falling_proportion
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.assemble import assemble
 

@@ -7,11 +7,11 @@ import pandas as pd
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.results.assemble import assemble
-from cmm_jax.results.prediction import score_rows
 
 QUESTION = "How much do you agree that the council should spend more on "
 AGREEMENT = ["Strongly disagree with this statement", "Neither agree nor disagree", "Strongly agree"]

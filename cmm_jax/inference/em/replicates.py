@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.estimate import Estimate, as_counts
-from cmm_jax.inference.em.layout import EmLayout, lay_out, stack_layouts
-from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.em.climb import Estimate, as_counts
+from cmm_jax.model.measurement.modes.bundles import EmLayout, lay_out, stack_layouts
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.shapes import pad_to
 from cmm_jax.runtime.threads import raise_if_interrupted

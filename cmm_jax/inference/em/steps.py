@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cmm_jax.inference.em.layout import MULTIPLIED_BUNDLES, EmLayout
-from cmm_jax.model.flat import RANK_BITS, FlatBlocks
-from cmm_jax.model.likelihood import pattern_probs
-from cmm_jax.model.patterns import Patterns
+from cmm_jax.model.measurement.modes.bundles import MULTIPLIED_BUNDLES, EmLayout
+from cmm_jax.model.measurement.modes.flat import RANK_BITS, FlatBlocks
+from cmm_jax.model.measurement.modes.likelihood import pattern_probs
+from cmm_jax.model.measurement.modes.patterns import Patterns
 
 _TINY = 1e-290  # keeps logarithms and ratios finite where a probability is 0
 _LEAST_FACTOR = 1e-60

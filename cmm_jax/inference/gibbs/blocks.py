@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.inference.plan import FREE
-from cmm_jax.model.collapsed.evidence import collapse
-from cmm_jax.model.evidence import approximate_log_evidence
-from cmm_jax.model.flat import FlatBlocks
+from cmm_jax.model.evidence.approximate import approximate_log_evidence
+from cmm_jax.model.evidence.collapsed import collapse
+from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.priors import log_prior_n_modes
 from cmm_jax.model.structure import Structure
 from cmm_jax.model.variates import pick
@@ -118,23 +118,25 @@ def cells_of_units(
 def count_all_blocks(
     data: SweepData, latent: Latent, partition: Partition, blocks: FlatBlocks, shape: SweepShape
 ) -> Int[Array, "cell_slots class_slots"]:
-    def count_block(leader: Array, members: Array, ticks: Array) -> Array:
+    def count_block(leader: Array, members: Array, counts: Array) -> Array:
         cells = blocks.block_start[leader] + cells_of_units(data, latent, members)
-        return ticks.at[cells * shape.class_slots + latent.classes].add(data.ticks, mode="promise_in_bounds")
+        return counts.at[cells * shape.class_slots + latent.classes].add(
+            data.counts, mode="promise_in_bounds"
+        )
 
     def count() -> Array:
         nothing = jnp.zeros(shape.cell_slots * shape.class_slots, jnp.int32)
         return over_blocks(partition, count_block, nothing).reshape(shape.cell_slots, shape.class_slots)
 
     tally = data.tally
-    return count() if tally is None else jax.lax.cond(tally.in_use, lambda: tally.ticks, count)
+    return count() if tally is None else jax.lax.cond(tally.in_use, lambda: tally.counts, count)
 
 
 def block_of(
-    ticks: Int[Array, "cell_slots class_slots"], start: Int[Array, ""], n_cells: Int[Array, ""], width: int
+    counts: Int[Array, "cell_slots class_slots"], start: Int[Array, ""], n_cells: Int[Array, ""], width: int
 ) -> Int[Array, "width class_slots"]:
     """One block's counts out of those of all, padded with zeros."""
-    return jax.lax.dynamic_slice_in_dim(ticks, start, width) * (jnp.arange(width) < n_cells)[:, None]
+    return jax.lax.dynamic_slice_in_dim(counts, start, width) * (jnp.arange(width) < n_cells)[:, None]
 
 
 def at_least_width(function: Callable[[int], Carry], n_cells: Int[Array, ""], shape: SweepShape) -> Carry:
@@ -159,28 +161,28 @@ def score_block(
     n_cells, tally, slots = count_cells(data, members), data.tally, shape.class_slots
 
     def count() -> Array:
-        ticks, cells = jnp.zeros(shape.widths[-1] * slots, jnp.int32), cells_of_units(data, latent, members)
-        ticks = ticks.at[cells * slots + latent.classes].add(data.ticks, mode="promise_in_bounds")
-        return ticks.reshape(-1, slots)
+        counts, cells = jnp.zeros(shape.widths[-1] * slots, jnp.int32), cells_of_units(data, latent, members)
+        counts = counts.at[cells * slots + latent.classes].add(data.counts, mode="promise_in_bounds")
+        return counts.reshape(-1, slots)
 
     def look_up() -> Array:
         assert tally is not None
-        return block_of(tally.ticks, tally.block_start[members[0]], n_cells, shape.widths[-1])
+        return block_of(tally.counts, tally.block_start[members[0]], n_cells, shape.widths[-1])
 
-    ticks = count() if tally is None else jax.lax.cond(tally.in_use, look_up, count)
+    counts = count() if tally is None else jax.lax.cond(tally.in_use, look_up, count)
     fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)
     if shape.share:
-        ticks = jnp.hstack([ticks, ticks.sum(axis=1, keepdims=True, dtype=jnp.int32)])
+        counts = jnp.hstack([counts, counts.sum(axis=1, keepdims=True, dtype=jnp.int32)])
         fixed = jnp.append(fixed, fixed[0])
 
     def exactly(width: int) -> BlockScore:
-        falling = -jnp.sort(-ticks[:width], axis=0, stable=False) * data.tick
+        falling = -jnp.sort(-counts[:width], axis=0, stable=False) * data.resolution
         log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms)
         return BlockScore(log_evidence, n_modes, n_modes, floor)
 
     def approximately(width: int) -> BlockScore:
         table = jnp.asarray(data.log_factorials)
-        evidence = approximate_log_evidence(ticks[:width].T, n_cells, data.tick, table)
+        evidence = approximate_log_evidence(counts[:width].T, n_cells, data.resolution, table)
         held = jnp.where(jnp.arange(width) == fixed[:, None], 0.0, -jnp.inf)
         joint = evidence + jnp.where(fixed[:, None] == FREE, log_prior_n_modes(n_cells), held)
         peak = joint.max(axis=1)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from cmm_jax.inference.gibbs.blocks import at_least_width, block_of, over_blocks
 from cmm_jax.inference.gibbs.moves import Scored
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.model.approximate_draw import draw_approximate_cell_probs
-from cmm_jax.model.collapsed.locations import draw_locations
-from cmm_jax.model.flat import FlatBlocks
+from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
+from cmm_jax.model.evidence.locations import draw_locations
+from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma_above
 
 _CELLS_AT_ONCE = 16
@@ -21,19 +21,19 @@ _ON_FLOOR = -1.0
 def draw_cell_probs(
     key: PRNGKeyArray,
     blocks: FlatBlocks,
-    ticks: Int[Array, "cell_slots class_slots"],
-    tick: Float[Array, ""],
+    counts: Int[Array, "cell_slots class_slots"],
+    resolution: Float[Array, ""],
     scored: Scored,
     shape: SweepShape,
 ) -> Float[Array, "cell_slots class_slots"]:
     """A shared block is drawn from its pooled counts, and the first class's draw serves all."""
     shared = None if scored.scores.shared is None else scored.scores.shared[blocks.cell_block, None]
     if shared is not None:
-        ticks = jnp.where(shared, ticks.sum(axis=1, keepdims=True, dtype=jnp.int32), ticks)
+        counts = jnp.where(shared, counts.sum(axis=1, keepdims=True, dtype=jnp.int32), counts)
     if shape.exact:
-        probs = _draw_exactly(key, blocks, ticks * tick, scored, shape)
+        probs = _draw_exactly(key, blocks, counts * resolution, scored, shape)
     else:
-        probs = draw_approximate_cell_probs(key, blocks, ticks, scored.scores.n_modes, tick)
+        probs = draw_approximate_cell_probs(key, blocks, counts, scored.scores.n_modes, resolution)
     return probs if shared is None else jnp.where(shared, probs[:, :1], probs)
 
 

@@ -17,7 +17,7 @@ from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import map_chains
 
-Record = Callable[[ChainState, SweepInfo, SweepData], Any]
+Recording = Callable[[ChainState, SweepInfo, SweepData], Any]
 
 _SEGMENT_DRAWS = 32
 _RECORD_BYTES = 1 << 30  # for all chains' records of one segment
@@ -66,7 +66,7 @@ def run_segments(
     chains: Sequence[Chain],
     data: SweepData,
     shape: SweepShape,
-    record: Record,
+    record: Recording,
     n_draws: int,
     *,
     thin: int = 1,
@@ -76,7 +76,7 @@ def run_segments(
     `record` is applied after every `thin` sweeps. It is part of the compilation key, so pass the same
     hashable object each time. Pass `data` through `devices.share` first.
     """
-    sweep_work = data.ticks.size * (data.n_variables + 8) + shape.cell_slots * shape.class_slots * 30
+    sweep_work = data.counts.size * (data.n_variables + 8) + shape.cell_slots * shape.class_slots * 30
     affordable = int(_WORK_PER_SEGMENT / (sweep_work * thin))
     storable = _RECORD_BYTES // (len(chains) * 8 * shape.class_slots * shape.cell_slots)
     while n_draws > 0:
@@ -93,7 +93,7 @@ def _first_records(length: int, result: tuple[Chain, Any]) -> tuple[Chain, Any]:
 
 
 def run_segment(
-    static: tuple[SweepShape, Record], chain: Chain, shared: tuple[SweepData, Array, Array]
+    static: tuple[SweepShape, Recording], chain: Chain, shared: tuple[SweepData, Array, Array]
 ) -> tuple[Chain, Any]:
     """One chain's segment, wholly on the device. Its length is traced, so it compiles once."""
     (shape, record), (data, n_draws, thin) = static, shared

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import Chain, new_chain, record_visit, run_segments
 from cmm_jax.inference.gibbs.latent import draw_latent
@@ -16,7 +16,7 @@ from cmm_jax.inference.gibbs.starts import random_latent, random_structure
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits, Plan, Stream
-from cmm_jax.inference.rows import Rows, subsample
+from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.devices import map_chains, share
 

@@ -20,7 +20,7 @@ from cmm_jax.model.structure import MISSING
 _MODES_PER_PASS = 4
 
 
-class Modes(NamedTuple):
+class ListedModes(NamedTuple):
     """The cells that are a mode in any class, listed block by block. Blocks are at their leaders' slots."""
 
     floor: Float[Array, "variable_slots class_slots"]
@@ -40,7 +40,7 @@ class _Shown(NamedTuple):
 
 def list_modes(
     data: SweepData, partition: Partition, cell_probs: Float[Array, "cell_slots class_slots"]
-) -> Modes:
+) -> ListedModes:
     blocks = flat_blocks(data, partition, len(cell_probs))
     floor = jax.ops.segment_min(
         cell_probs, blocks.cell_block, len(blocks.block_cells), indices_are_sorted=True
@@ -52,7 +52,7 @@ def list_modes(
     source = (
         jnp.zeros(n_places, jnp.int32).at[jnp.where(listed, before[:-1], n_places)].set(slot, mode="drop")
     )
-    return Modes(
+    return ListedModes(
         floor,
         before[blocks.block_start],
         before[blocks.block_start + blocks.block_cells],
@@ -62,7 +62,7 @@ def list_modes(
 
 
 def seen_probs(
-    data: SweepData, modes: Modes, members: Int[Array, " block_size"]
+    data: SweepData, modes: ListedModes, members: Int[Array, " block_size"]
 ) -> Float[Array, "class_slots gappy_units"]:
     """The probability of what each unit shows of a block."""
     shown = _shown(data, members)
@@ -76,7 +76,7 @@ def seen_probs(
 def fill_block(
     uniforms: Float[Array, " gappy_units"],
     data: SweepData,
-    modes: Modes,
+    modes: ListedModes,
     members: Int[Array, " block_size"],
     classes: Int[Array, " gappy_units"],
     totals: Float[Array, " gappy_units"],
@@ -127,7 +127,7 @@ def _shown(data: SweepData, members: Int[Array, " block_size"]) -> _Shown:
 
 def _over_modes(
     data: SweepData,
-    modes: Modes,
+    modes: ListedModes,
     members: Int[Array, " block_size"],
     shown: _Shown,
     body: Callable[[Carry, Bool[Array, " units"], Float[Array, " class_slots"], Int[Array, ""]], Carry],

@@ -17,7 +17,7 @@ from cmm_jax.inference.gibbs.blocks import BlockScore, Latent, Partition, leader
 from cmm_jax.inference.gibbs.exchanges import Exchanges, exchange
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
-from cmm_jax.model.collapsed.evidence import N_UNIFORMS
+from cmm_jax.model.evidence.collapsed import N_UNIFORMS
 
 MOVE, SWAP, SPLIT_OR_MERGE = range(3)
 _KIND_BOUNDS = (0.5, 0.7)

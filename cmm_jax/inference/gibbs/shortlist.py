@@ -14,7 +14,7 @@ from cmm_jax.model.structure import Parameters, Structure
 _SCORE_MARGIN = 12.0  # models further than this below the chain's best evidence are not worth EM
 
 
-class Candidate(NamedTuple):
+class Shortlisted(NamedTuple):
     """A model worth running EM on, and where to start."""
 
     structure: Structure
@@ -54,13 +54,13 @@ class Shortlist:
                 self._kept[model] = _Kept(score, leaders[sweep].copy(), n_modes, parameters)
         self._prune()
 
-    def candidates(self) -> list[Candidate]:
+    def candidates(self) -> list[Shortlisted]:
         candidates = []
         for _, leader, n_modes, (proportions, cell_probs) in self._kept.values():
             structure = Structure.from_labels(self._n_levels, leader[:-1])
             start = Parameters(proportions, cell_probs[:, : structure.total_cells])
             candidates.append(
-                Candidate(structure, n_modes[[block[0] for block in structure.blocks]].T, start)
+                Shortlisted(structure, n_modes[[block[0] for block in structure.blocks]].T, start)
             )
         return candidates
 

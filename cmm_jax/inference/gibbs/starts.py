@@ -38,7 +38,7 @@ def random_latent(rng: np.random.Generator, data: SweepData, n_classes: int) -> 
     """
     filled = fill_gaps(rng, data)
     codes = np.concatenate([filled, data.complete], axis=1)
-    shares = np.asarray(data.ticks) / np.asarray(data.ticks).sum()
+    shares = np.asarray(data.counts) / np.asarray(data.counts).sum()
     variables = np.flatnonzero(rng.random(data.n_variables) < rng.uniform(0.3, 1.0))
     codes = codes[variables]
     distances = np.empty((n_classes, len(shares)))
@@ -54,10 +54,14 @@ def random_latent(rng: np.random.Generator, data: SweepData, n_classes: int) -> 
 def fill_gaps(rng: np.random.Generator, data: SweepData) -> Int[np.ndarray, "variable_slots gappy_units"]:
     """Each gap filled with a level drawn in proportion to its count."""
     filled = np.array(data.gappy)
-    complete, ticks, n_levels = np.asarray(data.complete), np.asarray(data.ticks), np.asarray(data.n_levels)
+    complete, weights, n_levels = (
+        np.asarray(data.complete),
+        np.asarray(data.counts),
+        np.asarray(data.n_levels),
+    )
     for variable in np.flatnonzero((filled == MISSING).any(axis=1)):
         column = np.concatenate([filled[variable], complete[variable]])
-        counts = np.bincount(column - MISSING, ticks, n_levels[variable] + 1)[1:] + 1e-3
+        counts = np.bincount(column - MISSING, weights, n_levels[variable] + 1)[1:] + 1e-3
         gaps = filled[variable] == MISSING
         filled[variable, gaps] = rng.choice(len(counts), gaps.sum(), p=counts / counts.sum())
     return filled

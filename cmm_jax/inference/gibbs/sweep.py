@@ -87,19 +87,19 @@ def draw_model(
 ) -> tuple[ChainState, SweepInfo]:
     """The half of a sweep that is given the classes, with all counts times `power`."""
     move_key, proportion_key, cell_key = keys
-    given, (data, latent) = latent, as_filled(data._replace(tick=data.tick * power), latent)
-    sizes = jax.ops.segment_sum(data.ticks, latent.classes, shape.class_slots)
+    given, (data, latent) = latent, as_filled(data._replace(resolution=data.resolution * power), latent)
+    sizes = jax.ops.segment_sum(data.counts, latent.classes, shape.class_slots)
     if data.tally is not None:
         sizes = jnp.where(data.tally.in_use, data.tally.sizes, sizes)
     scored = update_partition(move_key, data, rules, latent, partition, shape, exchanges)
     blocks = flat_blocks(data, scored.partition, shape.cell_slots)
-    ticks = count_all_blocks(data, latent, scored.partition, blocks, shape)
-    cell_probs = draw_cell_probs(cell_key, blocks, ticks, jnp.asarray(data.tick), scored, shape)
+    counts = count_all_blocks(data, latent, scored.partition, blocks, shape)
+    cell_probs = draw_cell_probs(cell_key, blocks, counts, jnp.asarray(data.resolution), scored, shape)
     parameters = Parameters(
-        draw_proportions(proportion_key, sizes * data.tick, rules.n_classes), cell_probs.T
+        draw_proportions(proportion_key, sizes * data.resolution, rules.n_classes), cell_probs.T
     )
-    score = scored.scores.log_evidence.sum() + log_prior_classes(sizes * data.tick, rules.n_classes)
-    item_loglik = xlogy(ticks * data.tick, cell_probs).sum()
+    score = scored.scores.log_evidence.sum() + log_prior_classes(sizes * data.resolution, rules.n_classes)
+    item_loglik = xlogy(counts * data.resolution, cell_probs).sum()
     return (
         ChainState(scored.partition, given, scored.scores.n_modes, parameters),
         SweepInfo(score, scored.scores.best_modes, scored.n_accepted, item_loglik),

@@ -1,7 +1,7 @@
 """The arrays that the Gibbs sweep reads.
 
-A row of weight 3 becomes three units, each with a class of its own. Counts are kept in integer
-ticks, so that they sort fast and their log factorials come from a table. With whole weights a tick is
+A row of weight 3 becomes three units, each with a class of its own. Counts are whole multiples of a
+`resolution`, so that they sort fast and their log factorials come from a table. With whole weights that is
 one row, and the sweep is exact in them.
 """
 
@@ -15,18 +15,18 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import gammaln
 
 from cmm_jax.inference.neighbours import nearest_variables
-from cmm_jax.inference.rows import Rows, round_weights
+from cmm_jax.model.rows import Rows, round_weights
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import bucket, pad_to
 
-_FRACTIONAL_TICK = 1 / 32
-_MAX_TICKS = 1 << 22
+_FRACTIONAL_RESOLUTION = 1 / 32
+_MAX_COUNTS = 1 << 22
 
 
 class Tally(NamedTuple):
     """Counts for one partition, which stand in for those of the units while `in_use`."""
 
-    ticks: Int[Array, "cell_slots class_slots"]
+    counts: Int[Array, "cell_slots class_slots"]
     sizes: Int[Array, " class_slots"]
     block_start: Int[Array, " variable_slots"]
     in_use: Bool[Array, ""]
@@ -40,8 +40,8 @@ class SweepData(NamedTuple):
 
     gappy: Int[Array | np.ndarray, "variable_slots gappy_units"]
     complete: Int[Array | np.ndarray, "variable_slots complete_units"]
-    ticks: Int[Array | np.ndarray, " units"]
-    tick: Float[Array | np.ndarray, ""]
+    counts: Int[Array | np.ndarray, " units"]
+    resolution: Float[Array | np.ndarray, ""]
     log_factorials: Float[Array | np.ndarray, " table"]
     n_levels: Int[Array | np.ndarray, " variable_slots"]
     neighbours: Int[Array | np.ndarray, "variables neighbours"]
@@ -63,28 +63,30 @@ def prepare(
 ) -> SweepData:
     """Expand `rows` to units. Past `max_units`, equal rows share a unit, which is no longer exact."""
     total = float(rows.weights.sum())
-    tick = 1.0 if (rows.weights % 1 == 0).all() else _FRACTIONAL_TICK
+    resolution = 1.0 if (rows.weights % 1 == 0).all() else _FRACTIONAL_RESOLUTION
     unit_weight = 1.0
     if max_units is not None:
-        tick = max(tick, total / _MAX_TICKS)
+        resolution = max(resolution, total / _MAX_COUNTS)
         unit_weight = max(1.0, total / max_units)
-    row_ticks = round_weights(rows.weights / tick)
-    unit_ticks = max(1, round(unit_weight / tick))
-    copies = -(-row_ticks // unit_ticks)
+    row_counts = round_weights(rows.weights / resolution)
+    unit_counts = max(1, round(unit_weight / resolution))
+    copies = -(-row_counts // unit_counts)
     source = np.repeat(np.arange(len(copies)), copies)
-    ticks = np.minimum(unit_ticks, row_ticks[source] - unit_ticks * _copy_numbers(copies)).astype(np.int32)
+    counts = np.minimum(unit_counts, row_counts[source] - unit_counts * _copy_numbers(copies)).astype(
+        np.int32
+    )
 
     has_gap = (rows.codes == MISSING).any(axis=1)[source]
-    parts = [_unit_arrays(rows.codes, source[chosen], ticks[chosen]) for chosen in (has_gap, ~has_gap)]
+    parts = [_unit_arrays(rows.codes, source[chosen], counts[chosen]) for chosen in (has_gap, ~has_gap)]
     if predictors is not None:
         sides = zip((has_gap, ~has_gap), parts, strict=True)
         predictors = predictors[np.concatenate([pad_to(source[own], part[1].shape) for own, part in sides])]
     return SweepData(
         gappy=parts[0][0],
         complete=parts[1][0],
-        ticks=np.concatenate([parts[0][1], parts[1][1]]),
-        tick=np.array(tick),
-        log_factorials=gammaln(np.arange(1 << int(row_ticks.sum()).bit_length()) * tick + 1),
+        counts=np.concatenate([parts[0][1], parts[1][1]]),
+        resolution=np.array(resolution),
+        log_factorials=gammaln(np.arange(1 << int(row_counts.sum()).bit_length()) * resolution + 1),
         n_levels=np.array([*n_levels, 1], np.int32),
         neighbours=nearest_variables(rows, n_levels),
         predictors=predictors,
@@ -98,7 +100,7 @@ def _copy_numbers(copies: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " units"]
 def _unit_arrays(
     codes: Int[np.ndarray, "rows variables"],
     source: Int[np.ndarray, " units"],
-    ticks: Int[np.ndarray, " units"],
+    counts: Int[np.ndarray, " units"],
 ) -> tuple[Int[np.ndarray, "variable_slots unit_slots"], Int[np.ndarray, " unit_slots"]]:
     slots = bucket(len(source), 32) if len(source) else 0
-    return pad_to(codes[source].T.astype(np.int16), (codes.shape[1] + 1, slots)), pad_to(ticks, (slots,))
+    return pad_to(codes[source].T.astype(np.int16), (codes.shape[1] + 1, slots)), pad_to(counts, (slots,))

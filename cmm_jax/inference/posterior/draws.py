@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cmm_jax.inference.posterior import row_model
-from cmm_jax.inference.posterior.clusterings import group_draws, memberships_of
+from cmm_jax.inference.posterior.clusterings.grouping import group_draws, memberships_of
 from cmm_jax.inference.posterior.quantities import Quantities
 from cmm_jax.inference.posterior.relabel import closest_orders, match_classes, reorder
 from cmm_jax.inference.posterior.target import N_PROBES, Target
-from cmm_jax.inference.posterior.walkers import Sighting
+from cmm_jax.inference.posterior.walkers import Trace
 from cmm_jax.model.structure import Parameters
 
 
@@ -78,16 +78,16 @@ class Recorder:
         """The gap between the records that are still needed."""
         return 1 << max(0, (4 * self.length // (5 * self.n_draws)).bit_length() - 1)
 
-    def add(self, sightings: Sighting, gap: int = 1) -> None:
+    def add(self, traces: Trace, gap: int = 1) -> None:
         """The next draws, which lie `gap` apart, with the axes chain and draw."""
-        number, stride = self.length + gap * np.arange(1, sightings.score.shape[1] + 1), self.stride
+        number, stride = self.length + gap * np.arange(1, traces.score.shape[1] + 1), self.stride
         whole = np.isin(number - 1, self.kept) | (number % self._whole_gap() == 0)
         held = self.target.plan.blocks
-        cell_probs = None if held is None else sightings.parameters.cell_probs[..., : held.total_cells].copy()
-        stats = map(np.asarray, (sightings.score, sightings.n_accepted, sightings.n_jumps))
-        models = jax.tree.map(lambda leaf: leaf[:, whole], (sightings.leader, sightings.parameters))
+        cell_probs = None if held is None else traces.parameters.cell_probs[..., : held.total_cells].copy()
+        stats = map(np.asarray, (traces.score, traces.n_accepted, traces.n_jumps))
+        models = jax.tree.map(lambda leaf: leaf[:, whole], (traces.leader, traces.parameters))
         self.segments.append(
-            Segment._make([*describe(self.target, sightings), cell_probs, *stats, *models, number, whole])
+            Segment._make([*describe(self.target, traces), cell_probs, *stats, *models, number, whole])
         )
         self.length = int(number[-1])
         if self.stride > stride:
@@ -161,20 +161,20 @@ def _spread(values: Int[np.ndarray, " values"], count: int) -> Int[np.ndarray, "
 
 
 def describe(
-    target: Target, sightings: Sighting
+    target: Target, traces: Trace
 ) -> tuple[Quantities, Float[np.ndarray, "chains draws classes features"]]:
     """The quantities of each chain's draws, and the features by which their classes are matched."""
-    n_levels, steps, leader = target.plan.n_levels, sightings.score.shape, np.asarray(sightings.leader)
-    cell_probs = np.concatenate(np.asarray(sightings.parameters.cell_probs))
+    n_levels, steps, leader = target.plan.n_levels, traces.score.shape, np.asarray(traces.leader)
+    cell_probs = np.concatenate(np.asarray(traces.parameters.cell_probs))
     level_probs = row_model.level_probs(n_levels, np.concatenate(leader), cell_probs)
     level_probs, leader = level_probs.reshape(*steps, *level_probs.shape[1:]), leader[..., :-1]
     numbers = np.cumsum(leader == np.arange(len(n_levels)), axis=2, dtype=np.int32) - 1
-    n_modes = np.take_along_axis(np.asarray(sightings.n_modes), leader[..., None], axis=2).swapaxes(2, 3)
-    block, proportions = np.take_along_axis(numbers, leader, axis=2), sightings.parameters.proportions
+    n_modes = np.take_along_axis(np.asarray(traces.n_modes), leader[..., None], axis=2).swapaxes(2, 3)
+    block, proportions = np.take_along_axis(numbers, leader, axis=2), traces.parameters.proportions
     # The level probabilities weigh little, and settle classes too small to hold any probe.
-    features = [memberships_of(target, sightings), level_probs / len(n_levels) ** 0.5]
+    features = [memberships_of(target, traces), level_probs / len(n_levels) ** 0.5]
     return (
-        Quantities(proportions, level_probs, block, n_modes, sightings.coefficients),
+        Quantities(proportions, level_probs, block, n_modes, traces.coefficients),
         np.concatenate(features, axis=3, dtype=np.float32),
     )
 

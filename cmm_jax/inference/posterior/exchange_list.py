@@ -19,8 +19,8 @@ _SIDE_BLOCKS = 4
 _N_PAIRS = 2000
 _PAIRED_DRAWS = 1024
 
-Block = tuple[int, ...]
-Blocks = frozenset[Block]
+Members = tuple[int, ...]
+Blocks = frozenset[Members]
 
 
 def learn_exchanges(
@@ -31,7 +31,7 @@ def learn_exchanges(
     n_slots = _LISTED_PER_VARIABLE * filler + 8
     distinct, counts = np.unique(leaders[:, :filler], axis=0, return_counts=True)
     partitions = [frozenset(Structure.from_labels([0] * filler, labels).blocks) for labels in distinct]
-    shares: dict[Block, float] = defaultdict(float)
+    shares: dict[Members, float] = defaultdict(float)
     for blocks, count in zip(partitions, counts, strict=True):
         for block in sorted(blocks):
             shares[block] += count / len(leaders)
@@ -78,7 +78,7 @@ def learn_neighbours(
     return np.argsort(-together, axis=1, kind="stable")[:, : known.shape[1]].astype(known.dtype)
 
 
-def _regroupings(blocks: set[Block]) -> Iterator[frozenset[Blocks]]:
+def _regroupings(blocks: set[Members]) -> Iterator[frozenset[Blocks]]:
     """Each two ways in which one or two of `blocks` cover the same variables."""
     touching = defaultdict(list)
     for block in sorted(blocks):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cmm_jax.inference.gibbs.blocks import Partition
-from cmm_jax.inference.posterior.walkers import Sighting
+from cmm_jax.inference.posterior.walkers import Trace
 
 _ROUNDING = 1e-12
 
@@ -24,9 +24,7 @@ class Quantities(NamedTuple):
     coefficients: Float[Array | np.ndarray, "*draws classes predictors"] | None = None
 
 
-def quantities_of(
-    sighting: Sighting, partition: Partition, n_levels: tuple[int, ...], width: int
-) -> Quantities:
+def quantities_of(trace: Trace, partition: Partition, n_levels: tuple[int, ...], width: int) -> Quantities:
     """On the device, for NumPyro. `width` is at least the number of cells in any block."""
     variable = np.arange(len(n_levels))
     leader = jnp.asarray(partition.leader)[:-1]
@@ -40,13 +38,13 @@ def quantities_of(
     # Each variable adds its block's cells to the level that they show.
     cell, levels = np.arange(width), np.array(n_levels)[:, None]
     level = np.cumsum(levels, axis=0) - levels + cell // stride[:, None] % levels
-    probs = jnp.asarray(sighting.parameters.cell_probs)[:, first_cell[:, None] + cell] * (
+    probs = jnp.asarray(trace.parameters.cell_probs)[:, first_cell[:, None] + cell] * (
         cell < n_cells[:, None]
     )
     level_probs = jnp.zeros((len(probs), sum(n_levels))).at[:, level].add(probs)
     block = (jnp.cumsum(leads, dtype=jnp.int32) - 1)[leader]
-    n_modes = jnp.asarray(sighting.n_modes)[leader].T
-    return Quantities(sighting.parameters.proportions, level_probs, block, n_modes, sighting.coefficients)
+    n_modes = jnp.asarray(trace.n_modes)[leader].T
+    return Quantities(trace.parameters.proportions, level_probs, block, n_modes, trace.coefficients)
 
 
 def is_shared(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from cmm_jax.model.patterns import NOTHING_SEEN, find_patterns
+from cmm_jax.model.measurement.modes.patterns import NOTHING_SEEN, find_patterns
 from cmm_jax.model.structure import Structure
 
 Leaders = Int[np.ndarray, "draws variable_slots"]

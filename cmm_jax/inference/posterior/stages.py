@@ -11,13 +11,18 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.plan import Stream
+from cmm_jax.inference.posterior.clusterings.jumps import Purpose
+from cmm_jax.inference.posterior.clusterings.landmarks import (
+    Landmark,
+    jump_proposal,
+    landmark_slots,
+    with_landmarks,
+)
+from cmm_jax.inference.posterior.clusterings.restarts import Clustering, find_starts
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges, learn_neighbours
-from cmm_jax.inference.posterior.jumps import Purpose
-from cmm_jax.inference.posterior.landmarks import Landmark, atlas_slots, make_atlas, with_landmarks
-from cmm_jax.inference.posterior.restarts import Find, find_starts
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Sighting, Walker, advance, draws_at_once, pooled, run
+from cmm_jax.inference.posterior.walkers import Trace, Walker, advance, draws_at_once, pooled, run
 from cmm_jax.runtime.devices import share
 
 _FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
@@ -48,43 +53,43 @@ class Sampler(NamedTuple):
     n_learnt: tuple[int, int]
     n_done: int = 0
     n_skipped: int = 0  # draws of the warm-up for which there was no time
-    finds: list[Find] = []  # noqa: RUF012
+    clusterings: list[Clustering] = []  # noqa: RUF012
     acceptance: float = 0.0  # of the jumps, in the last finished half of the warm-up
 
 
 def start(target: Target, warmup: int, hurry: Callable[[], bool] = lambda: False) -> Sampler:
     """Chains from unrelated starts, so that their agreement means something."""
     seen, landmarks = np.empty((0, len(target.plan.n_levels) + 1), np.int32), None
-    walkers, finds, met = find_starts(target, setting_for(target, seen), warmup, hurry)
+    walkers, clusterings, met = find_starts(target, setting_for(target, seen), warmup, hurry)
     if met is not None:
         seen, order = np.asarray(met.leader), target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))
         landmarks = with_landmarks(
-            target, None, jax.tree.map(lambda leaf: leaf[order[: atlas_slots(target) // 2]], met)
+            target, None, jax.tree.map(lambda leaf: leaf[order[: landmark_slots(target) // 2]], met)
         )
-    return _learn(target, Sampler(walkers, seen, landmarks, (0, 0), finds=finds))
+    return _learn(target, Sampler(walkers, seen, landmarks, (0, 0), clusterings=clusterings))
 
 
 def setting_for(
     target: Target, seen: Int[np.ndarray, "partitions variable_slots"], landmarks: Landmark | None = None
 ) -> Setting:
-    exchanges, atlas, data, rules = None, None, target.data, target.rules
+    exchanges, jumps, data, rules = None, None, target.data, target.rules
     if target.shape.move_slots and target.data.n_variables > _FEW_VARIABLES:
         exchanges = learn_exchanges(
             target.plan.rng(Stream.EXCHANGES), seen[len(seen) // 3 :], target.shape.block_size
         )
         data = data._replace(neighbours=learn_neighbours(seen, np.asarray(data.neighbours)))
         rules = rules._replace(n_moves=np.array(target.shape.move_slots // _SOME_BLIND, np.int32))
-    if atlas_slots(target):
-        atlas = make_atlas(target, landmarks, Purpose.JUMP, _WARM_UP_JUMPS)
-    return share(Setting(data, rules, exchanges, atlas, np.array(_FEW_EXCHANGES)))
+    if landmark_slots(target):
+        jumps = jump_proposal(target, landmarks, Purpose.JUMP, _WARM_UP_JUMPS)
+    return share(Setting(data, rules, exchanges, jumps, np.array(_FEW_EXCHANGES)))
 
 
 def _learn(target: Target, sampler: Sampler) -> Sampler:
     """Bring all that was gathered into use. The chains' own program scores the new landmarks."""
     landmarks, n_scored = sampler.landmarks, sampler.n_learnt[1]
     if landmarks is not None and (n_new := len(landmarks.score) - n_scored):
-        atlas = make_atlas(target, landmarks, Purpose.SCORE)
-        setting = setting_for(target, sampler.seen[:0])._replace(atlas=share(atlas))
+        jumps = jump_proposal(target, landmarks, Purpose.SCORE)
+        setting = setting_for(target, sampler.seen[:0])._replace(jumps=share(jumps))
         each = -(-n_new // len(sampler.walkers))
         scorers = [
             _with_count(walker, n_scored + number * each) for number, walker in enumerate(sampler.walkers)
@@ -104,12 +109,12 @@ def learnt_setting(target: Target, sampler: Sampler) -> Setting:
 def final_setting(target: Target, sampler: Sampler) -> Setting:
     """After the warm-up the effort goes to the moves that were found to work."""
     setting = learnt_setting(target, sampler)
-    if setting.atlas is not None:
+    if setting.jumps is not None:
         if sampler.acceptance > _AT_TIMES and target.sweep_seconds < _CHEAP_SWEEP:
-            jumps = 3.0
+            rate = 3.0
         else:
-            jumps = 1.0 if sampler.acceptance > _SELDOM or sampler.finds else 0.25
-        setting = setting._replace(atlas=setting.atlas._replace(jumps_per_step=np.array(jumps)))
+            rate = 1.0 if sampler.acceptance > _SELDOM or sampler.clusterings else 0.25
+        setting = setting._replace(jumps=setting.jumps._replace(jumps_per_step=np.array(rate)))
     if setting.exchanges is None or not sampler.n_learnt[0]:
         return setting
     # Jumps change the blocks too, so where they often succeed the other moves can be few. Elsewhere the slow
@@ -130,14 +135,14 @@ def warm_up(
             continue
         setting = learnt_setting(target, sampler)
         # The landmarks are spread evenly. The first half, which is less settled, gives a quarter of them.
-        room = (atlas_slots(target) - sampler.n_learnt[1]) / (1 if end == lengths.warmup else 4)
+        room = (landmark_slots(target) - sampler.n_learnt[1]) / (1 if end == lengths.warmup else 4)
         rate = min(1.0, room / (n_chains * (end - first)))
         while (length := min(at_once, end - sampler.n_done)) > 0:
-            walkers, sightings = advance(sampler.walkers, setting, target.shape, length, lengths.thin)
+            walkers, traces = advance(sampler.walkers, setting, target.shape, length, lengths.thin)
             gap = -(-lengths.warmup * n_chains // _MOST_SEEN)
-            seen = np.concatenate([sampler.seen, *sightings.leader[:, ::gap]])
+            seen = np.concatenate([sampler.seen, *traces.leader[:, ::gap]])
             due = np.diff(np.floor((sampler.n_done + np.arange(length + 1)) * rate)) > 0
-            landmarks = with_landmarks(target, sampler.landmarks, pooled(sightings, np.s_[:, due]))
+            landmarks = with_landmarks(target, sampler.landmarks, pooled(traces, np.s_[:, due]))
             n_done = sampler.n_done + length
             n_skipped = lengths.warmup - n_done if hurry() else 0
             sampler = sampler._replace(
@@ -165,8 +170,8 @@ def _with_count(walker: Walker, n_jumps: int) -> Walker:
 
 def draw(
     target: Target, sampler: Sampler, setting: Setting, n_draws: int, stride: int, thin: int
-) -> tuple[Sampler, Sighting]:
+) -> tuple[Sampler, Trace]:
     """One segment, of at most `n_draws` records that lie `stride` draws apart."""
     length = min(n_draws, draws_at_once(target, stride * thin))
-    walkers, sightings = advance(sampler.walkers, setting, target.shape, length, stride * thin)
-    return sampler._replace(walkers=walkers, n_done=sampler.n_done + length * stride), sightings
+    walkers, traces = advance(sampler.walkers, setting, target.shape, length, stride * thin)
+    return sampler._replace(walkers=walkers, n_done=sampler.n_done + length * stride), traces

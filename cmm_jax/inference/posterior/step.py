@@ -20,9 +20,9 @@ from cmm_jax.inference.gibbs.latent import draw_latent, log_joint_of_units
 from cmm_jax.inference.gibbs.sweep import ChainState, draw_model
 from cmm_jax.inference.gibbs.sweep_data import SweepData, Tally
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
-from cmm_jax.inference.posterior.jumps import (
-    LANDMARK_TICK,
-    Atlas,
+from cmm_jax.inference.posterior.clusterings.jumps import (
+    LANDMARK_RESOLUTION,
+    JumpProposal,
     Purpose,
     log_proposal,
     propose_coefficients,
@@ -44,7 +44,7 @@ class Setting(NamedTuple):
     data: SweepData
     rules: Rules
     exchanges: Exchanges | None
-    atlas: Atlas | None
+    jumps: JumpProposal | None
     exchanges_per_step: Float[Array | np.ndarray, ""] = np.ones(())
 
 
@@ -83,20 +83,20 @@ def step(
     shape: SweepShape,
     power: Float[Array, ""] | None = None,
 ) -> Replica:
-    """With a `power` there must be no atlas."""
+    """With a `power` there must be no jumps."""
     replica, setting = jax.tree.map(jnp.asarray, (replica, setting))
-    data, rules, exchanges, atlas, exchanges_per_step = setting
+    data, rules, exchanges, jumps, exchanges_per_step = setting
     choice_key, coefficient_key, key = jax.random.split(key, 3)
     choices = jax.random.uniform(choice_key, (2,))
     if exchanges is not None:
         exchanges = exchanges._replace(n_listed=exchanges.n_listed * (choices[0] < exchanges_per_step))
     n_jumps, scoring = jnp.zeros((), int), jnp.array(False)
-    if atlas is not None:
+    if jumps is not None:
         # From blocks that no landmark has, the way back has probability 0.
-        useful = with_blocks_of(atlas, replica.state.partition).any() | (atlas.purpose == Purpose.BRIDGE)
+        useful = with_blocks_of(jumps, replica.state.partition).any() | (jumps.purpose == Purpose.BRIDGE)
         n_jumps, scoring = (
-            useful * (atlas.jumps_per_step + choices[1]).astype(int),
-            atlas.purpose == Purpose.SCORE,
+            useful * (jumps.jumps_per_step + choices[1]).astype(int),
+            jumps.purpose == Purpose.SCORE,
         )
 
     def judge(number: Array, held: _Judged, drawn: Replica, uniform: Array) -> _Judged:
@@ -106,9 +106,9 @@ def step(
             own = data._replace(log_priors=log_class_priors(data.predictors, drawn.coefficients))
         joint = log_joint_of_units(own, state.partition, _tempered(state.parameters, power))
         log_ratio = loglik = _summed_out(data, joint)
-        if atlas is not None:
-            chosen = with_blocks_of(atlas, state.partition) & (n_jumps > 0)
-            log_ratio -= log_proposal(atlas, chosen, state.parameters, drawn.coefficients)
+        if jumps is not None:
+            chosen = with_blocks_of(jumps, state.partition) & (n_jumps > 0)
+            log_ratio -= log_proposal(jumps, chosen, state.parameters, drawn.coefficients)
         first = number == 0
         accepted = ~first & (jnp.log(uniform) < log_ratio - held.log_ratio)
         after = jax.lax.cond(first | accepted, lambda: _Judged(drawn, joint, log_ratio), lambda: held)
@@ -131,20 +131,20 @@ def step(
             parameters = _tempered(now.state.parameters, power)
             return draw_latent(latent_key, data, now.state.partition, parameters, held.joint)
 
-        if atlas is None:
+        if jumps is None:
             given, latent = data, own_classes()
         else:
             latent = jax.lax.cond(jumping, lambda: now.state.latent, own_classes)
-            place = (uniforms[1] * jnp.isfinite(atlas.score).sum()).astype(int)
+            place = (uniforms[1] * jnp.isfinite(jumps.score).sum()).astype(int)
             place = jnp.where(scoring, now.n_jumps, place)
-            given, now = _at_landmark(latent_key, now, data, atlas, place, jumping, shape)
+            given, now = _at_landmark(latent_key, now, data, jumps, place, jumping, shape)
         own_rules, scale = rules._replace(n_moves=rules.n_moves * ~jumping), 1.0 if power is None else power
         state, info = draw_model(keys, now.state.partition, latent, given, own_rules, shape, scale, exchanges)
         return held, now._replace(
             state=state, score=info.score, n_accepted=info.n_accepted, occam=info.score - info.item_loglik
         )
 
-    start = _Judged(replica, jnp.zeros((len(data.ticks), shape.class_slots)), jnp.zeros(()))
+    start = _Judged(replica, jnp.zeros((len(data.counts), shape.class_slots)), jnp.zeros(()))
     drawn = jax.lax.fori_loop(0, n_jumps + 1, turn, (start, replica))[1]
     ended = _with_membership(coefficient_key, drawn, data, shape)
     return ended._replace(score=jnp.where(scoring, drawn.score, ended.score), n_jumps=drawn.n_jumps + scoring)
@@ -154,20 +154,20 @@ def _at_landmark(
     key: PRNGKeyArray,
     now: Replica,
     data: SweepData,
-    atlas: Atlas,
+    jumps: JumpProposal,
     place: Int[Array, ""],
     jumping: Bool[Array, ""],
     shape: SweepShape,
 ) -> tuple[SweepData, Replica]:
     """If `jumping`, a landmark's counts, blocks and coefficients in place of the chain's."""
-    partition, ticks = (
-        jax.tree.map(lambda leaf: leaf[place], atlas.partitions),
-        jnp.asarray(atlas.ticks)[..., place],
+    partition, counts = (
+        jax.tree.map(lambda leaf: leaf[place], jumps.partitions),
+        jnp.asarray(jumps.counts)[..., place],
     )
-    by_cell = jnp.pad(ticks[1:], ((0, shape.cell_slots), (0, 0)))[: shape.cell_slots]
-    tally = Tally(by_cell, ticks[0], flat_blocks(data, partition, shape.cell_slots).block_start, jumping)
+    by_cell = jnp.pad(counts[1:], ((0, shape.cell_slots), (0, 0)))[: shape.cell_slots]
+    tally = Tally(by_cell, counts[0], flat_blocks(data, partition, shape.cell_slots).block_start, jumping)
     coefficients = (
-        None if now.coefficients is None else propose_coefficients(key, atlas, place, now.coefficients)
+        None if now.coefficients is None else propose_coefficients(key, jumps, place, now.coefficients)
     )
     partition, coefficients = jax.tree.map(
         lambda there, here: jnp.where(jumping, there, here),
@@ -175,14 +175,14 @@ def _at_landmark(
         (now.state.partition, now.coefficients),
     )
     return (
-        data._replace(tally=tally, tick=jnp.where(jumping, LANDMARK_TICK, data.tick)),
+        data._replace(tally=tally, resolution=jnp.where(jumping, LANDMARK_RESOLUTION, data.resolution)),
         now._replace(state=now.state._replace(partition=partition), coefficients=coefficients),
     )
 
 
 def _with_membership(key: PRNGKeyArray, replica: Replica, data: SweepData, shape: SweepShape) -> Replica:
     """The classes' part of `occam`. With covariates, the logit takes the place of the Dirichlet."""
-    state, weights = replica.state, jnp.asarray(data.ticks * data.tick)
+    state, weights = replica.state, jnp.asarray(data.counts * data.resolution)
     counts = jax.nn.one_hot(state.latent.classes, shape.class_slots) * weights[:, None]
     sizes = counts.sum(axis=0)
     if data.predictors is None or replica.coefficients is None:
@@ -209,7 +209,9 @@ def log_likelihood(
 
 
 def _summed_out(data: SweepData, joint: Float[Array, "units class_slots"]) -> Float[Array, ""]:
-    return jnp.where(data.ticks > 0, jax.nn.logsumexp(joint, axis=1) * data.ticks, 0.0).sum() * data.tick
+    return (
+        jnp.where(data.counts > 0, jax.nn.logsumexp(joint, axis=1) * data.counts, 0.0).sum() * data.resolution
+    )
 
 
 def _tempered(parameters: Parameters, power: Float[Array, ""] | None) -> Parameters:

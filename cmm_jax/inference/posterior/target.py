@@ -15,7 +15,7 @@ from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
 from cmm_jax.inference.plan import Plan, Stream, capped_modes
 from cmm_jax.inference.posterior.membership import whitening
 from cmm_jax.inference.posterior.row_model import RowModel
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import pad_to
@@ -94,7 +94,7 @@ class Target:
     @cached_property
     def sweep_seconds(self) -> float:
         """A sweep's rough cost on one core. Lengths are set by this, not by a clock, so that seeds repeat."""
-        n_variables, n_units = len(self.plan.n_levels), self.data.ticks.size
+        n_variables, n_units = len(self.plan.n_levels), self.data.counts.size
         return n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * self.shape.class_slots + 1e-8 * n_units)
 
     @cached_property

@@ -33,7 +33,7 @@ class Walker(NamedTuple):
     replica: Replica
 
 
-class Sighting(NamedTuple):
+class Trace(NamedTuple):
     """What is recorded of one step of one chain; with leading axes, of several."""
 
     score: Float[Array | np.ndarray, " *steps"]
@@ -54,20 +54,18 @@ def new_walker(
     return Walker(key, np.zeros((), np.int64), new_replica(state, coefficients))
 
 
-def sighting_of(replica: Replica) -> Sighting:
+def trace_of(replica: Replica) -> Trace:
     state, score, *tallies, _, log_mass = replica
-    return Sighting._make(
-        [score, state.partition.leader, state.parameters, state.n_modes, *tallies, log_mass]
-    )
+    return Trace._make([score, state.partition.leader, state.parameters, state.n_modes, *tallies, log_mass])
 
 
 def advance(
     walkers: Sequence[Walker], setting: Setting, shape: SweepShape, n_draws: int, thin: int
-) -> tuple[list[Walker], Sighting]:
-    """At most `SEGMENT_DRAWS` draws of `thin` steps each. The sightings have the axes chain and draw."""
+) -> tuple[list[Walker], Trace]:
+    """At most `SEGMENT_DRAWS` draws of `thin` steps each. The traces have the axes chain and draw."""
     shared = (setting, np.array(n_draws, np.int64), np.array(thin, np.int64))
     results = map_chains(walk, shape, walkers, shared, partial(_first_draws, n_draws))
-    return [walker for walker, _ in results], stack([sightings for _, sightings in results])
+    return [walker for walker, _ in results], stack([traces for _, traces in results])
 
 
 def run(
@@ -77,13 +75,13 @@ def run(
     n_draws: int,
     thin: int = 1,
     hurry: Callable[[], bool] = lambda: False,
-) -> tuple[list[Walker], Sighting]:
+) -> tuple[list[Walker], Trace]:
     """As `advance`, for any number of draws. In a `hurry` there may be fewer."""
-    parts: list[Sighting] = []
+    parts: list[Trace] = []
     while n_draws > 0 and not (parts and hurry()):
         length = min(n_draws, draws_at_once(target, thin))
-        walkers, sightings = advance(walkers, setting, target.shape, length, thin)
-        parts.append(sightings)
+        walkers, traces = advance(walkers, setting, target.shape, length, thin)
+        parts.append(traces)
         n_draws -= length
     return list(walkers), jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
 
@@ -94,37 +92,37 @@ def draws_at_once(target: Target, thin: int) -> int:
     return int(np.clip(min(_SEGMENT_SECONDS / (target.sweep_seconds * thin), storable), 1, SEGMENT_DRAWS))
 
 
-def pooled(sightings: Sighting, index: Any = slice(None)) -> Sighting:
+def pooled(traces: Trace, index: Any = slice(None)) -> Trace:
     """The draws at `index` of the axes chain and draw, along one axis."""
-    return jax.tree.map(lambda leaf: leaf[index].reshape(-1, *leaf.shape[2:]), sightings)
+    return jax.tree.map(lambda leaf: leaf[index].reshape(-1, *leaf.shape[2:]), traces)
 
 
 def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _first_draws(n_draws: int, result: tuple[Walker, Sighting]) -> tuple[Walker, Sighting]:
+def _first_draws(n_draws: int, result: tuple[Walker, Trace]) -> tuple[Walker, Trace]:
     return result[0], jax.tree.map(lambda leaf: leaf[:n_draws].copy(), result[1])
 
 
-def walk(shape: SweepShape, walker: Walker, shared: tuple[Setting, Array, Array]) -> tuple[Walker, Sighting]:
+def walk(shape: SweepShape, walker: Walker, shared: tuple[Setting, Array, Array]) -> tuple[Walker, Trace]:
     """One chain's segment, wholly on the device. Its length is traced, so it compiles once."""
     setting, n_draws, thin = shared
 
     def one_step(number: Array, replica: Replica) -> Replica:
         return step(jax.random.fold_in(fast_key(walker.key), number), replica, setting, shape)
 
-    def draw(number: Array, carry: tuple[Replica, Sighting]) -> tuple[Replica, Sighting]:
+    def draw(number: Array, carry: tuple[Replica, Trace]) -> tuple[Replica, Trace]:
         first = walker.n_steps + number * thin
         replica = jax.lax.fori_loop(first, first + thin, one_step, carry[0])
         return replica, jax.tree.map(
             lambda table, value: jax.lax.dynamic_update_index_in_dim(table, value, number, 0),
             carry[1],
-            sighting_of(replica),
+            trace_of(replica),
         )
 
     blank = jax.tree.map(
-        lambda leaf: jnp.zeros((SEGMENT_DRAWS, *leaf.shape), leaf.dtype), sighting_of(walker.replica)
+        lambda leaf: jnp.zeros((SEGMENT_DRAWS, *leaf.shape), leaf.dtype), trace_of(walker.replica)
     )
-    replica, sightings = jax.lax.fori_loop(0, n_draws, draw, (walker.replica, blank))
-    return Walker(walker.key, walker.n_steps + n_draws * thin, replica), sightings
+    replica, traces = jax.lax.fori_loop(0, n_draws, draw, (walker.replica, blank))
+    return Walker(walker.key, walker.n_steps + n_draws * thin, replica), traces

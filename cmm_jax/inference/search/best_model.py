@@ -10,22 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.agreement import adjusted_rand
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.gibbs.explorer import SEARCH_ROWS, Explorer
 from cmm_jax.inference.plan import ALL_MODES, FREE, Plan, Stream, capped_modes
 from cmm_jax.inference.repeats import compare_pairs
-from cmm_jax.inference.rows import Rows, subsample
 from cmm_jax.inference.search import host_search
-from cmm_jax.inference.search.agreement import adjusted_rand
 from cmm_jax.inference.search.finishing import Finisher
 from cmm_jax.inference.search.local_search import LocalSearch
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.regrouping import Regrouper, binding_limits
 from cmm_jax.inference.search.solutions import KEPT_CLASSES, MOST_SOLUTIONS, Labelled, rank_solutions
-from cmm_jax.inference.search.space import Clock, Space, partition_of
+from cmm_jax.inference.search.space import Deadline, Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
 from cmm_jax.inference.sharing import finish_uncontradicted
+from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.threads import in_threads, n_cores
 
@@ -64,7 +64,7 @@ class Search:
         if min(len(rows.weights), self.total_weight) > SEARCH_ROWS:
             rows = subsample(rows, SEARCH_ROWS, plan.rng(Stream.SEARCH_SAMPLE))
         pairs = compare_pairs(rows, plan.n_levels) if plan.share else None
-        self._space = Space(rows, plan, pairs, Clock(deadline))
+        self._space = Space(rows, plan, pairs, Deadline(deadline))
         self._searches: dict[int, list[LocalSearch]] = {}
 
     def run(self, n_classes: int) -> Outcome:
@@ -88,7 +88,7 @@ class Search:
             latent_class_bic=latent_class.bic(size),
             solutions=tuple(solutions),
             shortfalls=shortfalls,
-            out_of_time=space.clock.cut_short,
+            out_of_time=space.deadline.cut_short,
             blockless_ebic=None if plan.blocks else extended_bic(blockless, size),
         )
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from cmm_jax.inference.search.space import Space
 from cmm_jax.inference.sharing import WHILE_SEARCHING, differs_by_class
 
-TINY = 1e-10  # keeps logarithms finite
+PSEUDOCOUNT = 1e-10  # keeps logarithms finite
 _TIE_BREAK = 1e-11  # a cell, so that equal counts do not all pass the threshold of the last mode
 
 ByCell = Float[np.ndarray, "classes cells"]
@@ -22,7 +22,7 @@ ByPattern = Float[np.ndarray, "classes patterns"]
 ByBlock = Float[np.ndarray, "classes blocks"]
 
 
-class Modes(NamedTuple):
+class FittedBlocks(NamedTuple):
     """`scores` is the log-likelihood of the counts less `charges`."""
 
     scores: ByBlock
@@ -38,10 +38,10 @@ class BlockCounts:
     def __init__(self, space: Space, blocks: Sequence[Sequence[int]]) -> None:
         self.space, n_rows = space, np.int32(len(space.rows.weights))
         self.model = np.arange(len(blocks), dtype=np.int32).repeat(list(map(len, blocks)))
-        self._variables, seen, links, n_cells, prices, tolls = zip(
+        self._variables, seen, links, n_cells, prices, penalties = zip(
             *map(space.read, chain(*blocks)), strict=True
         )
-        self.n_cells, self._tolls = np.array(n_cells), np.transpose(tolls)
+        self.n_cells, self._penalties = np.array(n_cells), np.transpose(penalties)
         self._charge, self._log_others = np.concatenate(prices, axis=1)
         self._first, self._block = _end_to_end(self.n_cells)
         self._place = np.arange(len(self._block)) - self._first[self._block]
@@ -64,23 +64,27 @@ class BlockCounts:
         return np.vstack([counts, counts.sum(axis=0)]) if may_share else counts
 
     def fit(
-        self, counts: ByPattern, earlier: Modes | None = None, blur: float = 0.0, tilts: ByBlock | None = None
-    ) -> Modes:
+        self,
+        counts: ByPattern,
+        earlier: FittedBlocks | None = None,
+        blur: float = 0.0,
+        tilts: ByBlock | None = None,
+    ) -> FittedBlocks:
         """The M step, with the best number of modes for each class and block.
 
         Gaps are filled in by the `earlier` fit, and `tilts` scale the charges. With `blur` every cell
         is free instead, and each block gets so many more rows, spread evenly.
         """
-        cells = self._expected_counts(counts, earlier) + self._by_cell((blur or TINY) / self.n_cells)
+        cells = self._expected_counts(counts, earlier) + self._by_cell((blur or PSEUDOCOUNT) / self.n_cells)
         sizes = self._sums(cells)
         shares = cells / self._by_cell(sizes)
         if blur:
-            return Modes(sizes * 0, sizes * 0, sizes * 0, shares, self.pattern_probs(shares))
+            return FittedBlocks(sizes * 0, sizes * 0, sizes * 0, shares, self.pattern_probs(shares))
         # One sort serves all blocks, since shares lie between 0 and 1.
         keys = (2 * self._block + _TIE_BREAK * self._place) - shares
         ordered = np.sort(keys)
-        falling = np.maximum(2 * self._block - ordered, TINY**2)
-        rest = np.maximum(1 - self._running_sums(falling), TINY**2)
+        falling = np.maximum(2 * self._block - ordered, PSEUDOCOUNT**2)
+        rest = np.maximum(1 - self._running_sums(falling), PSEUDOCOUNT**2)
         scores = self._running_sums(falling * np.log(falling)) + rest * (np.log(rest) - self._log_others)
         scores *= self._by_cell(sizes)
         scores -= self._charge if tilts is None else self._charge * self._by_cell(tilts)
@@ -93,12 +97,14 @@ class BlockCounts:
         pattern_probs, charges = self.pattern_probs(cell_probs), self._charge[at[1]]
         if self.space.has_gaps:
             best = np.add.reduceat(counts * np.log(pattern_probs), self._first_pattern, axis=1) - charges
-        tolls = np.zeros(best.shape)
-        tolls[0], tolls[-1] = self._tolls  # one class pays for all, and the last row is their total
-        return Modes(best - tolls, charges + tolls, last + 1, cell_probs, pattern_probs)
+        penalties = np.zeros(best.shape)
+        penalties[0], penalties[-1] = (
+            self._penalties
+        )  # one class pays for all, and the last row is their total
+        return FittedBlocks(best - penalties, charges + penalties, last + 1, cell_probs, pattern_probs)
 
     def savings(
-        self, modes: Modes, memberships: Float[np.ndarray, "classes models rows"]
+        self, modes: FittedBlocks, memberships: Float[np.ndarray, "classes models rows"]
     ) -> Float[np.ndarray, " blocks"]:
         """What each block gains by being shared; -inf where it may not be, or the rows contradict that."""
         if len(modes.scores) == len(memberships):
@@ -136,7 +142,7 @@ class BlockCounts:
             self._links.to_patterns(cell_probs) + (self._n_links == 0) if self.space.has_gaps else cell_probs
         )
 
-    def _expected_counts(self, counts: ByPattern, earlier: Modes | None) -> ByCell:
+    def _expected_counts(self, counts: ByPattern, earlier: FittedBlocks | None) -> ByCell:
         """Without an `earlier` fit, two steps of EM with every cell free stand in for it."""
         if not self.space.has_gaps:
             return counts
@@ -144,7 +150,7 @@ class BlockCounts:
             return earlier.cell_probs * self._links.from_patterns(counts / earlier.pattern_probs)
         cells = self._links.from_patterns(counts * (self._n_links == 1)) + 0.05
         for _ in range(2):
-            cells = cells * self._links.from_patterns(counts / self.pattern_probs(cells)) + TINY
+            cells = cells * self._links.from_patterns(counts / self.pattern_probs(cells)) + PSEUDOCOUNT
         return cells
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from cmm_jax.inference.search.regrouping import Regrouper
-from cmm_jax.inference.search.space import Partition, Space, variables_of
+from cmm_jax.inference.search.space import BlockMasks, Space, variables_of
 from cmm_jax.inference.search.trial_em import Trial
 
 
@@ -54,7 +54,7 @@ def move_cell(space: Space, rng: Generator, trial: Trial) -> Trial:
     return Trial(trial.blocks, memberships, trial.settled)
 
 
-def shake_blocks(regrouper: Regrouper, rng: Generator, blocks: Partition) -> Partition:
+def shake_blocks(regrouper: Regrouper, rng: Generator, blocks: BlockMasks) -> BlockMasks:
     """Deal two to four related blocks out again at random, into as many, one more or one less."""
     space, kept, pooled = regrouper.space, list(blocks), 0
     if space.plan.blocks is not None:
@@ -74,7 +74,7 @@ def shake_blocks(regrouper: Regrouper, rng: Generator, blocks: Partition) -> Par
     return tuple(sorted(kept + (groups if space.has_enough(kept + groups) else units)))
 
 
-def borrow_blocks(space: Space, rng: Generator, blocks: Partition, other: Partition) -> Partition:
+def borrow_blocks(space: Space, rng: Generator, blocks: BlockMasks, other: BlockMasks) -> BlockMasks:
     """Group one region of the variables as `other` does: the least that holds whole blocks of both."""
     differing = sorted(set(blocks) ^ set(other))
     region = differing[rng.integers(len(differing))]

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.em.estimate import EmOptions, Estimate, estimate, random_starts
-from cmm_jax.inference.em.layout import is_small
+from cmm_jax.inference.em.climb import EmOptions, Estimate, estimate, random_starts
 from cmm_jax.inference.plan import Plan, Stream
-from cmm_jax.inference.rows import Rows, subsample
+from cmm_jax.model.measurement.modes.bundles import is_small
+from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.threads import in_threads
 

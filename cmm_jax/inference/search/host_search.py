@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import ALL_MODES, Plan, Stream
-from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.search.local_search import LocalSearch, climb
 from cmm_jax.inference.search.objective import tie_margin
 from cmm_jax.inference.search.regrouping import Regrouper
 from cmm_jax.inference.search.solutions import MOST_SOLUTIONS
 from cmm_jax.inference.search.space import Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 
 _LONG_ROUNDS, _LATENT_CLASS_ROUNDS = 16, 2  # more rarely changed a chosen model
@@ -39,7 +39,10 @@ def short_searches(
     plan = space.plan
     one_class = Trial(partition_of(plan.blocks or plan.units), np.ones((1, len(space.rows.weights))))
     Regrouper(space, [one_class]).regroup([one_class])
-    spaces = [*(Space(space.rows, rules, space.pairs, space.clock) for rules in _simpler_models(plan)), space]
+    spaces = [
+        *(Space(space.rows, rules, space.pairs, space.deadline) for rules in _simpler_models(plan)),
+        space,
+    ]
     searches: dict[int, list[LocalSearch]] = {count: [] for count in counts}
     for count, own in searches.items():
         for stage, within in enumerate(spaces):
@@ -82,7 +85,7 @@ def finalists(search: LocalSearch, rows: Rows, most: int = MOST_SOLUTIONS) -> li
         # On many rows a rival that is far behind on the sample is not worth its fit.
         top, sample = search.best.score, space
         trials = [one for one in trials if top - one.score < _CLEARLY_BEHIND * tie_margin(2 * top)]
-        space = Space(rows, sample.plan, sample.pairs, sample.clock)
+        space = Space(rows, sample.plan, sample.pairs, sample.deadline)
         trials = [as_trial(space, as_estimate(sample, one), sample.total_weight) for one in trials]
         Regrouper(space, trials[:1], n_neighbours=2).regroup(trials[:1])
     elif space.plan.searches:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from cmm_jax.inference.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.search import changes
-from cmm_jax.inference.search.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.search.objective import tie_margin
 from cmm_jax.inference.search.regrouping import Regrouper
-from cmm_jax.inference.search.space import Partition
+from cmm_jax.inference.search.space import BlockMasks
 from cmm_jax.inference.search.trial_em import Trial, run_em
 
 _STEPS = 5  # of EM at a time: enough to tell a hopeful trial, and few beside the cost of regrouping
@@ -53,7 +53,7 @@ class LocalSearch:
         return max(self.leaders, key=lambda trial: trial.score)
 
     def start(
-        self, partitions: Sequence[Partition], known: Sequence[Trial], smaller: LocalSearch | None
+        self, partitions: Sequence[BlockMasks], known: Sequence[Trial], smaller: LocalSearch | None
     ) -> None:
         """Every other chain begins from its own best with a class less, if any, and the rest at random."""
         chains = list(range(len(self.leaders)))
@@ -88,7 +88,7 @@ class LocalSearch:
             n_met = sum(trial.score > self.best.score - _least_gain(trial) for trial in self.leaders)
             is_rugged = self.space.has_few_rows and 2 * n_met <= len(self.leaders)
             patience = _PATIENCE_ON_FEW_ROWS if is_rugged else _PATIENCE
-            if n_stalled >= patience * (1 if n_met > 1 else 2) or self.space.clock.is_late():
+            if n_stalled >= patience * (1 if n_met > 1 else 2) or self.space.deadline.is_late():
                 return
             self._play_round(halve=bool(number % 2))
             n_stalled = 0 if self.best.score > level else n_stalled + 1
@@ -99,7 +99,7 @@ class LocalSearch:
         for number in range(n_rounds):
             margin = tie_margin(2 * self.best.score)
             behind = [place for place, gap in enumerate(self.shortfalls()) if gap > margin]
-            if not 0 < len(behind) == len(self.leaders) - 1 or self.space.clock.is_late():
+            if not 0 < len(behind) == len(self.leaders) - 1 or self.space.deadline.is_late():
                 return
             if is_new := behind != rivals or number % _REVIVAL == 0:
                 rivals, self._teams = behind, [[place] for place in behind]
@@ -118,10 +118,10 @@ class LocalSearch:
         others = [self.leaders[one].blocks for one in team if self.leaders[one].blocks != trial.blocks]
         classes, tries = self.n_classes > 1, range(self._n_tries)
 
-        def shaken() -> Partition:
+        def shaken() -> BlockMasks:
             return changes.shake_blocks(self.regrouper, rng, trial.blocks)
 
-        def with_blocks(blocks: Partition) -> list[Trial]:
+        def with_blocks(blocks: BlockMasks) -> list[Trial]:
             return [Trial(blocks, trial.memberships, trial.settled.intersection(blocks))]
 
         options = [
@@ -180,7 +180,7 @@ def climb(regrouper: Regrouper, trials: Sequence[Trial], bars: Sequence[float]) 
             for (trial, bar), before in zip(active, earlier, strict=True)
             if trial.score - before
             > max(_least_gain(trial) / 2, _HOPEFUL * ((bar if bar > -np.inf else top) - trial.score))
-            and not regrouper.space.clock.is_late()
+            and not regrouper.space.deadline.is_late()
         ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 
 # Lighter charges predicted new rows worse, and heavier ones lost true blocks in small samples.
 PLACES_WEIGHT, NUMBER_WEIGHT = 0.6, 0.75

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.em.climb import Estimate
 
 
 @dataclass(frozen=True)

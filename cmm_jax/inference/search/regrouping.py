@@ -64,7 +64,7 @@ def binding_limits(space: Space, trial: Trial) -> tuple[str, ...]:
     """The limits that the blocks break if they may, by moves that clearly help."""
     limits = space.plan.limits
     wider = Limits(1, max(limits.max_block_cells, min(_LOOK_AHEAD * limits.max_block_cells, _MOST_CELLS)))
-    freed = Space(space.rows, replace(space.plan, limits=wider), space.pairs, space.clock)
+    freed = Space(space.rows, replace(space.plan, limits=wider), space.pairs, space.deadline)
     Regrouper(freed, [trial], n_neighbours=1, least_gain=_CLEAR_GAIN).regroup([trial], n_rounds=1)
     shapes = [space.shape(block) for block in trial.blocks if not space.allows(block)]
     broken = sorted({name for shape in shapes for name in limits.broken_by_block(shape)})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.search.agreement import SAME_CLUSTERING, adjusted_rand
+from cmm_jax.inference.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
 

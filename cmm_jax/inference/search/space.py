@@ -16,12 +16,12 @@ from jaxtyping import Float, Int
 
 from cmm_jax.inference.plan import FREE, Plan
 from cmm_jax.inference.repeats import Pairs
-from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.search.objective import choice_charge
-from cmm_jax.model.patterns import find_patterns
+from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
 
-Partition = tuple[int, ...]
+BlockMasks = tuple[int, ...]
 
 _CACHED_ENTRIES = 20_000_000
 _FEW_ROWS = 30
@@ -39,26 +39,26 @@ def variables_of(block: int) -> list[int]:
     return variables
 
 
-def partition_of(structure: Structure) -> Partition:
+def partition_of(structure: Structure) -> BlockMasks:
     return tuple(sorted(map(block_of, structure.blocks)))
 
 
 @dataclass
-class Clock:
-    deadline: float
+class Deadline:
+    time: float
     cut_short: bool = False
 
     def is_late(self) -> bool:
         """Ask only where the answer ends work early, since that is remembered."""
-        self.cut_short |= time.monotonic() > self.deadline
+        self.cut_short |= time.monotonic() > self.time
         return self.cut_short
 
 
-class Block(NamedTuple):
+class ScoredBlock(NamedTuple):
     """A pattern is what a row shows of a block, and `links` pair it with each cell that agrees with it.
 
     Without gaps the patterns are the cells. `prices` are, for 1, 2, ... modes, their charge in nats and the
-    log of the number of other cells. `tolls` are for differing between classes, and for being shared.
+    log of the number of other cells. `penalties` are for differing between classes, and for being shared.
     """
 
     variables: list[int]
@@ -66,36 +66,39 @@ class Block(NamedTuple):
     links: Int[np.ndarray, "2 links"] | None
     n_cells: int
     prices: Float[np.ndarray, "2 cells"]
-    tolls: tuple[float, float]
+    penalties: tuple[float, float]
 
 
 class Space:
     """Moves handle *units*: a bound set, or a variable that is in none.
 
     Where blocks may be shared, `pairs` keep irrelevant columns from changing the answer. Those outside the
-    core of dependent variables do not count towards `min_blocks`. One that depends on no other pays a toll to
-    join a block or to differ between classes, for it is the luckiest of many that would. To join it also pays
-    for the parameter that this saves, or columns of even noise would be reported as a block.
+    core of dependent variables do not count towards `min_blocks`. An isolated one, which depends on no
+    other, pays a penalty to join a block or to differ between classes, for it is the luckiest of many that
+    would. To join it also pays for the parameter that this saves, or columns of even noise would form blocks.
     """
 
-    def __init__(self, rows: Rows, plan: Plan, pairs: Pairs | None, clock: Clock) -> None:
-        self.rows, self.plan, self.pairs, self.clock = rows, plan, pairs, clock
+    def __init__(self, rows: Rows, plan: Plan, pairs: Pairs | None, deadline: Deadline) -> None:
+        self.rows, self.plan, self.pairs, self.deadline = rows, plan, pairs, deadline
         self.total_weight = float(rows.weights.sum())
         self.has_few_rows = len(rows.weights) <= _FEW_ROWS
         self.has_gaps = bool((rows.codes == MISSING).any())
         self.by_variable = np.ascontiguousarray(rows.codes.T)
         self.units, self.least_cells = partition_of(plan.units), plan.units.total_cells
         self.min_blocks = min(plan.limits.min_blocks, len(self.units))
-        self._core, self._loners = -1, 0
+        self._core, self._isolated = -1, 0
         if plan.share and pairs is not None:
-            core, self._loners = block_of(np.flatnonzero(pairs.core)), block_of(np.flatnonzero(pairs.loners))
+            core, self._isolated = (
+                block_of(np.flatnonzero(pairs.core)),
+                block_of(np.flatnonzero(pairs.isolated)),
+            )
             self._core = core if sum(bool(unit & core) for unit in self.units) >= self.min_blocks else -1
         self.read = lru_cache(_CACHED_ENTRIES // len(rows.weights))(self._read)
         self.units_in = cache(lambda block: [unit for unit in self.units if unit & block])
         self.allows = cache(lambda block: block in self.units or plan.limits.allow(self.shape(block)))
         self._prices = cache(self._prices_of)
 
-    def structure(self, blocks: Partition) -> Structure:
+    def structure(self, blocks: BlockMasks) -> Structure:
         return Structure.of(self.plan.n_levels, map(variables_of, blocks))
 
     def has_enough(self, blocks: Iterable[int]) -> bool:
@@ -104,7 +107,7 @@ class Space:
     def shape(self, block: int) -> tuple[int, ...]:
         return tuple(self.plan.n_levels[variable] for variable in variables_of(block))
 
-    def _read(self, block: int) -> Block:
+    def _read(self, block: int) -> ScoredBlock:
         variables, shape = variables_of(block), self.shape(block)
         codes = self.by_variable[variables]
         alone = Structure(shape, (tuple(range(len(shape))),))
@@ -113,9 +116,11 @@ class Space:
             seen, links = np.asarray(patterns.row_pattern[0]), np.array(patterns[1:])
         else:
             seen, links = alone.strides @ codes, None
-        n_loners, luck = (block & self._loners).bit_count(), np.log(max(self._loners.bit_count(), 1))
-        tolls = n_loners * luck, n_loners * (luck + np.log(self.total_weight) / 2) * (len(shape) > 1)
-        return Block(variables, seen, links, alone.total_cells, self._prices(alone.total_cells), tolls)
+        n_isolated, luck = (block & self._isolated).bit_count(), np.log(max(self._isolated.bit_count(), 1))
+        penalties = n_isolated * luck, n_isolated * (luck + np.log(self.total_weight) / 2) * (len(shape) > 1)
+        return ScoredBlock(
+            variables, seen, links, alone.total_cells, self._prices(alone.total_cells), penalties
+        )
 
     def _prices_of(self, n_cells: int) -> Float[np.ndarray, "2 cells"]:
         n_modes = np.minimum(np.arange(1, n_cells + 1), n_cells - 1)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.agreement import cross_counts
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import Plan, Stream
-from cmm_jax.inference.rows import Rows
-from cmm_jax.inference.search.agreement import cross_counts
 from cmm_jax.inference.search.best_model import Search
+from cmm_jax.model.rows import Rows
 
 # A bootstrap sample's distinct rows. Its repeats would count as evidence for modes, so they are left out.
 _KEPT_SHARE = 1 - np.exp(-1)

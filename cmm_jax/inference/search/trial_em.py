@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import softmax
 
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.em.smoothing import smoothed_parameters
-from cmm_jax.inference.search.block_counts import TINY, BlockCounts, ByBlock, Modes
-from cmm_jax.inference.search.space import Partition, Space, block_of, partition_of
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.inference.search.block_counts import PSEUDOCOUNT, BlockCounts, ByBlock, FittedBlocks
+from cmm_jax.inference.search.space import BlockMasks, Space, block_of, partition_of
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.threads import in_threads
 
@@ -34,7 +34,7 @@ class Trial:
     No move among the `settled` blocks has helped.
     """
 
-    blocks: Partition
+    blocks: BlockMasks
     memberships: Memberships
     settled: frozenset[int] = frozenset()
     score: float = -np.inf
@@ -67,7 +67,7 @@ def _steps(
             shared[counter.pattern_block], modes.pattern_probs[-1], modes.pattern_probs[:n_classes]
         )
         joint = counter.log_probs(probs)
-        joint += np.log((leapt @ weights + TINY) / (leapt.sum(axis=0) @ weights))[..., None]
+        joint += np.log((leapt @ weights + PSEUDOCOUNT) / (leapt.sum(axis=0) @ weights))[..., None]
         peak = joint.max(axis=0)
         joint -= peak
         following = np.exp(joint.clip(-100, out=joint), out=joint)
@@ -90,7 +90,7 @@ def _steps(
 
 
 def _choose_shared(
-    counter: BlockCounts, modes: Modes, memberships: Float[np.ndarray, "classes models rows"]
+    counter: BlockCounts, modes: FittedBlocks, memberships: Float[np.ndarray, "classes models rows"]
 ) -> Bool[np.ndarray, " blocks"]:
     """A block is shared where that pays, but each model keeps `min_blocks` to identify its classes."""
     saving, model = counter.savings(modes, memberships), counter.model
@@ -110,7 +110,7 @@ def as_estimate(space: Space, trial: Trial) -> Estimate:
     shared = _choose_shared(counter, modes, trial.memberships[:, None])
     n_modes = np.where(shared, modes.n_modes[-1], modes.n_modes[:n_classes])
     cell_probs = np.where(shared.repeat(counter.n_cells), modes.cell_probs[-1], modes.cell_probs[:n_classes])
-    sizes = trial.memberships @ space.rows.weights + TINY
+    sizes = trial.memberships @ space.rows.weights + PSEUDOCOUNT
     return Estimate(
         structure.sharing(shared), n_modes, Parameters(sizes / sizes.sum(), cell_probs), -np.inf, False
     )
@@ -120,7 +120,10 @@ def as_trial(space: Space, estimate: Estimate, total_weight: float) -> Trial:
     """With the memberships that prediction gives, if `estimate` was fitted to so much weight."""
     proportions, cell_probs = map(np.asarray, smoothed_parameters(estimate, total_weight))
     counter = BlockCounts(space, [list(map(block_of, estimate.structure.blocks))])
-    joint = counter.log_probs(counter.pattern_probs(cell_probs))[:, 0] + np.log(proportions + TINY)[:, None]
+    joint = (
+        counter.log_probs(counter.pattern_probs(cell_probs))[:, 0]
+        + np.log(proportions + PSEUDOCOUNT)[:, None]
+    )
     return Trial(partition_of(estimate.structure), softmax(joint, axis=0))
 
 

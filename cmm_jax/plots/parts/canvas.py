@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts.lettering import as_written, ems, folded, shorten
 from cmm_jax.results.classes import Classes
-from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.views.fit_view import FitView
 
 FONT = 9.0
 EM = FONT / 72  # lengths are in inches

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from cmm_jax.data.frames import find_column
 from cmm_jax.errors import CmmError
-from cmm_jax.results.fit_view import FitView
+from cmm_jax.results.views.fit_view import FitView
 
 
 def check_fit(fit: object) -> None:

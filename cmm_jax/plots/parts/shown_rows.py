@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.rows import Rows, round_weights
-from cmm_jax.results.fit_view import FitView
-from cmm_jax.results.prediction import score_rows
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows, round_weights
 from cmm_jax.results.tables import weighted_rows
+from cmm_jax.results.views.fit_view import FitView
 
 MOST_ROWS = 50_000
 

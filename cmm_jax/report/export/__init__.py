@@ -9,11 +9,11 @@ from typing import Any
 
 from cmm_jax.data.labels import listing
 from cmm_jax.errors import CmmError
-from cmm_jax.results.fit_view import FitView
 from cmm_jax.results.paper.collection import Effort, own_rows, paper_tables
 from cmm_jax.results.paper.printed import Number, Printed
 from cmm_jax.results.study.second_steps import Asked, second_steps
 from cmm_jax.results.text.document import printable
+from cmm_jax.results.views.fit_view import FitView
 from cmm_jax.runtime.atomic import PathLike, atomic_path, check_output
 
 # From the tables and the sentences for their author to the file's bytes. A writer may add a sentence.

@@ -14,10 +14,10 @@ from jaxtyping import Float
 from scipy import special
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.rows import Rows, subsample
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.prediction import chunks, score_rows
+from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import MISSING, Parameters, Structure
-from cmm_jax.results.prediction import chunks, score_rows
 from cmm_jax.results.profiles import first_levels, level_probs
 from cmm_jax.runtime.memory import require_memory
 

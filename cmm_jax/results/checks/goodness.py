@@ -15,13 +15,13 @@ from scipy import special
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.data.survey.follow_ups import skip_labels
+from cmm_jax.data.survey.skips.follow_ups import skip_labels
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.rows import Rows, merge_equal_rows
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.results.checks import resampling
-from cmm_jax.results.prediction import score_rows
 
 _REPLICATE_RANDOM_STARTS = 3
 

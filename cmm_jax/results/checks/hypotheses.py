@@ -10,15 +10,15 @@ import pandas as pd
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.limits import MAX_TEST_STARTS
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate, random_starts
+from cmm_jax.inference.em.climb import Estimate, random_starts
 from cmm_jax.inference.em.replicates import refit
-from cmm_jax.inference.em.smoothing import smoothed_parameters
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
+from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results.checks import resampling
 from cmm_jax.results.checks.association import association, association_by_class
 from cmm_jax.results.checks.resampling import Replicate
-from cmm_jax.results.prediction import score_rows, with_answer_rates
 
 _NULL_RANDOM_STARTS = 3
 

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.logit import log_priors
-from cmm_jax.inference.regression.sample import Sample
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.design import Sample
+from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.structure import Parameters
-from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.profiles import level_probs
 
 _FALSE_ALARM = 0.05  # for the whole table

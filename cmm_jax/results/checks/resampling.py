@@ -15,12 +15,12 @@ from tqdm import tqdm
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.limits import MAX_REPLICATES
 from cmm_jax.errors import CmmError, CmmWarning
-from cmm_jax.inference.em.estimate import Estimate, random_starts
+from cmm_jax.inference.em.climb import Estimate, random_starts
 from cmm_jax.inference.em.replicates import refit
-from cmm_jax.inference.em.smoothing import smoothed_parameters
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.rows import Rows, merge_equal_rows, round_weights
-from cmm_jax.model.simulate import simulate
+from cmm_jax.model.design import Sample
+from cmm_jax.model.measurement.modes.simulate import simulate
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
+from cmm_jax.model.rows import Rows, merge_equal_rows, round_weights
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.threads import in_threads, n_cores, raise_if_interrupted

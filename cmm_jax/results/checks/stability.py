@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.em.smoothing import smoothed_parameters
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
-from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.search.stability import refit_resampled
-from cmm_jax.results.prediction import score_rows, with_answer_rates
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
+from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.runtime.progress import progress_bar
 

@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.joint import Joint
-from cmm_jax.inference.regression.logit import Regressed
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.rows import Rows, merge_equal_rows
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.inference.study.joint import Joint
+from cmm_jax.model.design import Sample
+from cmm_jax.model.membership.logit import Regressed
+from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.results.checks import resampling
 from cmm_jax.results.profiles import level_probs

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from cmm_jax.data.labels import listing
-from cmm_jax.inference.em.smoothing import smoothed_parameters
-from cmm_jax.inference.regression.logit import log_priors
-from cmm_jax.inference.regression.sample import Sample
+from cmm_jax.model.design import Sample
+from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
+from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.prediction import score_rows
 from cmm_jax.results.classes import Classes
-from cmm_jax.results.prediction import score_rows
 from cmm_jax.results.record import Candidate, Record
 
 

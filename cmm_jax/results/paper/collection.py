@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.results.fit_view import FitView
+from cmm_jax.model.design import Sample
 from cmm_jax.results.paper import enumeration, model_tables, study_tables
 from cmm_jax.results.paper.classification import classification
 from cmm_jax.results.paper.intervals import Intervals, plain_profiles
@@ -16,6 +15,7 @@ from cmm_jax.results.paper.printed import Printed
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.study.second_steps import SecondSteps
 from cmm_jax.results.tables import fitted_sample
+from cmm_jax.results.views.fit_view import FitView
 
 _NO_ROWS = (
     "A loaded model holds no rows, so the classification, the intervals, the odds ratios and the LMR "

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cmm_jax.inference.regression import vuong
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.inference.errors import vuong
+from cmm_jax.model.design import Sample
+from cmm_jax.model.rows import merge_equal_rows
 from cmm_jax.results.checks import hypotheses, resampling
 from cmm_jax.results.paper.printed import sentences
 from cmm_jax.results.record import Candidate, Record

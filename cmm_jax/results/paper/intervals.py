@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.regression.shares import Shares, class_shares, level_shares, shared_levels
+from cmm_jax.inference.errors.shares import Shares, class_shares, level_shares, shared_levels
+from cmm_jax.model.design import Sample
 from cmm_jax.results.checks.observed import beyond_chance, observed_profiles
 from cmm_jax.results.profiles import first_levels, level_index, level_probs
 from cmm_jax.results.record import Candidate, Record

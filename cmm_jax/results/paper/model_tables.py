@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.data.survey.follow_ups import skip_labels
+from cmm_jax.data.survey.skips.follow_ups import skip_labels
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.paper.classification import Classification

@@ -19,7 +19,7 @@ from cmm_jax.results.paper.printed import (
     with_interval,
 )
 from cmm_jax.results.study.coefficients import Regression
-from cmm_jax.results.study.outcomes import ByClass
+from cmm_jax.results.study.outcomes import OutcomeMeans
 from cmm_jax.results.study.second_steps import GroupTables
 
 _MODELS = {"pooled": "Pooled", "invariant": "Invariant", "free": "Free"}
@@ -61,7 +61,7 @@ def regression_table(regression: Regression, *, held: bool) -> Printed:
     return Printed("Regression" if held else "Covariates", caption, header, rows, note, 2)
 
 
-def outcome_tables(found: Sequence[ByClass]) -> Iterator[Printed]:
+def outcome_tables(found: Sequence[OutcomeMeans]) -> Iterator[Printed]:
     classes, estimates, contrasts, tests = found[0].classes, [], [], []
     titles = _titles(classes)
     for one in found:

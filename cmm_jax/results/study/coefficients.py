@@ -15,10 +15,10 @@ from cmm_jax.data.frames import take_labels
 from cmm_jax.data.labels import listing
 from cmm_jax.data.study.covariates import Covariates
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.logit import Regressed, normalised
-from cmm_jax.inference.regression.order import in_order
-from cmm_jax.inference.regression.rivals import with_errors
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.inference.study.covariates import with_errors
+from cmm_jax.model.membership.logit import Regressed, normalised
+from cmm_jax.model.order import in_order
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald

@@ -18,13 +18,13 @@ from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.study.reading import has_answers
 from cmm_jax.data.study.review import ASKED, side_doubts
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.regression.errors import FirstStep
-from cmm_jax.inference.regression.groups import SeveralGroups, group_predictors, ratio_test
-from cmm_jax.inference.regression.inflation import is_in_doubt
-from cmm_jax.inference.regression.logit import Regressed
-from cmm_jax.inference.regression.order import by_falling_proportion, in_order
-from cmm_jax.inference.regression.sample import Sample
-from cmm_jax.inference.regression.shares import class_shares
+from cmm_jax.inference.errors.coefficients import FirstStep
+from cmm_jax.inference.errors.shares import class_shares
+from cmm_jax.inference.study.groups import SeveralGroups, group_predictors, ratio_test
+from cmm_jax.inference.study.inflation import is_in_doubt
+from cmm_jax.model.design import Sample
+from cmm_jax.model.membership.logit import Regressed
+from cmm_jax.model.order import by_falling_proportion, in_order
 from cmm_jax.results.checks.resampling import replicate_count
 from cmm_jax.results.checks.uncertainty import matching_classes
 from cmm_jax.results.modes import block_names

@@ -17,8 +17,8 @@ from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.study.covariates import Predictors, Request
 from cmm_jax.data.study.review import ASKED, LEVELS, NUMBERS, side_doubts
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.regression.class_means import Classified, Means
-from cmm_jax.inference.regression.shares import Shares
+from cmm_jax.inference.errors.shares import Shares
+from cmm_jax.inference.study.class_means import Classified, Means
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
@@ -36,7 +36,7 @@ NO_LEVEL = ""  # of a numeric outcome; no label is empty
 _FEW_ROWS, _FEW_ERRORS = 10, 3  # between a share and 0 or 1, within which it is far from normal
 
 
-class ByClass(NamedTuple):
+class OutcomeMeans(NamedTuple):
     """One outcome. A numeric one has the single level NO_LEVEL. `adjusted_for` is a formula, or empty."""
 
     name: str
@@ -178,7 +178,7 @@ def outcomes(
     options: Options,
     notes: list[str],
     covariates: Any = None,
-) -> list[ByClass]:
+) -> list[OutcomeMeans]:
     """`notes` gets the sentences to warn of."""
     names, places = column_names(frame), outcome_columns(frame, wanted)
     refuse_items(record, (names[place] for place in places), "an outcome")
@@ -219,7 +219,7 @@ def outcomes(
             means = _adjusted(classified, name, values, predictors, use != NUMBERS, notes)
         design_df = found.second.degrees_of_freedom(used & ~column.gaps)
         are_shares = bool(np.isin(values[used & ~column.gaps], (0, 1)).all())
-        results.append(ByClass(name, levels, means, design_df, candidate.classes, are_shares, formula))
+        results.append(OutcomeMeans(name, levels, means, design_df, candidate.classes, are_shares, formula))
         notes += results[-1].cautions()
     return results
 

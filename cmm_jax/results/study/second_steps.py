@@ -15,7 +15,7 @@ from cmm_jax.results.study import outcomes as outcome_tables
 from cmm_jax.results.study import steps
 from cmm_jax.results.study.coefficients import Regression
 from cmm_jax.results.study.groups import NO_TESTS, Comparison, group_place
-from cmm_jax.results.study.outcomes import ByClass
+from cmm_jax.results.study.outcomes import OutcomeMeans
 
 Result = TypeVar("Result")
 
@@ -43,7 +43,7 @@ class GroupTables(NamedTuple):
 class SecondSteps(NamedTuple):
     regression: Regression | None
     regression_notes: list[str]
-    outcomes: list[ByClass]
+    outcomes: list[OutcomeMeans]
     outcome_notes: list[str]
     groups: GroupTables | None
     group_notes: list[str]

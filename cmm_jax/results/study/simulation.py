@@ -11,9 +11,9 @@ from jaxtyping import Int
 
 from cmm_jax.data.frames import as_frame, column_names, match_column
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression.logit import log_priors
-from cmm_jax.model.simulate import simulate_given_classes
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.measurement.modes.simulate import simulate_given_classes
+from cmm_jax.model.membership.logit import log_priors
 from cmm_jax.results.record import Record
 from cmm_jax.results.skipping import as_answered
 from cmm_jax.results.tables import read_sample

@@ -21,9 +21,9 @@ from cmm_jax.data.study.design import (
 )
 from cmm_jax.data.study.reading import has_answers, stored_reading
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.regression.errors import FirstStep, two_step
-from cmm_jax.inference.regression.order import in_order
-from cmm_jax.inference.regression.sample import Design, Sample
+from cmm_jax.inference.errors.coefficients import FirstStep, two_step
+from cmm_jax.model.design import Design, Sample
+from cmm_jax.model.order import in_order
 from cmm_jax.options import DESIGN_OPTIONS
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study.coefficients import Regression

@@ -14,7 +14,7 @@ from cmm_jax.results.record import Candidate, Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, n_classes_without_blocks
 from cmm_jax.results.solutions import met_at_like_classes
 from cmm_jax.results.study.coefficients import fitted_regression
-from cmm_jax.results.text.rivals import tie_warning
+from cmm_jax.results.text.other_solutions import tie_warning
 from cmm_jax.results.variables import importance, supporting_blocks
 
 _EMPTY_CLASS_ROWS = 0.5

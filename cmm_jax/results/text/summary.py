@@ -7,17 +7,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cmm_jax.data.labels import Label
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.em.smoothing import BlockModes, block_modes
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.objective import extended_bic
-from cmm_jax.model.identifiability import identifiability_established
+from cmm_jax.model.measurement.modes.identifiability import identifiability_established
+from cmm_jax.model.measurement.modes.smoothing import BlockModes, block_modes
 from cmm_jax.results import modes
 from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria, fall_in_loglik
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.cautions import counted, runs_of
 from cmm_jax.results.text.document import Section, Table, as_html, as_text
-from cmm_jax.results.text.rivals import has_notable_rival, solutions_section
+from cmm_jax.results.text.other_solutions import has_notable_rival, solutions_section
 from cmm_jax.results.variables import importance, traits
 
 _MOST_BLOCKS = 20

@@ -14,8 +14,8 @@ from table_forms import FORMS, save_as
 
 import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
+from cmm_jax.data.example.votes import load_votes
 from cmm_jax.data.files.reader import read_table
-from cmm_jax.data.votes import load_votes
 from cmm_jax.errors import CmmError
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.errors.CmmWarning")

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pytest
 
-from cmm_jax.inference.em import layout as em_layout
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.estimate import EmOptions, as_counts, estimate, random_starts
-from cmm_jax.inference.rows import Rows, merge_equal_rows
-from cmm_jax.model.likelihood import row_loglik
-from cmm_jax.model.patterns import find_patterns
+from cmm_jax.inference.em.climb import EmOptions, as_counts, estimate, random_starts
+from cmm_jax.model.measurement.modes import bundles as em_layout
+from cmm_jax.model.measurement.modes.likelihood import row_loglik
+from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 from cmm_jax.runtime.shapes import pad_to
 

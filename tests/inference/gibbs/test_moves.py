@@ -15,7 +15,7 @@ from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -13,9 +13,9 @@ from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.posterior.exchange_list import learn_neighbours
-from cmm_jax.inference.rows import Rows, subsample
-from cmm_jax.model.likelihood import log_joint
-from cmm_jax.model.patterns import find_patterns
+from cmm_jax.model.measurement.modes.likelihood import log_joint
+from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -68,10 +68,10 @@ def test_units_carry_the_weights(weights, max_units, error):
         (4, 2),
         max_units=max_units,
     )
-    counts = np.bincount(np.hstack([data.gappy[0], data.complete[0]]), data.ticks * data.tick, 4)
+    counts = np.bincount(np.hstack([data.gappy[0], data.complete[0]]), data.counts * data.resolution, 4)
     np.testing.assert_allclose(counts, weights, rtol=0, atol=error)
-    assert data.ticks.sum() < len(data.log_factorials)
-    assert len(data.ticks) < 1500
+    assert data.counts.sum() < len(data.log_factorials)
+    assert len(data.counts) < 1500
 
 
 def test_a_subsample_keeps_the_shares_of_the_weights():

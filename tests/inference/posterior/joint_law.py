@@ -22,7 +22,7 @@ from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.posterior import step as step_module
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
-from cmm_jax.inference.rows import Rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.fast_keys import fast_key
 from cmm_jax.runtime.shapes import pad_to
@@ -143,7 +143,7 @@ def z_scores(n_replicates, gap_share, fault=None):
         )
         replicates.append((state, np.where(gaps, -1, filled), complete))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
-    data = prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(ticks=np.ones(N_ROWS, np.int32))
+    data = prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(counts=np.ones(N_ROWS, np.int32))
     exchanges = learn_exchanges(rng, stacked[0].partition.leader[:50], SHAPE.block_size)
     rules = make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS)
     compiled = jit_for_one_core(advance_all, small_operations=True)

@@ -92,9 +92,9 @@ def test_the_marginal_likelihood_owns_up_to_a_rival_that_it_cannot_reach(monkeyp
     """Only states of the fuzzy clustering become landmarks."""
     keep = stages.with_landmarks
 
-    def only_fuzzy(target, known, sightings):
-        fuzzy = np.ptp(sightings.parameters.cell_probs[..., 0], axis=-1) < 0.6
-        return keep(target, known, jax.tree.map(lambda leaf: leaf[fuzzy], sightings))
+    def only_fuzzy(target, known, traces):
+        fuzzy = np.ptp(traces.parameters.cell_probs[..., 0], axis=-1) < 0.6
+        return keep(target, known, jax.tree.map(lambda leaf: leaf[fuzzy], traces))
 
     monkeypatch.setattr(stages, "with_landmarks", only_fuzzy)
     with pytest.warns(cmm.CmmWarning, match="rival clusterings"):

@@ -16,7 +16,7 @@ from cmm_jax import cli
 from cmm_jax.api.posterior_options import pose
 from cmm_jax.inference.gibbs.explorer import Explorer
 from cmm_jax.inference.plan import Limits, Plan
-from cmm_jax.inference.rows import merge_equal_rows
+from cmm_jax.model.rows import merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.numpyro import FixedModes
 

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from cmm_jax.inference.em.estimate import Estimate
-from cmm_jax.inference.regression import joint
-from cmm_jax.inference.regression.class_means import Classified
-from cmm_jax.inference.regression.errors import FirstStep, two_step, with_covariance
-from cmm_jax.inference.regression.joint import Joint
-from cmm_jax.inference.regression.sample import Design, Sample
-from cmm_jax.inference.regression.shares import class_shares, level_shares
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.inference.errors.coefficients import FirstStep, two_step, with_covariance
+from cmm_jax.inference.errors.shares import class_shares, level_shares
+from cmm_jax.inference.study import joint
+from cmm_jax.inference.study.class_means import Classified
+from cmm_jax.inference.study.joint import Joint
+from cmm_jax.model.design import Design, Sample
 from cmm_jax.model.structure import Parameters, Structure
 
 STRUCTURE = Structure.of([2, 3, 2, 2, 2], [[0, 1], [2], [3], [4]])

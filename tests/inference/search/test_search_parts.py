@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from cmm_jax.inference.em.estimate import Estimate
+from cmm_jax.inference.agreement import adjusted_rand
+from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import Limits, Plan
-from cmm_jax.inference.rows import Rows
 from cmm_jax.inference.search import changes
-from cmm_jax.inference.search.agreement import adjusted_rand
 from cmm_jax.inference.search.local_search import LocalSearch
 from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
 from cmm_jax.inference.search.regrouping import Regrouper, score_blocks
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
-from cmm_jax.inference.search.space import Clock, Space, block_of, partition_of
+from cmm_jax.inference.search.space import Deadline, Space, block_of, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, run_em
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 
 LEVELS = (2, 3, 2, 4, 2, 3)
@@ -32,7 +32,7 @@ def space_of(seed, gaps=0.0, **plan):
     for source, copy in ((0, 2), (1, 5)):
         codes[:, copy] = np.where(rng.random(80) < 0.7, codes[:, source], codes[:, copy])
     codes[rng.random(codes.shape) < gaps] = -1
-    return Space(Rows(codes, rng.uniform(0.5, 3, 80)), Plan(LEVELS, **plan), None, Clock(math.inf)), rng
+    return Space(Rows(codes, rng.uniform(0.5, 3, 80)), Plan(LEVELS, **plan), None, Deadline(math.inf)), rng
 
 
 def trial_of(rng, blocks, n_classes=2):

@@ -56,7 +56,7 @@ def test_another_reference_is_a_contrast_with_its_covariance():
         np.testing.assert_allclose(second["term_statistic"], first["term_statistic"], rtol=5e-3)
     # The stored covariance, turned, against the information worked out anew in the other order.
     named = joint_fit().rename_classes({1: "u", 0: "v", 2: "w"})
-    from cmm_jax.inference.regression.errors import with_covariance
+    from cmm_jax.inference.errors.coefficients import with_covariance
 
     anew = with_covariance(named._estimate, named._sample(None, None)).covariance
     np.testing.assert_allclose(named.coefficients["se"], np.sqrt(np.diag(anew)), rtol=1e-5)

@@ -13,8 +13,8 @@ from scipy import stats
 from study_example import PLAIN, quiet_fit
 
 import cmm_jax as cmm
-from cmm_jax.inference.regression.permutation import p_values, shuffled
-from cmm_jax.inference.rows import Rows
+from cmm_jax.inference.study.permutation import p_values, shuffled
+from cmm_jax.model.rows import Rows
 
 long = pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
 pytestmark = pytest.mark.filterwarnings("error:.*χ²")

@@ -7,7 +7,7 @@ from paper_example import fit_full, full_fit, paper_table
 from study_example import PLAIN, example, quiet_fit
 
 import cmm_jax as cmm
-from cmm_jax.inference.regression.joint import Joint
+from cmm_jax.inference.study.joint import Joint
 
 
 def test_the_three_models_are_those_of_glca(data_dir):

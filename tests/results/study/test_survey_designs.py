@@ -8,7 +8,7 @@ import pytest
 from study_example import DESIGN, GIVEN, ITEMS, PLAIN, example, quiet_fit
 
 import cmm_jax as cmm
-from cmm_jax.inference.regression.sample import Design
+from cmm_jax.model.design import Design
 
 ROW = np.arange(240)
 SURVEY = pd.DataFrame(

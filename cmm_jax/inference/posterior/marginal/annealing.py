@@ -37,7 +37,7 @@ def anneal(
         for first in range(0, len(path) - 1, at_once):
             powers = path[first : first + at_once + 1]
             shared = (
-                setting._replace(atlas=None),
+                setting._replace(jumps=None),
                 pad_to(powers, (SEGMENT_DRAWS + 1,)),
                 np.array(len(powers) - 1),
             )

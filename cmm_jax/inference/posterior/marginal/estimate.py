@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from cmm_jax.inference.posterior import stages
-from cmm_jax.inference.posterior.clusterings import memberships_of
-from cmm_jax.inference.posterior.jumps import MOST_PERMUTED, Purpose
+from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
+from cmm_jax.inference.posterior.clusterings.jumps import MOST_PERMUTED, Purpose
+from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
 from cmm_jax.inference.posterior.marginal.annealing import anneal
 from cmm_jax.inference.posterior.marginal.bridge import bridge
 from cmm_jax.inference.posterior.marginal.partition_count import log_count_partitions
-from cmm_jax.inference.posterior.rivals import unsettled_odds
 from cmm_jax.inference.posterior.stages import Lengths
 from cmm_jax.inference.posterior.target import Target
 
@@ -34,18 +34,18 @@ def estimate_marginal(target: Target, lengths: Lengths, progress: Callable[[floa
     for sampler in stages.warm_up(target, sampler, lengths):  # noqa: B020
         progress(sampler.n_done / lengths.warmup / 3)
     setting = stages.final_setting(target, sampler)
-    if setting.atlas is not None:
-        atlas = setting.atlas._replace(purpose=np.array(Purpose.BRIDGE, np.int32), jumps_per_step=np.ones(()))
-        setting = setting._replace(atlas=atlas)
+    if setting.jumps is not None:
+        jumps = setting.jumps._replace(purpose=np.array(Purpose.BRIDGE, np.int32), jumps_per_step=np.ones(()))
+        setting = setting._replace(jumps=jumps)
     log_ratios, memberships, done = [], [], 0
     while done < lengths.draws:
-        sampler, sightings = stages.draw(target, sampler, setting, lengths.draws - done, 1, 1)
-        log_ratios.append(sightings.log_ratios)
-        memberships.append(memberships_of(target, sightings)[:, ::4])
-        done += sightings.score.shape[1]
+        sampler, traces = stages.draw(target, sampler, setting, lengths.draws - done, 1, 1)
+        log_ratios.append(traces.log_ratios)
+        memberships.append(memberships_of(target, traces)[:, ::4])
+        done += traces.score.shape[1]
         progress((1 + done / lengths.draws) / 3)
     odds = unsettled_odds(
-        target, sampler.finds, sampler.walkers, setting, np.concatenate(memberships, axis=1)
+        target, sampler.clusterings, sampler.walkers, setting, np.concatenate(memberships, axis=1)
     )
     found, method = _by_bridge(target, sampler.n_learnt[1], np.concatenate(log_ratios, axis=1)), "bridge"
     if found is None:

@@ -1,0 +1,1 @@
+"""Follow-up questions and their gates, declared or guessed."""

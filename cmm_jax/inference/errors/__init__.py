@@ -1,0 +1,1 @@
+"""The rows' scores and their information, and the standard errors that come from them."""

@@ -1,0 +1,1 @@
+"""Rival clusterings: finding them, jumping between them, and checking that each has its weight."""

@@ -1,0 +1,152 @@
+"""Where the sampler's chains begin: each at the heaviest of its own short runs from unrelated starts.
+
+The runs of all chains together also give the distinct clusterings that may hold some of the posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from cmm_jax.inference.gibbs import sweep
+from cmm_jax.inference.gibbs.blocks import Latent
+from cmm_jax.inference.gibbs.starts import random_structure
+from cmm_jax.inference.gibbs.sweep import ChainState
+from cmm_jax.inference.plan import Stream
+from cmm_jax.inference.posterior.clusterings.grouping import Memberships, meets
+from cmm_jax.inference.posterior.clusterings.mass import Weighing, weigh
+from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import Trace, Walker, new_walker, pooled, run
+from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.runtime.shapes import pad_to
+
+_USUAL_WARMUP, _USUAL_TRIES = 500, (12, 36)
+_FEWEST_TRIES, _MOST_TRIES = 2, 256
+_SECONDS_PER_CHAIN = 1.0
+_ROUNDS, _ROUND_DRAWS, _ROUND_THIN = 3, 8, 2
+_KEPT_PART = 3  # one try in so many goes on to the next round
+_MOST_CLUSTERINGS = 8
+_HOPELESS = 20.0  # in log mass; wide, since short runs are still climbing
+_SURVEY_DRAWS = 64
+
+
+class Clustering(NamedTuple):
+    """A clustering that may matter: a run that is in it, and some of that run's draws."""
+
+    walker: Walker
+    memberships: Memberships
+
+
+class Starts(NamedTuple):
+    """`met` has draws of every run that was not far behind, along one axis."""
+
+    walkers: list[Walker]
+    clusterings: list[Clustering]
+    met: Trace | None
+
+
+def find_starts(target: Target, setting: Setting, warmup: int, hurry: Callable[[], bool]) -> Starts:
+    """The number of tries grows with `warmup`. In a `hurry` the contest ends early."""
+    plan = target.plan
+    rngs = [plan.rng(Stream.RESTARTS, target.n_classes, chain) for chain in range(plan.chains)]
+    if target.fitted is not None:
+        assert plan.blocks is not None
+        at_the_fit = state_at(target, plan.blocks, target.fitted)
+        return Starts([_walker(rng, target, at_the_fit) for rng in rngs], [], None)
+    try_seconds = 1.5 * _ROUND_DRAWS * _ROUND_THIN * target.sweep_seconds
+    wanted = warmup / _USUAL_WARMUP * np.clip(_SECONDS_PER_CHAIN / try_seconds, *_USUAL_TRIES)
+    # One chain needs as thorough a search as several.
+    wanted *= max(1.0, 4 / plan.chains)
+    n_tries = int(np.clip(wanted, _FEWEST_TRIES, _MOST_TRIES if target.n_classes > 1 else 2 * _FEWEST_TRIES))
+    owners = np.repeat(range(plan.chains), n_tries)
+    tries = [
+        _walker(rngs[own], target, random_state(rngs[own], target, turn)) for turn, own in enumerate(owners)
+    ]
+    return _contest(target, setting, tries, owners, hurry)
+
+
+def random_state(rng: np.random.Generator, target: Target, turn: int) -> ChainState:
+    """Three kinds of start in turn: random parameters, on single variables or on random blocks, and classes
+    that differ in one variable alone, which finds a clustering that few variables show."""
+    plan, n_classes, kind = target.plan, target.n_classes, turn % 3
+    structure = plan.blocks or (random_structure(rng, plan.units, plan.limits) if kind == 1 else plan.units)
+    blocks = [rng.dirichlet(np.ones(n_cells), n_classes) for n_cells in structure.n_cells]
+    if kind == 2:
+        telling = turn // 3 % len(blocks)
+        blocks = [(probs + probs.mean(axis=0) * 9) / 10 for probs in blocks]
+        n_cells = structure.n_cells[telling]
+        n_groups = min(n_classes, n_cells)
+        usual = 0.02 + (np.arange(n_classes)[:, None] % n_groups == rng.permutation(n_cells) % n_groups)
+        blocks[telling] = usual / usual.sum(axis=1, keepdims=True)
+    return state_at(target, structure, Parameters(np.full(n_classes, 1 / n_classes), np.hstack(blocks)))
+
+
+def state_at(target: Target, structure: Structure, parameters: Parameters) -> ChainState:
+    """The first step draws the classes and gaps."""
+    data, shape = target.data, target.shape
+    blank = Latent(
+        np.broadcast_to(np.int32(0), data.counts.shape), np.broadcast_to(np.int16(0), data.gappy.shape)
+    )
+    padded = Parameters(
+        pad_to(np.asarray(parameters.proportions), (shape.class_slots,)),
+        pad_to(np.asarray(parameters.cell_probs), (shape.class_slots, shape.cell_slots)),
+    )
+    return sweep.init(structure, blank, shape)._replace(parameters=padded)
+
+
+def _walker(rng: np.random.Generator, target: Target, state: ChainState) -> Walker:
+    """Covariates begin with no effect."""
+    if target.predictors is None:
+        return new_walker(rng, state)
+    intercepts = np.log(np.maximum(state.parameters.proportions, 1e-6))
+    return new_walker(rng, state, np.outer(intercepts, np.eye(target.predictors.shape[1])[0]))
+
+
+def _contest(
+    target: Target,
+    setting: Setting,
+    tries: list[Walker],
+    owners: Int[np.ndarray, " tries"],
+    hurry: Callable[[], bool],
+) -> Starts:
+    """Each round keeps every chain's heaviest tries, and the heaviest in each distinct clustering."""
+    met = []
+    for number in range(_ROUNDS):
+        tries, traces = run(target, tries, setting, _ROUND_DRAWS, _ROUND_THIN, hurry)
+        weighings = weigh(target, traces)
+        order = np.argsort([-one.middle for one in weighings], kind="stable")
+        good = [place for place in order if weighings[place].high + _HOPELESS > weighings[order[0]].middle]
+        heads = _distinct(target, weighings, good)
+        by_chain = [order[owners[order] == chain] for chain in range(target.plan.chains)]
+        if number:
+            met.append(pooled(traces, np.s_[good, ::-4]))
+        if number == _ROUNDS - 1 or hurry():
+            break
+        kept = np.union1d(heads, np.concatenate([own[: -(-len(own) // _KEPT_PART)] for own in by_chain]))
+        tries, owners = [tries[place] for place in kept], owners[kept]
+    clusterings = [
+        Clustering(tries[place], weighings[place].memberships) for place in heads if len(heads) > 1
+    ]
+    # A clustering that no chain starts in needs landmarks too, and so do blocks that are hard to reach.
+    if (places := good if target.shape.move_slots else heads[: len(clusterings)]) and not hurry():
+        surveyed = run(target, [tries[place] for place in places], setting, _SURVEY_DRAWS, 1, hurry)[1]
+        met.append(pooled(surveyed, np.s_[:, :: -(-len(places) // 6)]))
+    together = jax.tree.map(lambda *leaves: np.concatenate(leaves), *met) if met else None
+    return Starts([tries[own[0]] for own in by_chain], clusterings, together)
+
+
+def _distinct(target: Target, weighings: list[Weighing], places: list[int]) -> list[int]:
+    """Those of `places` whose clustering no earlier one has."""
+    heads: list[int] = []
+    for place in places:
+        own = weighings[place].memberships
+        if len(heads) < _MOST_CLUSTERINGS and not any(
+            meets(own, weighings[head].memberships, target.exchangeable) for head in heads
+        ):
+            heads.append(place)
+    return heads

@@ -1,0 +1,1 @@
+"""Classes and the variables beside them: covariates, outcomes and groups."""

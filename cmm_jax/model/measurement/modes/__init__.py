@@ -1,0 +1,1 @@
+"""Nominal items, in blocks whose cells are a few modes above a floor."""

@@ -1,0 +1,1 @@
+"""How likely each class is before a row's answers are seen."""

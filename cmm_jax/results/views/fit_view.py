@@ -1,0 +1,279 @@
+"""The part of `Fit` that reads rows. Each method is a thin call into the file that holds its statistics."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cmm_jax.arguments import whole_number
+from cmm_jax.data.frames import as_frame
+from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.results import profiles
+from cmm_jax.results.checks import association, goodness, hypotheses, resampling, uncertainty
+from cmm_jax.results.checks.observed import observed_profiles
+from cmm_jax.results.checks.stability import stability
+from cmm_jax.results.study import outcomes, steps
+from cmm_jax.results.tables import (
+    fitted_rows,
+    fitted_sample,
+    known_labels,
+    read_sample,
+    training_rows,
+    weighted_rows,
+)
+from cmm_jax.results.views.model_view import ModelView
+
+Result = TypeVar("Result")
+
+_MOST_REFITS = 10_000
+
+
+@contextmanager
+def warning_of_notes(stacklevel: int) -> Iterator[list[str]]:
+    """Yields a list, and warns of each sentence that is put in it, unless an error comes first."""
+    notes: list[str] = []
+    yield notes
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, CmmWarning, stacklevel=stacklevel + 2)
+
+
+class FitView(ModelView):
+    """A model with its tables and checks, which is all that plots and the report read."""
+
+    def profiles(self, table: Any = None, *, observed: bool = False, weights: Any = None) -> pd.DataFrame:
+        """The probability of each variable's levels (rows) in each class (columns).
+
+        observed=True gives the rows' own shares instead, among those that answered, with each row weighted by
+        its `predict_proba`. Neither a floor nor sharing evens those out.
+        """
+        if not isinstance(observed, bool | np.bool_):
+            raise CmmError(f"`observed` must be True or False; got {observed!r}.")
+        if observed:
+            rows = read_sample(self._record, table, weights, "error", design=False)
+            probs = observed_profiles(self._estimate, self._smoothed, rows).shares
+        elif table is None and weights is None:
+            probs = profiles.level_probs(self._estimate)
+        else:
+            raise CmmError("The model's profiles need no rows. For the rows' own, add observed=True.")
+        return pd.DataFrame(probs.T, profiles.level_index(self._codebook), self._classes.index())
+
+    def distinguishing_modes(self, *, top: int = 5) -> pd.DataFrame:
+        """Each class's `top` modes by the `difference` between their `probability` there and `elsewhere`."""
+        found = profiles.distinguishing_modes(self._codebook, self._estimate, whole_number(top, "top", 1))
+        return self._classes.named(found)
+
+    def crosstab(
+        self, labels: Any, table: Any = None, *, weights: Any = None, unknown: str = "error"
+    ) -> pd.DataFrame:
+        """Counts of predicted classes against known `labels`: one for each row, or a column of `table`."""
+        known = known_labels(self._record, labels, table)
+        rows = read_sample(self._record, table, weights, unknown, design=False)
+        priors = log_priors(self._estimate, rows.predictors)
+        scores = score_rows(self._estimate.structure, self._smoothed, rows.codes, priors)
+        return profiles.crosstab(
+            scores.class_probs.argmax(axis=1), self._classes.index(), known, rows.weights
+        )
+
+    def regress(
+        self,
+        formula: Any,
+        table: Any,
+        *,
+        reference: int | str | None = None,
+        weights: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The table of `coefficients` for these covariates, with the classes held as fitted (two steps).
+
+        `formula` is a right side such as `"age + C(region)"`, or a list of `table`'s columns. The odds are
+        against the class `reference`, by default the first. The standard errors carry the uncertainty of the
+        fit too. `options` add to the fit's own: `weight_type`, `strata`, `clusters`, `lonely_psu`, `missing`,
+        `not_missing`, `merge_case` and `blank_as_no`.
+        """
+        step = partial(steps.regress, reference=reference)
+        return self._second_step(step, formula, table, weights, options).table()
+
+    def outcomes(
+        self,
+        columns: Any,
+        table: Any,
+        *,
+        covariates: Any = None,
+        weights: Any = None,
+        contrasts: bool = False,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Each class's mean of numeric `columns` or shares of others, corrected for classification error.
+
+        `"C(vote)"` reads numbers as levels. `p_value` tests that the classes do not differ in the outcome.
+        With `covariates`, a formula as for `regress`, the classes are compared at equal values of those.
+        contrasts=True gives the difference of each `class` from each earlier one, `versus`.
+        `options` are those of `regress`.
+        """
+        found = self._second_step(
+            partial(outcomes.outcomes, covariates=covariates), columns, table, weights, options
+        )
+        return pd.concat(
+            [one.contrasts() if contrasts else one.estimates() for one in found], ignore_index=True
+        )
+
+    def pattern_counts(
+        self, table: Any = None, *, weights: Any = None, unknown: str = "error"
+    ) -> pd.DataFrame:
+        """Observed and expected counts, and Pearson's residual, of each distinct row without gaps."""
+        rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
+        return goodness.pattern_counts(self._codebook, self._estimate, rows)
+
+    def goodness_of_fit(
+        self, table: Any = None, *, weights: Any = None, n_replicates: int = 0, seed: int = 0
+    ) -> pd.DataFrame:
+        """G² and Pearson's χ² over the rows without gaps; `n_left_out` counts the others.
+
+        With `n_replicates` the p-values come from a parametric bootstrap, which sparse tables need.
+        """
+        estimate, rows = self._tested("goodness_of_fit", table, weights, refits=False)
+        return goodness.goodness_of_fit(self._codebook, estimate, rows, n_replicates, seed)
+
+    def cramers_v(
+        self, table: Any = None, *, weights: Any = None, unknown: str = "error", by_class: bool = True
+    ) -> pd.DataFrame:
+        """Cramér's V of each pair of variables within each predicted class; `.loc[k]` is class k's square.
+
+        by_class=False gives one square over all rows. V is NaN where a variable shows one level only.
+        """
+        rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
+        smoothed = self._smoothed if by_class else None
+        return association.cramers_v(self._codebook, self._estimate.structure, smoothed, rows, self.classes)
+
+    def bivariate_residuals(self, table: Any = None, *, weights: Any = None) -> pd.DataFrame:
+        """Each pair of variables: χ² against the model's two-way table and `bvr` = χ²/df, largest first."""
+        return association.bivariate_residuals(self._codebook, self._estimate, self._fitted(table, weights))
+
+    def dependence_test(
+        self, table: Any = None, *, weights: Any = None, n_replicates: int = 199, seed: int = 0
+    ) -> pd.DataFrame:
+        """Parametric bootstrap test that, within classes, Cramér's V is 0 between blocks.
+
+        A small `p_value` means that dependence remains. Replicates hold the blocks and numbers of modes.
+        """
+        return hypotheses.dependence_test(
+            *self._tested("dependence_test", table, weights), n_replicates, seed
+        )
+
+    def likelihood_ratio_test(
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        n_replicates: int = 99,
+        n_starts: int = 8,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Parametric bootstrap test of this model against the same with one more class.
+
+        A small `p_value` asks for the extra class. Both models hold this fit's blocks and numbers of
+        modes; the new class has the most modes of any class. It is fitted from `n_starts` starts.
+        """
+        estimate, rows = self._tested("likelihood_ratio_test", table, weights)
+        return hypotheses.likelihood_ratio_test(estimate, rows, n_replicates, n_starts, seed)
+
+    def bootstrap(
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        n_replicates: int = 499,
+        confidence: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Standard errors and percentile intervals of the proportions, level probabilities and coefficients.
+
+        Rows are resampled, or under a design clusters within strata. Replicates hold the blocks and numbers
+        of modes, and their classes are aligned.
+        """
+        self._warn_if_held(stacklevel=3)
+        sample = fitted_sample(self._record, self._estimate, table, weights)
+        found = uncertainty.bootstrap(self._record, self._estimate, sample, n_replicates, confidence, seed)
+        return self._classes.named(found)
+
+    def stability(
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        by: str = "class",
+        n_replicates: int = 40,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """How well the classes come back when the whole search is repeated on resampled rows.
+
+        By class, a mean `jaccard` above 0.75 marks a stable class and one below 0.6 a doubtful one.
+        by="row" gives each row's `class` and the share of replicates in which it `stays` there.
+        """
+        if not (isinstance(by, str) and by in ("class", "row")):
+            raise CmmError(f"`by` must be 'class' or 'row'; got {by!r}.")
+        n_replicates, seed = whole_number(n_replicates, "n_replicates", 2), whole_number(seed, "seed", 0)
+        if n_replicates > _MOST_REFITS:
+            raise CmmError(
+                f"`n_replicates` is {n_replicates:,}; each is a search, and the limit is {_MOST_REFITS:,}."
+            )
+        self._refuse_design("stability")
+        if self._record.covariates is not None:
+            raise CmmError(
+                "`stability` repeats the search, which reads the items alone. Call it on a fit without "
+                "`covariates`; bootstrap shows how firm this fit's estimates are."
+            )
+        rows = Rows(*fitted_sample(self._record, self._estimate, table, weights)[:2])
+        index = training_rows(self._record).index if table is None else as_frame(table).index
+        found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
+        return found.by_class if by == "class" else found.by_row
+
+    def _second_step(
+        self, step: Callable[..., Result], wanted: Any, table: Any, weights: Any, options: dict[str, Any]
+    ) -> Result:
+        if table is None:
+            raise CmmError("Pass the `table` that holds the items and these columns.")
+        with warning_of_notes(stacklevel=3) as notes:
+            given = {"weights": weights, **options}
+            return step(self._record, self._candidate, wanted, as_frame(table), given, notes)
+
+    def _tested(self, test: str, table: Any, weights: Any, *, refits: bool = True) -> tuple[Estimate, Rows]:
+        """With covariates the items alone still follow a model of this structure, and that one is tested."""
+        self._refuse_design(test)
+        if refits:
+            self._warn_if_held(stacklevel=4)
+        rows = self._fitted(table, weights)
+        if self._record.covariates is None:
+            return self._estimate, rows
+        return resampling.nearest_maximum(self._estimate, rows), rows
+
+    def _refuse_design(self, check: str) -> None:
+        if self._record.sampling is not None:
+            raise CmmError(
+                f"`{check}` takes the rows for independent and equally likely draws, so it is not valid "
+                "under a survey design (weight_type='sampling'). Compare models by their criteria or `cv`, "
+                "look for dependence with bivariate_residuals, and get design-based errors from bootstrap."
+            )
+
+    def _warn_if_held(self, stacklevel: int) -> None:
+        """For a check that runs EM on replicates, where nothing holds the classes."""
+        if self._candidate.solution.held:
+            warnings.warn(
+                "This fit's classes were held, and its replicates are fitted freely. The result describes "
+                "the nearest maximum of the likelihood, whose classes differ somewhat.",
+                CmmWarning,
+                stacklevel=stacklevel,
+            )
+
+    def _fitted(self, table: Any, weights: Any) -> Rows:
+        return fitted_rows(self._record, self._estimate, table, weights)
