@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from benchmarks.checkouts import checkouts
 from benchmarks.measure import Figure
 from benchmarks.tables import public_path
-from cmm_jax.inference.search.objective import tie_margin
+from cmm_jax.inference.search.outcome import tie_margin
 from validation.datasets import DATA_SETS
 from validation.models import LATENT_CLASS, MODEL_OPTIONS, PAPER
 

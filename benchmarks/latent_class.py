@@ -13,7 +13,7 @@ import numpy as np
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, Unavailable, first_and_warm, in_fresh_process, timed
 from benchmarks.tables import N_CLASSES, N_LEVELS, simulate
-from cmm_jax.inference.em.climb import EmOptions, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, estimate
 from cmm_jax.inference.plan import ALL_MODES, capped_modes
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure

@@ -12,8 +12,9 @@ from typing import Any, Literal, NamedTuple
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
 
-# The table's columns; a file's markers of gaps; the survey's design; the model, in `sample` too; the search.
-Topic = Literal["columns", "markers", "design", "model", "search"]
+# The table's columns; a file's markers of gaps; the survey's design; other columns beside the items; the model,
+# in `sample` too; the search.
+Topic = Literal["columns", "markers", "design", "study", "model", "search"]
 
 
 class Option(NamedTuple):
@@ -107,6 +108,7 @@ OPTIONS = {
     "weight_type": Option(
         "columns", "what --weights are; default: frequency", choices=("frequency", "sampling")
     ),
+    "known": Option("study", "the column that holds the class of some rows", metavar="COL"),
     "strata": Option("design", "the column of a survey's strata", metavar="COL"),
     "clusters": Option("design", "the column of its primary sampling units", metavar="COL"),
     "lonely_psu": Option(

@@ -12,14 +12,11 @@ from cmm_jax.errors import CmmError
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.search.best_model import Search
 from cmm_jax.inference.study.covariates import add_covariates
-from cmm_jax.model.design import Sample
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.membership.logit import log_priors
-from cmm_jax.model.prediction import score_rows, with_answer_rates
-from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.model.prediction import for_prediction, score_rows
+from cmm_jax.model.rows import Rows
 
 
-def folds_of(sample: Sample, n_folds: object, plan: Plan) -> Float[np.ndarray, "folds rows"]:
+def folds_of(sample: Rows, n_folds: object, plan: Plan) -> Float[np.ndarray, "folds rows"]:
     """Under a design a cluster is held out whole, since its rows would give each other away."""
     if sample.design is None:
         return split_folds(sample.weights, n_folds, plan)
@@ -58,7 +55,7 @@ def split_folds(
 
 
 def cross_validate(
-    table: Sample,
+    table: Rows,
     folds: Float[np.ndarray, "folds rows"],
     searcher: Callable[[Rows], Search],
     counts: Sequence[int],
@@ -68,20 +65,19 @@ def cross_validate(
     scores: dict[int, list[np.ndarray]] = {count: [] for count in counts}
     for number, held_out in enumerate(folds):
         kept, tested = table._replace(weights=table.weights - held_out), table.take(held_out > 0)
-        search = searcher(merge_equal_rows(kept.codes, kept.weights))
+        search = searcher(kept.distinct())
         for place, count in enumerate(counts):
             outcome = search.run(count)
-            if table.predictors.shape[1] > 1:
-                outcome = add_covariates(outcome, kept, search.plan, errors=False)
-            estimate, priors = outcome.estimate, log_priors(outcome.estimate, tested.predictors)
-            smoothed = smoothed_parameters(with_answer_rates(estimate, search.rows), search.total_weight)
-            scores[count].append(score_rows(estimate.structure, smoothed, tested.codes, priors).loglik)
+            if table.predictors is not None:
+                outcome = add_covariates(outcome, kept, search.plan, counts[-1], errors=False)
+            smoothed = for_prediction(outcome.estimate, search.rows, search.total_weight)
+            scores[count].append(score_rows(smoothed, tested).loglik)
             progress((number + (place + 1) / len(counts)) / len(folds))
-    scored = table.take(np.nonzero(folds)[1])._replace(weights=folds[folds > 0])
+    scored = table.take(np.nonzero(folds)[1], folds[folds > 0])
     return {count: _mean_and_error(np.concatenate(scores[count]), scored) for count in counts}
 
 
-def _mean_and_error(values: Float[np.ndarray, " rows"], scored: Sample) -> tuple[float, float]:
+def _mean_and_error(values: Float[np.ndarray, " rows"], scored: Rows) -> tuple[float, float]:
     weights = scored.weights
     mean = np.average(values, weights=weights)
     if scored.design is not None:

@@ -10,15 +10,18 @@ import jax
 import numpy as np
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import EmOptions, Estimate, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.plan import Plan, capped_modes
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Walker, advance, new_walker, stack, walk
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.inference.posterior.walkers import Walker, advance, new_walker, walk
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.runtime.devices import share
+from cmm_jax.runtime.shapes import stack
 from cmm_jax.runtime.threads import jit_for_one_core
 
 N_VARIABLES, N_LEVELS, N_CLASSES, GAPS = 12, 3, 3, 0.05
@@ -53,7 +56,7 @@ class Workload:
         usual = rng.integers(N_LEVELS, size=(N_CLASSES, N_VARIABLES))[rng.integers(N_CLASSES, size=n_rows)]
         codes = np.where(rng.random(shape) < 0.6, usual, rng.integers(N_LEVELS, size=shape))
         codes[:, 1::2] = np.where(rng.random(shape)[:, ::2] < 0.4, codes[:, ::2], codes[:, 1::2])
-        self._rows = merge_equal_rows(np.where(rng.random(shape) < GAPS, MISSING, codes), np.ones(n_rows))
+        self._rows = Rows(np.where(rng.random(shape) < GAPS, MISSING, codes), np.ones(n_rows)).distinct()
         self._target = Target(self._rows, Plan((N_LEVELS,) * N_VARIABLES), N_CLASSES, exact_evidence=True)
         self._setting = share(Setting(self._target.data, self._target.rules, None, None))
         self._pairs = Structure.of(self._target.plan.n_levels, np.arange(N_VARIABLES).reshape(-1, 2))
@@ -91,9 +94,9 @@ class Workload:
         return [new_walker(rng, random_state(rng, self._target, turn)) for turn in range(count)]
 
     def _em(self, n_starts: int) -> list[Estimate]:
-        starts = random_starts(np.random.default_rng(2), self._pairs, N_CLASSES, n_starts)
-        options = EmOptions(max_steps=_EM_STEPS, tolerance=-np.inf, lanes=n_starts)
-        return estimate(self._pairs, capped_modes(self._pairs, N_CLASSES, 4), self._rows, starts, options)
+        model = Estimate.even(Modes.uniform(self._pairs, capped_modes(self._pairs, N_CLASSES, 4)))
+        options = EmOptions(max_steps=_EM_STEPS, tolerance=-np.inf, finalists=n_starts, lanes=n_starts)
+        return climb(model.random_starts(np.random.default_rng(2), n_starts), self._rows, options)
 
 
 def _difference(found: np.ndarray, expected: np.ndarray) -> float:

@@ -27,8 +27,7 @@ from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.inference.study.covariates import add_covariates
-from cmm_jax.model.design import Sample
-from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, OPTIONS, among, checked, names_of
 from cmm_jax.results.assemble import assemble
 from cmm_jax.results.study.steps import require_room_for_errors
@@ -37,7 +36,7 @@ from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
-from cmm_jax.storage.search_state import outcome_from
+from cmm_jax.storage.search_state import as_stored, outcome_from
 
 _DEFAULT_FOLDS = 5
 
@@ -47,6 +46,7 @@ def fit(
     n_classes: int | Iterable[int] = range(1, 7),
     *,
     covariates: Any = None,
+    known: Any = None,
     blocks: Any = None,
     n_modes: Any = None,
     share: bool | None = None,
@@ -91,6 +91,8 @@ def fit(
         n_classes: One number of classes, or several to choose from.
         covariates: What class membership depends on: a formula's right side such as `"age + C(region)"`, or
             a list of columns. They are not clustered, and rows that lack one are left out, with a warning.
+        known: A column with the class of some rows, and gaps in the others. Its labels name the first classes,
+            and any further class is free. Numbers of classes below that of the labels are passed over.
         blocks: None searches for the blocks. Or `"independent"`, or lists of columns that name each
             column once. The limits below apply to searched blocks only.
         n_modes: None searches for the numbers of modes. `"all"` leaves every cell free, which with
@@ -153,12 +155,15 @@ def fit(
     options["share"] = by_default and blocks is None if share is None else share
     options["bind"] = by_default if bind is None else bind
     options["follow_ups"] = follow_up_rule(follow_ups, blocks, options["share"], options["bind"])
-    table_options = among(options, *CODING_OPTIONS, *DESIGN_OPTIONS)
+    table_options = among(options, *CODING_OPTIONS, *DESIGN_OPTIONS, "known")
     study = StudyReader(table, with_stored_order(table, checkpoint, table_options, covariates), covariates)
     encoded, background = study.read(encode_table(table, **study.table_options))
-    sample, rows = as_sample(encoded, background), merge_equal_rows(encoded.codes, encoded.weights)
+    sample = as_sample(encoded, background)
+    rows, counts = sample.distinct(), background.known.possible(counts) if background.known else counts
     asked = among(options, *names_of("model", "search"))
-    plan = make_plan(encoded.codebook, counts, rows, in_chains=sweeps is not None, **asked)
+    plan = make_plan(
+        encoded.codebook, counts, rows, in_chains=sweeps is not None, n_known=background.n_known, **asked
+    )
     _warn(encoded.notices)
     remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
     require_memory(memory_needed(len(rows.weights), plan, counts[-1]), "This fit", remedy)
@@ -166,7 +171,7 @@ def fit(
 
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
     folds = None if n_folds is None else folds_of(sample, n_folds, plan)
-    saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts)
+    saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts, **background.settings())
     _warn(saved.notices)
     deadlines = _shares_of_time(deadline, 1 + (n_folds or 0))
     # Only the extended BIC of the items is known while searching, so only it can rule a count out early.
@@ -220,15 +225,18 @@ def _search(search: Search, counts: list[int], saved: Checkpoint, progress: bool
     outcomes = []
     with progress_bar("Fitting", progress) as advance:
         for count in counts:
-            outcomes.append(saved.remember(f"classes-{count}", partial(search.run, count), outcome_from))
+            outcomes.append(
+                saved.remember(f"classes-{count}", partial(search.run, count), outcome_from, as_stored)
+            )
             advance(len(outcomes) / len(counts))
     return outcomes
 
 
 def _with_covariates(
-    outcomes: list[Outcome], sample: Sample, plan: Plan, progress: bool | None
+    outcomes: list[Outcome], sample: Rows, plan: Plan, progress: bool | None
 ) -> list[Outcome]:
     """A checkpoint holds the search of the items only, so this is done again on resuming."""
+    assert sample.predictors is not None
     joint = []
     with progress_bar("Fitting the covariates", progress) as advance:
         for outcome in outcomes:
@@ -236,7 +244,7 @@ def _with_covariates(
             require_room_for_errors(
                 outcome.estimate.n_params + n_coefficients, len(sample.weights), n_coefficients
             )
-            joint.append(add_covariates(outcome, sample, plan))
+            joint.append(add_covariates(outcome, sample, plan, outcomes[-1].estimate.n_classes))
             advance(len(joint) / len(outcomes))
     return joint
 

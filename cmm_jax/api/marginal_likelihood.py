@@ -30,6 +30,7 @@ def marginal_likelihood(
     table: Any,
     n_classes: Any = range(1, 7),
     *,
+    known: Any = None,
     blocks: Any = None,
     n_modes: Any = None,
     share: bool = False,
@@ -50,7 +51,7 @@ def marginal_likelihood(
     Args:
         table: As for `fit`. Gaps are summed out, and weights must be whole.
         n_classes: One number of classes or several, as in `range(1, 7)`.
-        blocks, n_modes, share, bind, min_blocks, max_block_cells, max_block_size: As for `sample`.
+        known, blocks, n_modes, share, bind, min_blocks, max_block_cells, max_block_size: As for `sample`.
         chains: The number of independent chains, at least 2.
         warmup: As for `sample`.
         draws: The length of each chain. Four times as many halve the standard error.
@@ -66,10 +67,11 @@ def marginal_likelihood(
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
-    asked = among(locals(), *names_of("model"))
+    asked = among(locals(), *names_of("model", "study"))
     counts, chains = class_counts(n_classes), whole_number(chains, "chains", 2)
     lengths = check_lengths(warmup, whole_number(draws, "draws", _FEWEST_DRAWS), 1, chains, None)
     encoded, background, rows, plan = read_and_plan(table, counts, asked | table_options, checkpoint)
+    counts = [count for count in counts if count >= plan.n_known]
     if len(fractional := encoded.weights[encoded.weights % 1 != 0]):
         raise CmmError(
             f"The marginal likelihood is a probability of rows, so it needs whole weights; one is "
@@ -77,7 +79,9 @@ def marginal_likelihood(
         )
     check_weights(Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True), background))
     warn(encoded.notices)
-    saved = Checkpoint(checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict())
+    saved = Checkpoint(
+        checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict(), **background.settings()
+    )
     warn(saved.notices)
     found = {}
     with progress_bar("Integrating", progress) as advance:

@@ -62,7 +62,13 @@ def require_room(rows: Rows, n_classes: int) -> None:
 
 
 def make_plan(
-    codebook: Codebook, counts: list[int], rows: Any = None, *, in_chains: bool = True, **options: Any
+    codebook: Codebook,
+    counts: list[int],
+    rows: Any = None,
+    *,
+    in_chains: bool = True,
+    n_known: int = 0,
+    **options: Any,
 ) -> Plan:
     """`options` are any of the model's and the search's. Near repeats are sought in `rows`, if given.
 
@@ -88,6 +94,7 @@ def make_plan(
         "blocks": None if blocks is None else Structure.of(codebook.n_levels, blocks),
         "n_modes": n_modes,
         "limits": limits,
+        "n_known": n_known,
         "bound": _bound_sets(codebook, given.get("bind", True), rows, blocks, set_limits),
     }
     return Plan(tuple(codebook.n_levels), **among(given, *(one.name for one in dataclasses.fields(Plan))))

@@ -23,9 +23,10 @@ from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.row_draws import code_type
 from cmm_jax.inference.posterior.target import N_PROBES, Target
 from cmm_jax.model.evidence.collapsed import WIDEST_FAST
-from cmm_jax.model.rows import Rows, merge_equal_rows, merge_with_predictors
+from cmm_jax.model.rows import Rows
+from cmm_jax.model.structure import Parameters
 from cmm_jax.options import among, checked, names_of
-from cmm_jax.results.tables import read_sample
+from cmm_jax.results.tables import as_sample, read_sample
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.storage.checkpoints import began_with
 
@@ -78,22 +79,20 @@ def pose(
         require_room(rows, count)
     else:
         asked, table_options = _split(options)
+        known = table_options.pop("known", None)
         study = _frequency_reader(table, table_options, covariates, model)
-        _check_model(model, n_classes, asked)
-        count, fitted = model.n_classes, model._smoothed
+        _check_model(model, n_classes, asked, known)
+        count, fitted = model.n_classes, Parameters(model._estimate.proportions, model._smoothed.modes.params)
         encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
-        rows = merge_equal_rows(encoded.codes, encoded.weights)
         plan = make_plan(
             encoded.codebook, [count], **asked | {"blocks": model.blocks, "n_modes": model.n_modes}
         )
-        plan = dataclasses.replace(plan, blocks=model._estimate.structure)
-    predictors = None
-    if background.predictors is not None:
-        rows, predictors = merge_with_predictors(encoded.codes, encoded.weights, background.predictors)
-    exact_evidence = evidence != "approximate" and model is None
-    problem = Problem(
-        encoded, Target(rows, plan, count, exact_evidence, fitted, None, predictors), background
+        plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
+    rows, exact_evidence = (
+        as_sample(encoded, background).distinct_with_covariates(),
+        evidence != "approximate" and model is None,
     )
+    problem = Problem(encoded, Target(rows, plan, count, exact_evidence, fitted), background)
     if (
         evidence is None
         and model is None
@@ -120,8 +119,16 @@ def read_and_plan(
     )
     study = _frequency_reader(table, with_stored_order(table, checkpoint, coding, covariates), covariates)
     encoded, background = study.read(encode_table(table, **study.table_options))
-    rows = merge_equal_rows(encoded.codes, encoded.weights)
-    return encoded, background, rows, make_plan(encoded.codebook, counts, rows, **asked)
+    rows, counts = (
+        as_sample(encoded, background).distinct(),
+        background.known.possible(counts) if background.known else counts,
+    )
+    return (
+        encoded,
+        background,
+        rows,
+        make_plan(encoded.codebook, counts, rows, n_known=background.n_known, **asked),
+    )
 
 
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -165,12 +172,16 @@ def _one_count(n_classes: Any) -> int:
     return counts[0]
 
 
-def _check_model(model: Any, n_classes: Any, asked: dict[str, Any]) -> None:
+def _check_model(model: Any, n_classes: Any, asked: dict[str, Any], known: Any) -> None:
     if not isinstance(model, Fit):
         raise CmmError(f"`model` must come from `cmm.fit` or `cmm.load`; got {type(model).__name__}.")
     if n_classes is not None and _one_count(n_classes) != model.n_classes:
         raise CmmError(
             f"`n_classes` is {n_classes}, but `model` has {model.n_classes}. Leave `n_classes` out."
+        )
+    if known is not None and str(known) != getattr(model._record.background.known, "column", None):
+        raise CmmError(
+            f"`model` was not fitted with known={known!r}. Fit it so, or leave `known` or `model` out."
         )
     for name in ("blocks", "n_modes", "share", "bind"):
         if asked.get(name) is not None and asked[name] is not False:
@@ -184,9 +195,14 @@ def _read_as_fitted(
 ) -> tuple[Encoded, Background]:
     """The fit's own columns and levels, which any table options must agree with."""
     frame, record = as_frame(table), model._record
+    known = record.background.known
     if not own_covariates:
-        record = dataclasses.replace(record, background=Background())
+        record = dataclasses.replace(record, background=Background(known=known))
     sample = read_sample(record, frame, table_options.get("weights"), "error", design=False)
+    if known and sample.known is None:
+        raise CmmError(
+            f"`model` has known classes, and the table lacks their column {known.column!r}. Add it."
+        )
     coding = [
         name
         for name, value in table_options.items()
@@ -197,6 +213,7 @@ def _read_as_fitted(
     if coding:
         sources = record.covariates.sources if record.covariates else ()
         left_out = [*as_list(study.table_options.get("exclude")), *(source.name for source in sources)]
+        left_out += [known.column] if known else []
         options: dict[str, Any] = study.table_options | {"exclude": left_out}
         groups, setting = model._codebook.follow_ups, options.get("follow_ups")
         if setting is None or (setting is not False and groups):
@@ -210,19 +227,17 @@ def _read_as_fitted(
                 "Leave those options out: the model remembers how its table was read."
             )
     encoded = Encoded(model._codebook, sample.codes, sample.weights, frame.index, ())
-    if own_covariates and record.covariates is None:
-        return encoded, Background()
+    background = Background(record.covariates, sample.predictors, known=known, classes=sample.known)
     if own_covariates:
-        lacking = int(np.isnan(sample.predictors[:, 0]).sum())
+        lacking = np.count_nonzero(~sample.has_covariates(otherwise=True))
         notice = (
             f"{lacking:,} row(s) lack a covariate. They are left out, and classified by their items alone."
         )
-        return encoded._replace(notices=(notice,) * bool(lacking)), Background(
-            record.covariates, sample.predictors
-        )
+        return encoded._replace(notices=(notice,) * bool(lacking)), background
     if shared := [name for name in study.covariate_columns if name in model._codebook.names]:
         raise CmmError(f"{shared[0]!r} is an item of `model`, so it cannot be a covariate too. Leave it out.")
-    return study.read(encoded)
+    encoded, background = study.read(encoded)
+    return encoded, dataclasses.replace(background, known=known, classes=sample.known)
 
 
 def check_weights(problem: Problem) -> None:

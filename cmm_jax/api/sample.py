@@ -40,6 +40,7 @@ def sample(
     n_classes: int | None = None,
     *,
     covariates: Any = None,
+    known: Any = None,
     model: Fit | None = None,
     evidence: str | None = None,
     blocks: Any = None,
@@ -67,6 +68,7 @@ def sample(
         table: As for `fit`.
         n_classes: The number of classes, unless `model` is given.
         covariates: What class membership depends on, as for `fit`. By default those of `model`, if any.
+        known: A column with the class of some rows, as for `fit`. By default that of `model`, if any.
         model: A fit whose blocks, shared or not, and numbers of modes are held. Mode locations and masses are
             then drawn exactly, whatever `evidence` is.
         evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
@@ -96,14 +98,21 @@ def sample(
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.x, an `xarray.DataTree` under ArviZ 1.x. Classes are numbered
-        by falling mean proportion, or as in `model`. `posterior.attrs["stopped"]` says why the run ended.
+        by falling mean proportion, after any `known` ones, or as in `model`.
+        `posterior.attrs["stopped"]` says why the run ended.
 
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
     asked = among(locals(), *names_of("model"))
     clock, lengths = Clock(max_seconds), check_lengths(warmup, draws, thin, chains, target_ess)
-    given = {"covariates": covariates, "model": model, "evidence": evidence, "checkpoint": checkpoint}
+    given = {
+        "covariates": covariates,
+        "known": known,
+        "model": model,
+        "evidence": evidence,
+        "checkpoint": checkpoint,
+    }
     problem = pose(table, n_classes, **given, **asked, **table_options)
     target = problem.target
     row_groups = plan_row_groups(problem, target.plan.chains, lengths.draws, row_draws)
@@ -123,7 +132,7 @@ def sample(
             share = sampler.n_done / (lengths.warmup + lengths.draws)
             advance(max(clock.share_used, share if goal is None else min(share, 2 - 1 / max(share, 1)) / 2))
 
-        known = about_the_start(saved) if sampler is not None and model is None else []
+        faults = about_the_start(saved) if sampler is not None and model is None else []
         sampler = sampler or stages.start(target, lengths.warmup, lambda: clock.is_past(1 / 4))
         for sampler in stages.warm_up(target, sampler, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
             note(sampler, False)
@@ -132,7 +141,7 @@ def sample(
         attrs["sweeps"] = recorder.length * lengths.thin
         recorder.segments.clear()
         least_ess = goal.ess if goal else MIN_ESS
-        idata, cautions = conclude(problem, recorded, row_groups, attrs, least_ess, known)
+        idata, cautions = conclude(problem, recorded, row_groups, attrs, least_ess, faults)
     warn(cautions)
     return idata
 
@@ -150,9 +159,10 @@ def _claim_checkpoint(
         "exact_evidence": target.exact_evidence,
         "model": target.fitted,
         "kept": row_groups.kept,
+        **problem.background.settings(),
     }
-    if target.predictors is not None:
-        settings["covariates"] = hashlib.sha256(target.predictors.tobytes()).hexdigest()[:16]
+    if target.rows.predictors is not None:
+        settings["covariates"] = hashlib.sha256(target.rows.predictors.tobytes()).hexdigest()[:16]
     return Checkpoint(folder, "sample", problem.encoded, target.plan, **settings, **lengths._asdict())
 
 
@@ -205,7 +215,7 @@ def conclude(
     row_groups: RowGroups,
     run: dict[str, Any],
     least_ess: float = MIN_ESS,
-    known: Sequence[str] = (),
+    faults: Sequence[str] = (),
 ) -> tuple[Any, list[str]]:
     """The container, and what is wrong with its chains. The container keeps a copy of those sentences."""
     target = problem.target
@@ -221,7 +231,7 @@ def conclude(
     idata = to_container(
         problem.encoded, problem.background, target, draws, by_row=row_groups.wanted, attrs=attrs
     )
-    cautions = [*known, *convergence_warnings(idata, least_ess)]
+    cautions = [*faults, *convergence_warnings(idata, least_ess)]
     idata.posterior.attrs["warnings"] = "\n".join(cautions)
     return idata, cautions
 

@@ -53,4 +53,5 @@ def _marker_levels(model: cmm.Fit) -> frozenset[str]:
     covariates = model._record.covariates
     levels = [one.levels for one in model._codebook.with_gates.values()]
     levels += [one.levels for one in (covariates.factors if covariates else ())]
+    levels += [known.labels] if (known := model._record.background.known) else []
     return (USUAL_MARKERS | {STAR}).intersection(level for own in levels for level in own)

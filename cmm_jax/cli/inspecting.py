@@ -16,7 +16,7 @@ from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
 def inspect_file(options: Options) -> None:
     with warnings.catch_warnings(record=True) as caught:
         table, options = read_input(options)
-    found = inspect(table, **among(options, *CODING_OPTIONS, "covariates", *DESIGN_OPTIONS))
+    found = inspect(table, **among(options, *CODING_OPTIONS, "covariates", "known", *DESIGN_OPTIONS))
     on_the_file = (str(one.message) for one in caught if one.category is CmmWarning)
     found = dataclasses.replace(found, doubts=(*on_the_file, *found.doubts))
     as_object = vars(found) | {"columns": records(found.columns.reset_index())}

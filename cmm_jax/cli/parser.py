@@ -164,6 +164,7 @@ def _add_marginal(parser: argparse.ArgumentParser) -> None:
     chain(
         "--draws", type=int, metavar="N", help="the length of each chain; four times as many halve the error"
     )
+    _add_declared(parser.add_argument_group("the study"), "study")
     _add_column_options(parser)
     _add_file_options(parser)
 
@@ -219,6 +220,7 @@ def _add_study_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("the study")
     purpose = "what class membership depends on: 'age + C(region)' or age,region"
     group.add_argument("--covariates", type=values.formula, metavar="FORMULA", help=purpose)
+    _add_declared(group, "study")
     return group
 
 

@@ -55,7 +55,7 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     Args:
         table: As for `fit`.
         **table_options: The table options of `fit`, such as `exclude`, `missing` and `levels`, its
-            `covariates`, and the options of a design.
+            `covariates` and `known`, and the options of a design.
 
     Returns:
         A result that prints as text. It has `n_rows`; `columns`, a DataFrame of `read_as`, `levels`,

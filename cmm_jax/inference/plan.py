@@ -33,13 +33,6 @@ class Limits(NamedTuple):
         too_many_variables = len(shape) > (self.max_block_size or math.inf)
         return ("max_block_cells",) * too_many_cells + ("max_block_size",) * too_many_variables
 
-    def broken_by(self, structure: Structure) -> tuple[str, ...]:
-        """The names of the limits that `structure` breaks."""
-        broken = {name for shape in structure.shapes for name in self.broken_by_block(shape)}
-        if len(structure.blocks) < min(self.min_blocks, len(structure.n_levels)):
-            broken.add("min_blocks")
-        return tuple(name for name in self._fields if name in broken)
-
 
 class Stream(IntEnum):
     """Each use of randomness has a stream of its own, so that changing one leaves the others alone."""
@@ -66,6 +59,7 @@ class Plan:
     """`blocks` is None, or `n_modes` is FREE, where they are to be searched.
 
     With `share`, a block may be the same in all classes. Each set in `bound` lies whole within one block.
+    The first `n_known` classes are those that labels name.
     """
 
     n_levels: tuple[int, ...]
@@ -80,6 +74,7 @@ class Plan:
     prefer: str = "density"
     share: bool = False
     bound: tuple[tuple[int, ...], ...] = ()
+    n_known: int = 0
 
     @property
     def searches(self) -> bool:

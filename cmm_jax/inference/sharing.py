@@ -8,16 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
-
-Kind = TypeVar("Kind", bound=Estimate)
 
 
 class Evidence(NamedTuple):
@@ -59,13 +57,13 @@ def differs_by_class(
 
 def finish_uncontradicted(
     start: Estimate,
-    finish: Callable[[Estimate], Kind],
-    classify: Callable[[Kind], Int[np.ndarray, " rows"]],
+    finish: Callable[[Estimate], Estimate],
+    classify: Callable[[Estimate], Int[np.ndarray, " rows"]],
     rows: Rows,
-) -> Kind:
+) -> Estimate:
     """`finish`, and again with any shared block set free that the resulting classes contradict."""
     evidence = AT_THE_END.among(rows.codes.shape[1])
-    while (found := finish(start)).shared.any():
+    while (found := finish(start)).structure.shared:
         structure, classes = found.structure, classify(found)
         is_shared = structure.is_shared.copy()
         for block in structure.shared:
@@ -73,5 +71,5 @@ def finish_uncontradicted(
             is_shared[block] = not differs_by_class(codes, classes, rows.weights, evidence).any()
         if is_shared.sum() == len(structure.shared):
             break
-        start = replace(found, structure=structure.sharing(is_shared))
+        start = replace(found, measurement=replace(found.modes, structure=structure.sharing(is_shared)))
     return found

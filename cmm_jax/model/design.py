@@ -1,4 +1,4 @@
-"""Rows with their predictors and their design, and the variance of a total over them."""
+"""A survey's design, and the variance of a total under it."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
-
-from cmm_jax.model.rows import merge_equal_rows
 
 
 class Design(NamedTuple):
@@ -56,40 +54,6 @@ class Design(NamedTuple):
         # A factor of 0 or 2 has variance 1, so the cluster adds its own square.
         factors[lonely] = 2 * rng.integers(2, size=lonely.sum()) if self.lonely_psu == "adjust" else 1.0
         return factors[self.clusters]
-
-
-class Sample(NamedTuple):
-    """The first predictor is 1. A row whose predictors are NaN has weight 0. No design means frequencies."""
-
-    codes: Int[np.ndarray, "rows variables"]
-    weights: Float[np.ndarray, " rows"]
-    predictors: Float[np.ndarray, "rows predictors"]
-    design: Design | None = None
-
-    def take(self, rows: np.ndarray) -> Sample:
-        """The design keeps all its clusters, as the analysis of a subgroup must."""
-        design = self.design and self.design._replace(clusters=self.design.clusters[rows])
-        return Sample(self.codes[rows], self.weights[rows], self.predictors[rows], design)
-
-    def counted(self) -> Sample:
-        return self if self.weights.all() else self.take(self.weights > 0)
-
-    def merged(self) -> Sample:
-        """The counted rows, with equal ones as one if only their items could tell them apart."""
-        if self.design is not None or self.predictors.shape[1] > 1:
-            return self.counted()
-        codes, weights = merge_equal_rows(self.codes, self.weights)
-        return Sample(codes, weights, np.ones((len(weights), 1)))
-
-    def covariance_of_total(self, values: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m m"]:
-        """The sampling covariance of the weighted sum of `values`, which must be 0."""
-        weighted = values * self.weights[:, None]
-        if self.design is None:
-            return weighted.T @ values
-        return self.design.covariance(weighted, self.weights > 0)
-
-    def degrees_of_freedom(self, among: Bool[np.ndarray, " rows"] | bool = True) -> int | None:
-        return self.design and self.design.degrees_of_freedom((self.weights > 0) & among)
 
 
 def _sums(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Num
+from jaxtyping import Array, Bool, Float, Int
+
+Label = TypeVar("Label")
 
 MISSING = -1
 
@@ -59,10 +62,6 @@ class Structure:
     def is_shared(self) -> Bool[np.ndarray, " blocks"]:
         return np.isin(np.arange(len(self.blocks)), self.shared)
 
-    def counted_once(self, values: Num[np.ndarray, "classes blocks"]) -> Num[np.ndarray, ""]:
-        """The total over classes and blocks, in which a shared block has one term."""
-        return values[0].sum() + values[1:, ~self.is_shared].sum()
-
     @cached_property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
         """The numbers of levels of each block's variables."""
@@ -92,6 +91,19 @@ class Structure:
         return labels
 
     @cached_property
+    def cell_block(self) -> Int[np.ndarray, " cells"]:
+        return np.arange(len(self.blocks)).repeat(self.n_cells)
+
+    @cached_property
+    def first_levels(self) -> Int[np.ndarray, " variables"]:
+        """Where each variable starts when the levels of all are laid end to end."""
+        return np.cumsum(self.n_levels) - self.n_levels
+
+    @cached_property
+    def level_variable(self) -> Int[np.ndarray, " levels"]:
+        return np.arange(len(self.n_levels)).repeat(self.n_levels)
+
+    @cached_property
     def strides(self) -> Int[np.ndarray, " variables"]:
         """How far one level of each variable moves the cell number within its block."""
         strides = np.empty(len(self.n_levels), np.int32)
@@ -103,3 +115,7 @@ class Structure:
         """The level of each of the block's variables in each of its cells."""
         shape = self.shapes[block]
         return np.indices(shape).reshape(len(shape), -1).T
+
+    def cell_labels(self, levels: Sequence[Sequence[Label]]) -> list[tuple[Label, ...]]:
+        """Those of every cell on the flat axis, given each variable's."""
+        return [cell for block in self.blocks for cell in itertools.product(*(levels[one] for one in block))]

@@ -14,10 +14,10 @@ from numpyro.distributions import CategoricalProbs, Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from cmm_jax.errors import CmmError
-from cmm_jax.model.measurement.modes.likelihood import log_joint
+from cmm_jax.model.measurement.modes.likelihood import log_density
 from cmm_jax.model.measurement.modes.patterns import find_patterns
 from cmm_jax.model.measurement.modes.simulate import simulate_given_classes
-from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.numpyro.truncated import TruncatedSimplex, check_block_size
 
 
@@ -167,10 +167,10 @@ class ConditionalModes(Distribution):
         known = (codes >= MISSING) & (codes < np.array(self._structure.n_levels, np.int32)) & (codes % 1 == 0)
         flat_codes = xp.where(known, codes, MISSING).astype(np.int32).reshape(-1, codes.shape[-1])
         patterns = find_patterns(self._structure, flat_codes)
-        joint = jax.vmap(lambda seen, at: log_joint(patterns._replace(row_pattern=seen), at), (1, 0))(
-            patterns.row_pattern.reshape(-1, *codes.shape[:2]),
-            Parameters(groups.gather(self.proportions), self._flat_cell_probs()),
+        densities = jax.vmap(lambda seen, at: log_density(at, patterns._replace(row_pattern=seen)), (1, 0))(
+            patterns.row_pattern.reshape(-1, *codes.shape[:2]), self._flat_cell_probs()
         )
+        joint = densities + jnp.log(groups.gather(self.proportions))
         return groups.scatter(jnp.where(known.all(axis=-1, keepdims=True), joint, -jnp.inf))
 
     @property

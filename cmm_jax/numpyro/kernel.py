@@ -22,8 +22,9 @@ from cmm_jax.inference.posterior.draws import Recorder
 from cmm_jax.inference.posterior.quantities import is_shared, quantities_of
 from cmm_jax.inference.posterior.step import Replica, step
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Trace, new_walker, stack, trace_of
+from cmm_jax.inference.posterior.walkers import Trace, new_walker, trace_of
 from cmm_jax.runtime.fast_keys import fast_key
+from cmm_jax.runtime.shapes import stack
 
 _N_STARTS = 8
 _LEARNING = stages.Lengths(warmup=250, draws=0, thin=1)

@@ -66,7 +66,7 @@ class FixedModes:
         """
         structure = fit._estimate.structure
         locations: list[list[Any]] = [[] for _ in range(fit.n_classes)]
-        for modes in block_modes(fit._estimate):
+        for modes in block_modes(fit._estimate.modes):
             locations[modes.class_].append(modes.cells - structure.spans[modes.block].start)
         model = cls(n_levels=structure.n_levels, blocks=structure.blocks, locations=locations)
         model._fit, model._structure = fit, structure
@@ -100,7 +100,7 @@ class FixedModes:
         """The fit's estimates, for `numpyro.infer.init_to_value`."""
         fit = self._fitted("initial_values")
         values = {"proportions": _inside(fit.proportions)}
-        for modes in block_modes(fit._estimate):
+        for modes in block_modes(fit._estimate.modes):
             if modes.class_ and modes.block in self._structure.shared:
                 continue
             n_cells = self._structure.n_cells[modes.block]

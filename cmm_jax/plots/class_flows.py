@@ -34,7 +34,7 @@ def solutions(
         raise CmmError("The search found one clustering only, so there is no other to compare it with.")
     other = whole_number(other, "other", 0)
     rival, rows = fit.solution(other), shown_rows.all_rows(fit, table, weights)
-    left, right = (shown_rows.class_probs(one, rows.codes).argmax(axis=1) for one in (fit, rival))
+    left, right = (shown_rows.class_probs(one, rows).argmax(axis=1) for one in (fit, rival))
     counts = cross_counts(left, right[None], rows.weights, fit.n_classes)[0]
     # Each class on the right stands level with its sources, so that few bands cross.
     order = np.argsort(np.arange(fit.n_classes) @ counts / (counts.sum(axis=0) + 1e-9), kind="stable")

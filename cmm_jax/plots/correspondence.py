@@ -15,13 +15,13 @@ from matplotlib.markers import MarkerStyle
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.model.prediction import chunks
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
 from cmm_jax.results.tables import known_labels
 from cmm_jax.results.views.fit_view import FitView
 from cmm_jax.runtime.memory import require_memory
+from cmm_jax.runtime.shapes import chunks
 
 _MOST_POINTS = 5000
 _MOST_LABELS = 20
@@ -66,7 +66,7 @@ def class_map(
     pair = _pair(dimensions, len(analysis.inertias))
     drawn = shown_rows.draw_rows(rows.weights, _MOST_POINTS, rng)
     if labels is None:
-        groups = shown_rows.class_probs(fit, rows.codes[drawn]).argmax(axis=1)
+        groups = shown_rows.class_probs(fit, rows.take(drawn)).argmax(axis=1)
         names = canvas.class_titles(fit._classes, fit.proportions)
     else:
         every_group, names = _groups(known_labels(fit._record, labels, table))

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.plots.parts import canvas, choice, lettering
-from cmm_jax.results.profiles import first_levels, level_probs
 from cmm_jax.results.views.fit_view import FitView
 
 _MOST_LEVELS = 12
@@ -26,7 +25,7 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
     """
     choice.check_fit(fit)
     codebook = fit._codebook
-    margins = np.split(level_probs(fit._estimate), first_levels(fit._estimate.structure)[1:], axis=1)
+    margins = np.split(fit._estimate.measurement.profiles(), fit._estimate.structure.first_levels[1:], axis=1)
     levels = [choice.levels_shown(margin, _MOST_LEVELS) for margin in margins]
     room = canvas.label_room(ax, fit.n_classes)
     labels, headed = _labels(codebook, levels, room)

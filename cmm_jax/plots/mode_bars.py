@@ -81,10 +81,10 @@ def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes 
 
 
 def _panels(fit: FitView, top: int, label_room: float) -> list[_Panel]:
-    structure, probs = fit._estimate.structure, np.asarray(fit._estimate.parameters.cell_probs)
+    structure, probs = fit._estimate.structure, fit._estimate.modes.params
     levels = lettering.short_levels(fit._codebook, label_room)
     mass, rank = np.zeros(probs.shape), np.full(probs.shape[1], np.inf)
-    for found in block_modes(fit._estimate):
+    for found in block_modes(fit._estimate.modes):
         mass[found.class_, found.cells] = found.probs
         rank[found.cells] = np.minimum(rank[found.cells], np.arange(len(found.cells)))
     panels = []
@@ -116,7 +116,7 @@ def _titles(fit: FitView, room: float) -> list[list[str]]:
 
 def _shown(fit: FitView, blocks: Any, heights: list[float], room: int) -> list[int]:
     if blocks is None:
-        probs, spans = np.asarray(fit._estimate.parameters.cell_probs), fit._estimate.structure.spans
+        probs, spans = fit._estimate.modes.params, fit._estimate.structure.spans
         scores = [choice.separation(fit.proportions, probs[:, span]) for span in spans]
         return choice.most_telling(scores, heights, room)
     numbers = [whole_number(block, "blocks", 0) for block in choice.listed(blocks, "blocks")]

@@ -39,7 +39,7 @@ def blocks(
     rows = shown_rows.at_most(every_row)
     v, sizes = map(
         np.array,
-        zip(*association_by_class(structure, shown_rows.class_probs(fit, rows.codes), rows), strict=True),
+        zip(*association_by_class(structure, shown_rows.class_probs(fit, rows), rows), strict=True),
     )
     within = np.ma.filled(np.ma.average(np.ma.masked_invalid(v), axis=0, weights=sizes), np.nan)
     overall, square = association(structure, rows).v, np.ix_(order, order)

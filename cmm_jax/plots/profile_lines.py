@@ -14,7 +14,6 @@ from cmm_jax.data.labels import as_labels, level_key, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, lettering
 from cmm_jax.results.paper.intervals import Intervals
-from cmm_jax.results.profiles import first_levels, level_probs
 from cmm_jax.results.tables import fitted_sample
 from cmm_jax.results.views.fit_view import FitView, warning_of_notes
 
@@ -42,7 +41,11 @@ def profile_lines(
         levels: The labels to show, such as "agree". By default the second of two levels, and all of more.
     """
     choice.check_fit(fit)
-    codebook, probs, firsts = fit._codebook, level_probs(fit._estimate), first_levels(fit._estimate.structure)
+    codebook, probs, firsts = (
+        fit._codebook,
+        fit._estimate.measurement.profiles(),
+        fit._estimate.structure.first_levels,
+    )
     margins = np.split(probs, firsts[1:], axis=1)
     named = None if variables is None else choice.named_variables(codebook.names, variables)
     codes = _codes(codebook, margins, named, levels)

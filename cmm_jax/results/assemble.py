@@ -16,13 +16,9 @@ from cmm_jax.data.study.reading import Background, has_answers
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.agreement import adjusted_rand
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.model.design import Sample
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.membership.logit import log_priors
-from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks.association import CrossedRows
-from cmm_jax.results.modes import canonical
 from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.study.coefficients import reordered
 from cmm_jax.results.tables import as_sample
@@ -46,11 +42,14 @@ def assemble(
     if criterion == "cv" and cv is None:
         raise CmmError("criterion='cv' needs cross-validation. Pass a number of folds as `cv`.")
     rows = as_sample(encoded, background)
-    fitted = ~np.isnan(rows.predictors[:, 0]) & (has_answers(rows.codes) | background.counts_unanswered)
+    fitted = rows.has_covariates(otherwise=True) & (
+        has_answers(rows.codes, rows.known) | background.counts_unanswered
+    )
     by_size = {outcome.estimate.n_classes: outcome for outcome in outcomes}
-    crossed = CrossedRows(encoded.codebook, Rows(rows.codes, rows.weights))
+    crossed = CrossedRows(encoded.codebook, rows.without_covariates())
     candidates = {
-        size: _candidate(rows, crossed, by_size[size], cv[size] if cv else None) for size in sorted(by_size)
+        size: _candidate(rows, crossed, by_size[size], cv[size] if cv else None, background)
+        for size in sorted(by_size)
     }
     record = Record(
         codebook=encoded.codebook,
@@ -84,6 +83,10 @@ def renamed(record: Record, n_classes: int, names: Any) -> Record:
     """The record with the classes in view named, and in the order of `names`."""
     candidate = record.candidates[n_classes]
     order, checked = candidate.classes.renaming(names)
+    if order[: (n_known := record.background.n_known)] != list(range(n_known)):
+        raise CmmError(
+            f"The first {n_known} classes are known, and keep their places. List them first, in order."
+        )
     estimate, solutions = reordered(record, candidate, order), list(candidate.outcome.solutions)
     solutions[candidate.shown] = replace(candidate.solution, estimate=estimate)
     outcome = replace(candidate.outcome, estimate=estimate, solutions=tuple(solutions))
@@ -98,26 +101,25 @@ def _warned(record: Record, changed: Mapping[int, Candidate]) -> Record:
 
 
 def _candidate(
-    sample: Sample, crossed: CrossedRows, outcome: Outcome, cv: tuple[float, float] | None
+    rows: Rows, crossed: CrossedRows, outcome: Outcome, cv: tuple[float, float] | None, background: Background
 ) -> Candidate:
-    rows, total_weight = Rows(sample.codes, sample.weights), float(sample.weights.sum())
+    total_weight, names = float(rows.weights.sum()), background.class_names(outcome.estimate.n_classes)
     found = with_solutions(outcome, total_weight).solutions
     solutions, entropies, labels = [], [], np.zeros((len(found), len(rows.weights)), np.int16)
     for solution, own in zip(found, labels, strict=True):
-        estimate = canonical(solution.estimate)
-        priors = log_priors(estimate, sample.predictors)
-        class_probs = score_rows(estimate.structure, estimate.parameters, rows.codes, priors).class_probs
-        estimate = with_answer_rates(estimate, rows, class_probs)
+        estimate = replace(solution.estimate, measurement=solution.estimate.measurement.canonical())
+        class_probs = score_rows(estimate, rows).class_probs
+        estimate = replace(estimate, measurement=estimate.measurement.as_answered(rows, class_probs))
         solutions.append(replace(solution, estimate=estimate))
         entropies.append(float(np.sum(rows.weights @ entr(class_probs))))
         if len(found) > 1:
-            smoothed = smoothed_parameters(estimate, total_weight)
-            own[:] = score_rows(estimate.structure, smoothed, rows.codes, priors).class_probs.argmax(axis=1)
+            own[:] = score_rows(estimate.smoothed(total_weight), rows).class_probs.argmax(axis=1)
     return Candidate(
         outcome=replace(outcome, estimate=solutions[0].estimate, solutions=tuple(solutions)),
         entropies=tuple(entropies),
         agreements=tuple(tuple(adjusted_rand(own, labels, rows.weights).tolist()) for own in labels),
         cv=None if cv is None else (float(cv[0]), float(cv[1])),
+        names=dict.fromkeys(range(len(found)), names) if names else {},
         misfits={
             number: pair for number, one in enumerate(solutions) if (pair := crossed.misfit(one.estimate))
         },

@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.model.prediction import fill_gaps
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.skipping import filled_columns
 
 
 def impute(
     codebook: Codebook,
-    structure: Structure,
-    parameters: Parameters,
+    estimate: Estimate,
     frame: pd.DataFrame,
-    codes: Int[np.ndarray, "rows variables"],
+    rows: Rows,
     as_given: pd.DataFrame,
-    log_priors: Float[np.ndarray, "rows classes"] | None,
 ) -> pd.DataFrame:
     """A copy of `frame`. Binned columns hold their bins, and absent ones are added at the end.
 
     Gates and skips are read from the same rows `as_given`.
     """
-    columns = filled_columns(
-        codebook,
-        codes,
-        codebook.side_reader(as_given),
-        lambda allowed: fill_gaps(structure, parameters, codes, log_priors, allowed),
-    )
+    fill = partial(estimate.measurement.fill, rows.codes, score_rows(estimate, rows).class_probs)
+    columns = filled_columns(codebook, rows.codes, codebook.side_reader(as_given), fill)
     result = frame.copy()
     for variable, place, (labels, gaps) in zip(
         codebook.variables, codebook.locate(frame), columns, strict=True

@@ -11,8 +11,7 @@ from cmm_jax.data.encode import Encoded
 from cmm_jax.data.study.covariates import Covariates
 from cmm_jax.data.study.design import Sampling
 from cmm_jax.data.study.reading import Background
-from cmm_jax.inference.search.objective import extended_bic, tie_margin
-from cmm_jax.inference.search.outcome import Outcome, Solution
+from cmm_jax.inference.search.outcome import Outcome, Solution, tie_margin
 from cmm_jax.results.classes import Classes
 
 _NEAR_BEST_BIC = 2.0
@@ -79,7 +78,7 @@ def n_near_best(outcome: Outcome, total_weight: float) -> tuple[int, int]:
     """How many independent searches, or final EM starts, ended as well as the best, and of how many."""
     found = [solution.estimate for solution in outcome.solutions] or [outcome.estimate]
     if outcome.shortfalls:
-        margin = tie_margin(min(extended_bic(estimate, total_weight) for estimate in found))
+        margin = tie_margin(min(estimate.extended_bic(total_weight) for estimate in found))
         return sum(shortfall <= margin for shortfall in outcome.shortfalls), len(outcome.shortfalls)
     best = min(estimate.bic(total_weight) for estimate in found)
     return sum(bic <= best + _NEAR_BEST_BIC for bic in outcome.chain_bics), len(outcome.chain_bics)

@@ -6,8 +6,7 @@ import math
 
 import pandas as pd
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.search.objective import extended_bic
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.results.record import Candidate, Record, n_near_best
 
 CRITERION_NAMES = {
@@ -40,12 +39,12 @@ def criteria(candidate: Candidate, total_weight: float) -> dict[str, float]:
     """One row of the selection table."""
     outcome, estimate = candidate.outcome, candidate.outcome.estimate
     row = model_criteria(estimate, candidate.entropies[candidate.shown], total_weight) | {
-        "smallest_class": float(estimate.parameters.proportions.min()),
+        "smallest_class": float(estimate.proportions.min()),
         "latent_class_bic": outcome.latent_class_bic,
         "n_blocks": len(estimate.structure.blocks),
         "n_near_best": n_near_best(outcome, total_weight)[0],
         "converged": estimate.converged,
-        "ebic": extended_bic(estimate, total_weight),
+        "ebic": estimate.extended_bic(total_weight),
     }
     if candidate.cv is not None:
         row["cv"], row["cv_se"] = candidate.cv

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cmm_jax.inference.agreement import SAME_CLUSTERING
-from cmm_jax.inference.search.objective import extended_bic, tie_margin
-from cmm_jax.results.profiles import level_probs
+from cmm_jax.inference.search.outcome import tie_margin
+from cmm_jax.model.order import closest_orders
 from cmm_jax.results.record import Candidate
 from cmm_jax.results.selection import model_criteria
 
@@ -18,19 +18,19 @@ _FEW_IN_COMMON = 0.5  # an agreement below which the classes differ, whatever th
 
 def solutions_table(candidate: Candidate, total_weight: float) -> pd.DataFrame:
     """`agreement` and `tied` compare each solution with the one that is shown."""
-    own, rows = extended_bic(candidate.outcome.estimate, total_weight), []
+    own, rows = candidate.outcome.estimate.extended_bic(total_weight), []
     listed = zip(
         candidate.outcome.solutions, candidate.entropies, candidate.agreements[candidate.shown], strict=True
     )
     for solution, entropy, agreement in listed:
         estimate = solution.estimate
-        ebic, criteria = extended_bic(estimate, total_weight), model_criteria(estimate, entropy, total_weight)
+        ebic, criteria = estimate.extended_bic(total_weight), model_criteria(estimate, entropy, total_weight)
         rows.append(
             {
                 "ebic": ebic,
                 **{name: criteria[name] for name in ("bic", "icl", "loglik", "n_params", "entropy")},
                 "n_blocks": len(estimate.structure.blocks),
-                "class_sizes": tuple(np.round(estimate.parameters.proportions * total_weight, 1).tolist()),
+                "class_sizes": tuple(np.round(estimate.proportions * total_weight, 1).tolist()),
                 "n_starts": solution.n_starts,
                 "agreement": agreement,
                 "tied": agreement < SAME_CLUSTERING and abs(ebic - own) <= tie_margin(own),
@@ -45,21 +45,22 @@ def reads_differently(candidate: Candidate, number: int) -> bool:
 
     Where classes overlap, many rows can change sides while the sizes and profiles hardly move.
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
     agreement = candidate.agreements[candidate.shown][number]
     if not _FEW_IN_COMMON <= agreement < SAME_CLUSTERING:
         return agreement < _FEW_IN_COMMON
     own, other = candidate.outcome.estimate, candidate.outcome.solutions[number].estimate
-    profiles = np.abs(level_probs(own)[:, None] - level_probs(other)).max(axis=2) / _OTHER_PROFILE
-    sizes = np.abs(np.subtract.outer(own.parameters.proportions, other.parameters.proportions)) / _OTHER_SIZE
+    profiles = (
+        np.abs(own.measurement.profiles()[:, None] - other.measurement.profiles()).max(axis=2)
+        / _OTHER_PROFILE
+    )
+    sizes = np.abs(np.subtract.outer(own.proportions, other.proportions)) / _OTHER_SIZE
     apart = np.maximum(profiles, sizes)
-    return bool(apart[linear_sum_assignment(apart**2)].max() > 1)
+    return bool(apart[np.arange(len(apart)), closest_orders(-(apart**2))].max() > 1)
 
 
 def met_at_like_classes(candidate: Candidate, total_weight: float) -> bool:
     """Whether a search that fell short ended at a solution that would be described as the one shown is."""
-    ebics = np.array([extended_bic(one.estimate, total_weight) for one in candidate.outcome.solutions])
+    ebics = np.array([one.estimate.extended_bic(total_weight) for one in candidate.outcome.solutions])
     alike = [ebic for number, ebic in enumerate(ebics) if not reads_differently(candidate, number)]
     ends = sorted(candidate.outcome.shortfalls)[1:]
     return any(abs(ebics.min() + end - ebic) < tie_margin(ebic) / 4 for end in ends for ebic in alike)

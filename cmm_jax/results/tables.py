@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from cmm_jax.data.encode import Encoded
 from cmm_jax.data.frames import (
@@ -18,13 +19,12 @@ from cmm_jax.data.frames import (
     read_weights,
 )
 from cmm_jax.data.study.design import effective_weights, read_design
-from cmm_jax.data.study.reading import Background, has_answers, no_predictors, stored_reading
+from cmm_jax.data.study.reading import Background, has_answers, stored_reading
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.design import Design, Sample
-from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.design import Design
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
-from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.record import Record
 
 
@@ -34,9 +34,14 @@ def training_rows(record: Record) -> Encoded:
     return record.training
 
 
-def as_sample(encoded: Encoded, background: Background) -> Sample:
-    predictors = no_predictors(len(encoded.codes)) if background.predictors is None else background.predictors
-    return Sample(encoded.codes, encoded.weights, predictors, background.units and Design(*background.units))
+def as_sample(encoded: Encoded, background: Background) -> Rows:
+    design = background.units and Design(*background.units)
+    return Rows(encoded.codes, encoded.weights, background.predictors, background.classes, design)
+
+
+def read_known(record: Record, frame: pd.DataFrame, unknown: str) -> Int[np.ndarray, " rows"] | None:
+    known = record.background.known
+    return known and known.encode(frame, stored_reading(record.settings, frame, {}), unknown)
 
 
 def read_sample(
@@ -47,7 +52,7 @@ def read_sample(
     *,
     design: bool = True,
     notices: list[str] | None = None,
-) -> Sample:
+) -> Rows:
     """In the table's order, with weight 0 where a covariate or every answer is missing.
 
     The weights are by default the fit's column if the table has it, or the fit's own if the rows are its.
@@ -58,13 +63,15 @@ def read_sample(
         return as_sample(training_rows(record), record.background)
     frame, fitted_weights, training = as_frame(table), record.settings.get("weights"), record.training
     codes = record.codebook.encode(frame, unknown=unknown, notices=notices)[0]
+    known, predictors = read_known(record, frame, unknown), None
     if weights is None and is_column_name(fitted_weights):
         weights = None if match_column(column_names(frame), fitted_weights) is None else fitted_weights
     if weights is None and training is not None and np.array_equal(codes, training.codes):
         values = training.weights
     else:
-        values = read_weights(frame, weights) * (has_answers(codes) | record.background.counts_unanswered)
-    predictors = no_predictors(len(codes))
+        values = read_weights(frame, weights) * (
+            has_answers(codes, known) | record.background.counts_unanswered
+        )
     if record.covariates is not None:
         predictors = record.covariates.encode(frame, unknown, notices)
         values = values * ~np.isnan(predictors[:, 0])
@@ -72,34 +79,32 @@ def read_sample(
         covariates = " and all its covariates" * (record.covariates is not None)
         raise CmmError(f"The table has no rows, or none with an answer and a weight above 0{covariates}.")
     if record.sampling is None:
-        return Sample(codes, values, predictors)
+        return Rows(codes, values, predictors, known)
     options = stored_reading(record.settings, frame, {}) | record.sampling._asdict()
     units = Design(*read_design(frame, values, options, [])[1]) if design else None
     is_scaled = training is not None and values is training.weights
-    return Sample(codes, values if is_scaled else effective_weights(values), predictors, units)
+    return Rows(codes, values if is_scaled else effective_weights(values), predictors, known, units)
 
 
 def weighted_rows(record: Record, table: Any, weights: Any, unknown: str) -> Rows:
-    return Rows(*read_sample(record, table, weights, unknown, design=False)[:2])
+    return read_sample(record, table, weights, unknown, design=False).without_covariates()
 
 
-def mismatch(record: Record, estimate: Estimate, sample: Sample) -> str | None:
+def mismatch(record: Record, estimate: Estimate, sample: Rows) -> str | None:
     """If these are not the rows behind `estimate`, the end of a sentence that asks for them."""
     rows = sample.counted()
-    scores = score_rows(
-        estimate.structure, estimate.parameters, rows.codes, log_priors(estimate, rows.predictors)
-    )
-    found, fitted = (rows.weights.sum(), rows.weights @ scores.loglik), (record.total_weight, estimate.loglik)
+    found = rows.weights.sum(), rows.weights @ score_rows(estimate, rows).loglik
+    fitted, known = (record.total_weight, estimate.loglik), " and `known`" * bool(record.background.known)
     if all(math.isclose(*pair, rel_tol=1e-7, abs_tol=1e-7) for pair in zip(found, fitted, strict=True)):
         return None
     return (
-        "the table that the model was fitted to, with the same `weights`. That one has total weight "
+        f"the table that the model was fitted to, with the same `weights`{known}. That one has total weight "
         f"{fitted[0]:,.8g} and log-likelihood {fitted[1]:.4f}; this one has "
         f"{found[0]:,.8g} and {found[1]:.4f}."
     )
 
 
-def fitted_sample(record: Record, estimate: Estimate, table: Any, weights: Any) -> Sample:
+def fitted_sample(record: Record, estimate: Estimate, table: Any, weights: Any) -> Rows:
     """The rows behind `estimate`. Tests and intervals would be wrong on any others."""
     sample = read_sample(
         record, table, weights, "missing", notices=[]
@@ -107,10 +112,6 @@ def fitted_sample(record: Record, estimate: Estimate, table: Any, weights: Any) 
     if table is not None and (fault := mismatch(record, estimate, sample)):
         raise CmmError(f"This check needs {fault} To judge other rows, use score_samples.")
     return sample
-
-
-def fitted_rows(record: Record, estimate: Estimate, table: Any, weights: Any) -> Rows:
-    return merge_equal_rows(*fitted_sample(record, estimate, table, weights)[:2])
 
 
 def known_labels(record: Record, labels: Any, table: Any) -> pd.Series:

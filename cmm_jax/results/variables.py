@@ -10,8 +10,8 @@ from jaxtyping import Float
 from scipy.special import entr
 
 from cmm_jax.data.labels import Label
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.results.profiles import distinguishing_modes, first_levels, level_probs
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.results.modes import distinguishing_modes, elsewhere
 from cmm_jax.results.record import Record
 
 _LEAST_DIFFERENCE = 0.05  # in probability, for an answer to be named at all
@@ -27,25 +27,12 @@ class Trait(NamedTuple):
     elsewhere: float
 
 
-def _information(
-    proportions: Float[np.ndarray, " classes"], probs: Float[np.ndarray, "classes ..."]
-) -> float:
-    """The mutual information of the class and the cell, in nats."""
-    probs = probs.reshape(len(proportions), -1)
-    return max(float(entr(proportions @ probs).sum() - proportions @ entr(probs).sum(axis=1)), 0.0)
-
-
 def importance(estimate: Estimate) -> Float[np.ndarray, " variables"]:
     """The share of the class's entropy that a variable removes: alone, or beside its block if more."""
-    structure, (proportions, cell_probs) = estimate.structure, map(np.asarray, estimate.parameters)
-    found = np.zeros(len(structure.n_levels))
-    for number in np.flatnonzero(~estimate.shared):
-        probs = cell_probs[:, structure.spans[number]].reshape(-1, *structure.shapes[number])
-        whole = _information(proportions, probs)
-        for axis, variable in enumerate(structure.blocks[number], start=1):
-            alone = _information(proportions, probs.sum(axis=tuple(set(range(1, probs.ndim)) - {axis})))
-            found[variable] = max(alone, whole - _information(proportions, probs.sum(axis=axis)))
-    entropy = entr(proportions).sum()
+    found, entropy = (
+        estimate.measurement.information(estimate.proportions)[1],
+        entr(estimate.proportions).sum(),
+    )
     return (found / entropy).clip(max=1) if entropy > 1e-9 else 0 * found
 
 
@@ -53,7 +40,7 @@ def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:
     labels = estimate.structure.labels.astype(np.int64)
     columns = {
         "block": labels,
-        "shared": estimate.shared[labels],
+        "shared": estimate.structure.is_shared[labels],
         "bound": np.isin(np.arange(len(labels)), [variable for one in record.bound for variable in one]),
         "importance": importance(estimate),
     }
@@ -62,24 +49,17 @@ def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:
 
 def supporting_blocks(estimate: Estimate, total_weight: float) -> list[int]:
     """The blocks that differ between the classes by more than BIC charges for the difference."""
-    proportions, cell_probs = map(np.asarray, estimate.parameters)
-    gains = [
-        total_weight * _information(proportions, cell_probs[:, span]) for span in estimate.structure.spans
-    ]
-    extra = np.maximum(estimate.n_modes.sum(axis=0) - estimate.n_modes.max(axis=0), 1)
+    gains, n_modes = (
+        total_weight * estimate.measurement.information(estimate.proportions)[0],
+        estimate.modes.n_modes,
+    )
+    extra = np.maximum(n_modes.sum(axis=0) - n_modes.max(axis=0), 1)
     return np.flatnonzero(gains > extra * np.log(total_weight) / 2).tolist()
 
 
 def traits(record: Record, estimate: Estimate, top: int) -> list[list[Trait]]:
     """For each class, the answers or modes most above the other classes'. No variable comes twice."""
-    codebook, proportions, probs = (
-        record.codebook,
-        np.asarray(estimate.parameters.proportions),
-        level_probs(estimate),
-    )
-    others = proportions * (1 - np.eye(len(proportions)))
-    totals = others.sum(axis=1, keepdims=True)
-    elsewhere = np.divide(others @ probs, totals, out=probs.copy(), where=totals > 0)
+    codebook, probs = record.codebook, estimate.measurement.profiles()
     modes = distinguishing_modes(codebook, estimate, len(estimate.structure.blocks))
     repeats = {
         codebook.names[variable]: [codebook.names[other] for other in one]
@@ -87,9 +67,9 @@ def traits(record: Record, estimate: Estimate, top: int) -> list[list[Trait]]:
         for variable in one
     }
     found = []
-    for class_, (here, there) in enumerate(zip(probs, elsewhere, strict=True)):
+    for class_, (here, there) in enumerate(zip(probs, elsewhere(estimate.proportions, probs), strict=True)):
         answers = {}
-        for variable, first in zip(codebook.variables, first_levels(estimate.structure), strict=True):
+        for variable, first in zip(codebook.variables, estimate.structure.first_levels, strict=True):
             code = int((here - there)[first : first + len(variable.levels)].argmax())
             answers[variable.name] = Trait(
                 (variable.name,), (variable.levels[code],), here[first + code], there[first + code]

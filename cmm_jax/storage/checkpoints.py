@@ -54,12 +54,18 @@ class Checkpoint:
                     "algorithm. The run goes on from what is stored, and will differ from an unbroken one.",
                 )
 
-    def remember(self, name: str, compute: Callable[[], Value], rebuild: Callable[[Any], Value]) -> Value:
+    def remember(
+        self,
+        name: str,
+        compute: Callable[[], Value],
+        rebuild: Callable[[Any], Value],
+        store: Callable[[Value], Any] = lambda value: value,
+    ) -> Value:
         """The value saved under `name`, through `rebuild`. If there is none, it is computed and saved."""
         value = self._read(name, rebuild)
         if value is None:
             value = compute()
-            self._write(name, value)
+            self._write(name, store(value))
         return value
 
     def resume(

@@ -1,7 +1,8 @@
-"""The covariates, the design and the coefficients in model.json, both ways."""
+"""The covariates, the design, the known classes and the coefficients in model.json, both ways."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from cmm_jax.data.study.columns import MOST_LEVELS
 from cmm_jax.data.study.covariates import MOST_PREDICTORS, Covariates, Factor, Source
 from cmm_jax.data.study.design import LONELY_RULES, Sampling
 from cmm_jax.data.study.formula import Product
+from cmm_jax.data.study.known import KnownClasses
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.membership.logit import Regressed
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.membership.logit import Logit
 from cmm_jax.storage.json_node import Node
 
 _LARGEST_COEFFICIENT = 1e150
@@ -30,10 +32,10 @@ def covariates_json(covariates: Covariates) -> dict[str, Any]:
 
 
 def coefficients_json(estimate: Estimate) -> dict[str, Any]:
-    if not isinstance(estimate, Regressed) or estimate.covariance is None:
+    if (membership := estimate.membership).covariance is None:
         return {}
-    covariance = np.where(np.isinf(estimate.covariance), None, estimate.covariance)  # type: ignore[call-overload]
-    return {"coefficients": estimate.coefficients.tolist(), "covariance": covariance.tolist()}
+    covariance = np.where(np.isinf(membership.covariance), None, membership.covariance)  # type: ignore[call-overload]
+    return {"coefficients": membership.coefficients.tolist(), "covariance": covariance.tolist()}
 
 
 def read_covariates(node: Node) -> Covariates:
@@ -70,7 +72,13 @@ def read_design(node: Node, version: int) -> Sampling:
     return Sampling(strata, clusters, n_strata, node["n_clusters"].whole(n_strata), rule.value)
 
 
-def with_coefficients(estimate: Estimate, node: Node, n_predictors: int) -> Regressed:
+def read_known(node: Node) -> KnownClasses:
+    labels = tuple(map(_label, node["labels"].entries(1, MOST_LEVELS)))
+    node["labels"].require(len(set(map(level_key, labels))) == len(labels), "differ from each other")
+    return KnownClasses(node["column"].of(str), labels)
+
+
+def with_coefficients(estimate: Estimate, node: Node, n_predictors: int) -> Estimate:
     n_classes, n_free = estimate.n_classes, (estimate.n_classes - 1) * n_predictors
     coefficients = np.array(
         [
@@ -89,7 +97,7 @@ def with_coefficients(estimate: Estimate, node: Node, n_predictors: int) -> Regr
         covariance[place] = [0.0 if cell is own else cell.number() for cell in row]
         covariance[place, place] = np.inf if own.value is None else own.number(0)
     node["covariance"].require((covariance == covariance.T).all(), "be symmetric")
-    return Regressed(**vars(estimate), coefficients=coefficients, covariance=covariance)
+    return replace(estimate, membership=Logit(coefficients, estimate.proportions, covariance))
 
 
 def _label(node: Node) -> Label:

@@ -25,7 +25,7 @@ SKIP_RULE = 2  # the first left no number
 # Each setting that some release did not store, with the value that such a release behaved as.
 EARLIER_BEHAVIOUR: dict[str, Any] = {
     name: one.earlier for name, one in OPTIONS.items() if one.earlier is not None
-} | {"bound": []}
+} | {"bound": [], "n_known": 0}
 _LONGEST_SETTING = 80
 
 Manifest = dict[str, Any]

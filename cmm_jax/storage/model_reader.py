@@ -15,19 +15,20 @@ from jaxtyping import Float
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import Label, listing
 from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
-from cmm_jax.data.study.covariates import Covariates
 from cmm_jax.data.study.reading import Background
 from cmm_jax.data.variable import Variable
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome, Solution
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.membership.proportions import Proportions
+from cmm_jax.model.structure import Structure
 from cmm_jax.results.classes import names_fault
 from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
-from cmm_jax.storage.covariates_json import read_covariates, read_design, with_coefficients
+from cmm_jax.storage.covariates_json import read_covariates, read_design, read_known, with_coefficients
 from cmm_jax.storage.json_node import LARGEST, SUM_TOLERANCE, Node
 from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
 
@@ -82,8 +83,11 @@ def _record(root: Node) -> tuple[Record, int]:
     optional = {name for name, value in root.value.items() if value is not None and version > 1}
     covariates = read_covariates(root["covariates"]) if "covariates" in optional else None
     sampling = read_design(root["design"], version) if "design" in optional else None
+    known = read_known(root["known"]) if "known" in optional else None
+    counts_unanswered = version < 3 or root["counts_unanswered"].of(bool)
+    background = Background(covariates, sampling=sampling, counts_unanswered=counts_unanswered, known=known)
     candidates = [
-        _candidate(node, codebook, covariates, version, total_weight)
+        _candidate(node, codebook, background, version, total_weight)
         for node in root["candidates"].entries(1, MAX_CLASSES)
     ]
     sizes = [candidate.outcome.estimate.n_classes for candidate in candidates]
@@ -96,7 +100,6 @@ def _record(root: Node) -> tuple[Record, int]:
     )
     root["candidates"].require(len(validated) == 1, "all have 'cv' if one has, or if it is the criterion")
     n_rows = root["n_rows"].whole(1)
-    counts_unanswered = version < 3 or root["counts_unanswered"].of(bool)
     record = Record(
         codebook=codebook,
         n_rows=n_rows,
@@ -107,7 +110,7 @@ def _record(root: Node) -> tuple[Record, int]:
         settings=root["settings"].of(dict),
         candidates=dict(zip(sizes, candidates, strict=True)),
         training=None,
-        background=Background(covariates, sampling=sampling, counts_unanswered=counts_unanswered),
+        background=background,
     )
     if "bound" in optional:
         record = replace(
@@ -125,10 +128,10 @@ def _variable_set(node: Node, codebook: Codebook) -> tuple[int, ...]:
 
 
 def _candidate(
-    node: Node, codebook: Codebook, covariates: Covariates | None, version: int, total_weight: float
+    node: Node, codebook: Codebook, background: Background, version: int, total_weight: float
 ) -> Candidate:
     outcome = Outcome(
-        estimate=_estimate(node, codebook, covariates, version),
+        estimate=_estimate(node, codebook, background, version),
         chain_bics=tuple(entry.number() for entry in node["chain_bics"].entries()),
         searched=node["searched"].of(bool),
         limits_hit=node["limits_hit"].texts(),
@@ -148,7 +151,7 @@ def _candidate(
     models = [node if entry["model"].value is None else entry["model"] for entry in entries]
     solutions = tuple(
         Solution(
-            outcome.estimate if model is node else _estimate(model, codebook, covariates, version),
+            outcome.estimate if model is node else _estimate(model, codebook, background, version),
             entry["n_starts"].whole(0),
             entry["classes_first"].of(bool),
             entry["held"].of(bool),
@@ -199,12 +202,12 @@ def _structure(node: Node, codebook: Codebook) -> Structure:
     return structure
 
 
-def _estimate(node: Node, codebook: Codebook, covariates: Covariates | None, version: int) -> Estimate:
+def _estimate(node: Node, codebook: Codebook, background: Background, version: int) -> Estimate:
     structure = _structure(node["blocks"], codebook)
-    classes = node["classes"].entries(1, MAX_CLASSES)
+    classes = node["classes"].entries(max(background.n_known, 1), MAX_CLASSES)
     proportions = np.array([entry["proportion"].number(0, 1) for entry in classes])
     node["classes"].require_total(proportions.sum())
-    is_in_order = _class_names(node, version) or (np.diff(proportions) <= 0).all()
+    is_in_order = _class_names(node, version) or (np.diff(proportions[background.n_known :]) <= 0).all()
     node["classes"].require(is_in_order, "have falling proportions")
 
     require_memory(8 * len(classes) * structure.total_cells, "the model", "Use a larger machine.")
@@ -226,14 +229,13 @@ def _estimate(node: Node, codebook: Codebook, covariates: Covariates | None, ver
             all((part == part[0]).all() for part in parts), "list blocks that are the same in all classes"
         )
     loglik = node["loglik"].number(most=SUM_TOLERANCE)
-    estimate = Estimate(
-        structure, n_modes, Parameters(proportions, cell_probs), loglik, node["converged"].of(bool)
-    )
+    modes = Modes(structure, n_modes, cell_probs)
     if version > 3 and node["answer_rates"].value is not None:
         rows, width = node["answer_rates"].entries(len(classes), len(classes)), len(codebook.names)
         rates = [[entry.number(0, 1) for entry in row.entries(width, width)] for row in rows]
-        estimate = replace(estimate, answer_rates=np.array(rates))
-    if covariates is None:
+        modes = replace(modes, answer_rates=np.array(rates))
+    estimate = Estimate(modes, Proportions(proportions), loglik, node["converged"].of(bool))
+    if (covariates := background.covariates) is None:
         node.require("coefficients" not in node.value, "have coefficients only if the model has covariates")
         return estimate
     return with_coefficients(estimate, node, len(covariates.names))

@@ -6,9 +6,7 @@ import json
 from typing import Any
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.measurement.modes.smoothing import block_modes
-from cmm_jax.results.modes import block_names, cell_labels
+from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.storage.covariates_json import coefficients_json, covariates_json
 
@@ -31,6 +29,7 @@ def model_json(record: Record, n_classes: int) -> str:
         "columns": record.codebook.to_json(),
         "covariates": record.covariates and covariates_json(record.covariates),
         "design": record.sampling and record.sampling._asdict(),
+        "known": record.background.known and record.background.known._asdict(),
         "bound": [[record.codebook.names[variable] for variable in one] for one in record.bound],
         "candidates": [_candidate(record.codebook, candidate) for candidate in record.candidates.values()],
     }
@@ -66,6 +65,10 @@ def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
 
 def _model(codebook: Codebook, candidate: Candidate, number: int) -> dict[str, Any]:
     estimate = candidate.outcome.solutions[number].estimate
+    blocks, rates = (
+        estimate.measurement.stored([one.levels for one in codebook.variables]),
+        estimate.modes.answer_rates,
+    )
     return {
         "loglik": float(estimate.loglik),
         "converged": bool(estimate.converged),
@@ -73,20 +76,11 @@ def _model(codebook: Codebook, candidate: Candidate, number: int) -> dict[str, A
         "blocks": block_names(codebook, estimate.structure),
         "shared": estimate.structure.shared,
         "class_names": candidate.names.get(number),
-        "classes": _classes(codebook, estimate),
-        "answer_rates": None if estimate.answer_rates is None else estimate.answer_rates.tolist(),
+        "classes": [
+            {"proportion": float(share), "blocks": own}
+            for share, own in zip(estimate.proportions, blocks, strict=True)
+        ],
+        "answer_rates": None if rates is None else rates.tolist(),
         "misfit": candidate.misfits.get(number),
         **coefficients_json(estimate),
     }
-
-
-def _classes(codebook: Codebook, estimate: Estimate) -> list[dict[str, Any]]:
-    labels = cell_labels(codebook, estimate.structure)
-    classes: list[dict[str, Any]] = [
-        {"proportion": proportion, "blocks": []} for proportion in estimate.parameters.proportions.tolist()
-    ]
-    for found in block_modes(estimate):
-        modes = zip(found.cells, found.probs.tolist(), strict=True)
-        listed = [{"levels": labels[cell], "probability": probability} for cell, probability in modes]
-        classes[found.class_]["blocks"].append({"modes": listed, "floor": found.floor})
-    return classes

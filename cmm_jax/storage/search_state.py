@@ -5,9 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from cmm_jax.inference.em.climb import Estimate
+import numpy as np
+
 from cmm_jax.inference.search.outcome import Outcome, Solution
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.structure import Parameters, Structure
+
+
+def as_stored(outcome: Outcome) -> dict[str, Any]:
+    solutions = [vars(one) | {"estimate": _stored(one.estimate)} for one in outcome.solutions]
+    return vars(outcome) | {"estimate": _stored(outcome.estimate), "solutions": solutions}
 
 
 def outcome_from(stored: dict[str, Any]) -> Outcome:
@@ -33,13 +42,18 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
 
 def _estimate(stored: dict[str, Any]) -> Estimate:
     structure = stored["structure"]
-    return Estimate(
-        structure=replace(
-            Structure.of(structure["n_levels"], structure["blocks"]),
-            shared=tuple(structure.get("shared", ())),
-        ),
-        n_modes=stored["n_modes"],
-        parameters=parameters_from(stored["parameters"]),
-        loglik=stored["loglik"],
-        converged=stored["converged"],
+    blocks = replace(
+        Structure.of(structure["n_levels"], structure["blocks"]), shared=tuple(structure.get("shared", ()))
     )
+    proportions, cell_probs = map(np.asarray, parameters_from(stored["parameters"]))
+    modes = Modes(blocks, stored["n_modes"], cell_probs)
+    return Estimate(modes, Proportions(proportions), stored["loglik"], stored["converged"])
+
+
+def _stored(estimate: Estimate) -> dict[str, Any]:
+    modes = estimate.modes
+    stored = {"structure": modes.structure, "n_modes": modes.n_modes, "loglik": estimate.loglik}
+    return stored | {
+        "parameters": Parameters(estimate.proportions, modes.params),
+        "converged": estimate.converged,
+    }

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.climb import EmOptions, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, estimate
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
 from cmm_jax.inference.gibbs.starts import random_latent
@@ -24,11 +24,12 @@ from cmm_jax.inference.plan import Limits, Plan
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import advance, new_walker, stack, walk
+from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
 from cmm_jax.model.measurement.modes.bundles import lay_out
 from cmm_jax.model.rows import Rows, merge_equal_rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime import devices, programs
+from cmm_jax.runtime.shapes import stack
 
 ENCODED = encode_table(tiny_table())
 ROWS = merge_equal_rows(ENCODED.codes, ENCODED.weights)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.climb import EmOptions, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, estimate
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.model.rows import merge_equal_rows
 from cmm_jax.model.structure import Structure

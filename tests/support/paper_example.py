@@ -4,15 +4,15 @@ import functools
 
 import numpy as np
 import pandas as pd
+from cmm_jax.inference.study.joint import Joint
 from study_example import quiet_fit
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.inference.study.joint import Joint
-from cmm_jax.model.design import Sample
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.order import by_falling_proportion
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.assemble import assemble
 
@@ -42,7 +42,7 @@ def fit_full(table, sizes=(2, 3), **options):
     """From the true classes, with the coin shared."""
     encoded = encode_table(table, columns=ITEMS, **options)
     structure = Structure(encoded.codebook.n_levels, ((0, 1), (2,), (3,), (4,), (5,), (6,)), shared=(5,))
-    joint = Joint(structure, Sample(encoded.codes, encoded.weights, np.ones((len(table), 1))))
+    joint = Joint(structure, Rows(encoded.codes, encoded.weights, np.ones((len(table), 1))))
     outcomes = []
     for size in sizes:
         shares = 0.1 + (table["truth"].clip(upper=size - 1).to_numpy() == np.arange(size)[:, None])

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.results.assemble import assemble

@@ -1,4 +1,4 @@
-"""A table's covariates and design, read beside its items."""
+"""A table's covariates, known classes and design, read beside its items."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from cmm_jax.data.frames import (
     match_column,
 )
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_list
+from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.study.covariates import Covariates, Predictors, Request
 from cmm_jax.data.study.design import (
     Sampling,
@@ -32,6 +33,8 @@ from cmm_jax.data.study.design import (
     read_design,
     sampling_weights_notice,
 )
+from cmm_jax.data.study.known import KnownClasses, known_column
+from cmm_jax.data.study.review import ASKED, side_doubts
 from cmm_jax.data.survey.doubts import Doubt, merged
 from cmm_jax.errors import CmmError
 from cmm_jax.options import DESIGN_OPTIONS
@@ -53,10 +56,26 @@ class Background:
     sampling: Sampling | None = None
     units: Units | None = None
     counts_unanswered: bool = False
+    known: KnownClasses | None = None
+    classes: Int[np.ndarray, " rows"] | None = None
+
+    @property
+    def n_known(self) -> int:
+        return len(self.known.labels) if self.known else 0
+
+    def class_names(self, n_classes: int) -> tuple[str, ...]:
+        return self.known.names(n_classes) if self.known else ()
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint must find again."""
+        return {"known": self.known.fingerprint(self.classes)} if self.known else {}
 
 
-def has_answers(codes: Int[np.ndarray, "rows variables"]) -> Bool[np.ndarray, " rows"]:
-    return codes.max(axis=1) != MISSING
+def has_answers(
+    codes: Int[np.ndarray, "rows variables"], classes: Int[np.ndarray, " rows"] | None
+) -> Bool[np.ndarray, " rows"]:
+    """A known class counts as one."""
+    return (codes.max(axis=1) != MISSING) | (classes is not None and classes != MISSING)
 
 
 def lost_items(names: Sequence[str], given: Mapping[str, Any], uses: Mapping[str, str]) -> list[str]:
@@ -81,12 +100,19 @@ class StudyReader:
         self._design = {name: self.table_options.pop(name, None) for name in DESIGN_OPTIONS}
         self._counts_unanswered = bool(self.table_options.pop(COUNT_UNANSWERED, False))
         self._request: Request | None = None
+        self._known: SideColumn | None = None
         self._is_sampled = is_sampling(**self._design)
         self.table_options[IS_SAMPLED] = self._is_sampled
         self.roles: dict[str, str] = {}
         self._lost_items: list[str] = []
         weights, columns = table_options.get("weights"), table_options.get("columns")
-        if covariates is None and not self._is_sampled and (columns is None or not is_column_name(weights)):
+        known = self.table_options.pop("known", None)
+        if (
+            covariates is None
+            and known is None
+            and not self._is_sampled
+            and (columns is None or not is_column_name(weights))
+        ):
             return
         self._frame = as_frame(table, [])
         if self._frame.empty:
@@ -99,6 +125,13 @@ class StudyReader:
         names, uses = column_names(self._frame), dict(self.roles)
         if is_column_name(weights):
             uses[names[find_column(names, weights, "weights")]] = "weights"
+        if known is not None:
+            self._known = known_column(self._frame, known, self.table_options)
+            if (name := self._known.name) in uses:
+                raise CmmError(
+                    f"The column {name!r} is in `known` and has another use ({uses[name]}). Give it one."
+                )
+            uses[name] = self.roles[name] = "known"
         self._lost_items = lost_items(names, table_options, uses)
         if self.roles:
             self.table_options["exclude"] = [*as_list(table_options.get("exclude")), *self.roles]
@@ -121,7 +154,8 @@ class StudyReader:
         doubts: list[Doubt],
     ) -> tuple[Float[np.ndarray, " rows"], Background]:
         """A row with no answer or no covariate gets weight 0, and sampling weights their effective total."""
-        request, answered = self._request, has_answers(codes)
+        request, known = self._request, self._known
+        answered = has_answers(codes, None if known is None else MISSING * known.gaps)
         doubts += map(Doubt, self._lost_items)
         if request is not None:
             doubts += request.doubts(weights)
@@ -148,6 +182,14 @@ class StudyReader:
             )
             doubts.append(Doubt(text))
         background = Background(counts_unanswered=self._counts_unanswered)
+        if known is not None:
+            if not (labels := known.levels(weights > 0)):
+                raise CmmError(
+                    f"The column {known.name!r} in `known` has no label. Fill some in, or leave it out."
+                )
+            doubts += side_doubts(self._frame, {known: ASKED}, weights, self.table_options)
+            classes = known.codes(labels).clip(MISSING)
+            background = replace(background, known=KnownClasses(known.name, labels), classes=classes)
         if self._is_sampled:
             notices: list[str] = []
             sampling, units = read_design(self._frame, weights, self.table_options | self._design, notices)
@@ -213,7 +255,3 @@ def stored_reading(
         stored["blank_as_no"] = boxes
     listed = ("missing", "not_missing", "blank_as_no")
     return stored | merged(stored, {name: added[name] for name in listed if added.get(name) is not None})
-
-
-def no_predictors(n_rows: int) -> Predictors:
-    return np.ones((n_rows, 1))

@@ -1,162 +1,162 @@
-"""Maximum likelihood for a given structure: EM from many starts, the poor ones dropped early."""
+"""Maximum likelihood for a given structure: from many starts, or on many data sets."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from cmm_jax.inference.em import steps as em
-from cmm_jax.model.measurement.modes.bundles import EmLayout, lay_out
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.order import orders_by_labels
+from cmm_jax.model.positive import TINY
+from cmm_jax.model.prediction import Data, Kinds, Point, score_rows
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Parameters, Structure
-from cmm_jax.runtime.shapes import pad_to
+from cmm_jax.runtime.shapes import FEW_ROWS, Slots, bucket, pad_to, rung, stack
 from cmm_jax.runtime.threads import in_threads, jit_for_one_core, raise_if_interrupted
 
-_WORK_PER_CALL = 1e8  # table reads between two chances to notice Ctrl-C
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A maximum of the likelihood, with the classes in order of falling proportion."""
-
-    structure: Structure
-    n_modes: Int[np.ndarray, "classes blocks"]
-    parameters: Parameters
-    loglik: float
-    converged: bool
-    n_steps: int = 0  # of the last run of EM; files do not keep it
-    answer_rates: Float[np.ndarray, "classes variables"] | None = None  # for smoothing; None stands for 1
-
-    @property
-    def n_classes(self) -> int:
-        return len(self.n_modes)
-
-    @property
-    def n_params(self) -> int:
-        return self.n_classes - 1 + int(self.structure.counted_once(self.n_modes))
-
-    @property
-    def shared(self) -> Bool[np.ndarray, " blocks"]:
-        """A shared block has the same modes and probabilities in every class."""
-        return self.structure.is_shared
-
-    def bic(self, total_weight: float) -> float:
-        return -2 * self.loglik + self.n_params * float(np.log(total_weight))
+_WORK_PER_CALL = 3e8  # numbers read between two chances to notice Ctrl-C
+_FEW_VARIABLES, _FEW_COLUMNS, _MANY_COLUMNS = 32, 128, 512
+_REPLICATE_STEPS = 3000
+_REPLICATE_TOLERANCE = 1e-7  # a row: far below a replicate's sampling noise
 
 
 class EmOptions(NamedTuple):
-    """`lanes`, `class_slots`, `least_cells` and `shared` set array shapes; the others do not."""
+    """`lanes` starts run at once. With `roomy`, models share a few padded shapes and so their compiling."""
 
     max_steps: int = 5000
     tolerance: float = 1e-6
     trial_steps: int = 30
+    finalists: int = 4
     lanes: int = 4
     class_slots: int = 1
-    least_cells: int = 1
-    shared: bool = False
+    roomy: bool = False
 
 
-def random_starts(
-    rng: np.random.Generator, structure: Structure, n_classes: int, n_starts: int
-) -> list[Parameters]:
-    """Equal proportions, and cell weights that the first M step turns into flat Dirichlet draws."""
-    cells = rng.standard_exponential((n_starts, n_classes, structure.total_cells))
-    return [Parameters(np.full(n_classes, 1 / n_classes), start) for start in cells]
+def is_small(rows: Rows) -> bool:
+    return len(rows.codes) <= FEW_ROWS and rows.codes.shape[1] <= _FEW_VARIABLES
 
 
-def estimate(
-    structure: Structure,
-    n_modes: Int[np.ndarray, "classes blocks"],
-    rows: Rows,
-    starts: Sequence[Parameters],
-    options: EmOptions = EmOptions(),  # noqa: B008
-) -> list[Estimate]:
-    """The maxima reached from the most promising starts, best first.
+def climb(starts: Sequence[Estimate], rows: Rows, options: EmOptions = EmOptions()) -> list[Estimate]:  # noqa: B008
+    """The maxima reached from the most promising starts, best first. Classes keep their order.
 
-    Starts run in batches of `options.lanes`. Each round keeps the better half and runs it twice as
-    long, until one batch is left to run to the end.
+    The starts differ only in their parameters. Each round keeps the better half and runs it twice as long,
+    until the finalists are left to run to the end. The rows' covariates, if any, are fitted too.
     """
+    slots = _slots(starts[0], rows, options)
+    # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
+    tolerance = options.tolerance * max(1.0, rows.weights.sum() / 1000)
     with jax.enable_x64(True):
-        layout = jax.device_put(
-            lay_out(structure, rows, least_cells=options.least_cells, shared=options.shared)
-        )
+        problem = jax.device_put(_pose(starts[0].on(rows), rows, slots))
 
-    def run(steps: int, batch: Sequence[Parameters]) -> list[Estimate]:
-        return _run_batch(structure, n_modes, layout, batch, options._replace(max_steps=steps))
+    def run(steps: int, batch: Sequence[Estimate]) -> list[Estimate]:
+        batch = [start.on(rows) for start in batch]
+        state = _begin([*batch, *batch[:1] * (options.lanes - len(batch))], rows, slots)
+        ended = _finish(em.iterate, Kinds.of(batch[0]), problem, state, steps, tolerance)
+        return [_result(start, rows, ended, lane) for lane, start in enumerate(batch)]
+
+    def ranked(steps: int, starts: Sequence[Estimate]) -> list[Estimate]:
+        batches = [starts[first : first + options.lanes] for first in range(0, len(starts), options.lanes)]
+        found = in_threads(partial(run, min(steps, options.max_steps)), batches)
+        return sorted((one for batch in found for one in batch), key=lambda one: -one.loglik)
 
     steps = options.trial_steps
-    while len(starts) > options.lanes:
-        batches = [starts[first : first + options.lanes] for first in range(0, len(starts), options.lanes)]
-        trials = in_threads(partial(run, min(steps, options.max_steps)), batches)
-        ranked = sorted((found for trial in trials for found in trial), key=lambda found: -found.loglik)
-        starts = [found.parameters for found in ranked[: options.lanes * (len(batches) // 2)]]
-        steps *= 2
-    finished = sorted(run(options.max_steps, starts), key=lambda found: -found.loglik)
-    return [_by_falling_proportion(found) for found in finished]
+    if rows.known is not None and len(starts) > 1:
+        starts = [_under_its_labels(trial, rows) for trial in ranked(steps, starts)]
+    while (n_groups := -(-len(starts) // options.finalists)) > 1:
+        starts, steps = ranked(steps, starts)[: options.finalists * (n_groups // 2)], 2 * steps
+    return ranked(options.max_steps, starts)
 
 
-def _by_falling_proportion(found: Estimate) -> Estimate:
-    order = np.argsort(-found.parameters.proportions, kind="stable")
-    parameters = Parameters(*(array[order] for array in found.parameters))
-    return replace(found, n_modes=found.n_modes[order], parameters=parameters)
+def refit(samples: Sequence[Rows], starts: Sequence[Sequence[Estimate]]) -> list[Estimate]:
+    """Each sample's best maximum from its own starts, as a bootstrap needs."""
+    pairs = [(rows, [start.on(rows) for start in own]) for rows, own in zip(samples, starts, strict=True)]
+    slots = _slots(starts[0][0], max(samples, key=lambda rows: len(rows.weights)), EmOptions())
+    problems = stack([_pose(own[0], rows, slots) for rows, own in pairs])
+    states = stack([_begin(own, rows, slots) for rows, own in pairs])
+    tolerance, kinds = _REPLICATE_TOLERANCE * samples[0].weights.sum(), Kinds.of(pairs[0][1][0])
+    ended = _finish(em.iterate_each, kinds, problems, states, _REPLICATE_STEPS, tolerance)
+    lanes = ended[0].loglik.argmax(axis=1)
+    return [_result(own[0], rows, ended, (place, lanes[place])) for place, (rows, own) in enumerate(pairs)]
 
 
-def as_counts(
-    starts: Sequence[Parameters], cell_slots: int, class_slots: int, total_weight: float
-) -> em.Counts:
-    """Starts in EM's padded layout, on the scale of expected counts."""
-    sizes: Float[np.ndarray, "classes starts"] = np.stack([start.proportions for start in starts], axis=-1)
-    sizes = sizes * total_weight
-    cells = np.stack([start.cell_probs.T for start in starts], axis=-1) * sizes
-    return em.Counts._make(
-        [pad_to(sizes, (class_slots, len(starts))), pad_to(cells, (cell_slots, class_slots, len(starts)))]
+def _is_plain(rows: Rows) -> bool:
+    return rows.predictors is None and rows.known is None
+
+
+def _slots(start: Estimate, rows: Rows, options: EmOptions) -> Slots:
+    (n_rows, n_variables), classes = rows.codes.shape, max(options.class_slots, start.n_classes)
+    if not options.roomy:
+        return Slots(bucket(n_rows, 32), classes, n_variables)
+    if not is_small(rows):
+        return Slots(bucket(n_rows, 32), classes, rung(n_variables, 8), _MANY_COLUMNS)
+    columns = _FEW_COLUMNS if start.measurement.params.shape[1] < _FEW_COLUMNS else _MANY_COLUMNS
+    if _is_plain(rows):  # a shortcut passes over the spare rows and blocks
+        return Slots(FEW_ROWS, classes, _FEW_VARIABLES, columns)
+    return Slots(rung(n_rows, 512), classes, rung(n_variables, 8), columns)
+
+
+def _pose(start: Estimate, rows: Rows, slots: Slots) -> em.Problem:
+    measurement = start.measurement
+    answers, shortcut = (
+        measurement.shortcut(rows, slots) if _is_plain(rows) else (measurement.read(rows, slots), None)
+    )
+    return em.Problem(
+        Data.of(start, rows, slots, answers), pad_to(1.0 * rows.weights, (slots.rows,)), shortcut
     )
 
 
-def _run_batch(
-    structure: Structure,
-    n_modes: Int[np.ndarray, "classes blocks"],
-    layout: EmLayout,
-    starts: Sequence[Parameters],
-    options: EmOptions,
-) -> list[Estimate]:
-    n_classes = len(n_modes)
-    class_slots = max(options.class_slots, n_classes)
-    filled = [*starts, *[starts[0]] * (options.lanes - len(starts))]
-    total_weight = float(np.sum(np.asarray(layout.weights)))
-    state = em.init(as_counts(filled, len(layout.cell_block), class_slots, total_weight))
-    padded_modes = pad_to(n_modes.T.astype(np.int32), (len(layout.block_cells), class_slots))
-    work = (
-        (layout.weights.size * int(layout.n_bundles) + 20 * len(layout.link_cell))
-        * class_slots
-        * options.lanes
-    )
-    # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
-    tolerance = options.tolerance * max(1.0, total_weight / 1000)
-    iterate = jit_for_one_core(em.iterate)
-    with jax.enable_x64(True):
-        while True:
-            raise_if_interrupted()
-            last_step = min(options.max_steps, int(state.step) + 1 + int(_WORK_PER_CALL / work))
-            state, probs = jax.device_get(iterate(layout, padded_modes, state, last_step, tolerance))
-            if state.converged.all() or state.step >= options.max_steps:
-                break
-    return [
-        Estimate(
-            structure,
-            n_modes,
-            Parameters(
-                probs.classes[:n_classes, lane], probs.cells[: structure.total_cells, :n_classes, lane].T
-            ),
-            float(state.loglik[lane]),
-            bool(state.converged[lane]),
-            int(state.step),
+def _begin(starts: Sequence[Estimate], rows: Rows, slots: Slots) -> em.EmState:
+    def begin(start: Estimate) -> em.EmState:
+        point, sizes = (
+            Point.of(start, slots),
+            pad_to(start.proportions * rows.weights.sum(), (slots.classes,)),
         )
-        for lane in range(len(starts))
-    ]
+        return em.init(point._replace(measurement=start.measurement.as_point(np.asarray(point[0]), sizes)))
+
+    return stack(list(map(begin, starts)))
+
+
+def _finish(
+    iterate: Callable[..., Any],
+    kinds: Kinds,
+    problem: em.Problem,
+    state: em.EmState,
+    steps: int,
+    tolerance: float,
+) -> tuple[em.EmState, Point]:
+    work = sum(leaf.size for leaf in jax.tree.leaves(problem)) * np.prod(state.best.membership.shape[-3:-1])
+    program, stride = jit_for_one_core(iterate, static_argnums=0), 1 + int(_WORK_PER_CALL / work)
+    with jax.enable_x64(True):
+        for done in range(0, steps, stride):
+            raise_if_interrupted()
+            state, best = jax.device_get(
+                program(kinds, problem, state, min(done + stride, steps), float(tolerance))
+            )
+            if state.converged.all():
+                break
+    return state, best
+
+
+def _result(start: Estimate, rows: Rows, ended: tuple[em.EmState, Any], at: Any) -> Estimate:
+    (state, best), (n_classes, n_columns) = ended, start.measurement.params.shape
+    return Estimate(
+        start.measurement.with_params(best.measurement[at][:n_classes, :n_columns]),
+        start.membership.with_params(best.membership[at][:n_classes], rows),
+        float(state.loglik[at]),
+        bool(state.converged[at]),
+        int(state.step[at]),
+    )
+
+
+def _under_its_labels(trial: Estimate, rows: Rows) -> Estimate:
+    """A few labels cannot make EM swap two classes, so its parameters are put where the labels fit best."""
+    assert rows.known is not None
+    labelled = rows.take(rows.known >= 0)
+    class_probs = score_rows(trial.off_boundary(), labelled._replace(known=None)).class_probs
+    moved = trial.in_order(orders_by_labels(labelled, np.log(class_probs.T + TINY)))
+    return replace(moved, measurement=trial.measurement.with_params(moved.measurement.params)).off_boundary()

@@ -1,218 +1,283 @@
-"""The rows' scores and the observed information (Louis, 1982), with the blocks and the modes' places held.
+"""The rows' scores and their information, for any measurement (Louis, 1982).
 
-A block's parameters in a class are the logits of its groups of cells: each mode, and the rest as a whole.
-The largest group is the reference, and a group that holds next to no row is on the boundary and is held.
-A shared block is a factor of the likelihood by itself, so it bears on no other parameter and is held too;
-`shared_factor` gives it its own.
+The observed information is the *complete* one, which rows of seen classes would give, less the variance of each
+row's score over its classes: its *doubt*. Rows are taken to be independent.
+
+JAX finds the derivatives. A parameter bears on one block, so one tangent serves a parameter of every block and
+class. The dense algebra is NumPy's, since its sizes differ in every fit and each size would be compiled.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.study.items import Items
-from cmm_jax.model.design import Sample
-from cmm_jax.model.measurement.modes.patterns import NOTHING_SEEN
-from cmm_jax.model.membership.logit import Logit, coefficients_of, normalised
-from cmm_jax.model.structure import Parameters
-from cmm_jax.runtime.threads import raise_if_interrupted
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.protocol import HELD, ByRow, Measurement, Params
+from cmm_jax.model.membership.logit import Logit, Terms
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows
+from cmm_jax.runtime.shapes import FEW_ROWS, Slots, bucket, chunks, pad_to, rung
+from cmm_jax.runtime.threads import jit_for_one_core, raise_if_interrupted
 
-Square = Float[np.ndarray, "parameters parameters"]
-OfRows = Callable[[slice], Float[np.ndarray, "classes rows m"]]
+Result = TypeVar("Result")
 
 _BOUNDARY_ROWS = 0.01
-_CHUNK_ENTRIES = 1 << 19
-_FLAT = 1e-6  # of the information that seen classes would give
+_LEAST_PROBABILITY = 1e-100  # so that a row which the fit never saw has classes too
+_LEAST_DOUBT = 1e-9  # of a row about a class; less changes no digit that is shown
+_TANGENTS = 4
+_CHUNK_ENTRIES, _REMEMBERED_ENTRIES = 1 << 23, 1 << 26
 
 
-class _Groups(NamedTuple):
-    """One class's free groups."""
+def _of_answers(kind: type[Measurement], params: Params, data: Any, counts: ByRow, tangents: Array) -> Any:
+    """Along each tangent: the scores by block, class and row, and the complete information."""
 
-    probs: Float[np.ndarray, " groups"]
-    blocks: Int[np.ndarray, " groups"]
-    within: sparse.csr_array  # each group's share of each pattern
-    members: sparse.csc_array  # 1 for each cell of each group
+    def by_block(steps: Params) -> Array:
+        return kind.block_log_densities(kind.shift(params, data, steps), data)
 
+    def along(tangent: Params) -> tuple[Array, Array]:
+        def slopes(steps: Params) -> tuple[Array, Array]:
+            return jax.grad(lambda at: -jnp.sum(by_block(at) * counts))(steps), by_block(steps).swapaxes(1, 2)
 
-class Inverse(NamedTuple):
-    """A generalised inverse of an information, and the directions of which the rows say nothing."""
+        return jax.jvp(slopes, (0 * params,), (tangent,))[1]
 
-    matrix: Square
-    flat: Float[np.ndarray, "parameters directions"]
-
-
-def invert(information: Square, scales: Float[np.ndarray, " parameters"]) -> Inverse:
-    roots = np.sqrt(np.maximum(scales, 1e-12))
-    values, vectors = np.linalg.eigh(information / np.outer(roots, roots))
-    kept = values > _FLAT
-    unscaled = vectors[:, kept] / roots[:, None]
-    return Inverse(unscaled / values[kept] @ unscaled.T, vectors[:, ~kept])
+    return jax.vmap(along)(tangents)
 
 
-def shared_factor(estimate: Estimate) -> Estimate:
-    """The shared blocks as a model of one class, in which the other blocks are the ones held."""
-    parameters = Parameters(np.ones(1), estimate.parameters.cell_probs[:1])
-    return Estimate(
-        estimate.structure.sharing(~estimate.shared), estimate.n_modes[:1], parameters, np.nan, True
-    )
+def _of_membership(params: Params, data: Terms, counts: ByRow) -> tuple[Array, Array]:
+    curvature = jax.hessian(lambda at: -jnp.vdot(counts, Logit.log_prior(at, data)))(params)
+    return jax.jacfwd(Logit.log_prior)(params, data), curvature
+
+
+def _of_profiles(
+    kind: type[Measurement], params: Params, data: Any, extra: Any, counts: ByRow, tangents: Array | None
+) -> Any:
+    """The rows' profiles, or with `tangents` the slopes of the classes' totals of them."""
+
+    def totals(steps: Params) -> Array:
+        return jnp.sum(
+            kind.row_profiles(kind.shift(params, data, steps), data, extra)[0] * counts.T[..., None], 1
+        )
+
+    if tangents is None:
+        return kind.row_profiles(params, data, extra)
+    return jax.vmap(lambda tangent: jax.jvp(totals, (0 * params,), (tangent,))[1])(tangents)
+
+
+class _Chunk(NamedTuple):
+    """`answers` has each parameter's score in its own class, before those in common are added up."""
+
+    answers: Float[np.ndarray, "by_class rows"]
+    membership: Float[np.ndarray, "rows classes coefficients"]
+    complete: sparse.csr_array
 
 
 class Derivatives:
-    """At `estimate`, on rows of positive weight. Each class has its groups, then its inner coefficients.
+    """At `estimate`, on rows of positive weight. The measurement's parameters come block by block, and then
+    the coefficients of the classes after 0, on the `logit`'s basis.
 
-    It has the groups of the one that it is `like`, although on these rows others might be on the boundary.
+    It has the parameters of the one that it is `like`, although on these rows others might be on the boundary.
     """
 
     def __init__(
         self,
         estimate: Estimate,
-        sample: Sample,
+        rows: Rows,
         like: Derivatives | None = None,
         least_rows: float = _BOUNDARY_ROWS,
     ) -> None:
-        self.sample, self.n_classes, self._least_rows = sample, estimate.n_classes, least_rows
-        self.items, self.logit = (
-            Items(estimate.structure, sample.codes),
-            Logit(sample.predictors, sample.weights),
+        self.rows, self.n_classes, self.logit = rows, estimate.n_classes, Logit.on(estimate.membership, rows)
+        self.advance: Callable[[float], None] = like.advance if like else lambda share: None
+        estimate = estimate.off_boundary(_LEAST_PROBABILITY)
+        self._measurement, (_, class_probs, self.log_density) = (
+            estimate.measurement,
+            score_rows(estimate, rows),
         )
-        cell_probs = np.asarray(estimate.parameters.cell_probs)
-        patterns = self.items.pattern_probs(cell_probs)
-        logits = self.logit.inner(coefficients_of(estimate, sample.predictors.shape[1])) @ self.logit.basis
-        self._cell_probs, self._patterns = cell_probs, patterns
-        self.item_logs = self.items.log_probs(patterns)
-        self.priors, self.shares = normalised(logits)[0], normalised(logits + self.item_logs)[0]
-        is_mode = self.items.are_modes(cell_probs, estimate.n_modes)
-        self.sizes: Float[np.ndarray, " classes"] = like.sizes if like else self.shares @ sample.weights
-        self._groups = [
-            self._free_groups(*own) for own in zip(cell_probs, is_mode, patterns.T, self.sizes, strict=True)
-        ]
-        kinds = [
-            np.repeat([False, True], [len(groups.probs), len(self.logit.basis) * (class_ > 0)])
-            for class_, groups in enumerate(self._groups)
-        ]
-        self.is_coefficient: Bool[np.ndarray, " parameters"] = np.concatenate(kinds)
-        ends = np.cumsum(list(map(len, kinds)))
-        self._spans = [slice(end - len(kind), end) for end, kind in zip(ends, kinds, strict=True)]
+        self.shares: Float[np.ndarray, "classes rows"] = np.ascontiguousarray(class_probs.T)
+        self.sizes: Float[np.ndarray, " classes"] = like.sizes if like else self.shares @ rows.weights
+        self.in_doubt = self.shares * (1 - self.shares) * rows.weights > _LEAST_DOUBT
+        self._number_the_parameters(least_rows)
+        self.n_params, self._n_passes = len(self.blocks), 0.0
+        self.is_coefficient = self.blocks > self._free.column_block.max()
+
+        n_rows, n_blocks = len(rows.weights), int(self._free.column_block.max()) + 1
+        width = self.n_classes * max(
+            _TANGENTS * n_blocks, len(self._free.entry_block), 4 * self.logit.params.size
+        )
+        self.chunks = list(chunks(n_rows, width, _CHUNK_ENTRIES))
+        size = min(n_rows, self.chunks[0].stop)
+        self._slots = Slots(bucket(size), self.n_classes)
+        if size <= FEW_ROWS and n_blocks <= 32:
+            columns = rung(self._measurement.params.shape[1] + 1, 128, 4)
+            self._slots = Slots(rung(size, 512, 4), rung(self.n_classes, 3), rung(n_blocks, 16), columns)
+        self._data = self.remembered(
+            lambda first: self._measurement.read(self._taken(first), self._slots), n_blocks
+        )
+        self._chunk = self.remembered(
+            self._differentiate, self.n_params + self.n_classes * self.logit.params.size
+        )
+
+    def remembered(self, of_chunk: Callable[[int], Result], width: int) -> Callable[[int], Result]:
+        """A function of a chunk's first row, whose results are kept if `width` numbers a row are few."""
+        return cache(of_chunk) if width * len(self.rows.weights) <= _REMEMBERED_ENTRIES else of_chunk
+
+    def each_chunk(self) -> Iterator[slice]:
+        """One pass over the rows. How many will follow is not known, so each fills a part of what is left."""
+        for rows in self.chunks:
+            raise_if_interrupted()
+            yield rows
+            self._n_passes += 1 / len(self.chunks)
+            self.advance(1 - 0.7**self._n_passes)
 
     @cached_property
-    def complete(self) -> Square:
-        """The information if the classes were seen."""
-        information = np.zeros((len(self.is_coefficient),) * 2)
-        information[np.ix_(self.is_coefficient, self.is_coefficient)] = self.logit.information(self.priors)
-        counts = self.shares * self.sample.weights
-        shown = counts @ (self.items.row_pattern != NOTHING_SEEN).T
-        for (probs, blocks, within, _), span, own, sizes in zip(
-            self._groups, self._spans, counts, shown, strict=True
-        ):
-            weighted = within.multiply((self.items.seen.T @ own)[:, None])
-            unseen = np.diag(weighted.sum(axis=0)) - (within.T @ weighted).toarray()
-            seen = (np.diag(probs) - np.outer(probs, probs) * (blocks[:, None] == blocks)) * sizes[blocks]
-            place = slice(span.start, span.start + len(probs))
-            information[place, place] = seen - unseen
-        return information
-
-    @cached_property
-    def information(self) -> Square:
-        """Less the variance of the score over each row's classes."""
-        information = self.complete.copy()
-        for rows, by_class, mixed in self._chunks():
-            weighted = mixed * self.sample.weights[rows, None]
-            information += weighted.T @ mixed
-            for span, own in zip(self._spans, by_class, strict=True):
-                information[span, span] -= weighted[:, span].T @ own
-        return information
-
-    def inverse(self, *, at_maximum: bool = True) -> Inverse:
-        """Away from a maximum the curvature is no guide, and the outer product of the scores stands in."""
-        if at_maximum:
-            return invert(self.information, np.diag(self.complete))
-        outer = np.zeros_like(self.complete)
-        for rows, scores in self.scores():
-            outer += scores.T * self.sample.weights[rows] @ scores
-        return invert(outer, np.diag(self.complete))
-
-    def project(self, matrix: Float[np.ndarray, "parameters m"]) -> Float[np.ndarray, "rows m"]:
-        """Each row's score, times `matrix`."""
-        return np.concatenate([scores @ matrix for _, scores in self.scores()])
-
-    def share_gradient(self, values: OfRows) -> Float[np.ndarray, "classes m parameters"]:
-        """The gradient of each class's total of `values`, to which a row adds by its share in the class."""
-        gradient = np.zeros((self.n_classes, values(slice(1)).shape[2], len(self.is_coefficient)))
-        for rows, by_class, mixed in self._chunks():
-            weighted = (
-                values(rows).swapaxes(1, 2) * (self.shares[:, rows] * self.sample.weights[rows])[:, None]
-            )
-            gradient -= weighted @ mixed
-            for class_, span in enumerate(self._spans):
-                gradient[class_, :, span] += weighted[class_] @ by_class[class_]
-        return gradient
-
-    def expected(
-        self, class_: int, sets: sparse.csc_array
-    ) -> tuple[sparse.csr_array, Float[np.ndarray, "sets parameters"]]:
-        """The chance of each set of one block's cells in this class, given each pattern.
-
-        With it comes the gradient of its total over the class's rows, their shares held. Only gaps give one.
-        """
-        cell_probs, patterns, groups = (
-            self._cell_probs[class_],
-            self._patterns[:, class_],
-            self._groups[class_],
-        )
-        chances = self.items.given_patterns(sets, cell_probs, patterns)
-        counts = self.items.seen.T @ (self.shares[class_] * self.sample.weights)
-        in_cells = cell_probs * (self.items.links.T @ (counts / patterns))
-        together = sets.T @ groups.members.multiply(in_cells[:, None])
-        gradient, first = np.zeros((sets.shape[1], len(self.is_coefficient))), self._spans[class_].start
-        gradient[:, first : first + len(groups.probs)] = (
-            together - chances.T @ groups.within.multiply(counts[:, None])
-        ).toarray()
-        return chances, gradient
+    def complete(self) -> sparse.csr_array:
+        return sum(self._chunk(rows.start).complete for rows in self.each_chunk())
 
     def scores(self) -> Iterator[tuple[slice, Float[np.ndarray, "rows parameters"]]]:
-        for rows, _, scores in self._chunks():
-            expected = self.priors[1:, None, rows] * self.logit.basis[:, rows]
-            scores[:, self.is_coefficient] -= expected.reshape(-1, len(scores)).T
-            yield rows, scores
+        for rows in self.each_chunk():
+            yield rows, self._combined(self._chunk(rows.start), slice(None), self.shares[:, rows])
 
-    def _chunks(self) -> Iterator[tuple[slice, list[np.ndarray], Float[np.ndarray, "rows parameters"]]]:
-        """Each class's score on its own parameters, and their mean. The logit's normaliser is left out."""
-        size = max(256, _CHUNK_ENTRIES // max(len(self.is_coefficient), 1))
-        for first in range(0, len(self.sample.weights), size):
-            raise_if_interrupted()
-            rows = slice(first, first + size)
-            seen, shown = self.items.seen[rows], (self.items.row_pattern[:, rows] != NOTHING_SEEN).T
-            by_class = [
-                (seen @ within).toarray() - shown[:, blocks] * probs
-                for probs, blocks, within, _ in self._groups
-            ]
-            by_class[1:] = [np.hstack([own, self.logit.basis[:, rows].T]) for own in by_class[1:]]
-            yield (
-                rows,
-                by_class,
-                np.hstack([own * self.shares[k, rows, None] for k, own in enumerate(by_class)]),
-            )
-
-    def _free_groups(
+    def doubts(
         self,
-        cell_probs: Float[np.ndarray, " cells"],
-        is_mode: Bool[np.ndarray, " cells"],
-        pattern_probs: Float[np.ndarray, " patterns"],
-        size: float,
-    ) -> _Groups:
-        cells, cell_block = np.arange(len(cell_probs)), self.items.cell_block
-        _, firsts, group = np.unique(np.where(is_mode, cells, -1 - cell_block), True, True)
-        probs, blocks = np.bincount(group, cell_probs), cell_block[firsts]
-        order = np.lexsort((-probs, blocks))
-        moves = (probs * size > self._least_rows) & ~self.items.structure.is_shared[blocks]
-        free = order[(np.diff(blocks[order], prepend=-1) == 0) & moves[order]]
-        members = sparse.csc_array((np.ones(len(cells)), (cells, group)))[:, free]
-        within = self.items.given_patterns(members, cell_probs, pattern_probs)
-        return _Groups(probs[free], blocks[free], within, members)
+    ) -> Iterator[tuple[int, slice, Int[np.ndarray, " some"], Float[np.ndarray, "some parameters"]]]:
+        """For each class, the rows of a chunk that are in doubt of it, and their scores in it less their mean.
+
+        These are weighted so that their products add up to the doubt. A wide table has few such rows.
+        """
+        for rows in self.each_chunk():
+            chunk = self._chunk(rows.start) if self.in_doubt[:, rows].any() else None
+            for class_, some in enumerate(map(np.flatnonzero, self.in_doubt[:, rows])):
+                if chunk is not None and len(some):
+                    against = np.eye(self.n_classes)[class_, :, None] - self.shares[:, rows][:, some]
+                    yield (
+                        class_,
+                        rows,
+                        some,
+                        self._combined(chunk, some, against * self.roots(class_, rows)[some]),
+                    )
+
+    def roots(self, class_: int, rows: slice) -> Float[np.ndarray, " rows"]:
+        return np.sqrt(self.shares[class_, rows] * self.rows.weights[rows])
+
+    def row_profiles(self, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the measurement, for the chunk with this `first` row."""
+        values, shown = self._run(_of_profiles, first, self._extra, self._counts(first), None)
+        at = np.s_[: len(self._taken(first).weights), : len(self._free.entry_block)]
+        return values[: self.n_classes, *at], shown[at]
+
+    def profile_slopes(self) -> sparse.csr_array:
+        """The gradient of each class's total of the `row_profiles`, with the rows' shares held."""
+        n_entries, classes = len(self._free.entry_block), np.arange(self.n_classes)[:, None]
+        places = np.arange(self.n_classes * n_entries).reshape(self.n_classes, -1)
+        total = sparse.csr_array((places.size, len(self._class)))
+        for rows in self.each_chunk():
+            run = partial(self._run, _of_profiles, rows.start, self._extra, self._counts(rows.start))
+            for first, tangents in self._tangents():
+                slopes = run(tangents)[:, : self.n_classes, :n_entries]
+                total += self._placed(slopes, first, places, classes, self._free.entry_block, total.shape)
+        return sparse.hstack(
+            [total @ self._ties.T, sparse.csr_array((places.size, self.is_coefficient.sum()))]
+        )
+
+    def _number_the_parameters(self, least_rows: float) -> None:
+        """A parameter that classes have in common is first differentiated in each of them."""
+        self._free = numbers, column_block, _ = self._measurement.free(self.sizes, least_rows)
+        classes, columns = np.nonzero(numbers != HELD)
+        keys = np.column_stack([column_block[columns], classes, numbers[classes, columns]])
+        distinct, own = np.unique(keys, axis=0, return_inverse=True)
+        self._block, self._class, _ = distinct.T
+        self._entries, self._own = (classes, columns), own.ravel()
+        self._count = np.zeros((column_block.max() + 1, self.n_classes), int)
+        np.add.at(self._count, (self._block, self._class), 1)
+        self._first = self._count.cumsum().reshape(self._count.shape) - self._count
+        self._tangent = np.arange(len(distinct)) - self._first[self._block, self._class]
+        tied, number = np.unique(distinct[:, ::2], axis=0, return_inverse=True)
+        ones = (np.ones(len(distinct)), (number.ravel(), np.arange(len(distinct))))
+        self._ties = sparse.csr_array(ones, (len(tied), len(distinct)))
+        assert self.logit.basis is not None
+        n_coefficients = (self.n_classes - 1) * len(self.logit.basis)
+        self.blocks = np.append(tied[:, 0], np.full(n_coefficients, len(self._count)))
+        self.is_common = np.append(self._ties.sum(axis=1) > 1, np.zeros(n_coefficients, bool))
+
+    def _tangents(self) -> Iterator[tuple[int, Float[np.ndarray, "tangents class_slots column_slots"]]]:
+        """Tangent j moves the j-th parameter of every block in every class."""
+        numbers = np.full(self._measurement.padded(self._slots).shape, HELD)
+        numbers[self._entries] = self._tangent[self._own]
+        for first in range(0, self._count.max(), _TANGENTS):
+            yield first, 1.0 * (numbers == first + np.arange(_TANGENTS)[:, None, None])
+
+    def _placed(
+        self,
+        values: np.ndarray,
+        first: int,
+        rows: np.ndarray,
+        classes: np.ndarray,
+        blocks: np.ndarray,
+        shape: Any,
+    ) -> sparse.csr_array:
+        """Derivatives along the tangents, each in the column of the parameter of its class and block."""
+        tangents = first + np.arange(_TANGENTS).reshape(-1, *[1] * rows.ndim)
+        is_real = (tangents < self._count[blocks, classes]) & (np.abs(values) > 1e-13 * self.sizes[classes])
+        places = (
+            np.broadcast_to(rows, values.shape)[is_real],
+            (self._first[blocks, classes] + tangents)[is_real],
+        )
+        return sparse.csr_array((values[is_real], places), shape)
+
+    def _differentiate(self, first_row: int) -> _Chunk:
+        counts, rows, (classes, columns) = self._counts(first_row), self._taken(first_row), self._entries
+        answers, blocks = np.empty((len(self._class), len(rows.weights))), self._free.column_block[columns]
+        complete = sparse.csr_array((len(answers),) * 2)
+        for first, tangents in self._tangents():
+            curvature, scores = self._run(_of_answers, first_row, counts, tangents)
+            own = np.flatnonzero(self._tangent // _TANGENTS == first // _TANGENTS)
+            answers[own] = scores[
+                self._tangent[own] - first, self._block[own], self._class[own], : len(rows.weights)
+            ]
+            complete += self._placed(
+                curvature[:, classes, columns], first, self._own, classes, blocks, complete.shape
+            )
+        assert self.logit.basis is not None
+        params, size = (
+            pad_to(self.logit.params, (self._slots.classes, self.logit.params.shape[1])),
+            self.is_coefficient.sum(),
+        )
+        with jax.enable_x64(True):
+            program = jit_for_one_core(_of_membership, small_operations=True)
+            scores, curvature = jax.device_get(program(params, self.logit.read(rows, self._slots), counts))
+        free = np.s_[1 : self.n_classes, : len(self.logit.basis)]
+        parts = [self._ties @ complete @ self._ties.T, curvature[*free, *free].reshape(size, size)]
+        membership = scores[: len(rows.weights), : self.n_classes, *free].reshape(
+            len(rows.weights), self.n_classes, size
+        )
+        return _Chunk(answers, membership, sparse.block_diag(list(map(sparse.coo_array, parts)), "csr"))
+
+    def _combined(self, chunk: _Chunk, some: Any, by_class: Float[np.ndarray, "classes some"]) -> np.ndarray:
+        """For `some` rows, the sum of their scores in the classes, times these factors."""
+        answers = chunk.answers[:, some] * by_class[self._class]
+        membership = np.einsum("kr,rkc->cr", by_class, chunk.membership[some])
+        return np.vstack([self._ties @ answers, membership]).T
+
+    @cached_property
+    def _extra(self) -> Any:
+        return self._measurement.read_profiles(self._slots)
+
+    def _taken(self, first: int) -> Rows:
+        return self.rows.take(slice(first, first + self.chunks[0].stop))
+
+    def _counts(self, first: int) -> Float[np.ndarray, "row_slots class_slots"]:
+        rows = slice(first, first + self.chunks[0].stop)
+        return pad_to((self.shares[:, rows] * self.rows.weights[rows]).T, self._slots[:2])
+
+    def _run(self, function: Callable[..., Any], first: int, *more: Any) -> Any:
+        program = jit_for_one_core(function, static_argnums=0, small_operations=True)
+        with jax.enable_x64(True):
+            given = type(self._measurement), self._measurement.padded(self._slots), self._data(first)
+            return jax.device_get(program(*given, *more))

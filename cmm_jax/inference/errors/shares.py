@@ -7,19 +7,14 @@ the modes being the right ones.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import sparse
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.errors.coefficients import FirstStep
-from cmm_jax.inference.errors.derivatives import Derivatives, OfRows, shared_factor
-from cmm_jax.model.measurement.modes.patterns import NOTHING_SEEN
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.structure import Structure
+from cmm_jax.inference.errors.derivatives import Derivatives
+from cmm_jax.inference.errors.information import FirstStep, Gradient, OfRows, invert, is_wide, outer_product
+from cmm_jax.model.structure import MISSING
 
 ByClass = Float[np.ndarray, "classes m"]
 
@@ -35,6 +30,13 @@ class Shares(NamedTuple):
     sizes: ByClass
     covariances: Float[np.ndarray, "m classes classes"]
     noise: ByClass
+
+    @classmethod
+    def of(
+        cls, values: ByClass, sizes: ByClass, covariances: Float[np.ndarray, "m classes classes"]
+    ) -> Shares:
+        variances = np.diagonal(covariances, axis1=1, axis2=2).T
+        return cls(values, sizes, covariances, (variances - values * (1 - values) / sizes).clip(0))
 
     @property
     def variances(self) -> ByClass:
@@ -62,139 +64,120 @@ class Shares(NamedTuple):
 def class_shares(first: FirstStep, groups: Bool[np.ndarray, "rows groups"]) -> Shares:
     """The proportions of the classes in each group of the counted rows."""
     found = first.derivatives
-    sizes = found.sample.weights @ groups
-    values = (found.shares * found.sample.weights) @ groups / sizes
-    gradient = found.share_gradient(lambda rows: (groups[rows] / sizes)[None])
+    sizes = found.rows.weights @ groups
+    values = (found.shares * found.rows.weights) @ groups / sizes
+
+    def residuals(rows: slice) -> Float[np.ndarray, "classes rows groups"]:
+        return np.broadcast_to(groups[rows] / sizes, (len(values), *groups[rows].shape))
 
     def direct(rows: slice) -> Float[np.ndarray, "classes rows groups"]:
-        return (found.shares[:, rows, None] - values[:, None]) * groups[rows] / sizes
+        return (found.shares[:, rows, None] - values[:, None]) * residuals(rows)
 
-    return _with_errors(first, values, np.broadcast_to(sizes, values.shape), direct, gradient)
-
-
-def shared_levels(estimate: Estimate) -> Bool[np.ndarray, " levels"]:
-    return estimate.shared[estimate.structure.labels].repeat(estimate.structure.n_levels)
+    covariances = _covariances(first, direct, first.share_gradient(residuals))
+    return Shares.of(values, np.broadcast_to(sizes, values.shape), covariances)
 
 
-def level_shares(first: FirstStep, by_class: Bool[np.ndarray, " levels"] | bool = False) -> Shares:
-    """With the levels of all variables end to end. A shared block's are pooled, unless wanted `by_class`."""
-    estimate, sample = first.estimate, first.derivatives.sample
-    shared = shared_levels(estimate) & np.logical_not(by_class)
-    found = _of_free_blocks(first)
-    if shared.any():
-        alone = sample._replace(predictors=sample.predictors[:, :1])
-        pooled = _of_free_blocks(FirstStep(shared_factor(estimate), alone, held=False))
-        found = Shares(
-            np.where(shared, pooled.values, found.values),
-            np.where(shared, pooled.sizes, found.sizes),
-            np.where(shared[:, None, None], pooled.covariances, found.covariances),
-            np.where(shared, pooled.noise, found.noise),
-        )
-    return found
-
-
-def _of_free_blocks(first: FirstStep) -> Shares:
-    found, levels = first.derivatives, _Levels(first.derivatives)
-    values = levels.values
-    gradient = found.share_gradient(lambda rows: levels.residuals(rows, values)) + levels.through_gaps
-    shares = _with_errors(
-        first,
-        values,
-        levels.sizes,
-        lambda rows: found.shares[:, rows, None] * levels.residuals(rows, values),
-        gradient,
-    )
-    if found.n_classes == 1 or not shares.on_boundary.any():
+def level_shares(first: FirstStep, pooled: Bool[np.ndarray, " levels"] | bool = False) -> Shares:
+    """With the levels of all variables end to end. The `pooled` ones are shares of all classes together."""
+    found, means = first.derivatives, RowMeans(first.derivatives, pooled)
+    shares = Shares.of(means.values.clip(0, 1), means.sizes, means.covariances(first))
+    on_boundary = shares.on_boundary & np.logical_not(pooled)
+    if found.n_classes == 1 or not on_boundary.any() or is_wide(found):
         return shares
-    reach = _boundary_reach(first)
+    reach = _boundary_reach(first, on_boundary.any(axis=0))
     noise = (reach / _CRITICAL) ** 2 - reach * (1 - reach) / shares.sizes
-    return shares._replace(noise=np.where(shares.on_boundary, np.maximum(noise, shares.noise), shares.noise))
+    return shares._replace(noise=np.where(on_boundary, np.maximum(noise, shares.noise), shares.noise))
 
 
-def _boundary_reach(first: FirstStep) -> ByClass:
-    """How far each share could leave the boundary, where no row moves it and so its error is 0.
+class RowMeans:
+    """Each class's profile as a mean over the `sizes` rows that show an entry, with their gaps filled in."""
+
+    def __init__(self, found: Derivatives, pooled: Bool[np.ndarray, " entries"] | bool = False) -> None:
+        self._found, self._pooled, totals, sizes = found, pooled, [], []
+        self._profiles = found.remembered(found.row_profiles, 2 * found.n_params)
+        for rows in found.each_chunk():
+            (values, shown), counts = (
+                self._profiles(rows.start),
+                found.shares[:, rows] * found.rows.weights[rows],
+            )
+            totals.append((counts[:, None] @ values)[:, 0])
+            sizes.append(counts @ shown)
+        self.sizes: ByClass = np.maximum(self._pool(np.sum(sizes, axis=0)), _LEAST_SIZE)
+        self.values: ByClass = self._pool(np.sum(totals, axis=0)) / self.sizes
+
+    def residuals(
+        self, rows: slice, centres: ByClass | None = None
+    ) -> Float[np.ndarray, "classes rows entries"]:
+        """How a row of each class would move its means away from the `centres`, by default their own."""
+        values, shown = self._profiles(rows.start)
+        residuals = shown * -(self.values if centres is None else centres)[:, None]
+        residuals += values
+        residuals /= self.sizes[:, None]
+        return residuals
+
+    def covariances(self, first: FirstStep) -> Float[np.ndarray, "entries classes classes"]:
+        found, gradient = self._found, first.share_gradient(self.residuals)
+        if (found.rows.codes == MISSING).any() and (slopes := found.profile_slopes()).nnz:
+            gradient = Gradient(
+                gradient.dense() + slopes.toarray().reshape(*self.sizes.shape, -1) / self.sizes[..., None]
+            )
+        gradient = gradient._replace(values=self._pool(gradient.values.swapaxes(1, 2)).swapaxes(1, 2))
+        return _covariances(
+            first, lambda rows: self._pool(found.shares[:, rows, None] * self.residuals(rows)), gradient
+        )
+
+    def _pool(
+        self, values: Float[np.ndarray, "classes ... entries"]
+    ) -> Float[np.ndarray, "classes ... entries"]:
+        return np.where(self._pooled, values.sum(axis=0), values) if np.any(self._pooled) else values
+
+
+def _boundary_reach(first: FirstStep, wanted: Bool[np.ndarray, " levels"]) -> ByClass:
+    """How far each `wanted` share could leave the boundary, where no row moves it and so its error is 0.
 
     That is the 95% limit of its profile likelihood, by the slope and the curvature one row inside. The other
-    shares on the boundary stay there.
+    shares on the boundary stay there. It takes more rows than a wide table has, whose classes are sure enough
+    for Wilson's interval.
     """
     # `Derivatives` finds the boundary by whole classes, so the step inside must be a row of those too.
-    estimate, sample = replace(first.estimate, answer_rates=None), first.derivatives.sample
-    inside = replace(estimate, parameters=smoothed_parameters(estimate, sample.weights.sum()))
+    sample, plain = first.derivatives.rows, first.estimate.off_boundary(0.0)
+    inside = plain.smoothed(sample.weights.sum())
     found = Derivatives(inside, sample, least_rows=1 + _RIM_ROWS)
-    levels, inverse = _Levels(found), found.inverse(at_maximum=False).matrix
-    probs = np.asarray(inside.parameters.cell_probs) @ levels.cells
-    inwards = np.where(probs < 0.5, 1, -1) * levels.sizes / (probs * (1 - probs))
-    slopes, curvatures = np.zeros((2, *probs.shape))
-    with_others, of_others = np.zeros((*probs.shape, len(inverse))), np.zeros(len(inverse))
+    means, probs = RowMeans(found), inside.measurement.profiles()
+    inwards = (np.where(probs < 0.5, 1, -1) * means.sizes / (probs * (1 - probs)))[:, None, wanted]
+    slopes, curvatures = np.zeros((2, found.n_classes, wanted.sum()))
+    with_others, of_others = np.zeros((*slopes.shape, found.n_params)), np.zeros(found.n_params)
     for rows, scores in found.scores():
-        own, weights = (
-            found.shares[:, rows, None] * levels.residuals(rows, probs) * inwards[:, None],
-            sample.weights[rows],
-        )
+        own = found.shares[:, rows, None] * means.residuals(rows, probs)[..., wanted] * inwards
+        weights, scores = sample.weights[rows], scores * ~found.is_common
         slopes, curvatures = slopes + weights @ own, curvatures + weights @ own**2
         with_others += own.swapaxes(1, 2) * weights @ scores
         of_others += weights @ scores
-    taken_up = with_others @ inverse
+    taken_up = with_others @ invert(outer_product(found), found.complete.diagonal())[0]
     falls = (taken_up @ of_others - slopes).clip(0)
     curvatures = np.maximum(curvatures - np.sum(taken_up * with_others, axis=2), _LEAST_SIZE)
-    steps = _CRITICAL**2 / (falls + np.sqrt(falls**2 + curvatures * _CRITICAL**2))
-    return (np.minimum(probs, 1 - probs) + steps).clip(max=1)
+    reach = np.minimum(probs, 1 - probs)
+    reach[:, wanted] += _CRITICAL**2 / (falls + np.sqrt(falls**2 + curvatures * _CRITICAL**2))
+    return reach.clip(max=1)
 
 
-class _Levels:
-    """Each level's share in each class, among the `sizes` rows that show its block. Gaps are filled in."""
-
-    def __init__(self, found: Derivatives) -> None:
-        self._items, structure = found.items, found.items.structure
-        self.cells, self._blocks = _cells_of_levels(structure), structure.labels.repeat(structure.n_levels)
-        counts, self._shown = found.shares * found.sample.weights, (found.items.row_pattern != NOTHING_SEEN).T
-        self._chances, gradients = zip(
-            *(found.expected(one, self.cells) for one in range(len(counts))), strict=True
-        )
-        self.sizes: ByClass = np.maximum((counts @ self._shown)[:, self._blocks], _LEAST_SIZE)
-        totals = [
-            own.T @ (found.items.seen.T @ count) for own, count in zip(self._chances, counts, strict=True)
-        ]
-        self.values: ByClass = (np.stack(totals) / self.sizes).clip(0, 1)
-        self.through_gaps = np.stack(gradients) / self.sizes[:, :, None]
-
-    def residuals(self, rows: slice, centres: ByClass) -> Float[np.ndarray, "classes rows levels"]:
-        """How a row of each class would move its shares away from these `centres`."""
-        seen = self._items.seen[rows]
-        expected = np.stack([(seen @ own).toarray() for own in self._chances])
-        return (expected - self._shown[rows][:, self._blocks] * centres[:, None]) / self.sizes[:, None]
-
-
-def _cells_of_levels(structure: Structure) -> sparse.csc_array:
-    """1 where a cell (rows) has a level (columns)."""
-    firsts, cells, levels = np.cumsum(structure.n_levels) - structure.n_levels, [], []
-    for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
-        cells.append(np.arange(span.start, span.stop).repeat(len(block)))
-        levels.append((structure.cell_levels(number) + firsts[list(block)]).ravel())
-    places = np.concatenate(cells), np.concatenate(levels)
-    return sparse.csc_array((np.ones(len(places[0])), places))
-
-
-def _with_errors(
-    first: FirstStep,
-    values: ByClass,
-    sizes: ByClass,
-    direct: OfRows,
-    gradient: Float[np.ndarray, "classes m parameters"],
-) -> Shares:
+def _covariances(
+    first: FirstStep, direct: OfRows, gradient: Gradient
+) -> Float[np.ndarray, "m classes classes"]:
     """`direct` is each row's influence with the fit held, and the `gradient` carries the fit's own."""
-    sample, (n_classes, count) = first.derivatives.sample, values.shape
-    flat = gradient.reshape(values.size, len(first.inverse))
-    carry, covariances, kept = first.inverse @ flat.T, np.zeros((count, n_classes, n_classes)), []
+    sample, (n_classes, count, n_terms) = first.derivatives.rows, gradient.values.shape
+    terms = gradient.values.reshape(n_classes * count, n_terms)
+    carry = first.inverse.times(terms.T if gradient.basis is None else gradient.basis.T)
+    covariances, kept = np.zeros((count, n_classes, n_classes)), []
     for rows, scores in first.derivatives.scores():
-        influence = direct(rows).T + (scores @ carry).reshape(-1, n_classes, count).transpose(2, 0, 1)
+        carried = scores @ carry if gradient.basis is None else scores @ carry @ terms.T
+        influence = direct(rows) + carried.reshape(-1, n_classes, count).swapaxes(0, 1)
         if sample.design is None:
-            covariances += (influence * sample.weights[rows, None]).swapaxes(1, 2) @ influence
+            covariances += np.einsum("krm,r,lrm->mkl", influence, sample.weights[rows], influence)
         else:
-            kept.append(influence)
+            kept.append(influence.T)
     if kept:
         covariances = np.stack([sample.covariance_of_total(one) for one in np.concatenate(kept, axis=1)])
-    places, classes = np.nonzero(first.leaves_free(flat).reshape(values.shape).T)
+    classes, places = np.nonzero(first.leaves_free(gradient))
     covariances[places, classes, classes] = np.inf
-    found = Shares(values, sizes, covariances, np.zeros(values.shape))
-    return found._replace(noise=(found.variances - values * (1 - values) / sizes).clip(0))
+    return covariances

@@ -8,33 +8,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.errors.derivatives import Derivatives, Square, shared_factor
-from cmm_jax.model.design import Sample
+from cmm_jax.inference.errors.information import FirstStep, Square, project
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 
 _NEGLIGIBLE = 1e-7
 
 
-def is_nested(null: Estimate, larger: Estimate) -> bool:
-    """Whether `larger` has room for `null`: each of its classes in a class of its own, in every block."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    needed = np.empty((null.n_classes, len(larger.structure.blocks)), int)
-    for number, (block, n_cells) in enumerate(
-        zip(larger.structure.blocks, larger.structure.n_cells, strict=True)
-    ):
-        parts = np.unique(null.structure.labels[list(block)])
-        if sum(len(null.structure.blocks[part]) for part in parts) != len(block):
-            return False
-        if larger.shared[number] and null.n_classes > 1 and not null.shared[parts].all():
-            return False
-        # A product of several blocks has no floor to speak of, so it needs every cell.
-        needed[:, number] = null.n_modes[:, parts[0]] if len(parts) == 1 else n_cells - 1
-    fits = np.asarray((needed[:, None] <= larger.n_modes).all(axis=2))
-    return bool(fits[linear_sum_assignment(fits, maximize=True)].all())
-
-
-def ratio_weights(null: Estimate, larger: Estimate, sample: Sample) -> Float[np.ndarray, " terms"]:
+def ratio_weights(null: Estimate, larger: Estimate, sample: Rows) -> Float[np.ndarray, " terms"]:
     """The λ for which twice the log ratio follows Σ λ χ²(1). Some are below 0."""
     many, few = _scores(larger, sample), _scores(null, sample)
     scores, signs = np.hstack([many, few]), np.repeat([1, -1], [many.shape[1], few.shape[1]])
@@ -43,16 +24,13 @@ def ratio_weights(null: Estimate, larger: Estimate, sample: Sample) -> Float[np.
     return found[np.abs(found) > _NEGLIGIBLE]
 
 
-def _scores(estimate: Estimate, sample: Sample) -> Float[np.ndarray, "rows parameters"]:
+def _scores(estimate: Estimate, sample: Rows) -> Float[np.ndarray, "rows parameters"]:
     """The rows' scores, in parameters whose sandwich covariance is the identity.
 
     Vuong has the inverse information there, and Mplus the sandwich, which rejects a true model less often.
     """
-    parts = [Derivatives(estimate, sample)]
-    if estimate.shared.any():
-        alone = sample._replace(predictors=sample.predictors[:, :1])
-        parts.append(Derivatives(shared_factor(estimate), alone))
-    whitened = np.hstack([part.project(_root(part.inverse().matrix)) for part in parts])
+    first = FirstStep(estimate, sample)
+    whitened = project(first.derivatives, _root(first.inverse.times(np.eye(first.derivatives.n_params))))
     return whitened @ _root(whitened.T * sample.weights @ whitened)
 
 

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import Chain, new_chain, record_visit, run_segments
 from cmm_jax.inference.gibbs.latent import draw_latent
@@ -16,6 +15,7 @@ from cmm_jax.inference.gibbs.starts import random_latent, random_structure
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits, Plan, Stream
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.devices import map_chains, share
@@ -93,7 +93,7 @@ class Explorer:
             chains, _ = self._run(
                 chains, self.full_data, _POLISH_SWEEPS, shortlists, lambda share: progress((2 + share) * part)
             )
-        return [[Estimate(*one, -np.inf, False) for one in own.candidates()] for own in shortlists]
+        return [own.candidates() for own in shortlists]
 
     def carry_over(self, chains: Sequence[Chain], data: SweepData) -> list[Chain]:
         """The chains on other rows, whose classes are drawn from each chain's parameters."""

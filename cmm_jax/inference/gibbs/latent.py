@@ -16,7 +16,7 @@ from cmm_jax.inference.gibbs.blocks import (
     over_blocks,
 )
 from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.structure import MISSING, Parameters
 from cmm_jax.model.variates import pick
 
 _BLOCKS_PER_LOG = 8  # so few probabilities can be multiplied without underflow
@@ -56,13 +56,13 @@ def draw_latent(
 def log_joint_of_units(
     data: SweepData, partition: Partition, parameters: Parameters
 ) -> Float[Array, "units class_slots"]:
-    """`likelihood.log_joint` for a partition known only on the device, where no patterns can be listed."""
-    return log_density_of_units(data, partition, parameters) + log_class_prior(data, parameters)
-
-
-def log_class_prior(data: SweepData, parameters: Parameters) -> Float[Array, "#units class_slots"]:
-    """log p(class) of each unit, before its answers are seen."""
-    return jnp.log(parameters.proportions)[None] if data.log_priors is None else jnp.asarray(data.log_priors)
+    """The core's likelihood, for a partition known only on the device, where no patterns can be listed."""
+    log_priors = jnp.log(parameters.proportions) if data.log_priors is None else data.log_priors
+    joint = log_density_of_units(data, partition, parameters) + log_priors
+    if data.known is None:
+        return joint
+    known = data.known[:, None]
+    return jnp.where((known == MISSING) | (known == jnp.arange(joint.shape[1])), joint, -jnp.inf)
 
 
 def log_density_of_units(

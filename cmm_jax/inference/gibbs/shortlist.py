@@ -9,21 +9,12 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.gibbs.chains import Visit
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.structure import Parameters, Structure
 
 _SCORE_MARGIN = 12.0  # models further than this below the chain's best evidence are not worth EM
-
-
-class Shortlisted(NamedTuple):
-    """A model worth running EM on, and where to start."""
-
-    structure: Structure
-    n_modes: Int[np.ndarray, "classes blocks"]
-    start: Parameters
-
-    @property
-    def model(self) -> tuple[Structure, bytes]:
-        return self.structure, self.n_modes.tobytes()
 
 
 class _Kept(NamedTuple):
@@ -54,14 +45,14 @@ class Shortlist:
                 self._kept[model] = _Kept(score, leaders[sweep].copy(), n_modes, parameters)
         self._prune()
 
-    def candidates(self) -> list[Shortlisted]:
+    def candidates(self) -> list[Estimate]:
+        """The models worth running EM on, as its starts."""
         candidates = []
         for _, leader, n_modes, (proportions, cell_probs) in self._kept.values():
             structure = Structure.from_labels(self._n_levels, leader[:-1])
-            start = Parameters(proportions, cell_probs[:, : structure.total_cells])
-            candidates.append(
-                Shortlisted(structure, n_modes[[block[0] for block in structure.blocks]].T, start)
-            )
+            table = n_modes[[block[0] for block in structure.blocks]].T
+            modes = Modes(structure, table, np.asarray(cell_probs)[:, : structure.total_cells])
+            candidates.append(Estimate(modes, Proportions(np.asarray(proportions))))
         return candidates
 
     def _prune(self) -> None:

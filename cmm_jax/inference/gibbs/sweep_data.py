@@ -28,7 +28,7 @@ class Tally(NamedTuple):
 
     counts: Int[Array, "cell_slots class_slots"]
     sizes: Int[Array, " class_slots"]
-    block_start: Int[Array, " variable_slots"]
+    block_start: Int[Array | np.ndarray, " variable_slots"]
     in_use: Bool[Array, ""]
 
 
@@ -48,19 +48,14 @@ class SweepData(NamedTuple):
     predictors: Float[Array | np.ndarray, "units predictors"] | None = None
     log_priors: Float[Array | np.ndarray, "units class_slots"] | None = None
     tally: Tally | None = None
+    known: Int[Array | np.ndarray, " units"] | None = None
 
     @property
     def n_variables(self) -> int:
         return len(self.n_levels) - 1
 
 
-def prepare(
-    rows: Rows,
-    n_levels: Sequence[int],
-    *,
-    max_units: int | None = None,
-    predictors: Float[np.ndarray, "rows predictors"] | None = None,
-) -> SweepData:
+def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None) -> SweepData:
     """Expand `rows` to units. Past `max_units`, equal rows share a unit, which is no longer exact."""
     total = float(rows.weights.sum())
     resolution = 1.0 if (rows.weights % 1 == 0).all() else _FRACTIONAL_RESOLUTION
@@ -78,9 +73,10 @@ def prepare(
 
     has_gap = (rows.codes == MISSING).any(axis=1)[source]
     parts = [_unit_arrays(rows.codes, source[chosen], counts[chosen]) for chosen in (has_gap, ~has_gap)]
-    if predictors is not None:
-        sides = zip((has_gap, ~has_gap), parts, strict=True)
-        predictors = predictors[np.concatenate([pad_to(source[own], part[1].shape) for own, part in sides])]
+    sides = zip((has_gap, ~has_gap), parts, strict=True)
+    units = rows._replace(codes=rows.codes[:, :0]).take(
+        np.concatenate([pad_to(source[own], part[1].shape) for own, part in sides])
+    )
     return SweepData(
         gappy=parts[0][0],
         complete=parts[1][0],
@@ -89,7 +85,8 @@ def prepare(
         log_factorials=gammaln(np.arange(1 << int(row_counts.sum()).bit_length()) * resolution + 1),
         n_levels=np.array([*n_levels, 1], np.int32),
         neighbours=nearest_variables(rows, n_levels),
-        predictors=predictors,
+        predictors=units.predictors,
+        known=units.known,
     )
 
 

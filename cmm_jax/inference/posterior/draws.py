@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from cmm_jax.inference.posterior import row_model
 from cmm_jax.inference.posterior.clusterings.grouping import group_draws, memberships_of
 from cmm_jax.inference.posterior.quantities import Quantities
-from cmm_jax.inference.posterior.relabel import closest_orders, match_classes, reorder
 from cmm_jax.inference.posterior.target import N_PROBES, Target
 from cmm_jax.inference.posterior.walkers import Trace
+from cmm_jax.model.order import by_falling_size, closest_orders, match_draws, reorder
 from cmm_jax.model.structure import Parameters
 
 
@@ -192,10 +192,11 @@ def class_order(
     order, first = np.empty(proportions.shape, int), None
     for number in range(clustering.max() + 1):
         own = features[clustering == number]
-        within = match_classes(own, own[0], target.exchangeable)
+        within = match_draws(own, own[0], target.exchangeable)
         centre = reorder(own, within).mean(axis=0)
         first = (centre if target.fitted is None else features[0, 0]) if first is None else first
-        order[clustering == number] = within[:, closest_orders(centre[None], first, target.exchangeable)[0]]
-    if target.fitted is not None or not target.exchangeable.all():
+        order[clustering == number] = within[:, closest_orders(first @ centre.T, target.exchangeable)]
+    n_known = target.plan.n_known
+    if target.fitted is not None or not target.exchangeable[n_known:, n_known:].all():
         return order
-    return order[..., np.argsort(-reorder(proportions, order).mean(axis=(0, 1)), kind="stable")]
+    return order[..., by_falling_size(reorder(proportions, order).mean(axis=(0, 1)), n_known)]

@@ -10,9 +10,11 @@ from scipy.special import log_softmax
 
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.draws import Draws
-from cmm_jax.inference.posterior.row_model import RowModel, batches, places
+from cmm_jax.inference.posterior.row_model import RowModel, places
 from cmm_jax.inference.posterior.target import Target
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
+from cmm_jax.runtime.shapes import chunks
 from cmm_jax.runtime.threads import in_threads, raise_if_interrupted
 
 
@@ -22,22 +24,18 @@ class RowScores(NamedTuple):
 
 
 def score_rows(
-    target: Target,
-    draws: Draws,
-    codes: Int[np.ndarray, "rows variables"],
-    pointwise: Int[np.ndarray, " pointwise"],
-    predictors: Float[np.ndarray, "rows predictors"] | None = None,
+    target: Target, draws: Draws, rows: Rows, pointwise: Int[np.ndarray, " pointwise"]
 ) -> RowScores:
     """Each row's posterior class probabilities, and each draw's log-likelihood of the rows `pointwise`."""
-    model, cell_probs = RowModel(target.plan.n_levels, codes), np.asarray(draws.parameters.cell_probs)
+    model, cell_probs = RowModel(target.plan.n_levels, rows), np.asarray(draws.parameters.cell_probs)
     loglik = np.empty((*draws.leader.shape[:2], len(pointwise)))
 
     def score(chain: int) -> Float[np.ndarray, "classes rows"]:
-        total = np.zeros((target.n_classes, len(codes)))
-        for batch in batches(len(draws.kept), total.size):
+        total = np.zeros((target.n_classes, len(rows.codes)))
+        for batch in chunks(len(draws.kept), total.size):
             raise_if_interrupted()
             joint = model.log_density(draws.leader[chain, batch], cell_probs[chain, batch])
-            joint += _log_priors(draws, chain, batch, predictors)
+            joint = joint + _log_priors(draws, chain, batch, rows.predictors)
             peak = joint.max(axis=1, keepdims=True)
             relative = np.exp(joint - peak)
             sums = relative.sum(axis=1, keepdims=True)
@@ -48,22 +46,18 @@ def score_rows(
     return RowScores(np.mean(in_threads(score, range(len(loglik))), axis=0).T / len(draws.kept), loglik)
 
 
-def replicate_rows(
-    target: Target,
-    draws: Draws,
-    codes: Int[np.ndarray, "rows variables"],
-    predictors: Float[np.ndarray, "rows predictors"] | None = None,
-) -> Int[np.ndarray, "chains kept rows variables"]:
-    """New rows from each kept draw, with gaps where `codes` has them, so that the two can be compared."""
-    n_levels, cell_probs = target.plan.n_levels, np.asarray(draws.parameters.cell_probs)
+def replicate_rows(target: Target, draws: Draws, rows: Rows) -> Int[np.ndarray, "chains kept rows variables"]:
+    """New rows from each kept draw, with the gaps and known classes of these, so that the two can be compared."""
+    codes, n_levels, cell_probs = rows.codes, target.plan.n_levels, np.asarray(draws.parameters.cell_probs)
     replicates = np.empty((*draws.leader.shape[:2], *codes.shape), code_type(n_levels))
 
     def replicate(chain: int) -> None:
         rng = target.plan.rng(Stream.REPLICATES, chain)
-        for batch in batches(len(draws.kept), target.n_classes * len(codes)):
+        for batch in chunks(len(draws.kept), target.n_classes * len(codes)):
             raise_if_interrupted()
-            new, bounds = replicates[chain, batch], np.exp(_log_priors(draws, chain, batch, predictors))
+            new, bounds = replicates[chain, batch], np.exp(_log_priors(draws, chain, batch, rows.predictors))
             classes = (rng.random((len(new), 1, len(codes))) > bounds.cumsum(axis=1)[:, :-1]).sum(axis=1)
+            classes = classes if rows.known is None else np.where(rows.known == MISSING, classes, rows.known)
             for place in places(n_levels, draws.leader[chain, batch]):
                 cells = _draw_cells(rng, place.of(cell_probs[chain, batch]), classes[place.draws])
                 levels = np.indices(place.shape, new.dtype).reshape(len(place.shape), -1)

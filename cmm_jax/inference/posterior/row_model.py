@@ -9,18 +9,18 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import sparse
+from jaxtyping import Bool, Float, Int
 
-from cmm_jax.model.measurement.modes.patterns import NOTHING_SEEN, find_patterns
-from cmm_jax.model.structure import Structure
+from cmm_jax.inference.many_models import ManyModels, Shown
+from cmm_jax.model.rows import Rows
+from cmm_jax.model.structure import MISSING, Structure
+from cmm_jax.runtime.shapes import chunks
 
 Leaders = Int[np.ndarray, "draws variable_slots"]
 CellProbs = Float[np.ndarray, "draws classes cell_slots"]
 ByRow = Float[np.ndarray, "draws classes rows"]
 
 _REMEMBERED_ROWS = 1 << 25  # over all blocks
-_NUMBERS_AT_ONCE = 1 << 20
 
 
 class Place(NamedTuple):
@@ -62,61 +62,56 @@ def level_probs(
     return found
 
 
-def batches(n_draws: int, numbers_each: int) -> list[slice]:
-    """Runs of draws whose arrays stay small."""
-    size = max(1, _NUMBERS_AT_ONCE // numbers_each)
-    return [slice(first, first + size) for first in range(0, n_draws, size)]
-
-
 class RowModel:
-    """Gaps are summed out, through the patterns that the rows show of each block."""
+    def __init__(self, n_levels: tuple[int, ...], rows: Rows) -> None:
+        codes, has_gaps = np.ascontiguousarray(rows.codes.T), bool((rows.codes == MISSING).any())
 
-    def __init__(self, n_levels: tuple[int, ...], codes: Int[np.ndarray, "rows variables"]) -> None:
-        self.n_levels, self.codes = n_levels, codes
-        self._patterns = lru_cache(max(1, _REMEMBERED_ROWS // len(codes)))(self._find_patterns)
+        @lru_cache(max(1, _REMEMBERED_ROWS // len(rows.codes)))
+        def shown(block: tuple[int, ...]) -> Shown:
+            return Shown.of(tuple(n_levels[variable] for variable in block), codes[list(block)], has_gaps)
+
+        self._rows, self._shown = rows, shown
+        self._blocks = lru_cache(1024)(lambda labels: Structure.from_labels(n_levels, labels).blocks)
 
     def log_density(self, leaders: Leaders, cell_probs: CellProbs) -> ByRow:
-        """log p(what a row shows | class)."""
-        total = np.zeros((*cell_probs.shape[:2], len(self.codes)))
-        for place in places(self.n_levels, leaders):
-            shown, links = self._patterns(place.block)
+        """log p(what a row shows | class). A row of a known class can be in no other."""
+        parts = []
+        for batch in chunks(len(leaders), self._rows.codes.size):
+            models, used = self._models(leaders[batch], cell_probs.shape[2])
             with np.errstate(divide="ignore"):
-                total[place.draws] += np.log(_seen_probs(links, place.of(cell_probs))).take(shown, axis=2)
-        return total
+                parts.append(
+                    models.log_density(models.pattern_probs(cell_probs[batch].swapaxes(0, 1)[:, used]))
+                )
+        found = np.concatenate(parts, axis=1).swapaxes(0, 1)
+        return (
+            found
+            if self._rows.known is None
+            else np.where(self._rows.allowed(found.shape[1]).T, found, -np.inf)
+        )
 
     def expected_counts(
-        self, leaders: Leaders, cell_probs: CellProbs, memberships: ByRow, weights: Float[np.ndarray, " rows"]
-    ) -> Iterator[
-        tuple[Place, Float[np.ndarray, "holders classes cells"], Float[np.ndarray, "holders classes 1"]]
-    ]:
-        """Each block's expected counts, and the share of them that unsure classes and gaps leave in doubt."""
-        powers = np.stack([memberships, memberships**2]) * weights
-        for place in places(self.n_levels, leaders):
-            (shown, links), probs = self._patterns(place.block), place.of(cell_probs)
-            showing = sparse.csr_array((np.ones(len(shown)), shown, np.arange(len(shown) + 1)))
-            sums, squares = _times(powers[:, place.draws], showing)
-            seen = np.maximum(_seen_probs(links, probs), 1e-100)
-            counts = probs * _times(sums / seen, links)
-            sure = (probs**2 * _times(squares / seen**2, links)).sum(axis=2, keepdims=True)
-            yield place, counts, 1 - sure / np.maximum(counts.sum(axis=2, keepdims=True), 1e-100)
+        self, leaders: Leaders, cell_probs: CellProbs, memberships: ByRow
+    ) -> Float[np.ndarray, "2 draws classes cell_slots"]:
+        """Each cell's, and the share of its block's that unsure classes and gaps leave in doubt."""
+        models, used = self._models(leaders, cell_probs.shape[2])
+        probs, shares = cell_probs.swapaxes(0, 1)[:, used], memberships.swapaxes(0, 1)
+        seen = np.maximum(models.pattern_probs(probs), 1e-100)
+        counts, sure = (
+            probs**power
+            * models.to_cells(models.by_pattern(shares**power * self._rows.weights) / seen**power)
+            for power in (1, 2)
+        )
+        found = np.zeros((2, len(probs), *used.shape))
+        found[:, :, used] = (
+            counts,
+            models.by_cell(1 - models.sums(sure) / np.maximum(models.sums(counts), 1e-100)),
+        )
+        return found.swapaxes(1, 2)
 
-    def _find_patterns(self, block: tuple[int, ...]) -> tuple[Int[np.ndarray, " rows"], sparse.csr_array]:
-        """Each row's pattern, and the cells that agree with each pattern."""
-        alone = Structure.of([self.n_levels[variable] for variable in block], [range(len(block))])
-        shown, *links = map(np.asarray, find_patterns(alone, self.codes[:, block]))
-        shape = (shown.max() + 1, alone.total_cells)
-        return shown[0], sparse.csr_array((np.ones(len(links[0])), tuple(links)), shape)
-
-
-def _seen_probs(
-    links: sparse.csr_array, probs: Float[np.ndarray, "holders classes cells"]
-) -> Float[np.ndarray, "holders classes patterns"]:
-    seen = (links @ probs.reshape(-1, probs.shape[2]).T).T.reshape(*probs.shape[:2], -1)
-    seen[..., NOTHING_SEEN] = 1.0
-    return seen
-
-
-def _times(
-    values: Float[np.ndarray, "*batch inner"], matrix: sparse.csr_array
-) -> Float[np.ndarray, "*batch outer"]:
-    return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(*values.shape[:-1], -1)
+    def _models(
+        self, leaders: Leaders, cell_slots: int
+    ) -> tuple[ManyModels, Bool[np.ndarray, "draws cell_slots"]]:
+        """With the slots that each draw's cells fill."""
+        partitions = (self._blocks(tuple(labels)) for labels in leaders[:, :-1].tolist())
+        models = ManyModels([list(map(self._shown, blocks)) for blocks in partitions])
+        return models, np.arange(cell_slots) < np.bincount(models.model, models.n_cells)[:, None]

@@ -28,6 +28,7 @@ from cmm_jax.inference.posterior.clusterings.jumps import (
     propose_coefficients,
     with_blocks_of,
 )
+from cmm_jax.inference.posterior.label_swaps import draw_order
 from cmm_jax.inference.posterior.membership import (
     Coefficients,
     draw_coefficients,
@@ -87,6 +88,8 @@ def step(
     replica, setting = jax.tree.map(jnp.asarray, (replica, setting))
     data, rules, exchanges, jumps, exchanges_per_step = setting
     choice_key, coefficient_key, key = jax.random.split(key, 3)
+    if data.known is not None:
+        replica = _with_labels_swapped(jax.random.fold_in(choice_key, 1), replica, setting, power)
     choices = jax.random.uniform(choice_key, (2,))
     if exchanges is not None:
         exchanges = exchanges._replace(n_listed=exchanges.n_listed * (choices[0] < exchanges_per_step))
@@ -101,10 +104,7 @@ def step(
 
     def judge(number: Array, held: _Judged, drawn: Replica, uniform: Array) -> _Judged:
         """The first turn judges the chain's own state, and each later one a jump."""
-        state, own = drawn.state, data
-        if data.predictors is not None and drawn.coefficients is not None:
-            own = data._replace(log_priors=log_class_priors(data.predictors, drawn.coefficients))
-        joint = log_joint_of_units(own, state.partition, _tempered(state.parameters, power))
+        state, joint = drawn.state, _log_joint(drawn, data, power)
         log_ratio = loglik = _summed_out(data, joint)
         if jumps is not None:
             chosen = with_blocks_of(jumps, state.partition) & (n_jumps > 0)
@@ -148,6 +148,26 @@ def step(
     drawn = jax.lax.fori_loop(0, n_jumps + 1, turn, (start, replica))[1]
     ended = _with_membership(coefficient_key, drawn, data, shape)
     return ended._replace(score=jnp.where(scoring, drawn.score, ended.score), n_jumps=drawn.n_jumps + scoring)
+
+
+def _log_joint(
+    replica: Replica, data: SweepData, power: Float[Array, ""] | None
+) -> Float[Array, "units class_slots"]:
+    if data.predictors is not None and replica.coefficients is not None:
+        data = data._replace(log_priors=log_class_priors(data.predictors, replica.coefficients))
+    return log_joint_of_units(data, replica.state.partition, _tempered(replica.state.parameters, power))
+
+
+def _with_labels_swapped(
+    key: PRNGKeyArray, replica: Replica, setting: Setting, power: Float[Array, ""] | None
+) -> Replica:
+    order = draw_order(
+        key, _log_joint(replica, setting.data._replace(known=None), power), setting.data, setting.rules
+    )
+    parameters, coefficients = jax.tree.map(
+        lambda leaf: leaf[order], (replica.state.parameters, replica.coefficients)
+    )
+    return replica._replace(state=replica.state._replace(parameters=parameters), coefficients=coefficients)
 
 
 def _at_landmark(
@@ -202,10 +222,10 @@ def _with_membership(key: PRNGKeyArray, replica: Replica, data: SweepData, shape
 
 
 def log_likelihood(
-    state: ChainState, data: SweepData, power: Float[Array, ""] | None = None
+    replica: Replica, data: SweepData, power: Float[Array, ""] | None = None
 ) -> Float[Array, ""]:
     """With the classes and gaps summed out."""
-    return _summed_out(data, log_joint_of_units(data, state.partition, _tempered(state.parameters, power)))
+    return _summed_out(data, _log_joint(replica, data, power))
 
 
 def _summed_out(data: SweepData, joint: Float[Array, "units class_slots"]) -> Float[Array, ""]:

@@ -34,21 +34,20 @@ class Target:
     exact_evidence: bool = False
     fitted: Parameters | None = None
     class_slots: int | None = None  # more than `n_classes` lets several targets share a compilation
-    predictors: Float[np.ndarray, "rows predictors"] | None = None  # of membership, in the user's units
 
     @cached_property
     def data(self) -> SweepData:
         """One unit a row, however many: rows that shared a unit would share a class."""
-        return share(prepare(self.rows, self.plan.n_levels, predictors=self.whitened))
+        return share(prepare(self.rows._replace(predictors=self.whitened), self.plan.n_levels))
 
     @cached_property
     def whitened(self) -> Float[np.ndarray, "rows predictors"] | None:
-        return None if self.predictors is None else self.predictors @ self.whitening
+        return None if self.rows.predictors is None else self.rows.predictors @ self.whitening
 
     @cached_property
     def whitening(self) -> Float[np.ndarray, "predictors predictors"]:
-        assert self.predictors is not None
-        if (matrix := whitening(self.predictors, self.rows.weights)) is None:
+        assert self.rows.predictors is not None
+        if (matrix := whitening(self.rows.predictors, self.rows.weights)) is None:
             raise CmmError(
                 "In these rows the covariates' terms are constant or collinear, as when a level is absent. "
                 "Give `covariates` again, with terms that these rows tell apart."
@@ -102,16 +101,16 @@ class Target:
         """A few rows whose class probabilities tell the classes apart, whatever the blocks are."""
         rng, weights = self.plan.rng(Stream.PROBES), self.rows.weights
         chosen = rng.choice(len(weights), N_PROBES, p=weights / weights.sum())
-        return RowModel(self.plan.n_levels, self.rows.codes[chosen])
+        return RowModel(self.plan.n_levels, self.rows.take(chosen))
 
     @cached_property
     def row_model(self) -> RowModel:
-        return RowModel(self.plan.n_levels, self.rows.codes)
+        return RowModel(self.plan.n_levels, self.rows)
 
     @cached_property
     def exchangeable(self) -> Bool[np.ndarray, "classes classes"]:
-        """Classes held to different numbers of modes are not each other's mirror images."""
-        if self.plan.blocks is None:
-            return np.ones((self.n_classes, self.n_classes), bool)
-        n_modes = capped_modes(self.plan.blocks, self.n_classes, self.plan.n_modes)
-        return (n_modes[:, None] == n_modes).all(axis=-1)
+        """A known class has no mirror image, nor have classes held to different numbers of modes."""
+        kinds = np.arange(self.n_classes).clip(max=self.plan.n_known)[:, None]
+        if self.plan.blocks is not None:
+            kinds = np.hstack([kinds, capped_modes(self.plan.blocks, self.n_classes, self.plan.n_modes)])
+        return (kinds[:, None] == kinds).all(axis=-1)

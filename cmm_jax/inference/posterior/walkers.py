@@ -19,6 +19,7 @@ from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import map_chains
 from cmm_jax.runtime.fast_keys import fast_key
+from cmm_jax.runtime.shapes import stack
 
 SEGMENT_DRAWS = 32
 _SEGMENT_SECONDS = 0.25
@@ -95,10 +96,6 @@ def draws_at_once(target: Target, thin: int) -> int:
 def pooled(traces: Trace, index: Any = slice(None)) -> Trace:
     """The draws at `index` of the axes chain and draw, along one axis."""
     return jax.tree.map(lambda leaf: leaf[index].reshape(-1, *leaf.shape[2:]), traces)
-
-
-def stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _first_draws(n_draws: int, result: tuple[Walker, Trace]) -> tuple[Walker, Trace]:

@@ -11,20 +11,20 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.agreement import adjusted_rand
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.gibbs.explorer import SEARCH_ROWS, Explorer
 from cmm_jax.inference.plan import ALL_MODES, FREE, Plan, Stream, capped_modes
 from cmm_jax.inference.repeats import compare_pairs
 from cmm_jax.inference.search import host_search
 from cmm_jax.inference.search.finishing import Finisher
 from cmm_jax.inference.search.local_search import LocalSearch
-from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.regrouping import Regrouper, binding_limits
 from cmm_jax.inference.search.solutions import KEPT_CLASSES, MOST_SOLUTIONS, Labelled, rank_solutions
 from cmm_jax.inference.search.space import Deadline, Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
 from cmm_jax.inference.sharing import finish_uncontradicted
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.threads import in_threads, n_cores
@@ -43,7 +43,7 @@ class Search:
     """Fits any of the `counts` of classes, by Gibbs chains if `gibbs`. `deadline` is of `time.monotonic`.
 
     With `race`, a count that clearly loses after a short search gets no longer one. Nor does any if there are
-    `known` models to start from.
+    `starts_from` models to start from.
     """
 
     def __init__(
@@ -55,9 +55,15 @@ class Search:
         gibbs: bool = False,
         race: bool = False,
         deadline: float = math.inf,
-        known: Sequence[Estimate] = (),
+        starts_from: Sequence[Estimate] = (),
     ) -> None:
-        self.rows, self.plan, self._counts, self._race, self._known = rows, plan, counts, race, known
+        self.rows, self.plan, self._counts, self._race, self._starts_from = (
+            rows,
+            plan,
+            counts,
+            race,
+            starts_from,
+        )
         self.total_weight = float(rows.weights.sum())
         self._finisher = Finisher(rows, plan, max(counts))
         self._explorer = Explorer(rows, plan, max(counts)) if gibbs and plan.searches else None
@@ -89,15 +95,15 @@ class Search:
             solutions=tuple(solutions),
             shortfalls=shortfalls,
             out_of_time=space.deadline.cut_short,
-            blockless_ebic=None if plan.blocks else extended_bic(blockless, size),
+            blockless_ebic=None if plan.blocks else blockless.extended_bic(size),
         )
 
     def _on_host(self, n_classes: int) -> _Maxima:
         if not self._searches:
-            self._searches = host_search.short_searches(self._space, self._counts, self._known)
+            self._searches = host_search.short_searches(self._space, self._counts, self._starts_from)
             self._contenders = host_search.contenders(self._searches) if self._race else self._counts
         *simpler, full = self._searches[n_classes]
-        if (has_a_chance := n_classes in self._contenders) and not self._known:
+        if (has_a_chance := n_classes in self._contenders) and not self._starts_from:
             host_search.search_longer([*simpler, full])
         starts = [host_search.finalists(search, self.rows, 1)[0] for search in simpler]
         starts += host_search.finalists(full, self.rows, MOST_SOLUTIONS if has_a_chance else 2)
@@ -113,24 +119,26 @@ class Search:
         plan, finisher, size = self.plan, self._finisher, self.total_weight
 
         def with_all_modes(structure: Structure) -> list[Estimate]:
-            return finisher.from_random_starts(structure, capped_modes(structure, n_classes, ALL_MODES))
+            return finisher.from_random_starts(
+                Modes.uniform(structure, capped_modes(structure, n_classes, ALL_MODES))
+            )
 
         def from_chain(start: Estimate) -> Estimate:
             """With the modes and shared blocks that the extended BIC prefers."""
-            return self._finish(as_estimate(self._space, as_trial(self._space, start, size)))
+            return self._finish(as_estimate(self._space, as_trial(self._space, start, size, may_swap=True)))
 
         found = with_all_modes(Structure.independent(plan.n_levels))
         latent_class, blockless = found[0], with_all_modes(plan.units)[0] if plan.bound else found[0]
         if self._explorer is not None:
             by_chain = [in_threads(from_chain, own) for own in self._explorer.explore(n_classes)]
-            ebics = np.array([min(extended_bic(one, size) for one in own) for own in by_chain])
+            ebics = np.array([min(one.extended_bic(size) for one in own) for own in by_chain])
             solutions = [Solution(one, 1) for own in by_chain for one in own]
             return _Maxima(latent_class, blockless, solutions, tuple((ebics - ebics.min()).tolist()))
         assert plan.blocks is not None
         n_modes = capped_modes(plan.blocks, n_classes, plan.n_modes)
-        if plan.blocks != latent_class.structure or not np.array_equal(n_modes, latent_class.n_modes):
-            found = finisher.from_random_starts(plan.blocks, n_modes)
-        found += map(finisher.finish, self._known)
+        if plan.blocks != latent_class.structure or not np.array_equal(n_modes, latent_class.modes.n_modes):
+            found = finisher.from_random_starts(Modes.uniform(plan.blocks, n_modes))
+        found += map(finisher.finish, self._starts_from)
         return _Maxima(latent_class, blockless, [Solution(one, 1) for one in found])
 
     def _classes_first(self, classes: Int[np.ndarray, " rows"], found: Sequence[Labelled]) -> Labelled:
@@ -139,7 +147,7 @@ class Search:
         def keeps_them(one: Labelled) -> bool:
             return bool(adjusted_rand(classes, one.labels[None], self._space.rows.weights) >= KEPT_CLASSES)
 
-        best = min(found, key=lambda one: extended_bic(one.solution.estimate, self.total_weight))
+        best = min(found, key=lambda one: one.solution.estimate.extended_bic(self.total_weight))
         if keeps_them(best):
             return best
         model = best.solution.estimate
@@ -147,7 +155,8 @@ class Search:
         Regrouper(self._space, [held]).regroup([held])
         start = as_estimate(self._space, held)
         if not self.plan.searches:
-            start = replace(start, n_modes=capped_modes(model.structure, model.n_classes, self.plan.n_modes))
+            n_modes = capped_modes(model.structure, model.n_classes, self.plan.n_modes)
+            start = replace(start, measurement=replace(start.modes, n_modes=n_modes))
         free = self._finish(start)
         if keeps_them(labelled := Labelled(Solution(free, 1), self._classes(free))):
             return labelled

@@ -4,60 +4,39 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-from jaxtyping import Int
-
-from cmm_jax.inference.em.climb import EmOptions, Estimate, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, climb, is_small
 from cmm_jax.inference.plan import Plan, Stream
-from cmm_jax.model.measurement.modes.bundles import is_small
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.protocol import Items
 from cmm_jax.model.rows import Rows, subsample
-from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.threads import in_threads
 
 _TRIAL_ROWS = 20_000  # on more rows than this, random starts are tried on a sample
-_SHARED_CLASSES, _FEW_CELLS, _MANY_CELLS = 6, 128, 512
+_SHARED_CLASSES = 6
 
 
 class Finisher:
     """Serves any number of classes up to `class_slots` with few compilations."""
 
     def __init__(self, rows: Rows, plan: Plan, class_slots: int) -> None:
-        self.rows, self.plan, self._class_slots = rows, plan, class_slots
-
-    def _options(self, structure: Structure) -> EmOptions:
         """Small problems are padded to a few common shapes, as that costs less than compiling again."""
-        cells = _FEW_CELLS if structure.total_cells < _FEW_CELLS else _MANY_CELLS
-        if not is_small(self.rows):
-            cells = _MANY_CELLS if self.plan.searches else 1
-            return EmOptions(self.plan.max_iter, class_slots=self._class_slots, least_cells=cells)
-        slots = -(-self._class_slots // _SHARED_CLASSES) * _SHARED_CLASSES
-        return EmOptions(self.plan.max_iter, class_slots=slots, least_cells=cells, shared=True)
+        slots = -(-class_slots // _SHARED_CLASSES) * _SHARED_CLASSES if is_small(rows) else class_slots
+        self.rows, self.plan = rows, plan
+        self._options = EmOptions(plan.max_iter, class_slots=slots, roomy=is_small(rows) or plan.searches)
 
     def finish(self, start: Estimate, *, hold: bool = False) -> Estimate:
         """The maximum that EM reaches from `start`; or with `hold`, only its likelihood."""
-        options = self._options(start.structure)._replace(
-            lanes=1, max_steps=1 if hold else self.plan.max_iter
-        )
-        found = estimate(start.structure, start.n_modes, self.rows, [start.parameters], options)[0]
+        options = self._options._replace(lanes=1, max_steps=1 if hold else self.plan.max_iter)
+        found = climb([start], self.rows, options)[0].by_size(self.plan.n_known)
         return replace(found, converged=found.converged or hold)
 
-    def from_random_starts(
-        self, structure: Structure, n_modes: Int[np.ndarray, "classes blocks"]
-    ) -> list[Estimate]:
+    def from_random_starts(self, model: Items) -> list[Estimate]:
         """The maxima of the last few starts, best first."""
-        n_classes, options = len(n_modes), self._options(structure)
-        rng = self.plan.rng(Stream.EM, n_classes)
-        starts = random_starts(rng, structure, n_classes, self.plan.starts if n_classes > 1 else 1)
+        n_classes = len(model.params)
+        count = self.plan.starts if n_classes > 1 else 1
+        starts = Estimate.even(model).random_starts(self.plan.rng(Stream.EM, n_classes), count)
         if min(len(self.rows.weights), self.rows.weights.sum()) <= _TRIAL_ROWS:
-            return estimate(structure, n_modes, self.rows, starts, options)
-
-        def finish(trial: Estimate) -> Estimate:
-            proportions, cell_probs = trial.parameters
-            # Cells that the sample lacks must not start at 0, where EM would leave them.
-            return self.finish(
-                replace(trial, parameters=Parameters(proportions, cell_probs + 1 / _TRIAL_ROWS))
-            )
-
+            return [found.by_size(self.plan.n_known) for found in climb(starts, self.rows, self._options)]
         sample = subsample(self.rows, _TRIAL_ROWS, self.plan.rng(Stream.EM_SAMPLE))
-        finished = in_threads(finish, estimate(structure, n_modes, sample, starts, options)[:2])
-        return sorted(finished, key=lambda found: -found.loglik)
+        trials = [one.off_boundary(1 / _TRIAL_ROWS) for one in climb(starts, sample, self._options)[:2]]
+        return sorted(in_threads(self.finish, trials), key=lambda found: -found.loglik)

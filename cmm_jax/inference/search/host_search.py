@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import ALL_MODES, Plan, Stream
 from cmm_jax.inference.search.local_search import LocalSearch, climb
-from cmm_jax.inference.search.objective import tie_margin
+from cmm_jax.inference.search.outcome import tie_margin
 from cmm_jax.inference.search.regrouping import Regrouper
 from cmm_jax.inference.search.solutions import MOST_SOLUTIONS
 from cmm_jax.inference.search.space import Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 
@@ -33,7 +33,7 @@ def _simpler_models(plan: Plan) -> list[Plan]:
 
 
 def short_searches(
-    space: Space, counts: Sequence[int], known: Sequence[Estimate]
+    space: Space, counts: Sequence[int], starts_from: Sequence[Estimate]
 ) -> dict[int, list[LocalSearch]]:
     """A search of each stage for each count. It starts from the stage before, and from the count before."""
     plan = space.plan
@@ -50,7 +50,7 @@ def short_searches(
             starts = [Trial(partitions[0], search.best.memberships) for search in own[-1:]]
             regrouper, n_chains = Regrouper(within, [one_class, *starts]), max(2, plan.starts // 4)
             if within is space:
-                starts += [as_trial(space, one, space.total_weight) for one in known]
+                starts += [as_trial(space, one, space.total_weight) for one in starts_from]
                 # From single variables the classes can absorb a block's dependence for good.
                 partitions, n_chains = [one_class.blocks, *partitions], plan.chains
             own.append(LocalSearch(regrouper, plan.rng(Stream.CLIMB, count, stage), count, n_chains))

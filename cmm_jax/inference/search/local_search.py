@@ -14,7 +14,7 @@ from jaxtyping import Int
 
 from cmm_jax.inference.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.search import changes
-from cmm_jax.inference.search.objective import tie_margin
+from cmm_jax.inference.search.outcome import tie_margin
 from cmm_jax.inference.search.regrouping import Regrouper
 from cmm_jax.inference.search.space import BlockMasks
 from cmm_jax.inference.search.trial_em import Trial, run_em
@@ -53,7 +53,7 @@ class LocalSearch:
         return max(self.leaders, key=lambda trial: trial.score)
 
     def start(
-        self, partitions: Sequence[BlockMasks], known: Sequence[Trial], smaller: LocalSearch | None
+        self, partitions: Sequence[BlockMasks], starts_from: Sequence[Trial], smaller: LocalSearch | None
     ) -> None:
         """Every other chain begins from its own best with a class less, if any, and the rest at random."""
         chains = list(range(len(self.leaders)))
@@ -66,7 +66,9 @@ class LocalSearch:
         trials = self._best_tries(groups)
         for trial in trials:
             trial.settled = frozenset()
-        self._advance(chains + [number % len(chains) for number in range(len(known))], [*trials, *known])
+        self._advance(
+            chains + [number % len(chains) for number in range(len(starts_from))], [*trials, *starts_from]
+        )
 
     def learn_from(self, larger: LocalSearch) -> None:
         """Each chain tries its own best with a class more, less one class."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -30,3 +30,8 @@ class Outcome:
     shortfalls: tuple[float, ...] = ()  # how far each independent search ended from the best extended BIC
     out_of_time: bool = False
     blockless_ebic: float | None = None  # of the model that gives classes first its classes
+
+
+def tie_margin(ebic: float) -> float:
+    """Models closer than this in extended BIC count as equally good."""
+    return max(2.0, 5e-4 * abs(ebic))

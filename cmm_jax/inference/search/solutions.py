@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cmm_jax.inference.agreement import SAME_CLUSTERING, adjusted_rand
-from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
 
 MOST_SOLUTIONS = 5
@@ -36,13 +35,13 @@ def rank_solutions(
     """
     found = [*found, anchored]
     labels = np.array([one.labels for one in found])
-    ebics = np.array([extended_bic(one.solution.estimate, total_weight) for one in found])
+    ebics = np.array([one.solution.estimate.extended_bic(total_weight) for one in found])
     nearness = adjusted_rand(latent_classes, labels, weights)
 
     def rank(place: int) -> tuple:
         estimate = found[place].solution.estimate
         ebic = max(ebics[place], ebics.min() + _EXACT_TIE)
-        sizes = np.round(estimate.parameters.proportions, 3).tolist()
+        sizes = np.round(estimate.proportions, 3).tolist()
         return ebic, -round(nearness[place], 9), estimate.structure.blocks, sizes
 
     order = sorted(range(len(found)), key=rank)

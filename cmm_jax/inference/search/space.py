@@ -12,12 +12,12 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from cmm_jax.inference.many_models import Shown
 from cmm_jax.inference.plan import FREE, Plan
 from cmm_jax.inference.repeats import Pairs
-from cmm_jax.inference.search.objective import choice_charge
-from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.model.measurement.modes.charge import choice_charge
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
 
@@ -55,16 +55,13 @@ class Deadline:
 
 
 class ScoredBlock(NamedTuple):
-    """A pattern is what a row shows of a block, and `links` pair it with each cell that agrees with it.
+    """`prices` are, for 1, 2, ... modes, their charge in nats and the log of the number of other cells.
 
-    Without gaps the patterns are the cells. `prices` are, for 1, 2, ... modes, their charge in nats and the
-    log of the number of other cells. `penalties` are for differing between classes, and for being shared.
+    `penalties` are for differing between classes, and for being shared.
     """
 
     variables: list[int]
-    seen: Int[np.ndarray, " rows"]
-    links: Int[np.ndarray, "2 links"] | None
-    n_cells: int
+    shown: Shown
     prices: Float[np.ndarray, "2 cells"]
     penalties: tuple[float, float]
 
@@ -109,18 +106,10 @@ class Space:
 
     def _read(self, block: int) -> ScoredBlock:
         variables, shape = variables_of(block), self.shape(block)
-        codes = self.by_variable[variables]
-        alone = Structure(shape, (tuple(range(len(shape))),))
-        if self.has_gaps:
-            patterns = find_patterns(alone, codes.T)
-            seen, links = np.asarray(patterns.row_pattern[0]), np.array(patterns[1:])
-        else:
-            seen, links = alone.strides @ codes, None
+        shown = Shown.of(shape, self.by_variable[variables], self.has_gaps)
         n_isolated, luck = (block & self._isolated).bit_count(), np.log(max(self._isolated.bit_count(), 1))
         penalties = n_isolated * luck, n_isolated * (luck + np.log(self.total_weight) / 2) * (len(shape) > 1)
-        return ScoredBlock(
-            variables, seen, links, alone.total_cells, self._prices(alone.total_cells), penalties
-        )
+        return ScoredBlock(variables, shown, self._prices(shown.n_cells), penalties)
 
     def _prices_of(self, n_cells: int) -> Float[np.ndarray, "2 cells"]:
         n_modes = np.minimum(np.arange(1, n_cells + 1), n_cells - 1)

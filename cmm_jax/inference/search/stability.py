@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cmm_jax.inference.agreement import cross_counts
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.search.best_model import Search
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.order import closest_orders
 from cmm_jax.model.rows import Rows
 
 # A bootstrap sample's distinct rows. Its repeats would count as evidence for modes, so they are left out.
@@ -40,8 +41,6 @@ def refit_resampled(
     Each search also starts from the `rivals`, among them the model itself, so that a short search does not
     pass over any of them.
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
     n_classes, rng = estimate.n_classes, plan.rng(Stream.STABILITY)
     labels = classify(estimate, float(rows.weights.sum()))
     fraction, whole = np.modf(rows.weights)
@@ -52,13 +51,13 @@ def refit_resampled(
             weights = rng.binomial(whole.astype(np.int64), _KEPT_SHARE) + fraction * (
                 rng.random(len(labels)) < _KEPT_SHARE
             )
-        drawn = Rows(rows.codes[weights > 0], weights[weights > 0])
-        search = Search(drawn, replace(plan, seed=int(rng.integers(2**62))), [n_classes], known=rivals)
+        drawn = rows._replace(weights=weights).counted()
+        search = Search(drawn, replace(plan, seed=int(rng.integers(2**62))), [n_classes], starts_from=rivals)
         refitted = classify(search.run(n_classes).estimate, search.total_weight)
         common = cross_counts(labels, refitted[None], weights, n_classes)[0]
         sizes = common.sum(axis=1)
         either = sizes[:, None] + common.sum(axis=0) - common
         jaccard[replicate, sizes > 0] = (common[sizes > 0] / either[sizes > 0]).max(axis=1)
-        stays += linear_sum_assignment(common, maximize=True)[1][labels] == refitted
+        stays += closest_orders(common)[labels] == refitted
         progress((replicate + 1) / n_replicates)
     return Returns(jaccard, stays / n_replicates)

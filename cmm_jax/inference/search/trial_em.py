@@ -14,11 +14,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import softmax
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.search.block_counts import PSEUDOCOUNT, BlockCounts, ByBlock, FittedBlocks
+from cmm_jax.inference.many_models import ByBlock, ByModel
+from cmm_jax.inference.search.block_counts import PSEUDOCOUNT, BlockCounts, FittedBlocks
 from cmm_jax.inference.search.space import BlockMasks, Space, block_of, partition_of
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.membership.proportions import Proportions
+from cmm_jax.model.order import orders_by_labels, reorder
 from cmm_jax.runtime.threads import in_threads
 
 Memberships = Float[np.ndarray, "classes rows"]
@@ -66,8 +68,9 @@ def _steps(
         probs = np.where(
             shared[counter.pattern_block], modes.pattern_probs[-1], modes.pattern_probs[:n_classes]
         )
-        joint = counter.log_probs(probs)
+        joint = counter.log_density(probs)
         joint += np.log((leapt @ weights + PSEUDOCOUNT) / (leapt.sum(axis=0) @ weights))[..., None]
+        joint = _under_labels(space, joint, may_swap=step == 0)
         peak = joint.max(axis=0)
         joint -= peak
         following = np.exp(joint.clip(-100, out=joint), out=joint)
@@ -111,20 +114,25 @@ def as_estimate(space: Space, trial: Trial) -> Estimate:
     n_modes = np.where(shared, modes.n_modes[-1], modes.n_modes[:n_classes])
     cell_probs = np.where(shared.repeat(counter.n_cells), modes.cell_probs[-1], modes.cell_probs[:n_classes])
     sizes = trial.memberships @ space.rows.weights + PSEUDOCOUNT
-    return Estimate(
-        structure.sharing(shared), n_modes, Parameters(sizes / sizes.sum(), cell_probs), -np.inf, False
-    )
+    return Estimate(Modes(structure.sharing(shared), n_modes, cell_probs), Proportions(sizes / sizes.sum()))
 
 
-def as_trial(space: Space, estimate: Estimate, total_weight: float) -> Trial:
+def as_trial(space: Space, estimate: Estimate, total_weight: float, *, may_swap: bool = False) -> Trial:
     """With the memberships that prediction gives, if `estimate` was fitted to so much weight."""
-    proportions, cell_probs = map(np.asarray, smoothed_parameters(estimate, total_weight))
     counter = BlockCounts(space, [list(map(block_of, estimate.structure.blocks))])
-    joint = (
-        counter.log_probs(counter.pattern_probs(cell_probs))[:, 0]
-        + np.log(proportions + PSEUDOCOUNT)[:, None]
-    )
-    return Trial(partition_of(estimate.structure), softmax(joint, axis=0))
+    joint = counter.log_density(counter.pattern_probs(estimate.smoothed(total_weight).modes.params))
+    joint = _under_labels(space, joint + np.log(estimate.proportions + PSEUDOCOUNT)[:, None, None], may_swap)
+    return Trial(partition_of(estimate.structure), softmax(joint[:, 0], axis=0))
+
+
+def _under_labels(space: Space, joint: ByModel, may_swap: bool) -> ByModel:
+    """A row of a known class can be in no other. EM cannot swap classes to suit a few labels, so this does."""
+    if space.rows.known is None:
+        return joint
+    if may_swap:
+        by_model = joint.swapaxes(0, 1)
+        joint = reorder(by_model, orders_by_labels(space.rows, by_model)).swapaxes(0, 1)
+    return np.where(space.rows.allowed(len(joint)).T[:, None], joint, -np.inf)
 
 
 def batches(sizes: Sequence[int]) -> list[slice]:

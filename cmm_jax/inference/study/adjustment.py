@@ -10,11 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import softmax
 
-from cmm_jax.model.membership.logit import ByClass, Logit, Predictors, normalised
+from cmm_jax.model.membership.logit import orthonormal
 from cmm_jax.runtime.threads import raise_if_interrupted
 
 Values = Float[np.ndarray, "rows values"]
+Predictors = Float[np.ndarray, "rows predictors"]
+ByClass = Float[np.ndarray, "classes rows"]
 
 # A normal prior with a deviation of 10 on each logit. Corrected counts can be 0 or less, where there would
 # be no maximum. What it takes from a class's share is given back.
@@ -37,7 +40,8 @@ class Adjustment:
         self._values, self._logistic, self._ridge = values, logistic, _RIDGE * logistic
         self._shares, self._counts = weights / weights.sum(), in_class * weights
         self._total = weights.sum()
-        slopes = Logit(predictors[:, 1:] - self._shares @ predictors[:, 1:], weights).basis
+        centred = predictors[:, 1:] - self._shares @ predictors[:, 1:]
+        slopes = orthonormal(centred, weights)[0] @ centred.T
         self._terms = np.vstack([np.ones(len(values)), slopes]).T
         self._coefficients = np.zeros((len(in_class) + len(slopes), values.shape[1]))
 
@@ -104,7 +108,7 @@ class Adjustment:
         linear = self._terms @ self._coefficients.ravel()[self._places(class_)].reshape(
             self._terms.shape[1], -1
         )
-        return normalised(linear.T)[0].T if self._logistic else linear
+        return softmax(linear, axis=1) if self._logistic else linear
 
     def _by_term(self, values: Values) -> Float[np.ndarray, "rows own"]:
         return (self._terms[:, :, None] * values[:, None]).reshape(len(values), -1)

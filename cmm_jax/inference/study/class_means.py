@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.errors.coefficients import FirstStep
+from cmm_jax.inference.errors.coefficients import to_user
 from cmm_jax.inference.errors.derivatives import Derivatives
-from cmm_jax.inference.study.adjustment import adjust
-from cmm_jax.model.design import Sample
-from cmm_jax.model.membership.logit import TINY, Predictors
+from cmm_jax.inference.errors.information import FirstStep, share_gradient
+from cmm_jax.inference.study.adjustment import Predictors, adjust
+from cmm_jax.model.positive import TINY
+from cmm_jax.model.rows import Rows
 
 _SINGULAR = 1e-6
 
@@ -41,7 +42,7 @@ class Classified:
     def __init__(
         self,
         first: FirstStep,
-        sample: Sample | None = None,
+        sample: Rows | None = None,
         *,
         paired: bool = True,
         mentions: Sequence[str] = (),
@@ -51,9 +52,9 @@ class Classified:
         found = first.derivatives
         if sample is not None:
             found = Derivatives(first.estimate, sample.counted(), like=found)
-        n_classes, self._sample, self._shares = found.n_classes, found.sample, found.shares
-        log_proportions = np.log(np.maximum(first.estimate.parameters.proportions, TINY))
-        self._assigned = (found.item_logs + log_proportions[:, None]).argmax(axis=0)
+        n_classes, self._sample, self._shares = found.n_classes, found.rows, found.shares
+        log_proportions = np.log(np.maximum(first.estimate.proportions, TINY))
+        self._assigned = (found.log_density + log_proportions).argmax(axis=1)
         is_assigned = self._assigned == np.arange(n_classes)[:, None]
         self._totals = is_assigned * self._sample.weights
         table = self._totals @ self._shares.T
@@ -65,15 +66,14 @@ class Classified:
                 "Use fewer classes."
             )
         self._unmix = np.linalg.inv(table)
-        gradient = found.share_gradient(lambda rows: is_assigned.T[None, rows])
+        gradient = share_gradient(found, lambda rows: np.stack([is_assigned.T[rows]] * n_classes))
         gradient = gradient.swapaxes(0, 1).reshape(n_classes**2, -1)
         if not self._is_own:  # the inner coefficients of other rows are other combinations
             own = found.is_coefficient
-            to_user, from_first = (one.logit.outer_map(n_classes) for one in (found, first.derivatives))
-            converted = np.zeros((len(gradient), len(first.inverse)))
+            converted = np.zeros((len(gradient), first.derivatives.n_params))
             converted[:, ~first.derivatives.is_coefficient] = gradient[:, ~own]
             converted[:, first.derivatives.is_coefficient] = (
-                gradient[:, own] @ np.linalg.pinv(to_user) @ from_first
+                gradient[:, own] @ np.linalg.pinv(to_user(found)) @ to_user(first.derivatives)
             )
             gradient = converted
         self._table_influence = first.influence(gradient)[first.sample.weights > 0].reshape(
@@ -144,5 +144,5 @@ class Classified:
             covariance = self._sample.covariance_of_total(direct + carried)
         else:
             covariance = self._sample.covariance_of_total(direct)
-            covariance += self._first.derivatives.sample.covariance_of_total(carried)
+            covariance += self._first.derivatives.rows.covariance_of_total(carried)
         return covariance

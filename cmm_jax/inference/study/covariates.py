@@ -2,74 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.em.climb import Estimate, random_starts
-from cmm_jax.inference.errors.coefficients import FirstStep, two_step, with_covariance
+from cmm_jax.inference.em.climb import EmOptions, climb
+from cmm_jax.inference.errors.coefficients import two_step, with_covariance, with_items_held
+from cmm_jax.inference.errors.information import FirstStep
 from cmm_jax.inference.plan import ALL_MODES, Plan, Stream, capped_modes
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
 from cmm_jax.inference.sharing import finish_uncontradicted
-from cmm_jax.inference.study.joint import Joint
-from cmm_jax.model.design import Sample
-from cmm_jax.model.membership.logit import Logit, Regressed
-from cmm_jax.model.order import by_falling_proportion
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.membership.logit import Logit
+from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 
 _TRIAL_ROWS = 1500  # on more rows than this, random starts are tried on a sample
 
 
-def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool = True) -> Outcome:
+def em_options(max_steps: int = Plan.max_iter, class_slots: int = 1) -> EmOptions:
+    """On a CPU starts run one at a time, so that one program serves a race and a single start."""
+    lanes = 1 if jax.default_backend() == "cpu" else 4
+    return EmOptions(max_steps, trial_steps=7, lanes=lanes, class_slots=class_slots, roomy=True)
+
+
+def add_covariates(
+    outcome: Outcome, sample: Rows, plan: Plan, class_slots: int, *, errors: bool = True
+) -> Outcome:
     """The blocks and numbers of modes of each solution stay. Where they were given, random starts join in."""
-    sample = sample.counted()
-    total_weight, logit = float(sample.weights.sum()), Logit(sample.predictors, sample.weights)
+    sample, options = sample.counted(), em_options(plan.max_iter, class_slots)
+    total_weight = float(sample.weights.sum())
 
-    @cache
-    def joint(structure: Structure) -> Joint:
-        return Joint(structure, sample, logit)
-
-    def maximise(start: Estimate, *, hold: bool = False) -> Regressed:
-        return by_falling_proportion(joint(start.structure).maximise(start, plan.max_iter, hold=hold))
+    def maximise(start: Estimate) -> Estimate:
+        return climb([start.off_boundary()], sample, options)[0].by_size(plan.n_known)
 
     def classify(estimate: Estimate) -> Int[np.ndarray, " rows"]:
-        return joint(estimate.structure).shares(estimate).argmax(axis=0)
+        return score_rows(estimate, sample).class_probs.argmax(axis=1)
 
-    def finish(start: Estimate, *, hold: bool = False) -> Regressed:
+    def finish(start: Estimate, *, hold: bool = False) -> Estimate:
         if hold:
-            return maximise(start, hold=True)
-        return finish_uncontradicted(start, maximise, classify, Rows(sample.codes, sample.weights))
+            return with_items_held(start, sample, options).by_size(plan.n_known)
+        return finish_uncontradicted(start, maximise, classify, sample)
 
     def label(solution: Solution) -> Labelled:
         return Labelled(solution, classify(solution.estimate))
 
-    known = outcome.solutions or (Solution(outcome.estimate, 1),)
-    found = [replace(one, estimate=finish(one.estimate, hold=one.held), classes_first=False) for one in known]
-    anchored = found[next((place for place, one in enumerate(known) if one.classes_first), 0)]
+    before = outcome.solutions or (Solution(outcome.estimate, 1),)
+    found = [
+        replace(one, estimate=finish(one.estimate, hold=one.held), classes_first=False) for one in before
+    ]
+    anchored = found[next((place for place, one in enumerate(before) if one.classes_first), 0)]
     if not outcome.searched and outcome.estimate.n_classes > 1:
-        finalists = _from_random_starts(outcome.estimate, sample, plan)
-        if len(sample.weights) > _TRIAL_ROWS:
-            finalists = list(map(finish, finalists[:1]))
-        found += [Solution(by_falling_proportion(one), 1) for one in finalists]
+        rng, is_long = (
+            plan.rng(Stream.JOINT_EM, outcome.estimate.n_classes),
+            len(sample.weights) > _TRIAL_ROWS,
+        )
+        tried = subsample(sample, _TRIAL_ROWS, rng) if is_long else sample
+        finalists = climb(outcome.estimate.random_starts(rng, plan.starts), tried, options)
+        found += [
+            Solution(one.by_size(plan.n_known), 1)
+            for one in ([finish(finalists[0])] if is_long else finalists)
+        ]
 
     singles = Structure.independent(plan.n_levels)
     all_modes = capped_modes(singles, outcome.estimate.n_classes, ALL_MODES)
     plain = [
         one
         for one in found
-        if one.estimate.structure == singles and np.all(one.estimate.n_modes == all_modes)
+        if one.estimate.structure == singles and np.all(one.estimate.modes.n_modes == all_modes)
     ]
     if len(plain) == len(found):
         anchored = max(plain, key=lambda one: one.estimate.loglik)
         latent_class = anchored.estimate
     else:
-        shares = joint(anchored.estimate.structure).shares(anchored.estimate)
-        latent_class = finish(joint(singles).from_shares(shares, all_modes))
+        margins = anchored.estimate.measurement.profiles()
+        latent_class = finish(replace(anchored.estimate, measurement=Modes(singles, all_modes, margins)))
     others = [label(one) for one in found if one is not anchored]
     # Repeats and noise can capture the plain latent classes, and the search has already guarded against that.
     classes = label(anchored if plan.share or plan.bound else Solution(latent_class, 1)).labels
@@ -90,26 +102,11 @@ def add_covariates(outcome: Outcome, sample: Sample, plan: Plan, *, errors: bool
     )
 
 
-def with_errors(solution: Solution, sample: Sample) -> Regressed:
+def with_errors(solution: Solution, sample: Rows) -> Estimate:
     """Held classes came from the items alone, so their coefficients are two-step estimates."""
-    estimate = solution.estimate
-    assert isinstance(estimate, Regressed)
     if not solution.held:
-        return with_covariance(estimate, sample)
-    items_alone = Estimate(estimate.structure, estimate.n_modes, estimate.parameters, estimate.loglik, True)
-    first = FirstStep(items_alone, sample._replace(predictors=sample.predictors[:, :1]), held=True)
-    return replace(estimate, covariance=two_step(first, sample).covariance)
-
-
-def _from_random_starts(model: Estimate, sample: Sample, plan: Plan) -> Sequence[Regressed]:
-    rng = plan.rng(Stream.JOINT_EM, model.n_classes)
-    if len(sample.weights) > _TRIAL_ROWS:
-        places = np.arange(len(sample.weights))[:, None]
-        drawn = subsample(Rows(places, sample.weights), _TRIAL_ROWS, rng)
-        sample = sample.take(drawn.codes[:, 0])._replace(weights=drawn.weights)
-    joint = Joint(model.structure, sample)
-    starts = [
-        replace(model, parameters=one)
-        for one in random_starts(rng, model.structure, model.n_classes, plan.starts)
-    ]
-    return joint.race(starts, plan.max_iter)
+        return with_covariance(solution.estimate, sample)
+    first = FirstStep(solution.estimate.without_covariates(), sample.without_covariates(), held=True)
+    covariance = two_step(first, sample).membership.covariance
+    own = solution.estimate.membership
+    return replace(solution.estimate, membership=Logit(own.coefficients, own.proportions, covariance))

@@ -15,16 +15,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
-from cmm_jax.inference.em.climb import Estimate, random_starts
+from cmm_jax.inference.em.climb import climb
 from cmm_jax.inference.study import inflation, permutation
-from cmm_jax.inference.study.items import Items, Places
-from cmm_jax.inference.study.joint import Joint
-from cmm_jax.model.design import Sample
-from cmm_jax.model.membership.logit import TINY, ByClass, Regressed, normalised
-from cmm_jax.model.rows import Rows, merge_equal_rows
-from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.inference.study.covariates import em_options
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.membership.proportions import Proportions
+from cmm_jax.model.positive import TINY
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows
+from cmm_jax.model.structure import MISSING
 
-_MAX_STEPS = 5000
 _LEVEL = 0.05
 _MOST_FREED = 5  # each costs another round of fits
 _SAME_MAXIMUM = 0.01
@@ -54,9 +54,8 @@ class BlockTest(NamedTuple):
 class _Split(NamedTuple):
     """The invariant model, with some blocks by group."""
 
-    estimate: Regressed
-    sample: Sample
-    places: Places
+    estimate: Estimate
+    sample: Rows
 
 
 def group_predictors(groups: Int[np.ndarray, " rows"], n_groups: int) -> np.ndarray:
@@ -73,17 +72,16 @@ class SeveralGroups:
     """Every one of the `groups`, numbered from 0, has rows of positive weight in the `sample`."""
 
     def __init__(
-        self, fitted: Estimate, sample: Sample, groups: Int[np.ndarray, " rows"], n_starts: int, seed: int
+        self, fitted: Estimate, sample: Rows, groups: Int[np.ndarray, " rows"], n_starts: int, seed: int
     ) -> None:
-        rows = merge_equal_rows(np.column_stack([sample.codes, groups]), sample.weights)
+        rows = sample._replace(codes=np.column_stack([sample.codes, groups])).distinct()
         self._groups, self._n_starts, self._seed = rows.codes[:, -1], n_starts, seed
         self.n_groups, structure = int(self._groups.max()) + 1, fitted.structure
-        self._sample = Sample(rows.codes[:, :-1], rows.weights, group_predictors(self._groups, self.n_groups))
-        self._fitted = Estimate(structure, fitted.n_modes, fitted.parameters, fitted.loglik, fitted.converged)
-        self._places = Items(structure, rows.codes[:1, :-1]).are_modes(
-            np.asarray(fitted.parameters.cell_probs), fitted.n_modes
+        self._sample = rows._replace(
+            codes=rows.codes[:, :-1], predictors=group_predictors(self._groups, self.n_groups)
         )
-        self._block_params = np.where(structure.is_shared, fitted.n_modes[0], fitted.n_modes.sum(axis=0))
+        self._fitted = Estimate(fitted.measurement.pinned(), Proportions(fitted.proportions))
+        self._block_params = fitted.measurement.block_params
         self._answered = np.stack(
             [(rows.codes[:, own] != MISSING).any(axis=1) for own in structure.blocks], 1
         )
@@ -93,18 +91,21 @@ class SeveralGroups:
         )
 
     @cached_property
-    def pooled(self) -> Regressed:
-        return self._best(self._sample._replace(predictors=self._sample.predictors[:, :1]), self._fitted, 0)
+    def pooled(self) -> Estimate:
+        return self._best(self._sample.without_covariates(), self._fitted, 0)
 
     @cached_property
-    def invariant(self) -> Regressed:
+    def invariant(self) -> Estimate:
         return self._best(self._sample, self.pooled, 1)
 
     @property
     def class_sizes(self) -> Float[np.ndarray, "groups classes"]:
         """Under the invariant model."""
-        logits = self.invariant.coefficients @ group_predictors(np.arange(self.n_groups), self.n_groups).T
-        return (normalised(logits)[0] * np.bincount(self._groups, self._sample.weights)).T
+        logits = (
+            self.invariant.membership.coefficients
+            @ group_predictors(np.arange(self.n_groups), self.n_groups).T
+        )
+        return (special.softmax(logits, axis=0) * np.bincount(self._groups, self._sample.weights)).T
 
     def models(self, advance: Callable[[float], None]) -> list[Fitted]:
         """Pooled, invariant and free."""
@@ -114,11 +115,8 @@ class SeveralGroups:
             advance((group + 2) / (self.n_groups + 2))
             own = self._sample.take(self._groups == group)
             # EM is slow to bring back a class that the invariant model left out of this group.
-            parameters = Parameters(
-                0.99 * proportions + 0.01 / len(proportions), invariant.parameters.cell_probs
-            )
-            start = replace(self._fitted, parameters=parameters)
-            alone.append(self._best(own._replace(predictors=own.predictors[:, :1]), start, 2 + group))
+            start = Estimate(invariant.measurement, Proportions(0.99 * proportions + 0.01 / len(proportions)))
+            alone.append(self._best(own.without_covariates(), start, 2 + group))
         return [
             Fitted(self.pooled.loglik, n_others + common, self.pooled.converged),
             Fitted(invariant.loglik, self.n_groups * n_others + common, invariant.converged),
@@ -141,7 +139,8 @@ class SeveralGroups:
 
         plain = SeveralGroups(self._fitted, self._sample, self._groups, 0, self._seed)
         found, blocks = [gains(plain, plain)], range(len(self._block_params))
-        nulls = [(one, self._shares(one, self._sample)) for one in (self.pooled, self.invariant)]
+        nulls = [(self.pooled, _shares(self.pooled, self._sample.without_covariates()))]
+        nulls.append((self.invariant, _shares(self.invariant, self._sample)))
         for number in range(n_replicates):
             advance(number / n_replicates)
             found.append(gains(*(self._shuffled(number, *null, blocks) for null in nulls)))
@@ -181,7 +180,7 @@ class SeveralGroups:
     @cached_property
     def sparse_excess(self) -> Float[np.ndarray, " blocks"]:
         """What small counts add to each block's likelihood ratio, under invariance."""
-        shares, weights = self._shares(self.invariant, self._sample), self._sample.weights
+        shares, weights = _shares(self.invariant, self._sample), self._sample.weights
         counts = shares * weights
         sizes = np.stack(
             [
@@ -193,13 +192,12 @@ class SeveralGroups:
         priors = self.class_sizes / self.class_sizes.sum(axis=1, keepdims=True)
         spread = (self.class_sizes * (1 - priors)).sum(axis=0)
         separation = 1 - (counts * (1 - shares)).sum(axis=1) / np.maximum(spread, TINY)
-        return inflation.from_sparse_cells(self.invariant, self._places, sizes, separation.clip(0, 1))
+        return inflation.from_sparse_cells(self.invariant, sizes, separation.clip(0, 1))
 
     @property
     def misfit_excess(self) -> float:
         """What dependence that the model leaves out adds to the ratio of free against invariant."""
-        alone = self._sample._replace(predictors=self._sample.predictors[:, :1]).merged()
-        return (self.n_groups - 1) * inflation.from_misfit(self.pooled, alone)
+        return (self.n_groups - 1) * inflation.from_misfit(self.pooled, self._sample.distinct())
 
     def _permuted(
         self,
@@ -210,7 +208,7 @@ class SeveralGroups:
         advance: Callable[[float], None],
     ) -> list[BlockTest]:
         """With permutation p-values. The `freed` blocks stay in their groups."""
-        shares, found = self._shares(base.estimate, base.sample), [[test.statistic for test in tests]]
+        shares, found = _shares(base.estimate, base.sample), [[test.statistic for test in tests]]
         moved = [block for block in range(len(self._block_params)) if block not in freed]
         for number in range(n_replicates):
             advance(number / n_replicates)
@@ -222,64 +220,41 @@ class SeveralGroups:
         return [tests[at]._replace(p_value=own[at], p_family=family[at]) for at in np.argsort(-scores)]
 
     def _shuffled(
-        self, number: int, null: Regressed, shares: ByClass, blocks: Sequence[int]
+        self, number: int, null: Estimate, shares: Float[np.ndarray, "classes rows"], blocks: Sequence[int]
     ) -> SeveralGroups:
         rng = np.random.default_rng([self._seed, self.n_groups + 2 + number])
-        rows = Rows(self._sample.codes, self._sample.weights)
-        codes, places = permutation.shuffled(
-            rng, rows, null, shares, blocks, within_classes=null is not self.pooled
+        rows, places = permutation.shuffled(
+            rng, self._sample, null, shares, blocks, within_classes=null is not self.pooled
         )
         # Rounding fractional weights may empty a group.
         groups = np.unique(self._groups[places], return_inverse=True)[1]
-        sample = Sample(codes, np.ones(len(codes)), np.ones((len(codes), 1)))
-        return SeveralGroups(self._fitted, sample, groups, 0, self._seed)
-
-    @staticmethod
-    def _shares(estimate: Regressed, sample: Sample) -> ByClass:
-        predictors = sample.predictors[:, : estimate.coefficients.shape[1]]
-        return Joint(estimate.structure, sample._replace(predictors=predictors)).shares(estimate)
+        return SeveralGroups(self._fitted, rows, groups, 0, self._seed)
 
     def _freeing(self, blocks: Sequence[int]) -> _Split:
-        return reduce(self._by_group, blocks, _Split(self.invariant, self._sample, self._places))
+        return reduce(self._by_group, blocks, _Split(self.invariant, self._sample))
 
     def _by_group(self, base: _Split, block: int) -> _Split:
-        (estimate, sample, places), structure = base, base.estimate.structure
-        variables, span, n_copies = list(structure.blocks[block]), structure.spans[block], self.n_groups - 1
+        (estimate, sample), variables = base, list(base.estimate.structure.blocks[block])
         copies = [
             np.where(self._groups[:, None] == group, sample.codes[:, variables], MISSING)
             for group in range(self.n_groups)
         ]
         codes = np.hstack([sample.codes, *copies[1:]])
         codes[:, variables] = copies[0]
-        added = np.arange(len(structure.n_levels), codes.shape[1]).reshape(n_copies, -1).tolist()
-        wider = Structure.of(
-            structure.n_levels + structure.shapes[block] * n_copies, [*structure.blocks, *added]
-        ).sharing([*structure.is_shared, *[structure.is_shared[block]] * n_copies])
+        start = replace(estimate, measurement=estimate.measurement.with_copies(block, self.n_groups - 1))
+        sample = sample._replace(codes=codes)
+        return _Split(climb([start.off_boundary()], sample, em_options())[0], sample)
 
-        def widened(array: np.ndarray, own: slice) -> np.ndarray:
-            return np.hstack([array, *[array[:, own]] * n_copies])
-
-        start = replace(
-            estimate,
-            structure=wider,
-            n_modes=widened(estimate.n_modes, slice(block, block + 1)),
-            parameters=estimate.parameters._replace(
-                cell_probs=widened(np.asarray(estimate.parameters.cell_probs), span)
-            ),
-        )
-        sample, places = sample._replace(codes=codes), widened(places, span)
-        return _Split(Joint(wider, sample, places=places).maximise(start, _MAX_STEPS), sample, places)
-
-    def _best(self, sample: Sample, home: Estimate, stream: int) -> Regressed:
+    def _best(self, sample: Rows, home: Estimate, stream: int) -> Estimate:
         """The maximum near `home`, unless a random start finds a higher one."""
-        joint, rng = (
-            Joint(home.structure, sample, places=self._places),
-            np.random.default_rng([self._seed, stream]),
-        )
-        near = joint.maximise(home, _MAX_STEPS)
-        drawn = random_starts(rng, home.structure, home.n_classes, self._n_starts)
-        far = joint.race([replace(self._fitted, parameters=one) for one in drawn], _MAX_STEPS)
+        near = climb([home.off_boundary()], sample, em_options())[0]
+        drawn = self._fitted.random_starts(np.random.default_rng([self._seed, stream]), self._n_starts)
+        far = drawn and climb(drawn, sample, em_options())
         return far[0] if far and far[0].loglik > near.loglik + _SAME_MAXIMUM else near
+
+
+def _shares(estimate: Estimate, rows: Rows) -> Float[np.ndarray, "classes rows"]:
+    return score_rows(estimate, rows).class_probs.T
 
 
 def _evidence(test: BlockTest) -> tuple[float, float]:

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.errors.derivatives import Derivatives
-from cmm_jax.inference.study.items import Places
-from cmm_jax.model.design import Sample
+from cmm_jax.inference.errors.information import FirstStep, observed_information, outer_product
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 
 _HARMLESS = 0.3  # deviations of the χ², which take a level of 5% to about 9%
 _LEVEL = 0.05
@@ -25,7 +24,6 @@ _MOST_PARAMS = 2000  # the information takes their square, and sparse cells say 
 
 def from_sparse_cells(
     estimate: Estimate,
-    places: Places,
     sizes: Float[np.ndarray, "groups classes blocks"],
     separation: Float[np.ndarray, " classes"],
 ) -> Float[np.ndarray, " blocks"]:
@@ -35,9 +33,8 @@ def from_sparse_cells(
     uncertain class count for less; the square is from simulations.
     """
     structure, excess = estimate.structure, np.zeros(sizes.shape[2])
-    for block, span in enumerate(structure.spans):
-        probs, is_mode = np.asarray(estimate.parameters.cell_probs)[:, span], places[:, span]
-        probs = np.column_stack([probs * is_mode, (probs * ~is_mode).sum(axis=1)])
+    for block in range(len(excess)):
+        probs = estimate.measurement.free_probs(block)
         counts, worth = sizes[:, :, block, None] * probs, separation[:, None] ** 2
         if structure.is_shared[block]:
             counts, worth = counts.sum(axis=1), np.ones(1)
@@ -50,7 +47,7 @@ def _williams(counts: Float[np.ndarray, "*groups cells"], worth: Float[np.ndarra
     return float(np.minimum((1 + 1 / known) / (6 * known), _PEAK)[counts > _EMPTY].sum())
 
 
-def from_misfit(estimate: Estimate, sample: Sample) -> float:
+def from_misfit(estimate: Estimate, sample: Rows) -> float:
     """For each further group, from dependence between blocks that the model leaves out (Kent, 1982).
 
     To first order it is the trace of the sandwich less the number of parameters. Simulations show about
@@ -58,9 +55,9 @@ def from_misfit(estimate: Estimate, sample: Sample) -> float:
     """
     if estimate.n_params > _MOST_PARAMS:
         return 0.0
-    found = Derivatives(estimate, sample)
-    outer = sum(scores.T * sample.weights[rows] @ scores for rows, scores in found.scores())
-    return 2 * max(float(np.sum(found.inverse().matrix * (outer - found.information))), 0.0)
+    first = FirstStep(estimate, sample)
+    excess = outer_product(first.derivatives) - observed_information(first.derivatives)
+    return 2 * max(float(np.trace(first.inverse.times(excess))), 0.0)
 
 
 def is_in_doubt(statistic: float, df: float, excess: float) -> bool:

@@ -7,36 +7,30 @@ its answers with a row of that class. The answers stay real ones, with any depen
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.membership.logit import TINY, ByClass
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows, round_weights
 from cmm_jax.model.structure import MISSING
 
 _TIE = 1e-4  # EM leaves equal statistics this far apart
 
 
-class Shuffled(NamedTuple):
-    """Rows of weight 1, each in the place of the original row `places`."""
-
-    codes: Int[np.ndarray, "rows variables"]
-    places: Int[np.ndarray, " rows"]
-
-
 def shuffled(
     rng: np.random.Generator,
     rows: Rows,
     null: Estimate,
-    shares: ByClass,
+    shares: Float[np.ndarray, "classes rows"],
     blocks: Iterable[int],
     *,
     within_classes: bool,
-) -> Shuffled:
-    """The answers of these `blocks` move together. Gaps stay in place, since groups may differ in them."""
+) -> tuple[Rows, Int[np.ndarray, " places"]]:
+    """Rows of weight 1, and the original row in whose place each stands.
+
+    The answers of these `blocks` move together. Gaps stay in place, since groups may differ in them.
+    """
     places = np.repeat(np.arange(len(rows.weights)), round_weights(rows.weights))
     classes = (rng.random(len(places)) > shares.cumsum(axis=0)[:-1, places]).sum(axis=0)
     strata, donors = classes * within_classes, np.empty(len(places), int)
@@ -46,28 +40,10 @@ def shuffled(
         variables = list(structure.blocks[block])
         gaps, answers = codes[:, variables] == MISSING, codes[:, variables][donors]
         lacking = ((answers == MISSING) & ~gaps).any(axis=1)
-        probs = np.asarray(null.parameters.cell_probs)[:, structure.spans[block]]
-        levels = structure.cell_levels(block)
-        answers[lacking] = _completed(rng, answers[lacking], classes[donors][lacking], levels, probs)
+        answers[lacking] = null.measurement.draw_gaps(block, answers[lacking], classes[donors][lacking], rng)
         codes[:, variables] = np.where(gaps, MISSING, answers)
-    return Shuffled(codes, places)
-
-
-def _completed(
-    rng: np.random.Generator,
-    answers: Int[np.ndarray, "rows variables"],
-    classes: Int[np.ndarray, " rows"],
-    levels: Int[np.ndarray, "cells variables"],
-    probs: Float[np.ndarray, "classes cells"],
-) -> Int[np.ndarray, "rows variables"]:
-    """One block's answers, with the gaps drawn from the row's class."""
-    kinds, kind = np.unique(np.column_stack([classes, answers]), return_inverse=True, axis=0)
-    cells = np.empty(len(answers), int)
-    for number, own in enumerate(kinds):
-        chances = (probs[own[0]] + TINY) * ((levels == own[1:]) | (own[1:] == MISSING)).all(axis=1)
-        among = kind.ravel() == number
-        cells[among] = rng.choice(len(levels), among.sum(), p=chances / chances.sum())
-    return levels[cells]
+    known = None if rows.known is None else rows.known[places if within_classes else places[donors]]
+    return Rows(codes, np.ones(len(codes)), known=known), places
 
 
 def p_values(

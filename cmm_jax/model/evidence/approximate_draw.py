@@ -28,7 +28,7 @@ def draw_approximate_cell_probs(
     tie_key, gamma_key = jax.random.split(key)
     luck = jax.random.bits(tie_key, counts.shape, jnp.uint32) >> (32 - _LUCK_BITS)  # breaks ties at random
     ranks = (1 << RANK_BITS) - 1 - (counts.astype(jnp.int64) << _LUCK_BITS | luck)
-    is_mode, holds_rest = (mask[..., 0] for mask in blocks.lowest(ranks[..., None], n_modes))
+    is_mode, holds_rest = blocks.lowest(ranks, n_modes)
     block, n_used = blocks.cell_block, blocks.block_start[-1]
     used = (jnp.arange(len(block)) < n_used)[:, None]
 

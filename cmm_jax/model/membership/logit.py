@@ -1,114 +1,136 @@
-"""The multinomial logit of class membership. Class 0 is the reference, so its coefficients are 0."""
+"""The multinomial logit of class membership on covariates."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float, Int
+from scipy.special import softmax
 
-from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.measurement.protocol import ByRow, Params
+from cmm_jax.model.membership.protocol import Membership
+from cmm_jax.model.rows import Rows
+from cmm_jax.runtime.shapes import Slots, pad_to, rung
 
-Coefficients = Float[np.ndarray, "classes predictors"]
-Predictors = Float[np.ndarray, "rows predictors"]
-ByClass = Float[np.ndarray, "classes rows"]
-
-TINY = 1e-290  # keeps logarithms and ratios finite where a probability is 0
-_HALVINGS = 12
-_LONGEST_STEP = 4.0
+_LONGEST_STEP, _SAFE_CHANGE, _LEAST_STEP = 4.0, 0.25, 2.0**-12
+_MOST_GRADIENTS, _SOLVED = 25, 0.01
+_SPARE = -1e4  # the logit of a spare class
 
 
-@dataclass(frozen=True, kw_only=True)
-class Regressed(Estimate):
-    """An estimate with covariates. Its proportions are the mean of the rows' own.
+class Terms(NamedTuple):
+    values: Float[Array | np.ndarray, "rows columns"]
+    is_class: Bool[Array | np.ndarray, " classes"]
 
-    `covariance` is that of `coefficients[1:]`, flattened, with inf on the diagonal for an undetermined one.
-    """
 
-    coefficients: Coefficients
+@dataclass(frozen=True)
+class Logit(Membership):
+    """With a `basis`, the `params` are the coefficients of those combinations of the predictors."""
+
+    coefficients: Float[np.ndarray, "classes predictors"]
+    proportions: Float[np.ndarray, " classes"]
     covariance: Float[np.ndarray, "free free"] | None = None
+    basis: Float[np.ndarray, "combinations predictors"] | None = None
+    from_user: Float[np.ndarray, "predictors combinations"] | None = None
+
+    @classmethod
+    def on(cls, membership: Membership, rows: Rows) -> Logit:
+        """In combinations that are orthonormal on these rows, so that the predictors' units play no part.
+
+        A membership with other predictors gives its proportions, and no slope.
+        """
+        predictors, coefficients = _predictors(rows), membership.coefficients
+        if coefficients.shape[1] != predictors.shape[1]:
+            logs = np.log(np.maximum(membership.proportions, 1e-12))
+            coefficients = np.outer(logs - logs[0], np.eye(predictors.shape[1])[0])
+        return cls(coefficients, membership.proportions, None, *orthonormal(predictors, rows.weights))
 
     @property
-    def n_params(self) -> int:
-        return int(self.coefficients[1:].size + self.structure.counted_once(self.n_modes))
+    def params(self) -> Float[np.ndarray, "classes columns"]:
+        own = self.coefficients if self.from_user is None else self.coefficients @ self.from_user
+        return pad_to(own, (len(own), self._n_columns))
+
+    @property
+    def _n_columns(self) -> int:
+        return rung(self.coefficients.shape[1], 4)
+
+    def read(self, rows: Rows, slots: Slots) -> Terms:
+        values = _predictors(rows) if self.basis is None else _predictors(rows) @ self.basis.T
+        is_class = np.arange(slots.classes) < len(self.proportions)
+        return Terms(pad_to(values, (slots.rows, self._n_columns)), is_class)
+
+    @staticmethod
+    def log_prior(params: Params, data: Terms) -> ByRow:
+        return jax.nn.log_softmax(jnp.where(data.is_class, data.values @ params.T, _SPARE))
+
+    @staticmethod
+    def improve(params: Params, data: Terms, counts: ByRow) -> Params:
+        """One step of Newton's method, solved by conjugate gradients and halved until it gains."""
+
+        def loss(at: Params) -> Float[Array, ""]:
+            return -jnp.vdot(counts, Logit.log_prior(at, data))
+
+        def is_too_long(scale: Array) -> Array:
+            # A small change in the logits alters their curvature too little for a loss.
+            is_safe = (scale * change < _SAFE_CHANGE) | (scale < _LEAST_STEP)
+            return jax.lax.cond(is_safe, lambda: False, lambda: loss(params + scale * step) > before)
+
+        (before, slope), curvature = jax.linearize(jax.value_and_grad(loss), params)
+        ridge = 1e-11 * counts.sum()
+        step = jax.scipy.sparse.linalg.cg(
+            lambda along: curvature(along)[1] + ridge * along, -slope, tol=_SOLVED, maxiter=_MOST_GRADIENTS
+        )[0]
+        step /= jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_STEP)
+        change = 2 * jnp.abs(data.values @ step.T).max()
+        return params + jax.lax.while_loop(is_too_long, lambda scale: scale / 2, jnp.ones(())) * step
+
+    @staticmethod
+    def restrain(leap: Params, plain: Params) -> Params:
+        """A leap must not end where a class has vanished, since EM cannot bring it back."""
+        return plain + (leap - plain) / jnp.maximum(1.0, jnp.abs(leap - plain).max())
+
+    def with_params(self, params: Float[np.ndarray, "classes columns"], rows: Rows) -> Logit:
+        assert self.basis is not None
+        coefficients = (params - params[0])[:, : len(self.basis)] @ self.basis
+        sizes = softmax(coefficients @ _predictors(rows).T, axis=0) @ rows.weights
+        return Logit(coefficients, sizes / sizes.sum())
+
+    def in_order(self, order: Int[np.ndarray, " classes"]) -> Logit:
+        """A difference counts as undetermined if one of its terms is, since no more is known of those."""
+        covariance = self.covariance
+        if covariance is not None:
+            contrasts = (np.eye(len(order))[order[1:]] - np.eye(len(order))[order[0]])[:, 1:]
+            change = np.kron(contrasts, np.eye(self.coefficients.shape[1]))
+            loose = np.abs(change) @ np.isinf(np.diag(covariance)) > 0
+            covariance = with_undetermined(change @ np.nan_to_num(covariance, posinf=0.0) @ change.T, loose)
+        return Logit(
+            self.coefficients[order] - self.coefficients[order[0]], self.proportions[order], covariance
+        )
 
 
-def coefficients_of(estimate: Estimate, n_predictors: int) -> Coefficients:
-    """Without coefficients of its own, the intercepts of its proportions and no slope."""
-    if isinstance(estimate, Regressed) and estimate.coefficients.shape[1] == n_predictors:
-        return estimate.coefficients
-    logs = np.log(np.maximum(estimate.parameters.proportions, 1e-12))
-    return np.outer(logs - logs[0], np.eye(n_predictors)[0])
+def orthonormal(
+    predictors: Float[np.ndarray, "rows predictors"], weights: Float[np.ndarray, " rows"]
+) -> tuple[Float[np.ndarray, "combinations predictors"], Float[np.ndarray, "predictors combinations"]]:
+    """Combinations that are uncorrelated and of unit size, and the map of coefficients on to them."""
+    weighted = predictors * np.sqrt(weights / weights.sum())[:, None]
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
+    scales = np.maximum(np.linalg.norm(triangle, axis=0), 1e-150)
+    _, values, directions = np.linalg.svd(triangle / scales, full_matrices=False)
+    kept = values > 1e-12 * values[0]  # a fold or a replicate may lack a level
+    basis = directions[kept] / values[kept, None] / scales * triangle.any(axis=0)
+    return basis, (directions[kept] * values[kept, None] * scales).T
 
 
-def normalised(logs: ByClass) -> tuple[ByClass, Float[np.ndarray, " rows"]]:
-    """The shares that `logs` stand for, and the logarithm of their total."""
-    peak = logs.max(axis=0)
-    shares = np.exp(logs - peak)
-    total = shares.sum(axis=0)
-    shares /= total
-    return shares, peak + np.log(total)
+def with_undetermined(
+    covariance: Float[np.ndarray, "free free"], loose: Bool[np.ndarray, " free"]
+) -> Float[np.ndarray, "free free"]:
+    found = (covariance + covariance.T) / 2 * np.outer(~loose, ~loose)
+    np.fill_diagonal(found, np.where(loose, np.inf, np.diag(found).clip(0)))
+    return found
 
 
-def log_priors(estimate: Estimate, predictors: Predictors) -> Float[np.ndarray, "rows classes"] | None:
-    """log p(class | covariates). A row that lacks them gets the proportions."""
-    if not isinstance(estimate, Regressed):
-        return None
-    logits = estimate.coefficients @ predictors.T
-    logits[:, np.isnan(predictors[:, 0])] = np.log(np.maximum(estimate.parameters.proportions, TINY))[:, None]
-    return (logits - normalised(logits)[1]).T
-
-
-class Logit:
-    """Works on orthonormal combinations of the predictors, so that their units play no part."""
-
-    def __init__(self, predictors: Predictors, weights: Float[np.ndarray, " rows"]) -> None:
-        self.weights = weights
-        triangle = np.asarray(np.linalg.qr(predictors * np.sqrt(weights / weights.sum())[:, None], mode="r"))
-        self.scales = np.maximum(np.linalg.norm(triangle, axis=0), 1e-150)
-        _, values, directions = np.linalg.svd(triangle / self.scales, full_matrices=False)
-        kept = values > 1e-12 * values[0]  # a fold or a replicate may lack a level
-        self._to_user = directions[kept] / values[kept, None] / self.scales * triangle.any(axis=0)
-        self._from_user = (directions[kept] * values[kept, None] * self.scales).T
-        self.basis: Float[np.ndarray, "combinations rows"] = self._to_user @ predictors.T
-
-    def inner(self, coefficients: Coefficients) -> Coefficients:
-        return (coefficients - coefficients[0]) @ self._from_user
-
-    def outer(self, inner: Coefficients) -> Coefficients:
-        return (inner - inner[0]) @ self._to_user
-
-    def outer_map(self, n_classes: int) -> Float[np.ndarray, "free inner_free"]:
-        """`outer` as a matrix, on the flattened coefficients of the classes after 0."""
-        return np.kron(np.eye(n_classes - 1), self._to_user.T)
-
-    def information(self, priors: ByClass) -> Float[np.ndarray, "free free"]:
-        """What the rows would say of the coefficients if their classes were seen."""
-        size = len(self.basis)
-        spread = (priors[1:, None] * self.basis).reshape(-1, len(self.weights))
-        weighted = spread * self.weights
-        information = -weighted @ spread.T
-        for first in range(0, len(spread), size):
-            own = slice(first, first + size)
-            information[own, own] += weighted[own] @ self.basis.T
-        return information
-
-    def improve(
-        self, inner: Coefficients, priors: ByClass, log_total: Float[np.ndarray, " rows"], counts: ByClass
-    ) -> Coefficients:
-        """One step of Newton's method towards the logit of the expected `counts`, halved until it gains."""
-        observed = counts @ self.basis.T
-        gradient = (observed - (priors * self.weights) @ self.basis.T)[1:]
-        information = self.information(priors)
-        information[np.diag_indices_from(information)] += 1e-11 * self.weights.sum()
-        step = np.zeros_like(inner)
-        step[1:] = np.linalg.solve(information, gradient.ravel()).reshape(gradient.shape)
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        if np.abs(step @ self.basis).max() < 0.25:  # the curvature changes too little for a loss
-            return inner + step
-        for _ in range(_HALVINGS):
-            growth = self.weights @ (normalised((inner + step) @ self.basis)[1] - log_total)
-            if np.vdot(observed, step) >= growth:
-                return inner + step
-            step /= 2
-        return inner
+def _predictors(rows: Rows) -> Float[np.ndarray, "rows predictors"]:
+    return np.ones((len(rows.weights), 1)) if rows.predictors is None else rows.predictors

@@ -31,14 +31,14 @@ def draw_rows(
 def at_most(rows: Rows) -> Rows:
     """The rows that count, or a fixed sample of `MOST_ROWS` of them."""
     if not is_sampled(rows):
-        return Rows(rows.codes[rows.weights > 0], rows.weights[rows.weights > 0])
+        return rows.counted()
     drawn = draw_rows(rows.weights, MOST_ROWS, np.random.default_rng(0))
-    return Rows(rows.codes[drawn], np.ones(len(drawn)))
+    return rows.take(drawn, np.ones(len(drawn)))
 
 
 def is_sampled(rows: Rows) -> bool:
     return bool(np.count_nonzero(rows.weights) > MOST_ROWS)
 
 
-def class_probs(fit: FitView, codes: Int[np.ndarray, "rows variables"]) -> Float[np.ndarray, "rows classes"]:
-    return score_rows(fit._estimate.structure, fit._smoothed, codes).class_probs
+def class_probs(fit: FitView, rows: Rows) -> Float[np.ndarray, "rows classes"]:
+    return score_rows(fit._smoothed, rows).class_probs

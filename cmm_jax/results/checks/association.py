@@ -14,12 +14,12 @@ from jaxtyping import Float
 from scipy import special
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.prediction import chunks, score_rows
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows, subsample
-from cmm_jax.model.structure import MISSING, Parameters, Structure
-from cmm_jax.results.profiles import first_levels, level_probs
+from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.runtime.memory import require_memory
+from cmm_jax.runtime.shapes import chunks
 
 _BYTES_PER_PAIR_OF_LEVELS = 48
 _RAKING_PASSES, _RAKING_TOLERANCE = 200, 1e-8
@@ -42,7 +42,7 @@ def _indicators(structure: Structure, rows: Rows) -> Float[np.ndarray, "rows lev
     """Scaled by the root of the weight, so that the product with its transpose counts pairs."""
     n_levels = sum(structure.n_levels)
     indicators = np.zeros((len(rows.codes), n_levels + 1))
-    places = np.where(rows.codes == MISSING, n_levels, rows.codes + first_levels(structure))
+    places = np.where(rows.codes == MISSING, n_levels, rows.codes + structure.first_levels)
     np.put_along_axis(indicators, places, np.sqrt(rows.weights)[:, None], axis=1)
     return indicators[:, :n_levels]
 
@@ -53,13 +53,13 @@ def _two_way_tables(structure: Structure, rows: Rows) -> Tables:
     require_memory(_BYTES_PER_PAIR_OF_LEVELS * n_levels**2, what, "Fit fewer columns, or merge rare levels.")
     tables = np.zeros((n_levels, n_levels))
     for chunk in chunks(len(rows.codes), n_levels):
-        indicators = _indicators(structure, Rows(rows.codes[chunk], rows.weights[chunk]))
+        indicators = _indicators(structure, rows.take(chunk))
         tables += indicators.T @ indicators
     return tables
 
 
 def _by_variable(structure: Structure, values: np.ndarray, axis: int) -> np.ndarray:
-    return np.add.reduceat(values, first_levels(structure), axis=axis, dtype=float)
+    return np.add.reduceat(values, structure.first_levels, axis=axis, dtype=float)
 
 
 def _by_pair(structure: Structure, tables: Tables) -> Pairs:
@@ -100,13 +100,13 @@ def association_by_class(
     """Each row counts in its likeliest class, as in the paper."""
     classes = class_probs.argmax(axis=1)
     members = (classes == class_ for class_ in range(class_probs.shape[1]))
-    return [association(structure, Rows(rows.codes[own], rows.weights[own])) for own in members]
+    return [association(structure, rows.take(own)) for own in members]
 
 
 def cramers_v(
     codebook: Codebook,
     structure: Structure,
-    smoothed: Parameters | None,
+    smoothed: Estimate | None,
     rows: Rows,
     labels: Sequence[int | str],
 ) -> pd.DataFrame:
@@ -114,27 +114,11 @@ def cramers_v(
     names = pd.Index(codebook.names, name="variable")
     if smoothed is None:
         return pd.DataFrame(association(structure, rows).v, names, codebook.names)
-    found = association_by_class(structure, score_rows(structure, smoothed, rows.codes).class_probs, rows)
+    found = association_by_class(structure, score_rows(smoothed, rows).class_probs, rows)
     squares = {
         label: pd.DataFrame(one.v, names, codebook.names) for label, one in zip(labels, found, strict=True)
     }
     return pd.concat(squares, names=["class"])
-
-
-def _pair_probs(estimate: Estimate) -> Tables:
-    """The model's two-way margins."""
-    structure, (proportions, cell_probs) = estimate.structure, map(np.asarray, estimate.parameters)
-    margins, first = level_probs(estimate), first_levels(structure)
-    tables = margins.T * proportions @ margins
-    for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
-        levels = structure.cell_levels(number) + first[list(block)]
-        tables[np.ix_(np.unique(levels), np.unique(levels))] = 0.0
-        np.add.at(
-            tables,
-            (levels[:, :, None], levels[:, None, :]),
-            (proportions @ cell_probs[:, span])[:, None, None],
-        )
-    return tables
 
 
 def _raked(structure: Structure, expected: Tables, observed: Tables) -> Tables:
@@ -152,7 +136,7 @@ def _raked(structure: Structure, expected: Tables, observed: Tables) -> Tables:
 def bivariate_residuals(codebook: Codebook, estimate: Estimate, rows: Rows) -> pd.DataFrame:
     structure = estimate.structure
     observed = _two_way_tables(structure, rows)
-    expected = _raked(structure, _pair_probs(estimate), observed)
+    expected = _raked(structure, estimate.measurement.pair_probs(estimate.proportions), observed)
     first, second = np.triu_indices(len(codebook.names), 1)
     chi2 = _by_pair(structure, _ratio((observed - expected) ** 2, expected))[first, second]
     df = _degrees_of_freedom(structure, observed)[first, second].astype(int)
@@ -182,7 +166,7 @@ class CrossedRows:
     def misfit(self, estimate: Estimate) -> tuple[str, ...]:
         """The worst pair in different blocks whose dependence the model misses grossly, if there is one."""
         structure, observed = estimate.structure, self._observed
-        if observed is None or np.count_nonzero(estimate.parameters.proportions) < 2:
+        if observed is None or np.count_nonzero(estimate.proportions) < 2:
             return ()
         expected = _raked(structure, self._expected(estimate), observed)
         g2 = 2 * _by_pair(structure, special.xlogy(observed, _ratio(observed, expected, 1.0))).clip(0)
@@ -194,10 +178,10 @@ class CrossedRows:
 
     def _expected(self, estimate: Estimate) -> Tables:
         """Between blocks. Each pair has the classes of the rows that show it, as gaps may go with a class."""
-        structure, (codes, weights) = estimate.structure, self._rows
-        class_probs = score_rows(structure, estimate.parameters, codes).class_probs
+        structure, (codes, weights) = estimate.structure, self._rows[:2]
+        class_probs = score_rows(estimate, self._rows).class_probs
         shown, expected = 1.0 * (codes != MISSING), np.zeros((sum(structure.n_levels),) * 2)
-        for probs, margins in zip(class_probs.T, level_probs(estimate), strict=True):
+        for probs, margins in zip(class_probs.T, estimate.measurement.profiles(), strict=True):
             sizes = (shown.T * (weights * probs) @ shown).repeat(structure.n_levels, 0)
             expected += sizes.repeat(structure.n_levels, 1) * np.outer(margins, margins)
         return expected

@@ -17,9 +17,9 @@ from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.survey.skips.follow_ups import skip_labels
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
-from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.results.checks import resampling
 
@@ -46,11 +46,11 @@ def _complete(rows: Rows, asked: Asked) -> Rows:
             "Pattern counts, G² and χ² need rows without gaps, and there is none. "
             "Use bivariate_residuals or dependence_test, which take each pair of variables by itself."
         )
-    return merge_equal_rows(np.where(asked, rows.codes[whole], MISSING), rows.weights[whole])
+    return Rows(np.where(asked, rows.codes[whole], MISSING), rows.weights[whole]).distinct()
 
 
 def _log_expected(estimate: Estimate, complete: Rows) -> Float[np.ndarray, " patterns"]:
-    loglik = score_rows(estimate.structure, estimate.parameters, complete.codes).loglik
+    loglik = score_rows(estimate, complete).loglik
     return loglik + np.log(complete.weights.sum())
 
 
@@ -82,13 +82,15 @@ def goodness_of_fit(
     observed, size = _statistics(estimate, rows, asked), _complete(rows, asked).weights.sum()
     n_patterns = math.prod(np.compress(asked, structure.n_levels).tolist())
     is_seen = [asked[list(block)].any() for block in structure.blocks]
-    df = n_patterns - estimate.n_classes - int(structure.counted_once(estimate.n_modes * is_seen))
+    df = n_patterns - estimate.n_classes - int(estimate.measurement.block_params @ is_seen)
     p_values: Sequence[float] = (math.nan, math.nan)
     if whole_number(n_replicates, "n_replicates", 0):
         p_values = _bootstrap_p_values(estimate, rows, asked, observed, n_replicates, seed)
         source = "bootstrap"
     elif not asked.all():
         source = "none: the follow-ups that are left out shaped the fit; pass n_replicates"
+    elif rows.known is not None:
+        source = "none: the known classes shaped the fit; pass n_replicates"
     elif df <= 0:
         source = "none: no degrees of freedom are left"
     elif n_patterns > float(size):

@@ -10,12 +10,11 @@ import pandas as pd
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.limits import MAX_TEST_STARTS
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate, random_starts
-from cmm_jax.inference.em.replicates import refit
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.inference.em.climb import refit
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.membership.proportions import Proportions
+from cmm_jax.model.prediction import for_prediction, score_rows
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Parameters
 from cmm_jax.results.checks import resampling
 from cmm_jax.results.checks.association import association, association_by_class
 from cmm_jax.results.checks.resampling import Replicate
@@ -30,8 +29,7 @@ def _remaining_dependence(estimate: Estimate, rows: Rows) -> tuple[float, float]
     holds. The second is the largest entry of the paper's table, where rows go to their likeliest class.
     """
     structure = estimate.structure
-    smoothed = smoothed_parameters(with_answer_rates(estimate, rows), rows.weights.sum())
-    class_probs = score_rows(structure, smoothed, rows.codes).class_probs
+    class_probs = score_rows(for_prediction(estimate, rows, rows.weights.sum()), rows).class_probs
     shared = [association(structure, Rows(rows.codes, rows.weights * probs)) for probs in class_probs.T]
     assigned = association_by_class(structure, class_probs, rows)
     apart = structure.labels[:, None] < structure.labels
@@ -67,26 +65,23 @@ def dependence_test(estimate: Estimate, rows: Rows, n_replicates: int, seed: int
     return pd.DataFrame([row])
 
 
-def _starts_with_one_more(null: Estimate, replicate: Replicate, n_starts: int) -> list[Parameters]:
+def _starts_with_one_more(null: Estimate, replicate: Replicate, n_starts: int) -> list[Estimate]:
     """Every other start splits one of the null's classes at random; the rest are wholly random."""
-    starts = random_starts(replicate.rng, null.structure, null.n_classes + 1, n_starts)
-    proportions, cell_probs = map(np.asarray, smoothed_parameters(null, replicate.rows.weights.sum()))
+    smoothed, starts = null.smoothed(replicate.rows.weights.sum()).measurement, list[Estimate]()
     for number in range(0, n_starts, 2):
         parent = number // 2 % null.n_classes
-        shares = np.append(proportions, proportions[parent])
+        shares = np.append(null.proportions, null.proportions[parent])
         shares[[parent, -1]] /= 2
-        child = cell_probs[parent] * starts[number].cell_probs[-1]
-        starts[number] = Parameters(shares, np.vstack([cell_probs, child]))
-    return starts
+        split = Estimate(smoothed.with_one_more(parent, replicate.rng), Proportions(shares))
+        starts += [split, *split.random_starts(replicate.rng, 1)]
+    return starts[:n_starts]
 
 
 def _with_one_more(
     nulls: Sequence[Estimate], replicates: Sequence[Replicate], n_starts: int
 ) -> list[Estimate]:
-    """The new class has, in each block, as many modes as any other, so the null is a special case."""
-    n_modes = np.vstack([nulls[0].n_modes, nulls[0].n_modes.max(axis=0)])
     starts = [_starts_with_one_more(null, one, n_starts) for null, one in zip(nulls, replicates, strict=True)]
-    return refit(nulls[0].structure, n_modes, [one.rows for one in replicates], starts)
+    return refit([one.rows for one in replicates], starts)
 
 
 def _likelihood_ratio(null: Estimate, larger: Estimate) -> float:

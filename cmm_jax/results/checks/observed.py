@@ -8,12 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.design import Sample
-from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
-from cmm_jax.model.structure import Parameters
-from cmm_jax.results.profiles import level_probs
+from cmm_jax.model.rows import Rows
 
 _FALSE_ALARM = 0.05  # for the whole table
 _VISIBLE = 0.01  # a smaller difference hardly shows in two decimals
@@ -26,11 +23,10 @@ class Observed(NamedTuple):
     sizes: Float[np.ndarray, "classes levels"]
 
 
-def observed_profiles(estimate: Estimate, parameters: Parameters, sample: Sample) -> Observed:
-    """Each row counts in each class by its probability under these `parameters`."""
+def observed_profiles(estimate: Estimate, sample: Rows) -> Observed:
+    """Each row counts in each class by its probability."""
     rows, shares, sizes = sample.counted(), [], []
-    priors = log_priors(estimate, rows.predictors)
-    by_class = score_rows(estimate.structure, parameters, rows.codes, priors).class_probs.T * rows.weights
+    by_class = score_rows(estimate, rows).class_probs.T * rows.weights
     for codes, n_levels in zip(rows.codes.T, estimate.structure.n_levels, strict=True):
         counts = np.array([np.bincount(codes + 1, own, n_levels + 1)[1:] for own in by_class])
         sizes.append(counts.sum(axis=1, keepdims=True).repeat(n_levels, axis=1))
@@ -43,6 +39,6 @@ def beyond_chance(estimate: Estimate, observed: Observed) -> Bool[np.ndarray, "c
 
     The classes' own uncertainty moves both alike, so it is no part of the test.
     """
-    probs, shares = level_probs(estimate).clip(1e-9, 1 - 1e-9), observed.shares
+    probs, shares = estimate.measurement.profiles().clip(1e-9, 1 - 1e-9), observed.shares
     g2 = 2 * observed.sizes * (special.rel_entr(shares, probs) + special.rel_entr(1 - shares, 1 - probs))
     return (g2 > special.chdtri(1, _FALSE_ALARM / probs.size)) & (np.abs(shares - probs) > _VISIBLE)

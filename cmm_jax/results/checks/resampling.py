@@ -9,18 +9,16 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from tqdm import tqdm
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.limits import MAX_REPLICATES
 from cmm_jax.errors import CmmError, CmmWarning
-from cmm_jax.inference.em.climb import Estimate, random_starts
-from cmm_jax.inference.em.replicates import refit
-from cmm_jax.model.design import Sample
-from cmm_jax.model.measurement.modes.simulate import simulate
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.rows import Rows, merge_equal_rows, round_weights
+from cmm_jax.inference.em.climb import refit
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.prediction import simulate_rows
+from cmm_jax.model.rows import Rows, round_weights
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.threads import in_threads, n_cores, raise_if_interrupted
@@ -33,8 +31,6 @@ _CPU_BATCH, _ACCELERATOR_BATCH = 20, 200
 _BYTES_PER_SIMULATED_CELL = 24
 _NEGLIGIBLE_UNCONVERGED = 0.05
 
-_simulate = jax.jit(simulate, static_argnums=(1, 3))
-
 
 class Replicate(NamedTuple):
     """Each has a generator of its own, so results do not depend on how they are batched."""
@@ -43,16 +39,9 @@ class Replicate(NamedTuple):
     rng: np.random.Generator
 
 
-def simulate_rows(
-    estimate: Estimate, n_rows: int, seed: int
-) -> tuple[Int[np.ndarray, "rows variables"], Int[np.ndarray, " rows"]]:
-    """Codes and classes drawn from the maximum likelihood estimate."""
-    n_bytes = _BYTES_PER_SIMULATED_CELL * n_rows * len(estimate.structure.n_levels)
+def require_room_to_simulate(n_rows: int, n_variables: int) -> None:
+    n_bytes = _BYTES_PER_SIMULATED_CELL * n_rows * n_variables
     require_memory(n_bytes, f"Simulating {n_rows:,} rows", "Use fewer rows, or smaller weights.")
-    with jax.enable_x64(True):
-        return jax.device_get(
-            _simulate(jax.random.key(seed), estimate.structure, estimate.parameters, n_rows)
-        )
 
 
 def _sample_size(rows: Rows) -> int:
@@ -66,33 +55,27 @@ def _sample_size(rows: Rows) -> int:
 
 
 def from_the_model(estimate: Estimate, rows: Rows) -> Draw:
-    """Samples of the model, as large as `rows` and with the same gaps."""
-    size, copies = _sample_size(rows), round_weights(rows.weights)
+    """Samples of the model, as large as `rows` and with the same gaps and known classes."""
+    require_room_to_simulate(size := _sample_size(rows), rows.codes.shape[1])
+    each = rows.take(np.repeat(np.arange(len(rows.weights)), round_weights(rows.weights)), np.ones(size))
 
     def draw(rng: np.random.Generator) -> Rows:
-        codes, _ = simulate_rows(estimate, size, int(rng.integers(2**63)))
-        gaps = np.repeat(rows.codes == MISSING, copies, axis=0)
-        return merge_equal_rows(np.where(gaps, MISSING, codes), np.ones(size))
+        codes, _ = simulate_rows(estimate, size, int(rng.integers(2**63)), each.known)
+        return each._replace(codes=np.where(each.codes == MISSING, MISSING, codes)).distinct()
 
     return draw
 
 
-def from_the_rows(rows: Rows) -> Draw:
-    """Samples of the rows with replacement, which only change their weights."""
-    size, shares = _sample_size(rows), rows.weights / rows.weights.sum()
-    return lambda rng: Rows(rows.codes, rng.multinomial(size, shares).astype(float))
-
-
-def from_the_sample(sample: Sample) -> Draw:
-    """Under a design, clusters within strata are drawn."""
-    design = sample.design
-    if design is None:
-        return from_the_rows(Rows(sample.codes, sample.weights))
+def from_the_sample(sample: Rows) -> Draw:
+    """Samples with replacement, which only change the weights. Under a design, clusters within strata are drawn."""
+    if (design := sample.design) is None:
+        size, shares = _sample_size(sample), sample.weights / sample.weights.sum()
+        return lambda rng: sample._replace(weights=rng.multinomial(size, shares).astype(float))
 
     def draw(rng: np.random.Generator) -> Rows:
         while not (weights := sample.weights * design.resample(rng)).any():
             pass  # a subgroup lay wholly in the clusters that were left out
-        return Rows(sample.codes, weights)
+        return sample._replace(weights=weights)
 
     return draw
 
@@ -140,18 +123,14 @@ def refit_replicates(
 ) -> list[Estimate]:
     """EM with the blocks and numbers of modes held, from the estimate and from random starts."""
     # Smoothed, because EM cannot leave a probability of 0.
-    home = smoothed_parameters(estimate, replicates[0].rows.weights.sum())
-    starts = [
-        [home, *random_starts(replicate.rng, estimate.structure, estimate.n_classes, n_random_starts)]
-        for replicate in replicates
-    ]
-    return refit(estimate.structure, estimate.n_modes, [replicate.rows for replicate in replicates], starts)
+    home = estimate.smoothed(replicates[0].rows.weights.sum())
+    starts = [[home, *estimate.random_starts(replicate.rng, n_random_starts)] for replicate in replicates]
+    return refit([replicate.rows for replicate in replicates], starts)
 
 
 def nearest_maximum(estimate: Estimate, rows: Rows) -> Estimate:
     """That of the items alone, for an estimate that had covariates."""
-    home = smoothed_parameters(estimate, rows.weights.sum())
-    return refit(estimate.structure, estimate.n_modes, [rows], [[home]])[0]
+    return refit([rows], [[estimate.smoothed(rows.weights.sum())]])[0]
 
 
 def warn_if_unconverged(converged: Sequence[bool]) -> None:

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
 from cmm_jax.inference.search.stability import refit_resampled
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.prediction import score_rows, with_answer_rates
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.prediction import for_prediction, score_rows
 from cmm_jax.model.rows import Rows
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.runtime.progress import progress_bar
@@ -30,14 +29,15 @@ def stability(
     record: Record, candidate: Candidate, table: Rows, index: pd.Index, n_replicates: int, seed: int
 ) -> Stability:
     estimate = candidate.outcome.estimate
-    codes, places = np.unique(table.codes, axis=0, return_inverse=True)
-    rows = Rows(codes, np.bincount(places, table.weights))
+    keys = table.codes if table.known is None else np.column_stack([table.codes, table.known])
+    _, first, places = np.unique(keys, True, True, axis=0)
+    rows = table.take(first, np.bincount(places, table.weights))
 
     def classify(model: Estimate, total_weight: float) -> Int[np.ndarray, " rows"]:
-        smoothed = smoothed_parameters(
-            model if model is estimate else with_answer_rates(model, rows), total_weight
+        smoothed = (
+            model.smoothed(total_weight) if model is estimate else for_prediction(model, rows, total_weight)
         )
-        return score_rows(model.structure, smoothed, codes).class_probs.argmax(axis=1)
+        return score_rows(smoothed, rows).class_probs.argmax(axis=1)
 
     plan, rivals = _plan(record, candidate, seed), [one.estimate for one in candidate.outcome.solutions]
     with progress_bar("Resampling", None) as advance:
@@ -65,7 +65,7 @@ def stability(
 def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
     """The options that led to this fit. A file of format 1 only says whether anything was searched."""
     settings, outcome = record.settings, candidate.outcome
-    n_modes = settings.get("n_modes") if outcome.searched else outcome.estimate.n_modes
+    n_modes = settings.get("n_modes") if outcome.searched else outcome.estimate.modes.n_modes
     if not isinstance(n_modes, int | np.ndarray):
         n_modes = ALL_MODES if n_modes == "all" else FREE
     classes_first = candidate.solution.classes_first and (
@@ -82,4 +82,5 @@ def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
         prefer="classes" if classes_first else "density",
         share=settings.get("share") is True,
         bound=record.bound,
+        n_known=record.background.n_known,
     )

@@ -7,44 +7,23 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.study.joint import Joint
-from cmm_jax.model.design import Sample
-from cmm_jax.model.membership.logit import Regressed
-from cmm_jax.model.rows import Rows, merge_equal_rows
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks import resampling
-from cmm_jax.results.profiles import level_probs
 from cmm_jax.results.record import Record
 from cmm_jax.runtime.memory import require_memory
 
-_MAX_STEPS = 3000
 
-
-def matching_classes(reference: Parameters, other: Parameters) -> Int[np.ndarray, " classes"]:
-    """The order of `other`'s classes nearest to `reference`, by Hellinger distance over the blocks."""
-    from scipy.optimize import linear_sum_assignment  # slow to import, and a fit does not need it
-
-    overlap = np.sqrt(reference.cell_probs) @ np.sqrt(other.cell_probs).T
-    return linear_sum_assignment(overlap, maximize=True)[1]
-
-
-def _values(found: Estimate, order: Int[np.ndarray, " classes"]) -> Float[np.ndarray, " quantities"]:
-    values = [found.parameters.proportions[order], level_probs(found)[order].ravel()]
-    if isinstance(found, Regressed):
-        values.append((found.coefficients[order[1:]] - found.coefficients[order[0]]).ravel())
-    return np.concatenate(values)
-
-
-def _refit_with_covariates(estimate: Estimate, sample: Sample) -> Estimate:
-    return Joint(estimate.structure, sample.counted()).maximise(estimate, _MAX_STEPS)
+def _values(record: Record, found: Estimate) -> Float[np.ndarray, " quantities"]:
+    values = [found.proportions, found.measurement.profiles(), found.membership.coefficients[1:]]
+    return np.concatenate(values[: 2 + bool(record.covariates)], axis=None)
 
 
 def bootstrap(
-    record: Record, estimate: Estimate, sample: Sample, n_replicates: int, confidence: float, seed: int
+    record: Record, estimate: Estimate, sample: Rows, n_replicates: int, confidence: float, seed: int
 ) -> pd.DataFrame:
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
         raise CmmError(f"`confidence` must lie between 0 and 1, as 0.95 does; got {confidence!r}.")
@@ -52,33 +31,18 @@ def bootstrap(
         resampling.replicate_count(n_replicates) * estimate.n_classes * (1 + sum(record.codebook.n_levels))
     )
     require_memory(3 * 8 * n_values, "This bootstrap", "Lower `n_replicates`.")
-    sample = sample.counted()
-    rows = Rows(sample.codes, sample.weights)
-    draw = resampling.from_the_sample(sample)
-    if record.covariates is None and sample.design is None:
-        rows = merge_equal_rows(*rows)
-        draw = resampling.from_the_rows(rows)
+    sample, n_known = sample.merged(), record.background.n_known
 
     def measure(replicates: Sequence[resampling.Replicate]) -> list[tuple[np.ndarray, bool]]:
-        if record.covariates is None:
-            refits = resampling.refit_replicates(estimate, replicates, 0)
-        else:
-            refits = [
-                _refit_with_covariates(estimate, sample._replace(weights=one.rows.weights))
-                for one in replicates
-            ]
-        return [
-            (_values(one, matching_classes(estimate.parameters, one.parameters)), one.converged)
-            for one in refits
-        ]
+        refits = resampling.refit_replicates(estimate, replicates, 0)
+        return [(_values(record, one.matched_to(estimate, n_known)), one.converged) for one in refits]
 
-    results = resampling.over_replicates(measure, draw, rows, n_replicates, seed)
+    results = resampling.over_replicates(
+        measure, resampling.from_the_sample(sample), sample, n_replicates, seed
+    )
     values, converged = zip(*results, strict=True)
     resampling.warn_if_unconverged(converged)
-    quantities, fitted = (
-        _quantities(record, estimate.n_classes),
-        _values(estimate, np.arange(estimate.n_classes)),
-    )
+    quantities, fitted = (_quantities(record, estimate.n_classes), _values(record, estimate))
     # Weibull's positions, i / (replicates + 1), do not narrow the interval when replicates are few.
     lower, upper = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0, method="weibull")
     errors = np.std(values, axis=0, ddof=1)

@@ -9,10 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from cmm_jax.data.labels import listing
-from cmm_jax.model.design import Sample
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.membership.logit import log_priors
 from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.record import Candidate, Record
 
@@ -45,13 +43,11 @@ class Classification(NamedTuple):
         return table.div(table.sum(axis=1), axis=0)
 
 
-def classification(record: Record, candidate: Candidate, sample: Sample, notes: list[str]) -> Classification:
+def classification(record: Record, candidate: Candidate, sample: Rows, notes: list[str]) -> Classification:
     """Rows go where `predict` puts them. Their probabilities are those of the maximum, as papers report."""
     estimate, rows, classes = candidate.outcome.estimate, sample.counted(), candidate.classes
-    priors = log_priors(estimate, rows.predictors)
     smoothed, probs = (
-        score_rows(estimate.structure, parameters, rows.codes, priors).class_probs
-        for parameters in (smoothed_parameters(estimate, record.total_weight), estimate.parameters)
+        score_rows(one, rows).class_probs for one in (estimate.smoothed(record.total_weight), estimate)
     )
     counts = (smoothed.argmax(axis=1) == np.arange(classes.count)[:, None]) * rows.weights @ probs
     if empty := [label for label, row in zip(classes.labels, counts, strict=True) if not row.any()]:
@@ -59,4 +55,4 @@ def classification(record: Record, candidate: Candidate, sample: Sample, notes: 
             f"Class {listing(empty)} is no row's likeliest, so it has no AvePP and no odds. Try fewer "
             "classes."
         )
-    return Classification(counts, np.array(estimate.parameters.proportions), classes)
+    return Classification(counts, np.array(estimate.proportions), classes)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from cmm_jax.errors import CmmError
-from cmm_jax.model.design import Sample
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.paper import enumeration, model_tables, study_tables
 from cmm_jax.results.paper.classification import classification
 from cmm_jax.results.paper.intervals import Intervals, plain_profiles
@@ -33,7 +33,7 @@ class Effort(NamedTuple):
     most_work: float = math.inf
 
 
-def own_rows(fit: FitView, table: Any, weights: Any) -> Sample | None:
+def own_rows(fit: FitView, table: Any, weights: Any) -> Rows | None:
     """The rows behind the fit: those that it holds, or else the table's."""
     if fit._record.training is not None:
         return fitted_sample(fit._record, fit._estimate, None, None)
@@ -41,7 +41,7 @@ def own_rows(fit: FitView, table: Any, weights: Any) -> Sample | None:
 
 
 def paper_tables(
-    fit: FitView, sample: Sample | None, steps: SecondSteps, reference: Any, effort: Effort, notes: list[str]
+    fit: FitView, sample: Rows | None, steps: SecondSteps, reference: Any, effort: Effort, notes: list[str]
 ) -> Iterator[Printed]:
     """`notes` gets the sentences on what is left out or in doubt."""
     if sample is None and effort.n_replicates:
@@ -64,11 +64,11 @@ def paper_tables(
         yield from study_tables.group_tables(steps.groups, fit._classes)
 
 
-def _is_slow(sample: Sample, n_params: float, effort: Effort) -> bool:
+def _is_slow(sample: Rows, n_params: float, effort: Effort) -> bool:
     return (len(sample.weights) + 5 * n_params) * n_params**2 > effort.most_work
 
 
-def _choice_tables(fit: FitView, sample: Sample | None, effort: Effort) -> Iterator[Printed]:
+def _choice_tables(fit: FitView, sample: Rows | None, effort: Effort) -> Iterator[Printed]:
     record, rows = fit._record, sample or enumeration.NO_ROWS
     if sample is not None and _is_slow(sample, 2 * math.hypot(*fit.selection["n_params"]), effort):
         rows = f"The LMR p-values {_TOO_SLOW}"
@@ -81,7 +81,7 @@ def _choice_tables(fit: FitView, sample: Sample | None, effort: Effort) -> Itera
 
 
 def _class_tables(
-    fit: FitView, sample: Sample | None, reference: Any, effort: Effort, notes: list[str]
+    fit: FitView, sample: Rows | None, reference: Any, effort: Effort, notes: list[str]
 ) -> Iterator[Printed]:
     record, candidate, classes, intervals = fit._record, fit._candidate, fit._classes, None
     width = max(fit.n_params, fit.n_classes * sum(record.codebook.n_levels))

@@ -10,8 +10,7 @@ import pandas as pd
 from scipy import special
 
 from cmm_jax.inference.errors import vuong
-from cmm_jax.model.design import Sample
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks import hypotheses, resampling
 from cmm_jax.results.paper.printed import sentences
 from cmm_jax.results.record import Candidate, Record
@@ -28,7 +27,7 @@ _NOT_NESTED = "No LMR test: with one class fewer the blocks or modes differ, so 
 _SEARCHED = "The LMR test takes the searched blocks and modes as given."
 
 
-def enumeration(record: Record, sample: Sample | str) -> pd.DataFrame:
+def enumeration(record: Record, sample: Rows | str) -> pd.DataFrame:
     """In place of the fitted rows, `sample` may be the reason why the p-values do without them."""
     table, log_n = selection_table(record), math.log(record.total_weight)
     logs = pd.Series(evidence(record))
@@ -48,7 +47,7 @@ def enumeration(record: Record, sample: Sample | str) -> pd.DataFrame:
     ).join(tests.reindex(columns=["lr", "lr_df", "lmr", "lmr_p", "note"]))
 
 
-def _lmr(record: Record, size: int, sample: Sample | str) -> dict[str, float | str]:
+def _lmr(record: Record, size: int, sample: Rows | str) -> dict[str, float | str]:
     if reason := _without_test(record, size) or _without_lmr(
         *(record.candidates[size - less] for less in (1, 0))
     ):
@@ -76,7 +75,7 @@ def _without_test(record: Record, size: int) -> str:
 
 def _without_lmr(fewer: Candidate, candidate: Candidate) -> str:
     null, larger = fewer.outcome.estimate, candidate.outcome.estimate
-    if not vuong.is_nested(null, larger):
+    if not larger.measurement.nests(null.measurement):
         return _NOT_NESTED
     if fewer.solution.held or candidate.solution.held:
         return "No LMR test: classes were held, so a model is no maximum of the likelihood."
@@ -88,7 +87,7 @@ def _without_lmr(fewer: Candidate, candidate: Candidate) -> str:
 def with_bootstrap(
     table: pd.DataFrame,
     record: Record,
-    sample: Sample,
+    sample: Rows,
     n_replicates: int,
     n_starts: int,
     seed: int,
@@ -97,7 +96,7 @@ def with_bootstrap(
     """Each row gets `likelihood_ratio_test` of the row before, which needs no nesting of the two."""
     sizes = [size for size in table.index if not _without_test(record, size)]
     rows, found = (
-        merge_equal_rows(sample.codes, sample.weights),
+        sample.distinct(),
         pd.DataFrame(np.nan, table.index, ["blrt", "blrt_p"]),
     )
     notes = table["note"].copy()

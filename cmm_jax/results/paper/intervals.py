@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.errors.shares import Shares, class_shares, level_shares, shared_levels
-from cmm_jax.model.design import Sample
+from cmm_jax.inference.errors.shares import Shares, class_shares, level_shares
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks.observed import beyond_chance, observed_profiles
-from cmm_jax.results.profiles import first_levels, level_index, level_probs
+from cmm_jax.results.profiles import level_index
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
 from cmm_jax.results.study.steps import first_step
@@ -45,18 +46,26 @@ def share_columns(
 class Intervals:
     """Those of one fit, from the rows behind it. `notes` gets the sentences to warn of."""
 
-    def __init__(self, record: Record, candidate: Candidate, sample: Sample, notes: list[str]) -> None:
+    def __init__(
+        self, record: Record, candidate: Candidate, sample: Rows, notes: list[str], advance: Any = None
+    ) -> None:
         self._estimate, self._classes, self._notes = candidate.outcome.estimate, candidate.classes, notes
         self._long, self._design_df = partial(_long, record, candidate), sample.degrees_of_freedom()
         width = self._classes.count * sum(record.codebook.n_levels)
-        n_held = 4 * self._estimate.n_params + 2 * len(sample.weights) * (sample.design is not None)
-        require_memory(8 * width * n_held, f"Intervals for {width:,} probabilities", "Use fit.bootstrap().")
-        self._first = first_step(candidate, sample.merged(), notes)
-        self._shared = shared_levels(self._estimate)
+        if sample.design is not None:
+            require_memory(
+                16 * width * len(sample.weights),
+                f"Intervals for {width:,} probabilities",
+                "Use fit.bootstrap().",
+            )
+        self._first = first_step(
+            self._estimate, candidate.solution.held, sample.merged(), notes, width, advance
+        )
+        self._shared = _shared_levels(self._estimate)
 
     def proportions(self) -> pd.DataFrame:
-        shares = class_shares(self._first, np.ones((len(self._first.derivatives.sample.weights), 1), bool))
-        estimates = np.asarray(self._estimate.parameters.proportions)[:, None]
+        shares = class_shares(self._first, np.ones((len(self._first.derivatives.rows.weights), 1), bool))
+        estimates = self._estimate.proportions[:, None]
         columns = share_columns(shares, estimates, self._design_df, self._notes)
         table = pd.DataFrame({name: own[:, 0] for name, own in columns.items()}, self._classes.index())
         return table if len(table) > 1 else table.assign(lower=1.0)
@@ -106,36 +115,43 @@ class Intervals:
 
     @cached_property
     def _beyond_chance(self) -> Bool[np.ndarray, "classes levels"]:
-        estimate, sample = self._estimate, self._first.derivatives.sample
-        return beyond_chance(estimate, observed_profiles(estimate, estimate.parameters, sample))
+        estimate, sample = self._estimate, self._first.derivatives.rows
+        return beyond_chance(estimate, observed_profiles(estimate, sample))
 
     @cached_property
     def _pooled(self) -> Bool[np.ndarray, " levels"]:
         """The levels of the shared variables that the rows do not contradict."""
         structure = self._estimate.structure
-        differs = np.logical_or.reduceat(self._beyond_chance.any(axis=0), first_levels(structure))
+        differs = np.logical_or.reduceat(self._beyond_chance.any(axis=0), structure.first_levels)
         return self._shared & ~differs.repeat(structure.n_levels)
 
     @cached_property
     def _shares(self) -> Shares:
-        return level_shares(self._first, by_class=~self._pooled)
+        return level_shares(self._first, self._pooled)
 
     @cached_property
     def _columns(self) -> dict[str, Float[np.ndarray, "classes levels"]]:
-        columns = share_columns(self._shares, level_probs(self._estimate), self._design_df, self._notes)
+        columns = share_columns(
+            self._shares, self._estimate.measurement.profiles(), self._design_df, self._notes
+        )
         if (self._shared != self._pooled).any():  # the estimate still has all the rows behind it
-            columns["se"] = np.sqrt(level_shares(self._first).variances.clip(0))
+            columns["se"] = np.sqrt(level_shares(self._first, self._shared).variances.clip(0))
         return columns
 
 
-def plain_profiles(record: Record, candidate: Candidate, sample: Sample | None) -> pd.DataFrame:
+def plain_profiles(record: Record, candidate: Candidate, sample: Rows | None) -> pd.DataFrame:
     """The columns of `Intervals.profiles` that need no errors."""
     estimate = candidate.outcome.estimate
-    columns = {"estimate": level_probs(estimate)}
+    columns = {"estimate": estimate.measurement.profiles()}
     if sample is not None:
-        observed = observed_profiles(estimate, estimate.parameters, sample)
+        observed = observed_profiles(estimate, sample)
         columns |= {"observed": observed.shares, "differs": beyond_chance(estimate, observed)}
     return _long(record, candidate, {"class": np.arange(estimate.n_classes)}, columns)
+
+
+def _shared_levels(estimate: Estimate) -> Bool[np.ndarray, " levels"]:
+    structure = estimate.structure
+    return structure.is_shared[structure.labels[structure.level_variable]]
 
 
 def _long(
@@ -152,6 +168,6 @@ def _long(
         .assign(
             **{name: candidate.classes.column(np.tile(own, len(levels))) for name, own in keys.items()},
             **{name: own.T.ravel() for name, own in columns.items()},
-            shared=shared_levels(candidate.outcome.estimate).repeat(count),
+            shared=_shared_levels(candidate.outcome.estimate).repeat(count),
         )
     )

@@ -145,15 +145,18 @@ def block_tables(record: Record, candidate: Candidate) -> Iterator[Printed]:
     """The latent class model has nothing to say here."""
     estimate = candidate.outcome.estimate
     structure = estimate.structure
-    if len(structure.blocks) == len(structure.n_levels) and (estimate.n_modes + 1 == structure.n_cells).all():
+    if (
+        len(structure.blocks) == len(structure.n_levels)
+        and (estimate.modes.n_modes + 1 == structure.n_cells).all()
+    ):
         return
     rows = [
         [", ".join(names) + " (shared)" * bool(shared), _whole(n_cells), *map(_whole, n_modes)]
         for names, shared, n_cells, n_modes in zip(
             block_names(record.codebook, structure),
-            estimate.shared,
+            estimate.structure.is_shared,
             structure.n_cells,
-            estimate.n_modes.T,
+            estimate.modes.n_modes.T,
             strict=True,
         )
     ]

@@ -20,6 +20,7 @@ from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, sco
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.modes import block_names, cell_labels
+from cmm_jax.results.tables import as_sample
 
 Group = dict[str, tuple[tuple[str, ...], np.ndarray]]
 _DRAW = ("chain", "draw")
@@ -37,7 +38,8 @@ def to_container(
     """`by_row` asks for the groups that grow as draws times rows, and needs whole weights."""
     codebook, (n_chains, n_draws) = encoded.codebook, draws.score.shape
     source = _table_rows(encoded, repeated=by_row)
-    scores = score_rows(target, draws, encoded.codes, source if by_row else source[:0], background.predictors)
+    rows = as_sample(encoded, background)
+    scores = score_rows(target, draws, rows, source if by_row else source[:0])
     observed = encoded.codes[source].astype(code_type(codebook.n_levels))
     groups: dict[str, Group] = {
         "posterior": _posterior(draws),
@@ -59,7 +61,7 @@ def to_container(
     one_to_one = np.array_equal(source, np.arange(len(labels))) and pd.Index(labels).is_unique
     coords = {
         "chain": np.arange(n_chains),
-        "class": np.arange(target.n_classes),
+        "class": list(background.class_names(target.n_classes) or range(target.n_classes)),
         "item": list(codebook.names),
         "level": [f"{variable.name}={level}" for variable in codebook.variables for level in variable.levels],
         "table_row": labels,
@@ -84,8 +86,7 @@ def to_container(
     }
     if by_row:
         kept = coords | {"draw": draws.kept}
-        predictors = None if background.predictors is None else background.predictors[source]
-        replicates = replicate_rows(target, draws, observed, predictors)
+        replicates = replicate_rows(target, draws, rows.take(source))
         datasets["log_likelihood"] = _dataset({"answers": ((*_DRAW, "row"), scores.loglik)}, kept)
         datasets["posterior_predictive"] = _dataset({"answers": ((*_DRAW, "row", "item"), replicates)}, kept)
     datasets["posterior"].attrs.update(attrs, inference_library="cmm_jax")

@@ -123,7 +123,7 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
         values |= {
             ("coefficients", f"the coefficient of {term} in class {number}"): value
             for (number, term), value in found["coefficients"].to_series().items()
-            if number
+            if number != found["class"].values[0]
         }
     return pd.Series(values)
 

@@ -66,7 +66,7 @@ def class_probabilities(idata: Any) -> pd.DataFrame:
     """The posterior probability of each class for each row of the sampled table."""
     stored_by_release_0_1 = "class_probs" not in getattr(idata, "constant_data", ())
     probs = variable_of(idata, "memberships" if stored_by_release_0_1 else "constant_data", "class_probs")
-    return pd.DataFrame(probs.values, index=probs.coords["table_row"].values.tolist())
+    return pd.DataFrame(probs.values, *(probs[name].values.tolist() for name in ("table_row", "class")))
 
 
 def sharing(labels: Int[np.ndarray, "draws variables"]) -> Float[np.ndarray, "variables variables"]:

@@ -15,10 +15,8 @@ from cmm_jax.data.frames import take_labels
 from cmm_jax.data.labels import listing
 from cmm_jax.data.study.covariates import Covariates
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.study.covariates import with_errors
-from cmm_jax.model.membership.logit import Regressed, normalised
-from cmm_jax.model.order import in_order
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
@@ -36,22 +34,22 @@ class Regression(NamedTuple):
     """The `estimate` has the `classes` in this `order`, which starts with the reference."""
 
     covariates: Covariates
-    estimate: Regressed
+    estimate: Estimate
     design_df: int | None
     classes: Classes
     order: tuple[int, ...]
 
     @property
     def covariance(self) -> np.ndarray:
-        assert self.estimate.covariance is not None
-        return self.estimate.covariance
+        assert self.estimate.membership.covariance is not None
+        return self.estimate.membership.covariance
 
     @property
     def _terms(self) -> Int[np.ndarray, " coefficients"]:
         return np.tile(self.covariates.term_numbers, self.estimate.n_classes - 1)
 
     def _term_tests(self) -> dict[int, wald.JointTest]:
-        estimates, tests = self.estimate.coefficients[1:].ravel(), {}
+        estimates, tests = self.estimate.membership.coefficients[1:].ravel(), {}
         for term in np.unique(self._terms).tolist():
             own = self._terms == term
             tests[term] = wald.joint_test(estimates[own], self.covariance[own][:, own], self.design_df)
@@ -60,7 +58,7 @@ class Regression(NamedTuple):
     def table(self) -> pd.DataFrame:
         """A row for each other class and each predictor. A term's test spans its levels and the classes."""
         n_others, names = self.estimate.n_classes - 1, self.covariates.names
-        estimates = self.estimate.coefficients[1:].ravel()
+        estimates = self.estimate.membership.coefficients[1:].ravel()
         columns = wald.interval_columns(estimates, np.diag(self.covariance), self.design_df)
         by_term = {term: test.columns() for term, test in self._term_tests().items()}
         names_of_tests = wald.JointTest(0.0, 0, self.design_df).columns()
@@ -159,7 +157,9 @@ class Regression(NamedTuple):
                 f"The formula is undefined along {name!r} at the other covariates' typical values."
             )
         grid, values, predictors = grid[defined], values[defined], predictors[defined]
-        probs = normalised(self.estimate.coefficients @ predictors.T)[0].clip(1e-12, 1 - 1e-12)
+        probs = special.softmax(self.estimate.membership.coefficients @ predictors.T, axis=0).clip(
+            1e-12, 1 - 1e-12
+        )
         frames = []
         for class_, own in enumerate(probs):
             # The interval is made on the logit of the probability, so that it stays within 0 and 1.
@@ -177,13 +177,12 @@ class Regression(NamedTuple):
 
 def reordered(record: Record, candidate: Candidate, order: Sequence[int]) -> Estimate:
     """The estimate in view, with its classes in this order."""
-    estimate = in_order(candidate.outcome.estimate, order)
-    if order[0] and record.training is not None and isinstance(estimate, Regressed):
-        assert estimate.covariance is not None
-        if np.isinf(estimate.covariance).any():
-            # Two classes may be well determined against each other, although neither is against the first.
-            sample = as_sample(record.training, record.background).counted()
-            return with_errors(replace(candidate.solution, estimate=estimate), sample)
+    estimate = candidate.outcome.estimate.in_order(order)
+    covariance = estimate.membership.covariance
+    if order[0] and record.training is not None and covariance is not None and np.isinf(covariance).any():
+        # Two classes may be well determined against each other, although neither is against the first.
+        sample = as_sample(record.training, record.background).counted().in_order(order)
+        return with_errors(replace(candidate.solution, estimate=estimate), sample)
     return estimate
 
 
@@ -191,7 +190,7 @@ def fitted_regression(record: Record, n_classes: int, reference: Any = None) -> 
     candidate = record.candidates[n_classes]
     order = candidate.classes.order_from(reference)
     estimate = reordered(record, candidate, order)
-    if record.covariates is None or not isinstance(estimate, Regressed):
+    if record.covariates is None:
         raise NoCovariates(
             "This fit has no covariates. Pass `covariates` to cmm.fit, or use fit.regress(formula, table)."
         )

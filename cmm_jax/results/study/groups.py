@@ -18,18 +18,15 @@ from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.study.reading import has_answers
 from cmm_jax.data.study.review import ASKED, side_doubts
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.errors.coefficients import FirstStep
+from cmm_jax.inference.errors.information import FirstStep
 from cmm_jax.inference.errors.shares import class_shares
 from cmm_jax.inference.study.groups import SeveralGroups, group_predictors, ratio_test
 from cmm_jax.inference.study.inflation import is_in_doubt
-from cmm_jax.model.design import Sample
-from cmm_jax.model.membership.logit import Regressed
-from cmm_jax.model.order import by_falling_proportion, in_order
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks.resampling import replicate_count
-from cmm_jax.results.checks.uncertainty import matching_classes
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.paper.intervals import share_columns
-from cmm_jax.results.profiles import level_probs
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study.steps import (
     Options,
@@ -103,7 +100,7 @@ class Comparison:
             predictors=group_predictors(self._groups, len(self._labels))
         )
         # Where EM stops depends a little on the order, and renaming the classes must change no number.
-        fitted = by_falling_proportion(candidate.outcome.estimate)
+        fitted = candidate.outcome.estimate.by_size(record.background.n_known)
         self._models = SeveralGroups(fitted, self._sample, self._groups, n_starts, seed)
 
     @property
@@ -158,7 +155,7 @@ class Comparison:
         count, classes = len(self._labels), self._candidate.classes
         n_coefficients = count * classes.count
         require_room_for_errors(self._invariant.n_params, len(self._groups), n_coefficients)
-        first = FirstStep(self._invariant, self._sample, held=False)
+        first = FirstStep(self._invariant, self._sample)
         shares = class_shares(first, self._groups[:, None] == np.arange(count))
         columns = share_columns(shares, shares.values, self._sample.degrees_of_freedom(), self.notes)
         return pd.DataFrame(
@@ -170,11 +167,13 @@ class Comparison:
         )
 
     @cached_property
-    def _invariant(self) -> Regressed:
+    def _invariant(self) -> Estimate:
         fitted, found = self._candidate.outcome.estimate, self._models.invariant
-        found = in_order(found, matching_classes(fitted.parameters, found.parameters))
+        found = found.matched_to(fitted, self._record.background.n_known)
         self.notes += [_UNCONVERGED] * (not found.converged)
-        if (moved := np.abs(level_probs(found) - level_probs(fitted)).max()) > _OTHER_PROFILE:
+        if (
+            moved := np.abs(found.measurement.profiles() - fitted.measurement.profiles()).max()
+        ) > _OTHER_PROFILE:
             self.notes.append(
                 f"With proportions by {self.name!r} the classes are not quite the fit's: a probability "
                 f"moves by {moved:.2f}. Fit with {self.name!r} among the `covariates` to see them, or hold "
@@ -182,7 +181,7 @@ class Comparison:
             )
         return found
 
-    def _read(self, frame: pd.DataFrame, options: Options) -> Sample:
+    def _read(self, frame: pd.DataFrame, options: Options) -> Rows:
         record, weights = self._record, options.get("weights")
         sample = read_sample(record, frame, weights, "missing", design=False, notices=[])
         is_own = mismatch(record, self._candidate.outcome.estimate, sample) is None
@@ -191,7 +190,7 @@ class Comparison:
             self.notes.append(
                 "These are not the fitted rows and weights, so the pooled model is fitted anew."
             )
-            if n_blank := np.count_nonzero(~has_answers(sample.codes) & (sample.weights == 0)):
+            if n_blank := np.count_nonzero(~has_answers(sample.codes, sample.known) & (sample.weights == 0)):
                 self.notes.append(
                     f"{n_blank:,} of {len(frame):,} rows have no answer at all, and are left out."
                 )

@@ -11,15 +11,11 @@ from jaxtyping import Int
 
 from cmm_jax.data.frames import as_frame, column_names, match_column
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.measurement.modes.simulate import simulate_given_classes
-from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.results.record import Record
 from cmm_jax.results.skipping import as_answered
-from cmm_jax.results.tables import read_sample
+from cmm_jax.results.tables import training_rows
 from cmm_jax.runtime.memory import require_memory
-
-_simulate = jax.jit(simulate_given_classes, static_argnums=1)
 
 
 def simulate_with_covariates(
@@ -31,8 +27,8 @@ def simulate_with_covariates(
     width = 24 * len(record.codebook.names) + 8 * (len(covariates.names) + 3 * estimate.n_classes)
     require_memory(width * n_rows, f"Simulating {n_rows:,} rows", "Use fewer rows.")
     if table is None:
-        assert record.background.columns is not None
-        _, weights, predictors, _ = read_sample(record, None, None, "error")
+        weights, predictors = training_rows(record).weights, record.background.predictors
+        assert record.background.columns is not None and predictors is not None
         frame, drawn = record.background.columns, rng.choice(len(weights), n_rows, p=weights / weights.sum())
     else:
         frame = as_frame(table)
@@ -42,11 +38,10 @@ def simulate_with_covariates(
                 "`covariates` must have one or more rows, and no gap in a covariate. Drop such rows."
             )
         drawn = np.arange(n_rows) if n_rows == len(frame) else rng.integers(len(frame), size=n_rows)
-    logs = log_priors(estimate, predictors[drawn])
-    assert logs is not None
-    classes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+    logits = predictors[drawn] @ estimate.membership.coefficients.T
+    classes = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
     with jax.enable_x64(True):
-        codes = _simulate(jax.random.key(seed), estimate.structure, estimate.parameters.cell_probs, classes)
+        codes = np.asarray(estimate.measurement.simulate(jax.random.key(seed), classes))
     rows = frame.iloc[drawn].reset_index(drop=True)
     given = rows.iloc[:, [match_column(column_names(frame), one.name) for one in covariates.sources]]
     items = as_answered(record.codebook, codes, seed, rows)

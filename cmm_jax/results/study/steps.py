@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +20,11 @@ from cmm_jax.data.study.design import (
 )
 from cmm_jax.data.study.reading import has_answers, stored_reading
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.errors.coefficients import FirstStep, two_step
-from cmm_jax.model.design import Design, Sample
-from cmm_jax.model.order import in_order
+from cmm_jax.inference.errors.coefficients import two_step
+from cmm_jax.inference.errors.information import FirstStep
+from cmm_jax.model.design import Design
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 from cmm_jax.options import DESIGN_OPTIONS
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study.coefficients import Regression
@@ -47,11 +48,11 @@ class Steps(NamedTuple):
     """`other` is the second step's sample, unless that is the first's. `paired`: both have the same rows."""
 
     first: FirstStep
-    other: Sample | None
+    other: Rows | None
     paired: bool
 
     @property
-    def second(self) -> Sample:
+    def second(self) -> Rows:
         return self.other or self.first.sample
 
 
@@ -70,22 +71,30 @@ def reading_options(record: Record, frame: pd.DataFrame, options: Options) -> di
     return stored_reading(record.settings, frame, options)
 
 
-def first_step(candidate: Candidate, sample: Sample, notes: list[str]) -> FirstStep:
-    """The fit on its own rows, with the reasons to doubt its errors."""
-    estimate, held = candidate.outcome.estimate, candidate.solution.held
-    require_room_for_errors(estimate.n_params, len(sample.weights), estimate.n_classes**2)
+def first_step(
+    estimate: Estimate, held: bool, sample: Rows, notes: list[str], n_quantities: int = 0, advance: Any = None
+) -> FirstStep:
+    """The fit on its own rows, with the reasons to doubt its errors. `advance` takes the share that is done."""
     first = FirstStep(estimate, sample, held=held)
+    first.derivatives.advance = advance or first.derivatives.advance
+    what = f"Standard errors for {estimate.n_params:,} parameters"
+    require_memory(first.n_bytes(n_quantities), what, "Use fewer columns or classes, or fit.bootstrap().")
     notes += [_HELD] * held + [_UNIDENTIFIED] * (not first.is_identified)
     return first
 
 
 def both_steps(
-    record: Record, candidate: Candidate, frame: pd.DataFrame, options: Options, notes: list[str]
+    record: Record,
+    candidate: Candidate,
+    frame: pd.DataFrame,
+    options: Options,
+    notes: list[str],
+    order: Sequence[int] = (),
 ) -> Steps:
     """The fit on its rows, in `frame`'s order if it holds them, and `frame` with the weights asked for."""
     estimate, weights = candidate.outcome.estimate, options.get("weights")
 
-    def read(weights: Any) -> Sample:  # a row of weight 0 may hold any level
+    def read(weights: Any) -> Rows:  # a row of weight 0 may hold any level
         return read_sample(record, frame, weights, "missing", design=False, notices=[])
 
     own = second = read(weights)
@@ -99,20 +108,20 @@ def both_steps(
             raise CmmError(f"{reason} the standard errors need {fault}")
         own = read_sample(record, None, None, "error")
         second = read_sample(record, frame, weights, "error", notices=notes)
-        if n_blank := (~has_answers(second.codes) & (second.weights == 0)).sum():
+        if n_blank := (~has_answers(second.codes, second.known) & (second.weights == 0)).sum():
             notes.append(f"{n_blank:,} of {len(frame):,} rows have no answer at all, and are left out.")
     is_own = fault is None
     second = with_design(record, frame, second, options, notes, is_checked=is_own and weights is None)
     if not (is_own or (paired and second.design)):
         notes.append("These are not the fitted rows and weights. The classes and their errors are the fit's.")
-    return Steps(
-        first_step(candidate, own, notes), None if is_own and second.design is None else second, paired
-    )
+    order = order or range(estimate.n_classes)
+    first = first_step(estimate.in_order(order), candidate.solution.held, own.in_order(order), notes)
+    return Steps(first, None if is_own and second.design is None else second.in_order(order), paired)
 
 
 def with_design(
-    record: Record, frame: pd.DataFrame, sample: Sample, options: Options, notes: list[str], is_checked: bool
-) -> Sample:
+    record: Record, frame: pd.DataFrame, sample: Rows, options: Options, notes: list[str], is_checked: bool
+) -> Rows:
     """The fit's design, with each part that the `options` give in its place."""
     fitted = {} if record.sampling is None else record.sampling._asdict() | {"weight_type": "sampling"}
     design = {
@@ -137,6 +146,7 @@ def with_design(
 
 def refuse_items(record: Record, names: Iterable[str], role: str) -> None:
     clustered = {*record.codebook.names, *(split.column for split in record.codebook.splits)}
+    clustered |= {record.background.known.column} if record.background.known else set()
     if items := [name for name in names if name in clustered]:
         raise CmmError(
             f"{listing(items)} was clustered, so the classes are partly made of it and it cannot be {role}. "
@@ -172,12 +182,11 @@ def regress(
     request = Request(frame, formula, "formula", **reading_options(record, frame, options))
     refuse_items(record, request.columns, "a covariate")
     order = candidate.classes.order_from(reference)
-    outcome = replace(candidate.outcome, estimate=in_order(candidate.outcome.estimate, order))
-    found = both_steps(record, replace(candidate, outcome=outcome), frame, options, notes)
+    found = both_steps(record, candidate, frame, options, notes, order)
     first, sample = found.first, found.second
     covariates, predictors, kept = learn_covariates(request, sample.weights, "the regression", notes)
     n_coefficients = first.estimate.n_classes * len(covariates.names)
-    require_room_for_errors(first.estimate.n_params + n_coefficients, len(frame), n_coefficients)
+    require_room_for_errors(n_coefficients, len(frame), n_coefficients)
     sample = sample._replace(weights=kept, predictors=predictors)
     estimate = two_step(first, sample, paired=found.paired)
     if not estimate.converged:

@@ -65,7 +65,7 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
             f"The classes rest on one block alone: {names}. They may only restate those answers, and say "
             "nothing of the others. Fit again without it to see whether other classes lie beneath."
         )
-    elif min(estimate.parameters.proportions) * record.total_weight >= _TINY_CLASS_ROWS:
+    elif min(estimate.proportions) * record.total_weight >= _TINY_CLASS_ROWS:
         yield "No variable differs between the classes by more than chance would give. Try fewer classes."
 
 
@@ -76,7 +76,7 @@ def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:
             f"EM did not converge with {counted(n_classes, 'class')}, so the log-likelihood may be short of "
             "its maximum. This is common with more classes than the data support."
         )
-    sizes = np.asarray(estimate.parameters.proportions) * record.total_weight
+    sizes = estimate.proportions * record.total_weight
     for class_ in np.flatnonzero(sizes < _TINY_CLASS_ROWS) if n_classes > 1 else ():
         label = record.candidates[n_classes].classes.labels[class_]
         state = "empty" if sizes[class_] < _EMPTY_CLASS_ROWS else "nearly empty"
@@ -130,7 +130,7 @@ def _about_the_choice(record: Record, n_classes: int) -> Iterator[str]:
     preference = f"The best {CRITERION_NAMES[record.criterion]} is at {counted(n_classes, 'class')}"
     if n_classes == max(record.candidates):
         yield f"{preference}, the most that were tried. Try more."
-    elif n_classes == min(record.candidates) and n_classes > 1:
+    elif n_classes == min(record.candidates) and n_classes > max(record.background.n_known, 1):
         yield f"{preference}, the fewest that were tried. Try fewer."
     stalled = [size for size, other in record.candidates.items() if not other.outcome.estimate.converged]
     hurried = [

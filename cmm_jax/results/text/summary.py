@@ -6,10 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cmm_jax.data.labels import Label
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.search.objective import extended_bic
-from cmm_jax.model.measurement.modes.identifiability import identifiability_established
+from cmm_jax.data.labels import Label, listing
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.modes.smoothing import BlockModes, block_modes
 from cmm_jax.results import modes
 from cmm_jax.results.record import Record, n_near_best
@@ -102,16 +100,20 @@ def overview(record: Record, n_classes: int) -> list[str]:
             f"Design: sampling weights{strata}{clusters}. Criteria and sizes use the effective sample size, "
             f"{record.total_weight:,.1f}, and standard errors are design-based."
         )
+    if known := record.background.known:
+        design.append(
+            f"Known: a row with a label in {known.column!r} is in that class: {listing(known.labels, 12)}."
+        )
     missing = f"{counted(record.n_missing, 'cell')} ({record.n_missing / (record.n_rows * n_variables):.1%})"
     n_agreeing, n_runs = n_near_best(outcome, record.total_weight)
-    established = identifiability_established(estimate.n_modes[:, ~estimate.shared])
+    established = estimate.measurement.is_identifiable
     return [
         f"Data: {counted(record.n_rows, 'row')}{weighted} and {counted(n_variables, 'variable')}; "
         f"{missing if record.n_missing else 'no cell'} read as missing.",
         *design,
         f"Fit: log-likelihood {estimate.loglik:.2f}, {counted(estimate.n_params, 'parameter')}, "
         f"BIC {estimate.bic(record.total_weight):.2f}, "
-        f"extended BIC {extended_bic(estimate, record.total_weight):.2f} (smaller is better).",
+        f"extended BIC {estimate.extended_bic(record.total_weight):.2f} (smaller is better).",
         f"The ordinary latent class model with as many classes has BIC {outcome.latent_class_bic:.2f}.",
         f"Search: {n_agreeing} of {runs_of(outcome, n_runs)} reached the best model or came near it.",
         "Identifiability: established."
@@ -138,7 +140,7 @@ def selection_section(record: Record) -> Section:
 
 def _classes(record: Record, estimate: Estimate) -> Table:
     rows, top = [], int(np.clip(_CLASS_LINES // estimate.n_classes, 1, 4))
-    proportions = np.asarray(estimate.parameters.proportions)
+    proportions = estimate.proportions
     labels = record.candidates[estimate.n_classes].classes.labels
     for class_, (share, own) in enumerate(zip(proportions, traits(record, estimate, top), strict=True)):
         lead = [_short(labels[class_]), f"{share:.1%}", f"{share * record.total_weight:,.0f}"]
@@ -166,7 +168,9 @@ def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
     if telling := [variable for variable in np.argsort(-weights, kind="stable")[:5] if weights[variable] > 0]:
         listed = some([f"{_short(names[variable])} ({weights[variable]:.0%})" for variable in telling])
         yield f"Most telling, with the share of the doubt about a row's class that each removes: {listed}."
-    if shared := [_short(names[variable]) for variable in np.flatnonzero(estimate.shared[structure.labels])]:
+    if shared := [
+        _short(names[variable]) for variable in np.flatnonzero(estimate.structure.is_shared[structure.labels])
+    ]:
         yield (
             f"Shared, that is, constrained to be equal in all classes: {some(shared)}. "
             "fit.profiles(observed=True) shows how far the rows differ."
@@ -192,12 +196,12 @@ def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
     classes = record.candidates[estimate.n_classes].classes.labels
     kappa, rho = modes.complexity(estimate), modes.strength(estimate)
     rows: list[list[list[str]]] = [[] for _ in names]
-    for found in block_modes(estimate):
+    for found in block_modes(estimate.modes):
         place = found.class_, found.block
-        if estimate.shared[found.block] and found.class_:
+        if estimate.structure.is_shared[found.block] and found.class_:
             continue
         lead = [
-            "all" if estimate.shared[found.block] else _short(classes[found.class_]),
+            "all" if estimate.structure.is_shared[found.block] else _short(classes[found.class_]),
             f"{kappa[place]:.2f}",
             f"{rho[place]:.2f}",
         ]

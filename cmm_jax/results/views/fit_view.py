@@ -14,17 +14,15 @@ import pandas as pd
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.frames import as_frame
 from cmm_jax.errors import CmmError, CmmWarning
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.membership.logit import log_priors
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
-from cmm_jax.model.rows import Rows, merge_equal_rows
-from cmm_jax.results import profiles
+from cmm_jax.model.rows import Rows
+from cmm_jax.results import modes, profiles
 from cmm_jax.results.checks import association, goodness, hypotheses, resampling, uncertainty
 from cmm_jax.results.checks.observed import observed_profiles
 from cmm_jax.results.checks.stability import stability
 from cmm_jax.results.study import outcomes, steps
 from cmm_jax.results.tables import (
-    fitted_rows,
     fitted_sample,
     known_labels,
     read_sample,
@@ -60,16 +58,16 @@ class FitView(ModelView):
             raise CmmError(f"`observed` must be True or False; got {observed!r}.")
         if observed:
             rows = read_sample(self._record, table, weights, "error", design=False)
-            probs = observed_profiles(self._estimate, self._smoothed, rows).shares
+            probs = observed_profiles(self._smoothed, rows).shares
         elif table is None and weights is None:
-            probs = profiles.level_probs(self._estimate)
+            probs = self._estimate.measurement.profiles()
         else:
             raise CmmError("The model's profiles need no rows. For the rows' own, add observed=True.")
         return pd.DataFrame(probs.T, profiles.level_index(self._codebook), self._classes.index())
 
     def distinguishing_modes(self, *, top: int = 5) -> pd.DataFrame:
         """Each class's `top` modes by the `difference` between their `probability` there and `elsewhere`."""
-        found = profiles.distinguishing_modes(self._codebook, self._estimate, whole_number(top, "top", 1))
+        found = modes.distinguishing_modes(self._codebook, self._estimate, whole_number(top, "top", 1))
         return self._classes.named(found)
 
     def crosstab(
@@ -78,11 +76,12 @@ class FitView(ModelView):
         """Counts of predicted classes against known `labels`: one for each row, or a column of `table`."""
         known = known_labels(self._record, labels, table)
         rows = read_sample(self._record, table, weights, unknown, design=False)
-        priors = log_priors(self._estimate, rows.predictors)
-        scores = score_rows(self._estimate.structure, self._smoothed, rows.codes, priors)
-        return profiles.crosstab(
-            scores.class_probs.argmax(axis=1), self._classes.index(), known, rows.weights
-        )
+        if known.name == getattr(
+            self._record.background.known, "column", ()
+        ):  # or it would agree with itself
+            rows = rows._replace(known=None)
+        classes = score_rows(self._smoothed, rows).class_probs.argmax(axis=1)
+        return profiles.crosstab(classes, self._classes.index(), known, rows.weights)
 
     def regress(
         self,
@@ -131,7 +130,7 @@ class FitView(ModelView):
         self, table: Any = None, *, weights: Any = None, unknown: str = "error"
     ) -> pd.DataFrame:
         """Observed and expected counts, and Pearson's residual, of each distinct row without gaps."""
-        rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
+        rows = weighted_rows(self._record, table, weights, unknown).distinct()
         return goodness.pattern_counts(self._codebook, self._estimate, rows)
 
     def goodness_of_fit(
@@ -151,7 +150,7 @@ class FitView(ModelView):
 
         by_class=False gives one square over all rows. V is NaN where a variable shows one level only.
         """
-        rows = merge_equal_rows(*weighted_rows(self._record, table, weights, unknown))
+        rows = weighted_rows(self._record, table, weights, unknown).distinct()
         smoothed = self._smoothed if by_class else None
         return association.cramers_v(self._codebook, self._estimate.structure, smoothed, rows, self.classes)
 
@@ -233,7 +232,7 @@ class FitView(ModelView):
                 "`stability` repeats the search, which reads the items alone. Call it on a fit without "
                 "`covariates`; bootstrap shows how firm this fit's estimates are."
             )
-        rows = Rows(*fitted_sample(self._record, self._estimate, table, weights)[:2])
+        rows = fitted_sample(self._record, self._estimate, table, weights)
         index = training_rows(self._record).index if table is None else as_frame(table).index
         found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
         return found.by_class if by == "class" else found.by_row
@@ -276,4 +275,4 @@ class FitView(ModelView):
             )
 
     def _fitted(self, table: Any, weights: Any) -> Rows:
-        return fitted_rows(self._record, self._estimate, table, weights)
+        return fitted_sample(self._record, self._estimate, table, weights).distinct()

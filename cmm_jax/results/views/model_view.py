@@ -14,15 +14,12 @@ from jaxtyping import Float, Int
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.frames import as_frame
 from cmm_jax.errors import CmmError, CmmWarning
-from cmm_jax.inference.search.objective import extended_bic
-from cmm_jax.model.measurement.modes.identifiability import identifiability_established
-from cmm_jax.model.measurement.modes.smoothing import smoothed_parameters
-from cmm_jax.model.membership.logit import log_priors
-from cmm_jax.model.prediction import Scores, score_rows
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.prediction import score_rows, simulate_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.results import modes
 from cmm_jax.results.assemble import renamed, showing
-from cmm_jax.results.checks.resampling import simulate_rows
+from cmm_jax.results.checks import resampling
 from cmm_jax.results.imputation import impute
 from cmm_jax.results.record import Record
 from cmm_jax.results.selection import best_n_classes, selection_table
@@ -30,7 +27,7 @@ from cmm_jax.results.skipping import as_answered
 from cmm_jax.results.solutions import solutions_table
 from cmm_jax.results.study.coefficients import Regression, fitted_regression
 from cmm_jax.results.study.simulation import simulate_with_covariates
-from cmm_jax.results.tables import training_rows
+from cmm_jax.results.tables import as_sample, read_known, training_rows
 from cmm_jax.results.text.summary import Summary, summarise
 from cmm_jax.results.variables import variables_table
 
@@ -99,7 +96,7 @@ class ModelView:
     @property
     def ebic(self) -> float:
         """The extended BIC, which also charges for choosing the modes. The search makes it smallest."""
-        return extended_bic(self._estimate, self.total_weight)
+        return self._estimate.extended_bic(self.total_weight)
 
     @property
     def blocks(self) -> tuple[tuple[str, ...], ...]:
@@ -117,12 +114,12 @@ class ModelView:
     @property
     def n_modes(self) -> Int[np.ndarray, "classes blocks"]:
         """The number of modes of each class in each block."""
-        return self._estimate.n_modes.copy()
+        return self._estimate.modes.n_modes.copy()
 
     @property
     def proportions(self) -> Float[np.ndarray, " classes"]:
         """Each class's share of the population."""
-        return np.array(self._estimate.parameters.proportions)
+        return np.array(self._estimate.proportions)
 
     @property
     def kappa(self) -> Float[np.ndarray, "classes blocks"]:
@@ -151,7 +148,7 @@ class ModelView:
     @property
     def identifiable(self) -> bool:
         """Whether generic identifiability is established. False means unknown, not disproved."""
-        return identifiability_established(self._estimate.n_modes[:, ~self._estimate.shared])
+        return self._estimate.measurement.is_identifiable
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -204,30 +201,32 @@ class ModelView:
         """The likeliest class of each row; of the fitted rows by default.
 
         Columns match by name. unknown="missing" treats absent columns and unseen levels as gaps.
-        A row that lacks a covariate is classified by its items alone, with a warning.
+        A row that lacks a covariate is classified by its items alone, with a warning. A row with a label in
+        the fit's `known` column is in that class.
         """
-        scores, index = self._score(rows, unknown)
-        return pd.Series(self._classes.column(scores.class_probs.argmax(axis=1)), index, name="class")
+        read, index = self._read(rows, unknown)
+        classes = score_rows(self._smoothed, read).class_probs.argmax(axis=1)
+        return pd.Series(self._classes.column(classes), index, name="class")
 
     def predict_proba(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
         """The probability of each class, one column a class. The arguments are those of `predict`."""
-        scores, index = self._score(rows, unknown)
-        return pd.DataFrame(scores.class_probs, index, self._classes.index(), copy=False)
+        read, index = self._read(rows, unknown)
+        return pd.DataFrame(
+            score_rows(self._smoothed, read).class_probs, index, self._classes.index(), copy=False
+        )
 
     def score_samples(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:
         """The log-likelihood of each row under the smoothed estimate, which is never -inf."""
-        scores, index = self._score(rows, unknown)
-        return pd.Series(scores.loglik, index, name="loglik")
+        read, index = self._read(rows, unknown)
+        return pd.Series(score_rows(self._smoothed, read).loglik, index, name="loglik")
 
     def impute(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
         """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept."""
         frame = as_given = None if rows is None else as_frame(rows)
-        codes, index = self._encode(frame, unknown)
+        read, index = self._read(rows, unknown)
         if frame is None:
-            frame, as_given = self._codebook.decode(codes, index), training_rows(self._record).gated
-        priors, structure = self._log_priors(rows, unknown), self._estimate.structure
-        given = frame if as_given is None else as_given
-        return impute(self._codebook, structure, self._smoothed, frame, codes, given, priors)
+            frame, as_given = self._codebook.decode(read.codes, index), training_rows(self._record).gated
+        return impute(self._codebook, self._smoothed, frame, read, frame if as_given is None else as_given)
 
     def simulate(
         self, n_rows: int, *, seed: int = 0, class_column: str | None = None, covariates: Any = None
@@ -252,6 +251,7 @@ class ModelView:
             if record.covariates is not None:
                 lack = "A loaded model holds no rows, so only items are drawn. Pass `covariates` for more."
                 warnings.warn(lack, CmmWarning, stacklevel=2)
+            resampling.require_room_to_simulate(n_rows, len(self._codebook.names))
             codes, classes = simulate_rows(self._estimate, n_rows, seed)
             table = as_answered(self._codebook, codes, seed)
         return (
@@ -259,33 +259,26 @@ class ModelView:
         )
 
     @cached_property
-    def _smoothed(self) -> Parameters:
-        return smoothed_parameters(self._estimate, self.total_weight)
+    def _smoothed(self) -> Estimate:
+        return self._estimate.smoothed(self.total_weight)
 
     @property
     def _regression(self) -> Regression:
         return fitted_regression(self._record, self.n_classes)
 
-    def _log_priors(self, rows: Any, unknown: str) -> Float[np.ndarray, "rows classes"] | None:
-        covariates, predictors = self._record.covariates, self._record.background.predictors
-        if covariates is not None and rows is not None:
-            frame, fitted = as_frame(rows, []), self._codebook.table
+    def _read(self, table: Any, unknown: str) -> tuple[Rows, pd.Index]:
+        record, predictors, known = self._record, None, None
+        if table is None:
+            return as_sample(training_rows(record), record.background), training_rows(record).index
+        codes, index = self._codebook.encode(table, unknown=unknown)
+        if record.covariates or record.background.known:
+            frame, fitted = as_frame(table, []), self._codebook.table
             if frame.columns.equals(pd.RangeIndex(len(fitted))):  # columns without names match by position
                 frame = frame.set_axis(fitted, axis=1)
-            predictors = covariates.encode(frame, unknown)
-            if n_lacking := int(np.isnan(predictors[:, 0]).sum()):
-                lack = f"{n_lacking:,} row(s) lack a covariate, and are classified by their items alone."
-                warnings.warn(lack, CmmWarning, stacklevel=4)
-        return None if predictors is None else log_priors(self._estimate, predictors)
-
-    def _encode(self, rows: Any, unknown: str) -> tuple[Int[np.ndarray, "rows variables"], pd.Index]:
-        if rows is not None:
-            return self._codebook.encode(rows, unknown=unknown)
-        training = training_rows(self._record)
-        return training.codes, training.index
-
-    def _score(self, rows: Any, unknown: str) -> tuple[Scores, pd.Index]:
-        codes, index = self._encode(rows, unknown)
-        return score_rows(
-            self._estimate.structure, self._smoothed, codes, self._log_priors(rows, unknown)
-        ), index
+            predictors = None if record.covariates is None else record.covariates.encode(frame, unknown)
+            known = read_known(record, frame, unknown)
+        rows = Rows(codes, np.ones(len(codes)), predictors, known)
+        if n_lacking := np.count_nonzero(~rows.has_covariates(otherwise=True)):
+            lack = f"{n_lacking:,} row(s) lack a covariate, and are classified by their items alone."
+            warnings.warn(lack, CmmWarning, stacklevel=3)
+        return rows, index

@@ -9,13 +9,16 @@ import pandas as pd
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.model.design import Sample
+from cmm_jax.model.rows import Rows
 from cmm_jax.results.paper import enumeration
 from cmm_jax.results.paper.classification import classification
 from cmm_jax.results.paper.intervals import Intervals
 from cmm_jax.results.study.groups import N_STARTS, Comparison
 from cmm_jax.results.tables import fitted_sample
 from cmm_jax.results.views.fit_view import FitView, warning_of_notes
+from cmm_jax.runtime.progress import progress_bar
+
+_SLOW = 2.0  # seconds, after which a bar shows unasked
 
 
 class PaperView(FitView):
@@ -66,15 +69,19 @@ class PaperView(FitView):
             return found
         return enumeration.with_bootstrap(found, self._record, sample, n_replicates, n_starts, seed, progress)
 
-    def profile_intervals(self, table: Any = None, *, weights: Any = None) -> pd.DataFrame:
+    def profile_intervals(
+        self, table: Any = None, *, weights: Any = None, progress: bool | None = None
+    ) -> pd.DataFrame:
         """`profiles()` with errors and 95% intervals, in a row for each variable, level and class.
 
         They are made around `observed`, the level's share among the class's rows. That is the `estimate`
         unless cells share a floor, so they do not rest on the modes that the search chose, and need not hold
         the estimate. `differs` marks where the two differ beyond chance.
         """
-        with warning_of_notes(stacklevel=2) as notes:
-            return Intervals(self._record, self._candidate, self._sample(table, weights), notes).profiles()
+        with warning_of_notes(stacklevel=2) as notes, progress_bar("Intervals", progress, _SLOW) as advance:
+            return Intervals(
+                self._record, self._candidate, self._sample(table, weights), notes, advance
+            ).profiles()
 
     def odds_ratios(
         self, table: Any = None, *, weights: Any = None, reference: int | str | None = None
@@ -84,8 +91,8 @@ class PaperView(FitView):
         The interval and the test are those of `observed`, the ratio of the rows' own shares. A probability of
         0 or 1 gives a ratio of 0 or infinity and no test. A `shared` variable's ratio is held at 1.
         """
-        with warning_of_notes(stacklevel=2) as notes:
-            found = Intervals(self._record, self._candidate, self._sample(table, weights), notes)
+        with warning_of_notes(stacklevel=2) as notes, progress_bar("Intervals", None, _SLOW) as advance:
+            found = Intervals(self._record, self._candidate, self._sample(table, weights), notes, advance)
             return found.odds_ratios(reference)
 
     def compare_groups(
@@ -118,7 +125,7 @@ class PaperView(FitView):
         )
         return self._second_step(lambda *given: view(compare(*given)), column, table, weights, options)
 
-    def _sample(self, table: Any, weights: Any) -> Sample:
+    def _sample(self, table: Any, weights: Any) -> Rows:
         return fitted_sample(self._record, self._estimate, table, weights)
 
 

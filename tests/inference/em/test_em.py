@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.climb import EmOptions, as_counts, estimate, random_starts
+from cmm_jax.inference.em.climb import EmOptions, as_counts, estimate
 from cmm_jax.model.measurement.modes import bundles as em_layout
 from cmm_jax.model.measurement.modes.likelihood import row_loglik
 from cmm_jax.model.measurement.modes.patterns import find_patterns

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.draws import Recorder
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
-from cmm_jax.inference.posterior.relabel import match_classes, reorder
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace
+from cmm_jax.model.order import match_draws, reorder
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 
@@ -19,7 +19,7 @@ def test_any_shuffle_of_the_classes_is_undone(n_classes, seed):
     rng = np.random.default_rng(seed)
     features = rng.random((n_classes, 30)) + rng.normal(0, 0.1, (50, n_classes, 30))
     shuffled = np.array([rng.permutation(draw) for draw in features])
-    np.testing.assert_array_equal(reorder(shuffled, match_classes(shuffled, features[0])), features)
+    np.testing.assert_array_equal(reorder(shuffled, match_draws(shuffled, features[0])), features)
 
 
 def test_classes_that_differ_only_in_dependence_are_matched_within_and_across_chains():

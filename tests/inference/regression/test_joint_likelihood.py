@@ -4,15 +4,17 @@ import itertools
 
 import numpy as np
 import pytest
+from cmm_jax.inference.study.joint import Joint
 from scipy.special import softmax
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.inference.errors.coefficients import FirstStep, two_step, with_covariance
+from cmm_jax.inference.errors.coefficients import two_step, with_covariance
+from cmm_jax.inference.errors.information import FirstStep
 from cmm_jax.inference.errors.shares import class_shares, level_shares
 from cmm_jax.inference.study import joint
 from cmm_jax.inference.study.class_means import Classified
-from cmm_jax.inference.study.joint import Joint
-from cmm_jax.model.design import Design, Sample
+from cmm_jax.model.design import Design
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 
 STRUCTURE = Structure.of([2, 3, 2, 2, 2], [[0, 1], [2], [3], [4]])
@@ -73,7 +75,7 @@ def sample():
     predictors = np.column_stack([np.ones(400), rng.normal(5, 20, 400)])
     chances = priors(TRUTH, predictors) @ completion_probs(TRUTH)
     codes = COMPLETIONS[[rng.choice(len(COMPLETIONS), p=row) for row in chances]]
-    return Sample(np.where(rng.random(codes.shape) < 0.15, -1, codes), rng.uniform(1, 3, 400), predictors)
+    return Rows(np.where(rng.random(codes.shape) < 0.15, -1, codes), rng.uniform(1, 3, 400), predictors)
 
 
 def test_the_joint_maximum_and_its_covariance(sample):

@@ -9,16 +9,15 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from cmm_jax.inference.agreement import adjusted_rand
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.plan import Limits, Plan
 from cmm_jax.inference.search import changes
 from cmm_jax.inference.search.local_search import LocalSearch
-from cmm_jax.inference.search.objective import extended_bic
 from cmm_jax.inference.search.outcome import Solution
 from cmm_jax.inference.search.regrouping import Regrouper, score_blocks
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
 from cmm_jax.inference.search.space import Deadline, Space, block_of, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, run_em
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.inference.em import replicates
-from cmm_jax.inference.em.climb import estimate, random_starts
+from cmm_jax.inference.em.climb import estimate
 from cmm_jax.model.structure import MISSING, Parameters
 from cmm_jax.results.checks import resampling, uncertainty
 

@@ -8,8 +8,8 @@ from scipy import special, stats
 from study_example import DESIGN, PLAIN, example, quiet_fit
 
 import cmm_jax as cmm
-from cmm_jax.inference.em.climb import Estimate
 from cmm_jax.inference.errors import vuong
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.structure import Structure
 
 

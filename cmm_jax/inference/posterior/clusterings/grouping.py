@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
-from cmm_jax.inference.posterior.relabel import closest_orders, reorder
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace
+from cmm_jax.model.order import closest_orders, reorder
 
 Memberships = Float[np.ndarray, "draws classes probes"]
 Centre = Float[np.ndarray, "classes probes"]
@@ -32,7 +32,7 @@ def memberships_of(target: Target, traces: Trace) -> Float[np.ndarray, "*steps c
 
 
 def matched(draws: Memberships, centre: Centre, exchangeable: Exchangeable) -> Memberships:
-    return reorder(draws, closest_orders(draws, centre, exchangeable))
+    return reorder(draws, closest_orders(centre @ draws.swapaxes(1, 2), exchangeable))
 
 
 def distances(draws: Memberships, centre: Centre, exchangeable: Exchangeable) -> Float[np.ndarray, " draws"]:

@@ -25,12 +25,11 @@ from cmm_jax.inference.posterior.clusterings.jumps import (
     Purpose,
 )
 from cmm_jax.inference.posterior.membership import normal_near
-from cmm_jax.inference.posterior.relabel import match_classes, reorder
-from cmm_jax.inference.posterior.row_model import batches
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Trace, stack
+from cmm_jax.inference.posterior.walkers import Trace
+from cmm_jax.model.order import match_draws, reorder
 from cmm_jax.model.structure import Structure
-from cmm_jax.runtime.shapes import pad_to
+from cmm_jax.runtime.shapes import chunks, pad_to, stack
 
 _MOST_LANDMARKS = 1024
 _LANDMARK_BYTES = 32 * 2**20
@@ -70,7 +69,7 @@ def _cell_slots(target: Target) -> int:
 
 def _blank(target: Target, count: int) -> Landmark:
     slots, n_variables = target.shape.class_slots, len(target.plan.n_levels)
-    n_terms = 0 if target.predictors is None else target.predictors.shape[1]
+    n_terms = 0 if target.rows.predictors is None else target.rows.predictors.shape[1]
     return Landmark(
         np.zeros((count, n_variables + 1), np.int32),
         np.zeros((count, slots, _cell_slots(target) + 1), np.int32),
@@ -88,7 +87,7 @@ def with_landmarks(target: Target, known: Landmark | None, traces: Trace) -> Lan
     chosen = np.flatnonzero(fits)[:room]
     parts = [
         _landmarks_at(target, jax.tree.map(lambda leaf, at=chosen[batch]: leaf[at], traces))
-        for batch in batches(len(chosen), target.n_classes * len(target.rows.weights))
+        for batch in chunks(len(chosen), target.rows.codes.size)
     ]
     parts = parts if known is None else [known, *parts]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) if parts else None
@@ -105,8 +104,8 @@ def _landmarks_at(target: Target, traces: Trace) -> Landmark:
     memberships = softmax(model.log_density(leader, cell_probs[:, used]) + log_priors, axis=1)
     made = _blank(target, len(leader))._replace(leader=leader)
     made.memberships[:, used] = memberships_of(target, traces)[..., :_MATCHED_PROBES]
-    for place, counts, doubt in model.expected_counts(leader, cell_probs[:, used], memberships, weights):
-        made.counts[place.draws[:, None], used, 1 + place.cells] = _widened(counts, doubt).swapaxes(1, 2)
+    widened = _widened(*model.expected_counts(leader, cell_probs[:, used], memberships))
+    made.counts[:, used, 1:] = widened[..., : _cell_slots(target)]
     sizes, sure = memberships @ weights, memberships**2 @ weights
     doubt = 1 - sure.sum(axis=1, keepdims=True) / weights.sum()
     if target.whitened is None:
@@ -177,7 +176,7 @@ def matching_orders(
     """The old number of each class under which they all agree best: the landmarks, and then `more`."""
     known = [] if landmarks is None else list(landmarks.memberships)
     features = np.array([one[: target.n_classes, :_MATCHED_PROBES] for one in (*known, *more)])
-    return match_classes(features, features[0], target.exchangeable)
+    return match_draws(features, features[0], target.exchangeable)
 
 
 def _structure(target: Target, leader: Int[np.ndarray, " variable_slots"]) -> Structure:

@@ -101,10 +101,10 @@ def state_at(target: Target, structure: Structure, parameters: Parameters) -> Ch
 
 def _walker(rng: np.random.Generator, target: Target, state: ChainState) -> Walker:
     """Covariates begin with no effect."""
-    if target.predictors is None:
+    if target.rows.predictors is None:
         return new_walker(rng, state)
     intercepts = np.log(np.maximum(state.parameters.proportions, 1e-6))
-    return new_walker(rng, state, np.outer(intercepts, np.eye(target.predictors.shape[1])[0]))
+    return new_walker(rng, state, np.outer(intercepts, np.eye(target.rows.predictors.shape[1])[0]))
 
 
 def _contest(

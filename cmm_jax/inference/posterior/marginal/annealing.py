@@ -71,7 +71,7 @@ def follow(
             )
         replica = step(key, carry[0], setting._replace(exchanges=exchanges), shape, powers[number])
         here, there = jax.lax.map(
-            lambda power: log_likelihood(replica.state, setting.data, power), powers[number + jnp.arange(2)]
+            lambda power: log_likelihood(replica, setting.data, power), powers[number + jnp.arange(2)]
         )
         return replica, carry[1] + there - here
 
@@ -88,5 +88,6 @@ def _schedule(n_rows: float, n_steps: int) -> Float[np.ndarray, " powers"]:
 
 def _log_constant_at_zero(target: Target) -> float:
     """At power 0 each class of a row, and each way to fill its gaps, counts 1."""
-    codes, weights = target.rows
-    return float(weights @ (np.log(target.n_classes) + (codes == MISSING) @ np.log(target.plan.n_levels)))
+    codes, weights = target.rows[:2]
+    n_allowed = target.rows.allowed(target.n_classes).sum(axis=1)
+    return float(weights @ (np.log(n_allowed) + (codes == MISSING) @ np.log(target.plan.n_levels)))

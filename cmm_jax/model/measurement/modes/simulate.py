@@ -1,29 +1,23 @@
-"""Drawing rows from the model."""
+"""Drawing rows from blocks of modes."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.structure import Structure
 
 
-def simulate(
-    key: PRNGKeyArray, structure: Structure, parameters: Parameters, n_rows: int
-) -> tuple[Int[Array, "rows variables"], Int[Array, " rows"]]:
-    """Level codes and the class of each row. `structure` and `n_rows` are static under `jit`."""
-    class_key, cell_key = jax.random.split(key)
-    classes = jax.random.choice(class_key, len(parameters.proportions), (n_rows,), p=parameters.proportions)
-    return simulate_given_classes(cell_key, structure, parameters.cell_probs, classes), classes
-
-
+@partial(jax.jit, static_argnums=1)
 def simulate_given_classes(
     key: PRNGKeyArray,
     structure: Structure,
     cell_probs: Float[Array | np.ndarray, "classes cells"],
-    classes: Int[Array, " rows"],
+    classes: Int[Array | np.ndarray, " rows"],
 ) -> Int[Array, "rows variables"]:
     """Level codes for rows whose classes are known."""
     width = max(structure.n_cells)

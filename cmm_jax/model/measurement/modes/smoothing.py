@@ -1,4 +1,4 @@
-"""An estimate read as modes and floors, and the smoothed parameters with which it predicts."""
+"""Cell probabilities read as modes and floors, and the smoothed ones with which a fit predicts."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.em.climb import Estimate
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.measurement.modes.cell_model import CellModel
 
 
 class BlockModes(NamedTuple):
@@ -23,38 +22,38 @@ class BlockModes(NamedTuple):
     floor: float
 
 
-def block_modes(estimate: Estimate) -> Iterator[BlockModes]:
+def block_modes(model: CellModel) -> Iterator[BlockModes]:
     """Every block of class 0, then of class 1, and so on."""
-    for class_, probs in enumerate(np.asarray(estimate.parameters.cell_probs)):
-        for block, span in enumerate(estimate.structure.spans):
+    for class_, probs in enumerate(model.params):
+        for block, span in enumerate(model.structure.spans):
             order = span.start + np.argsort(-probs[span], kind="stable")
-            cells, others = np.split(order, [estimate.n_modes[class_, block]])
+            cells, others = np.split(order, [model.n_modes[class_, block]])
             floor = np.clip(probs[others].mean(), probs[others[-1]], probs[others[0]])
             yield BlockModes(class_, block, cells, probs[cells], others, float(floor))
 
 
-def smoothed_parameters(estimate: Estimate, total_weight: float) -> Parameters:
+def smoothed_probs(
+    model: CellModel, proportions: Float[np.ndarray, " classes"], total_weight: float
+) -> Float[np.ndarray, "classes cells"]:
     """The posterior mean of the masses: each mode, and the rest as a whole, gets one more row.
 
-    Those rows are weighed against the class's rows that answered. No cell has probability 0, and the
-    proportions stay as fitted.
+    Those rows are weighed against the class's rows that answered. No cell has probability 0.
     """
-    structure, proportions = estimate.structure, np.asarray(estimate.parameters.proportions)
-    added, cell_probs = np.ones((2, *estimate.parameters.cell_probs.shape))
-    for modes in block_modes(estimate):
+    structure, (added, cell_probs) = model.structure, np.ones((2, *model.params.shape))
+    for modes in block_modes(model):
         cell_probs[modes.class_, modes.cells] = modes.probs
         cell_probs[modes.class_, modes.others] = modes.floor
         added[modes.class_, modes.others] = 1 / len(modes.others)
         place, shape = (modes.class_, structure.spans[modes.block]), structure.shapes[modes.block]
         probs, extra = cell_probs[place], added[place]
-        size = total_weight * (1 if estimate.shared[modes.block] else proportions[modes.class_])
-        if estimate.answer_rates is None:  # to the last bit, as checkpoints hold a hash of the result
+        size = total_weight * (1 if structure.is_shared[modes.block] else proportions[modes.class_])
+        if model.answer_rates is None:  # to the last bit, as checkpoints hold a hash of the result
             cell_probs[place] = (size * probs + extra) / (size + len(modes.cells) + 1)
             continue
-        rates = estimate.answer_rates[:, list(structure.blocks[modes.block])]
-        sizes = size * (proportions @ rates if estimate.shared[modes.block] else rates[modes.class_])
+        rates = model.answer_rates[:, list(structure.blocks[modes.block])]
+        sizes = size * (proportions @ rates if structure.is_shared[modes.block] else rates[modes.class_])
         cell_probs[place] = _with_rows_added(probs.reshape(shape), extra.reshape(shape), sizes).ravel()
-    return Parameters(proportions, cell_probs)
+    return cell_probs
 
 
 def _with_rows_added(

@@ -1,4 +1,4 @@
-"""The extended BIC that the search climbs: BIC, and a charge for choosing the modes.
+"""What the extended BIC charges for choosing the modes.
 
 Plain BIC gets the modes' places for free, and a search then finds places in noise that predict nothing.
 """
@@ -8,8 +8,6 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
-
-from cmm_jax.inference.em.climb import Estimate
 
 # Lighter charges predicted new rows worse, and heavier ones lost true blocks in small samples.
 PLACES_WEIGHT, NUMBER_WEIGHT = 0.6, 0.75
@@ -22,13 +20,3 @@ def choice_charge(
     places = gammaln(n_cells + 1) - gammaln(n_modes + 1) - gammaln(n_cells - n_modes + 1)
     charge = PLACES_WEIGHT * places + NUMBER_WEIGHT * np.log(n_cells - 1.0)
     return np.where(n_modes < n_cells - 1, charge, 0.0)
-
-
-def extended_bic(estimate: Estimate, total_weight: float) -> float:
-    charges = choice_charge(np.array(estimate.structure.n_cells), estimate.n_modes)
-    return estimate.bic(total_weight) + 2 * float(estimate.structure.counted_once(charges))
-
-
-def tie_margin(ebic: float) -> float:
-    """Models closer than this in extended BIC count as equally good."""
-    return max(2.0, 5e-4 * abs(ebic))
