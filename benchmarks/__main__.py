@@ -14,6 +14,7 @@ from cmm_jax.runtime.threads import n_cores
 
 PARTS = {
     "em": latent_class.iteration,
+    "shortcut": latent_class.against_core,
     "whole-fit": latent_class.whole_fit,
     "covariates": covariates.joint_fit,
     "default": default_fit.default,

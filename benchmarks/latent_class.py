@@ -13,11 +13,12 @@ import numpy as np
 import cmm_jax as cmm
 from benchmarks.measure import Figure, Timing, Unavailable, first_and_warm, in_fresh_process, timed
 from benchmarks.tables import N_CLASSES, N_LEVELS, simulate
-from cmm_jax.inference.em.climb import EmOptions, estimate
+from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.plan import ALL_MODES, capped_modes
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Structure
-from cmm_jax.runtime.threads import in_threads
+from cmm_jax.model.structure import MISSING, Structure
 
 _VARIABLES, _STARTS = 20, 8  # EM runs starts four at a time, so eight fill two cores
 _OUR_STEPS, _PEER_STEPS = (10, 110), (2, 7)
@@ -45,6 +46,14 @@ def iteration(quick: bool) -> Iterator[Figure]:
         yield Figure(f"{name} / cmm_jax, with compiling", theirs / cold, "times")
 
 
+def against_core(quick: bool) -> Iterator[Figure]:
+    """the same iteration by the modes' shortcut, and by the core's step that serves every model"""
+    codes = simulate(1000 if quick else 100_000, _VARIABLES)
+    shortcut, core = (in_fresh_process(_our_iteration, codes, tuned)[0] for tuned in (True, False))
+    yield Figure("the core's step", 1000 * core, "ms")
+    yield Figure("the core's step / the shortcut", core / shortcut, "times", at_least=2)
+
+
 def whole_fit(quick: bool) -> Iterator[Figure]:
     """the same model fitted to convergence; 20,000 rows, 8 starts"""
     codes = simulate(500 if quick else 20_000, _VARIABLES)
@@ -64,18 +73,18 @@ def require_peer(module: str) -> None:
         raise Unavailable(f"the rest needs {module}: {_PEERS_REMEDY}")
 
 
-def _our_iteration(codes: np.ndarray) -> tuple[float, Timing]:
+def _our_iteration(codes: np.ndarray, shortcut: bool = True) -> tuple[float, Timing]:
     """Two run lengths are subtracted, as for the peers, so that setting up does not count."""
     structure, rows = Structure.independent([N_LEVELS] * _VARIABLES), Rows(codes, np.ones(len(codes)))
-    n_modes = capped_modes(structure, N_CLASSES, ALL_MODES)
-    starts = random_starts(np.random.default_rng(0), structure, N_CLASSES, _STARTS)
+    model = Estimate.even(Modes.uniform(structure, capped_modes(structure, N_CLASSES, ALL_MODES)))
+    starts = model.random_starts(np.random.default_rng(0), _STARTS)
+    if not shortcut:
+        rows = rows._replace(known=np.full(len(codes), MISSING))  # labels, even none, need the core's step
 
     def run(steps: int) -> None:
         # No start converges or is dropped, so every one takes every step.
-        options = EmOptions(max_steps=steps, tolerance=-math.inf)
-        in_threads(
-            lambda half: estimate(structure, n_modes, rows, half, options), [starts[::2], starts[1::2]]
-        )
+        options = EmOptions(max_steps=steps, tolerance=-math.inf, trial_steps=1, finalists=_STARTS)
+        climb(starts, rows, options)
 
     short, long = (first_and_warm(partial(run, steps))[1] for steps in _OUR_STEPS)
     return (long.warm - short.warm) / (np.ptp(_OUR_STEPS) * _STARTS), short

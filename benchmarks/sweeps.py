@@ -19,7 +19,7 @@ from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.walkers import advance, new_walker
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.devices import memory_needed, share
 
@@ -37,7 +37,7 @@ def sweep_cost(codes: np.ndarray, n_classes: int, n_chains: int, n_sweeps: int) 
     n_levels = tuple((codes.max(axis=0) + 1).tolist())
     start, rng = Structure.independent(n_levels), np.random.default_rng(0)
     shape = SweepShape.for_search(start, n_classes, Limits())
-    data = prepare(merge_equal_rows(codes, np.ones(len(codes))), n_levels)
+    data = prepare(Rows(codes, np.ones(len(codes))).distinct(), n_levels)
     states = [sweep.init(start, random_latent(rng, data, n_classes), shape) for _ in range(n_chains)]
     chains = [new_chain(rng, make_rules(start, shape, n_classes), state) for state in states]
     data = share(data)

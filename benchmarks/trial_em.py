@@ -11,13 +11,13 @@ import numpy as np
 from benchmarks.measure import Figure, first_and_warm
 from benchmarks.tables import complete_rows
 from cmm_jax.data.encode import encode_table
-from cmm_jax.inference.em.climb import EmOptions, estimate
+from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.search import changes
 from cmm_jax.inference.search.regrouping import Regrouper
 from cmm_jax.inference.search.space import Deadline, Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, run_em
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.threads import in_threads
 
 _TRIALS, _STEPS, _CLASSES = 16, 5, 3
@@ -33,7 +33,7 @@ def against_compiled(quick: bool) -> Iterator[Figure]:
 
 def _seconds(name: str) -> tuple[float, float]:
     encoded = encode_table(complete_rows(name))
-    rows, plan = merge_equal_rows(encoded.codes, encoded.weights), Plan(tuple(encoded.codebook.n_levels))
+    rows, plan = Rows(encoded.codes, encoded.weights).distinct(), Plan(tuple(encoded.codebook.n_levels))
     space, rng = Space(rows, plan, None, Deadline(math.inf)), np.random.default_rng(0)
     classes = changes.random_classes(space, rng, _CLASSES, _TRIALS)
     trials = [Trial(partition_of(plan.units), own) for own in classes]
@@ -41,10 +41,10 @@ def _seconds(name: str) -> tuple[float, float]:
     regrouper.regroup(trials)
     trials = [replace(one, blocks=changes.shake_blocks(regrouper, rng, one.blocks)) for one in trials]
     starts = [as_estimate(space, one) for one in trials]
-    options = EmOptions(_STEPS, lanes=1, least_cells=max(one.structure.total_cells for one in starts) + 1)
+    options = EmOptions(_STEPS, lanes=1, roomy=True)
 
     def compiled() -> None:
-        in_threads(lambda one: estimate(one.structure, one.n_modes, rows, [one.parameters], options), starts)
+        in_threads(lambda one: climb([one], rows, options), starts)
 
     def host() -> None:
         run_em(space, [replace(one) for one in trials], _STEPS)

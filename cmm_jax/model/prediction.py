@@ -15,8 +15,8 @@ from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.protocol import ByRow, Measurement, Params
 from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.rows import Rows
-from cmm_jax.runtime.programs import Program
 from cmm_jax.runtime.shapes import FEW_ROWS, Slots, chunks, pad_to, rung
+from cmm_jax.runtime.threads import jit_for_one_core
 
 
 class Kinds(NamedTuple):
@@ -68,13 +68,11 @@ def infer(kinds: Kinds, point: Any, data: Data) -> tuple[Float[Array, " rows"], 
     return *kinds.membership.infer(point.membership, data.background, log_density), log_density
 
 
-_infer = Program(jax.jit(infer, static_argnums=0), 1)
-
-
 def score_rows(estimate: Estimate, rows: Rows) -> Scores:
     """Rows that lack the covariates get the proportions."""
     (n_rows, n_variables), n_classes = rows.codes.shape, estimate.n_classes
     scores = Scores(np.empty(n_rows), *np.empty((2, n_rows, n_classes)))
+    program = jit_for_one_core(infer, static_argnums=0, small_operations=True)
     lacking = ~rows.has_covariates(otherwise=False)
     for model, places in ((estimate.without_covariates(), lacking), (estimate, ~lacking)):
         for chunk in chunks(len(numbers := np.flatnonzero(places)), max(n_variables, n_classes, 64)):
@@ -84,7 +82,7 @@ def score_rows(estimate: Estimate, rows: Rows) -> Scores:
                 slots = slots._replace(classes=rung(n_classes, 8, 4), blocks=rung(n_variables, 32, 4))
             data = Data.of(model, own, slots, model.measurement.read(own, slots))
             with jax.enable_x64(True):
-                loglik, *by_class = jax.device_get(_infer(Kinds.of(model), Point.of(model, slots), data))
+                loglik, *by_class = jax.device_get(program(Kinds.of(model), Point.of(model, slots), data))
             scores.class_probs[numbers[chunk]], log_density = (one[:n_own, :n_classes] for one in by_class)
             scores.log_density[numbers[chunk]] = log_density
             scores.loglik[numbers[chunk]] = np.where(log_density.any(axis=1), loglik[:n_own], 0.0)

@@ -38,7 +38,7 @@ class Program:
     def __init__(self, jitted: Any, n_static: int = 0) -> None:
         self._jitted, self._n_static = jitted, n_static
         self._compiled: dict[Hashable, jax.stages.Compiled] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[Hashable, threading.Lock] = {}
 
     def __call__(self, *arguments: Any, **named: Hashable) -> Any:
         static, traced = arguments[: self._n_static], arguments[self._n_static :]
@@ -54,7 +54,7 @@ class Program:
             _default_device(),
         )
         if key not in self._compiled:
-            with self._lock:
+            with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._compiled:
                     self._compiled[key] = stored(
                         (self._jitted.__module__, repr(self._jitted.__wrapped__), key),
@@ -78,6 +78,10 @@ def stored(
     with contextlib.suppress(Exception):
         if content := read_entry(folder, key):
             executable, inputs, outputs = pickle.loads(content)
+            if (
+                b"lapack_" in content
+            ):  # JAX links LAPACK when it lowers a call to it, and a loaded program is not lowered
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
             return serialize_executable.deserialize_and_load(
                 executable, inputs, outputs, devices[0].client, devices
             )

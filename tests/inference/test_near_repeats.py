@@ -9,12 +9,12 @@ from sklearn.metrics import mutual_info_score
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.repeats import compare_pairs, near_repeats
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.model.rows import Rows
 
 
 def rows_of(table):
     encoded = encode_table(table)
-    return merge_equal_rows(encoded.codes, encoded.weights), encoded.codebook.n_levels
+    return Rows(encoded.codes, encoded.weights).distinct(), encoded.codebook.n_levels
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -26,13 +26,13 @@ from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
 from cmm_jax.model.measurement.modes.bundles import lay_out
-from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime import devices, programs
 from cmm_jax.runtime.shapes import stack
 
 ENCODED = encode_table(tiny_table())
-ROWS = merge_equal_rows(ENCODED.codes, ENCODED.weights)
+ROWS = Rows(ENCODED.codes, ENCODED.weights).distinct()
 START = Structure.independent(ENCODED.codebook.n_levels)
 DATA = prepare(ROWS, START.n_levels)
 SHAPE = SweepShape.for_search(Structure.independent(START.n_levels), 3, Limits())

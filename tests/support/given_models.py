@@ -6,13 +6,13 @@ from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em.climb import EmOptions, estimate
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.assemble import assemble
 
 
 def outcome_of(encoded, n_classes, blocks=None, n_modes=None, n_starts=16):
-    codebook, rows = encoded.codebook, merge_equal_rows(encoded.codes, encoded.weights)
+    codebook, rows = encoded.codebook, Rows(encoded.codes, encoded.weights).distinct()
     blocks = blocks or [[name] for name in codebook.names]
     structure = Structure.of(codebook.n_levels, [map(codebook.position, block) for block in blocks])
     most = np.tile(np.array(structure.n_cells) - 1, (n_classes, 1))

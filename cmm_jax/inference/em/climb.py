@@ -22,7 +22,10 @@ from cmm_jax.runtime.threads import in_threads, jit_for_one_core, raise_if_inter
 _WORK_PER_CALL = 3e8  # numbers read between two chances to notice Ctrl-C
 _FEW_VARIABLES, _FEW_COLUMNS, _MANY_COLUMNS = 32, 128, 512
 _REPLICATE_STEPS = 3000
-_REPLICATE_TOLERANCE = 1e-7  # a row: far below a replicate's sampling noise
+_REPLICATE_TOLERANCE = (
+    1e-7,
+    1e-9,
+)  # a row, without and with covariates: far below a replicate's sampling noise
 
 
 class EmOptions(NamedTuple):
@@ -78,9 +81,10 @@ def refit(samples: Sequence[Rows], starts: Sequence[Sequence[Estimate]]) -> list
     slots = _slots(starts[0][0], max(samples, key=lambda rows: len(rows.weights)), EmOptions())
     problems = stack([_pose(own[0], rows, slots) for rows, own in pairs])
     states = stack([_begin(own, rows, slots) for rows, own in pairs])
-    tolerance, kinds = _REPLICATE_TOLERANCE * samples[0].weights.sum(), Kinds.of(pairs[0][1][0])
+    tolerance = _REPLICATE_TOLERANCE[samples[0].predictors is not None] * samples[0].weights.sum()
+    kinds = Kinds.of(pairs[0][1][0])
     ended = _finish(em.iterate_each, kinds, problems, states, _REPLICATE_STEPS, tolerance)
-    lanes = ended[0].loglik.argmax(axis=1)
+    lanes = ended.loglik.argmax(axis=1)
     return [_result(own[0], rows, ended, (place, lanes[place])) for place, (rows, own) in enumerate(pairs)]
 
 
@@ -93,7 +97,7 @@ def _slots(start: Estimate, rows: Rows, options: EmOptions) -> Slots:
     if not options.roomy:
         return Slots(bucket(n_rows, 32), classes, n_variables)
     if not is_small(rows):
-        return Slots(bucket(n_rows, 32), classes, rung(n_variables, 8), _MANY_COLUMNS)
+        return Slots(bucket(n_rows, 32), classes, n_variables, _MANY_COLUMNS)
     columns = _FEW_COLUMNS if start.measurement.params.shape[1] < _FEW_COLUMNS else _MANY_COLUMNS
     if _is_plain(rows):  # a shortcut passes over the spare rows and blocks
         return Slots(FEW_ROWS, classes, _FEW_VARIABLES, columns)
@@ -111,14 +115,14 @@ def _pose(start: Estimate, rows: Rows, slots: Slots) -> em.Problem:
 
 
 def _begin(starts: Sequence[Estimate], rows: Rows, slots: Slots) -> em.EmState:
-    def begin(start: Estimate) -> em.EmState:
+    def begin(start: Estimate) -> Point:
         point, sizes = (
             Point.of(start, slots),
             pad_to(start.proportions * rows.weights.sum(), (slots.classes,)),
         )
-        return em.init(point._replace(measurement=start.measurement.as_point(np.asarray(point[0]), sizes)))
+        return point._replace(measurement=start.measurement.as_point(np.asarray(point.measurement), sizes))
 
-    return stack(list(map(begin, starts)))
+    return em.init(stack(list(map(begin, starts))))
 
 
 def _finish(
@@ -128,22 +132,25 @@ def _finish(
     state: em.EmState,
     steps: int,
     tolerance: float,
-) -> tuple[em.EmState, Point]:
+) -> em.EmState:
     work = sum(leaf.size for leaf in jax.tree.leaves(problem)) * np.prod(state.best.membership.shape[-3:-1])
-    program, stride = jit_for_one_core(iterate, static_argnums=0), 1 + int(_WORK_PER_CALL / work)
+    program, stride = (
+        jit_for_one_core(iterate, static_argnums=0, small_operations=problem.shortcut is None),
+        1 + int(_WORK_PER_CALL / work),
+    )
     with jax.enable_x64(True):
         for done in range(0, steps, stride):
             raise_if_interrupted()
-            state, best = jax.device_get(
+            state = jax.device_get(
                 program(kinds, problem, state, min(done + stride, steps), float(tolerance))
             )
             if state.converged.all():
                 break
-    return state, best
+    return state
 
 
-def _result(start: Estimate, rows: Rows, ended: tuple[em.EmState, Any], at: Any) -> Estimate:
-    (state, best), (n_classes, n_columns) = ended, start.measurement.params.shape
+def _result(start: Estimate, rows: Rows, state: Any, at: Any) -> Estimate:
+    best, (n_classes, n_columns) = state.best, start.measurement.params.shape
     return Estimate(
         start.measurement.with_params(best.measurement[at][:n_classes, :n_columns]),
         start.membership.with_params(best.membership[at][:n_classes], rows),

@@ -26,7 +26,7 @@ class Problem(NamedTuple):
 
 
 class EmState(NamedTuple):
-    """That of one start, or with a leading axis of a batch. `loglik` is that of `best`."""
+    """That of one start, or with a leading axis of a batch. `best` holds parameters, and has this `loglik`."""
 
     step: Int[Array | np.ndarray, ""]
     current: Point
@@ -39,16 +39,15 @@ class EmState(NamedTuple):
     converged: Bool[Array | np.ndarray, ""]
 
 
-def init(start: Point) -> EmState:
-    worst = np.array(-np.inf)
-    return EmState(
-        np.array(0, np.int32), start, start, start, start, worst, worst, np.array(4.0), np.array(False)
-    )
+def init(starts: Point) -> EmState:
+    zeros = np.zeros(len(starts.membership))
+    points, worst = (starts,) * 4, zeros - np.inf
+    return EmState(zeros.astype(np.int32), *points, worst, worst, zeros + 4, zeros > 0)
 
 
 def improve(kinds: Kinds, problem: Problem, points: Any) -> tuple[Float[Array, " starts"], Point]:
     """One plain step for a batch: the log-likelihood at each point, and the next point."""
-    (data, weights, shortcut), points = problem, _project(kinds, problem, points)
+    data, weights, shortcut = problem
     if shortcut is not None:
         proportions = points.membership[..., 0] / points.membership.sum(axis=1)
         loglik, following, sizes = shortcut.improve(data.answers, points.measurement, proportions)
@@ -69,23 +68,23 @@ def improve(kinds: Kinds, problem: Problem, points: Any) -> tuple[Float[Array, "
 
 def iterate(
     kinds: Kinds, problem: Problem, state: EmState, last_step: ArrayLike, tolerance: ArrayLike
-) -> tuple[EmState, Point]:
-    """Step until every start has converged, or up to `last_step`. Also gives the best parameters."""
-    advance = jax.vmap(partial(_advance, kinds, tolerance))
-    state = jax.lax.while_loop(
-        lambda state: (state.step[0] < last_step) & ~state.converged.all(),
-        lambda state: advance(state, *improve(kinds, problem, state.current)),
-        state,
-    )
-    return state, _project(kinds, problem, state.best)
+) -> EmState:
+    """Step until every start has converged, or up to `last_step`."""
+
+    def step(state: Any) -> EmState:
+        params = kinds.measurement.project(state.current.measurement, problem.data.answers)
+        points = Point(params, state.current.membership)
+        return jax.vmap(partial(_advance, kinds, tolerance))(state, points, *improve(kinds, problem, points))
+
+    return jax.lax.while_loop(lambda state: (state.step[0] < last_step) & ~state.converged.all(), step, state)
 
 
 def iterate_each(
     kinds: Kinds, problems: Problem, states: EmState, last_step: ArrayLike, tolerance: ArrayLike
-) -> tuple[EmState, Point]:
+) -> EmState:
     """For several data sets. On an accelerator they run together, although all wait for the slowest."""
 
-    def one(own: tuple[Problem, EmState]) -> tuple[EmState, Point]:
+    def one(own: tuple[Problem, EmState]) -> EmState:
         return iterate(kinds, *own, last_step, tolerance)
 
     return (
@@ -95,12 +94,9 @@ def iterate_each(
     )
 
 
-def _project(kinds: Kinds, problem: Problem, points: Any) -> Any:
-    project = jax.vmap(kinds.measurement.project, (0, None))
-    return points._replace(measurement=project(points.measurement, problem.data.answers))
-
-
-def _advance(kinds: Kinds, tolerance: ArrayLike, state: EmState, loglik: Array, following: Point) -> EmState:
+def _advance(
+    kinds: Kinds, tolerance: ArrayLike, state: EmState, point: Point, loglik: Array, following: Point
+) -> EmState:
     """A start has converged when a whole cycle gains less than `tolerance`."""
     first, second, third = (state.step % 3 == phase for phase in range(3))
     improved = loglik > state.loglik
@@ -111,7 +107,7 @@ def _advance(kinds: Kinds, tolerance: ArrayLike, state: EmState, loglik: Array, 
         current=_choose(second, leap, _choose(third & ~improved, state.fallback, following)),
         cycle_start=_choose(first, state.current, state.cycle_start),
         fallback=following,
-        best=_choose(improved & ~state.converged, state.current, state.best),
+        best=_choose(improved & ~state.converged, point, state.best),
         loglik=jnp.where(improved & ~state.converged, loglik, state.loglik),
         cycle_loglik=jnp.where(first, loglik, state.cycle_loglik),
         longest_leap=jnp.where(third & ~improved, jnp.maximum(longest / 8, 2.0), longest),

@@ -10,7 +10,7 @@ class. The dense algebra is NumPy's, since its sizes differ in every fit and eac
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -24,6 +24,7 @@ from cmm_jax.model.measurement.protocol import HELD, ByRow, Measurement, Params
 from cmm_jax.model.membership.logit import Logit, Terms
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows
+from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import FEW_ROWS, Slots, bucket, chunks, pad_to, rung
 from cmm_jax.runtime.threads import jit_for_one_core, raise_if_interrupted
 
@@ -31,9 +32,9 @@ Result = TypeVar("Result")
 
 _BOUNDARY_ROWS = 0.01
 _LEAST_PROBABILITY = 1e-100  # so that a row which the fit never saw has classes too
-_LEAST_DOUBT = 1e-9  # of a row about a class; less changes no digit that is shown
-_TANGENTS = 4
-_CHUNK_ENTRIES, _REMEMBERED_ENTRIES = 1 << 23, 1 << 26
+_LEAST_DOUBT = 1e-8  # of a row about a class; less changes no digit that is shown
+_TANGENTS, _GAPPY_ROWS = 4, 256  # at once
+_CHUNK_ROWS, _CHUNK_ENTRIES, _REMEMBERED_ENTRIES = 4096, 1 << 23, 1 << 26
 
 
 def _of_answers(kind: type[Measurement], params: Params, data: Any, counts: ByRow, tangents: Array) -> Any:
@@ -111,14 +112,14 @@ class Derivatives:
         width = self.n_classes * max(
             _TANGENTS * n_blocks, len(self._free.entry_block), 4 * self.logit.params.size
         )
-        self.chunks = list(chunks(n_rows, width, _CHUNK_ENTRIES))
+        self.chunks = list(chunks(n_rows, max(width, _CHUNK_ENTRIES // _CHUNK_ROWS), _CHUNK_ENTRIES))
         size = min(n_rows, self.chunks[0].stop)
         self._slots = Slots(bucket(size), self.n_classes)
         if size <= FEW_ROWS and n_blocks <= 32:
             columns = rung(self._measurement.params.shape[1] + 1, 128, 4)
             self._slots = Slots(rung(size, 512, 4), rung(self.n_classes, 3), rung(n_blocks, 16), columns)
         self._data = self.remembered(
-            lambda first: self._measurement.read(self._taken(first), self._slots), n_blocks
+            lambda first: self._measurement.read(rows.take(self._from(first)), self._slots), n_blocks
         )
         self._chunk = self.remembered(
             self._differentiate, self.n_params + self.n_classes * self.logit.params.size
@@ -168,20 +169,26 @@ class Derivatives:
 
     def row_profiles(self, first: int) -> tuple[np.ndarray, np.ndarray]:
         """Those of the measurement, for the chunk with this `first` row."""
-        values, shown = self._run(_of_profiles, first, self._extra, self._counts(first), None)
-        at = np.s_[: len(self._taken(first).weights), : len(self._free.entry_block)]
+        values, shown = self._run(_of_profiles, self._data(first), self._extra, None, None)
+        at = np.s_[: len(self.rows.weights[self._from(first)]), : len(self._free.entry_block)]
         return values[: self.n_classes, *at], shown[at]
 
     def profile_slopes(self) -> sparse.csr_array:
-        """The gradient of each class's total of the `row_profiles`, with the rows' shares held."""
-        n_entries, classes = len(self._free.entry_block), np.arange(self.n_classes)[:, None]
-        places = np.arange(self.n_classes * n_entries).reshape(self.n_classes, -1)
-        total = sparse.csr_array((places.size, len(self._class)))
-        for rows in self.each_chunk():
-            run = partial(self._run, _of_profiles, rows.start, self._extra, self._counts(rows.start))
+        """The gradient of each class's total of the `row_profiles`, with the shares held. Only gaps give one."""
+        blocks, classes = self._free.entry_block, np.arange(self.n_classes)[:, None]
+        places = np.arange(self.n_classes * len(blocks)).reshape(self.n_classes, -1)
+        total, slots = (
+            sparse.csr_array((places.size, len(self._class))),
+            self._slots._replace(rows=_GAPPY_ROWS),
+        )
+        gappy = np.flatnonzero((self.rows.codes == MISSING).any(axis=1))
+        for some in (gappy[part] for part in chunks(len(gappy), 1, _GAPPY_ROWS)):
+            data, counts = self._measurement.read(self.rows.take(some), slots), self._counts(some, slots)
             for first, tangents in self._tangents():
-                slopes = run(tangents)[:, : self.n_classes, :n_entries]
-                total += self._placed(slopes, first, places, classes, self._free.entry_block, total.shape)
+                slopes = self._run(_of_profiles, data, self._extra, counts, tangents)[
+                    :, : self.n_classes, : len(blocks)
+                ]
+                total += self._placed(slopes, first, places, classes, blocks, total.shape)
         return sparse.hstack(
             [total @ self._ties.T, sparse.csr_array((places.size, self.is_coefficient.sum()))]
         )
@@ -232,11 +239,12 @@ class Derivatives:
         return sparse.csr_array((values[is_real], places), shape)
 
     def _differentiate(self, first_row: int) -> _Chunk:
-        counts, rows, (classes, columns) = self._counts(first_row), self._taken(first_row), self._entries
+        counts, rows = self._counts(self._from(first_row), self._slots), self.rows.take(self._from(first_row))
+        data, (classes, columns) = self._data(first_row), self._entries
         answers, blocks = np.empty((len(self._class), len(rows.weights))), self._free.column_block[columns]
         complete = sparse.csr_array((len(answers),) * 2)
         for first, tangents in self._tangents():
-            curvature, scores = self._run(_of_answers, first_row, counts, tangents)
+            curvature, scores = self._run(_of_answers, data, counts, tangents)
             own = np.flatnonzero(self._tangent // _TANGENTS == first // _TANGENTS)
             answers[own] = scores[
                 self._tangent[own] - first, self._block[own], self._class[own], : len(rows.weights)
@@ -261,23 +269,28 @@ class Derivatives:
 
     def _combined(self, chunk: _Chunk, some: Any, by_class: Float[np.ndarray, "classes some"]) -> np.ndarray:
         """For `some` rows, the sum of their scores in the classes, times these factors."""
-        answers = chunk.answers[:, some] * by_class[self._class]
-        membership = np.einsum("kr,rkc->cr", by_class, chunk.membership[some])
-        return np.vstack([self._ties @ answers, membership]).T
+        combined = np.empty((len(self._class) + chunk.membership.shape[2], by_class.shape[1]))
+        answers, membership = np.split(combined, [len(self._class)])
+        np.take(by_class, self._class, axis=0, out=answers, mode="clip")
+        answers *= (
+            chunk.answers if by_class.shape[1] == len(chunk.membership) else chunk.answers.take(some, 1)
+        )
+        np.einsum("kr,rkc->cr", by_class, chunk.membership[some], out=membership)
+        return (np.vstack([self._ties @ answers, membership]) if self.is_common.any() else combined).T
 
     @cached_property
     def _extra(self) -> Any:
         return self._measurement.read_profiles(self._slots)
 
-    def _taken(self, first: int) -> Rows:
-        return self.rows.take(slice(first, first + self.chunks[0].stop))
+    def _from(self, first: int) -> slice:
+        return slice(first, first + self.chunks[0].stop)
 
-    def _counts(self, first: int) -> Float[np.ndarray, "row_slots class_slots"]:
-        rows = slice(first, first + self.chunks[0].stop)
-        return pad_to((self.shares[:, rows] * self.rows.weights[rows]).T, self._slots[:2])
+    def _counts(self, rows: Any, slots: Slots) -> Float[np.ndarray, "row_slots class_slots"]:
+        return pad_to((self.shares[:, rows] * self.rows.weights[rows]).T, slots[:2])
 
-    def _run(self, function: Callable[..., Any], first: int, *more: Any) -> Any:
+    def _run(self, function: Callable[..., Any], *more: Any) -> Any:
         program = jit_for_one_core(function, static_argnums=0, small_operations=True)
         with jax.enable_x64(True):
-            given = type(self._measurement), self._measurement.padded(self._slots), self._data(first)
-            return jax.device_get(program(*given, *more))
+            return jax.device_get(
+                program(type(self._measurement), self._measurement.padded(self._slots), *more)
+            )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -108,14 +108,16 @@ class FirstStep:
 
     @property
     def is_identified(self) -> bool:
+        if self._is_low_rank and not self._n_doubts:
+            return bool(self.derivatives.sizes.min() > 0.5)
         return bool(np.linalg.norm(self.inverse.flat[self.derivatives.is_coefficient]) < LOADING)
 
-    def share_gradient(self, values: OfRows) -> Gradient:
+    def share_gradient(self, values: OfRows, count: int) -> Gradient:
         """As the function of that name, but on a wide table in terms of the few rows in doubt."""
         found = self.derivatives
         if not self._is_low_rank:
-            return Gradient(share_gradient(found, values))
-        terms, end = np.zeros((found.n_classes, values(found.chunks[0]).shape[2], self._n_doubts)), 0
+            return Gradient(share_gradient(found, values, count))
+        terms, end = np.zeros((found.n_classes, count, self._n_doubts)), 0
         for rows in (rows for rows in found.chunks if found.in_doubt[:, rows].any()):
             for class_, (own, some) in enumerate(zip(values(rows), found.in_doubt[:, rows], strict=True)):
                 terms[class_, :, end : (end := end + some.sum())] = (
@@ -123,9 +125,22 @@ class FirstStep:
                 )
         return Gradient(terms, self._doubt)
 
+    def carried(
+        self, gradient: Gradient
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "classes rows m"] | float]]:
+        """As `influence`, for a chunk of the counted rows at a time."""
+        if not gradient.values.size:
+            yield from ((rows, 0.0) for rows in self.derivatives.each_chunk())
+            return
+        terms, basis = np.concatenate(gradient.values).T, gradient.basis
+        carry = self.inverse.times(terms if basis is None else basis.T)
+        for rows, scores in self.derivatives.scores():
+            moved = scores @ carry if basis is None else scores @ carry @ terms
+            yield rows, moved.reshape(len(moved), *gradient.values.shape[:2]).swapaxes(0, 1)
+
     def leaves_free(self, gradient: Gradient) -> Bool[np.ndarray, "classes m"]:
         """Whether each quantity moves in a direction of which the rows say nothing."""
-        if not self.inverse.flat.size:
+        if not gradient.values.size or not self.inverse.flat.size:
             return np.zeros(gradient.values.shape[:2], bool)
         scaled = gradient.dense() / roots_of(self.derivatives.complete.diagonal()).T
         return (
@@ -151,12 +166,16 @@ def project(found: Derivatives, matrix: Float[np.ndarray, "parameters m"]) -> Fl
     return np.concatenate([scores @ matrix for _, scores in found.scores()])
 
 
-def share_gradient(found: Derivatives, values: OfRows) -> Float[np.ndarray, "classes m parameters"]:
-    """The gradient of each class's total of `values`, to which a row adds by its share in the class."""
-    own, at = values(found.chunks[0]), found.chunks[0]
-    gradient = np.zeros((found.n_classes, own.shape[2], found.n_params))
+def share_gradient(
+    found: Derivatives, values: OfRows, count: int
+) -> Float[np.ndarray, "classes m parameters"]:
+    """The gradient of each class's total of `count` values, to which a row adds by its share in the class."""
+    gradient, of_chunk = (
+        np.zeros((found.n_classes, count, found.n_params)),
+        lru_cache(1)(lambda *ends: values(slice(*ends))),
+    )
     for class_, rows, some, doubt in found.doubts():
-        own, at = own if rows is at else values(rows), rows
+        own = of_chunk(rows.start, rows.stop)
         gradient[class_] += own[class_, some].T * found.roots(class_, rows)[some] @ doubt
     return gradient
 

@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 
 from cmm_jax.inference.errors.derivatives import Derivatives
 from cmm_jax.inference.errors.information import FirstStep, Gradient, OfRows, invert, is_wide, outer_product
-from cmm_jax.model.structure import MISSING
 
 ByClass = Float[np.ndarray, "classes m"]
 
@@ -73,7 +72,7 @@ def class_shares(first: FirstStep, groups: Bool[np.ndarray, "rows groups"]) -> S
     def direct(rows: slice) -> Float[np.ndarray, "classes rows groups"]:
         return (found.shares[:, rows, None] - values[:, None]) * residuals(rows)
 
-    covariances = _covariances(first, direct, first.share_gradient(residuals))
+    covariances = _covariances(first, direct, first.share_gradient(residuals, len(sizes)))
     return Shares.of(values, np.broadcast_to(sizes, values.shape), covariances)
 
 
@@ -116,8 +115,8 @@ class RowMeans:
         return residuals
 
     def covariances(self, first: FirstStep) -> Float[np.ndarray, "entries classes classes"]:
-        found, gradient = self._found, first.share_gradient(self.residuals)
-        if (found.rows.codes == MISSING).any() and (slopes := found.profile_slopes()).nnz:
+        found, gradient = self._found, first.share_gradient(self.residuals, self.sizes.shape[1])
+        if (slopes := found.profile_slopes()).nnz:
             gradient = Gradient(
                 gradient.dense() + slopes.toarray().reshape(*self.sizes.shape, -1) / self.sizes[..., None]
             )
@@ -165,15 +164,13 @@ def _covariances(
     first: FirstStep, direct: OfRows, gradient: Gradient
 ) -> Float[np.ndarray, "m classes classes"]:
     """`direct` is each row's influence with the fit held, and the `gradient` carries the fit's own."""
-    sample, (n_classes, count, n_terms) = first.derivatives.rows, gradient.values.shape
-    terms = gradient.values.reshape(n_classes * count, n_terms)
-    carry = first.inverse.times(terms.T if gradient.basis is None else gradient.basis.T)
+    sample, (n_classes, count, _) = first.derivatives.rows, gradient.values.shape
     covariances, kept = np.zeros((count, n_classes, n_classes)), []
-    for rows, scores in first.derivatives.scores():
-        carried = scores @ carry if gradient.basis is None else scores @ carry @ terms.T
-        influence = direct(rows) + carried.reshape(-1, n_classes, count).swapaxes(0, 1)
+    for rows, carried in first.carried(gradient):
+        influence = direct(rows)
+        influence += carried
         if sample.design is None:
-            covariances += np.einsum("krm,r,lrm->mkl", influence, sample.weights[rows], influence)
+            covariances += np.einsum("krm,lrm->mkl", influence * sample.weights[rows, None], influence)
         else:
             kept.append(influence.T)
     if kept:

@@ -66,7 +66,7 @@ class Classified:
                 "Use fewer classes."
             )
         self._unmix = np.linalg.inv(table)
-        gradient = share_gradient(found, lambda rows: np.stack([is_assigned.T[rows]] * n_classes))
+        gradient = share_gradient(found, lambda rows: np.stack([is_assigned.T[rows]] * n_classes), n_classes)
         gradient = gradient.swapaxes(0, 1).reshape(n_classes**2, -1)
         if not self._is_own:  # the inner coefficients of other rows are other combinations
             own = found.is_coefficient

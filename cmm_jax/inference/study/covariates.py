@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import jax
 import numpy as np
@@ -21,6 +25,7 @@ from cmm_jax.model.membership.logit import Logit
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
+from cmm_jax.runtime.threads import in_threads
 
 _TRIAL_ROWS = 1500  # on more rows than this, random starts are tried on a sample
 
@@ -52,22 +57,26 @@ def add_covariates(
     def label(solution: Solution) -> Labelled:
         return Labelled(solution, classify(solution.estimate))
 
-    before = outcome.solutions or (Solution(outcome.estimate, 1),)
-    found = [
-        replace(one, estimate=finish(one.estimate, hold=one.held), classes_first=False) for one in before
-    ]
-    anchored = found[next((place for place, one in enumerate(before) if one.classes_first), 0)]
-    if not outcome.searched and outcome.estimate.n_classes > 1:
+    def from_solution(one: Solution) -> list[Solution]:
+        return [replace(one, estimate=finish(one.estimate, hold=one.held), classes_first=False)]
+
+    def from_random_starts() -> list[Solution]:
         rng, is_long = (
             plan.rng(Stream.JOINT_EM, outcome.estimate.n_classes),
             len(sample.weights) > _TRIAL_ROWS,
         )
         tried = subsample(sample, _TRIAL_ROWS, rng) if is_long else sample
         finalists = climb(outcome.estimate.random_starts(rng, plan.starts), tried, options)
-        found += [
+        return [
             Solution(one.by_size(plan.n_known), 1)
             for one in ([finish(finalists[0])] if is_long else finalists)
         ]
+
+    before = outcome.solutions or (Solution(outcome.estimate, 1),)
+    jobs: list[Callable[[], list[Solution]]] = [partial(from_solution, one) for one in before]
+    jobs += [from_random_starts] * (not outcome.searched and outcome.estimate.n_classes > 1)
+    found = list(chain(*in_threads(operator.call, jobs)))
+    anchored = found[next((place for place, one in enumerate(before) if one.classes_first), 0)]
 
     singles = Structure.independent(plan.n_levels)
     all_modes = capped_modes(singles, outcome.estimate.n_classes, ALL_MODES)

@@ -102,8 +102,8 @@ class Measurement(Protocol):
     # EM extrapolates what `improve` returns, which need only become parameters through `project`.
 
     @staticmethod
-    def project(point: Params, data: Any, /) -> Params:
-        return point
+    def project(points: Float[Array, "starts classes columns"], data: Any, /) -> Array:
+        return points
 
     @staticmethod
     def restrain(leap: Params, plain: Params) -> Params:

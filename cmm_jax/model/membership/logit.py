@@ -16,13 +16,13 @@ from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.shapes import Slots, pad_to, rung
 
-_LONGEST_STEP, _SAFE_CHANGE, _LEAST_STEP = 4.0, 0.25, 2.0**-12
-_MOST_GRADIENTS, _SOLVED = 25, 0.01
+_LONGEST_STEP, _SAFE_CHANGE, _RIDGE = 4.0, 0.25, 1e-11
 _SPARE = -1e4  # the logit of a spare class
 
 
 class Terms(NamedTuple):
     values: Float[Array | np.ndarray, "rows columns"]
+    largest: Float[Array | np.ndarray, " columns"]
     is_class: Bool[Array | np.ndarray, " classes"]
 
 
@@ -60,7 +60,8 @@ class Logit(Membership):
     def read(self, rows: Rows, slots: Slots) -> Terms:
         values = _predictors(rows) if self.basis is None else _predictors(rows) @ self.basis.T
         is_class = np.arange(slots.classes) < len(self.proportions)
-        return Terms(pad_to(values, (slots.rows, self._n_columns)), is_class)
+        padded = pad_to(values, (slots.rows, self._n_columns))
+        return Terms(padded, np.abs(padded).max(axis=0), is_class)
 
     @staticmethod
     def log_prior(params: Params, data: Terms) -> ByRow:
@@ -68,24 +69,33 @@ class Logit(Membership):
 
     @staticmethod
     def improve(params: Params, data: Terms, counts: ByRow) -> Params:
-        """One step of Newton's method, solved by conjugate gradients and halved until it gains."""
-
-        def loss(at: Params) -> Float[Array, ""]:
-            return -jnp.vdot(counts, Logit.log_prior(at, data))
-
-        def is_too_long(scale: Array) -> Array:
-            # A small change in the logits alters their curvature too little for a loss.
-            is_safe = (scale * change < _SAFE_CHANGE) | (scale < _LEAST_STEP)
-            return jax.lax.cond(is_safe, lambda: False, lambda: loss(params + scale * step) > before)
-
-        (before, slope), curvature = jax.linearize(jax.value_and_grad(loss), params)
-        ridge = 1e-11 * counts.sum()
-        step = jax.scipy.sparse.linalg.cg(
-            lambda along: curvature(along)[1] + ridge * along, -slope, tol=_SOLVED, maxiter=_MOST_GRADIENTS
-        )[0]
+        """One step of Newton's method, halved until it gains. Class 0's coefficients stay."""
+        log_priors, weights = Logit.log_prior(params, data), counts.sum(axis=1, keepdims=True)
+        priors, free = jnp.exp(log_priors), params[1:]
+        spread = (priors[:, 1:, None] * data.values[:, None]).reshape(len(priors), -1)
+        crossed = (spread * weights).T @ jnp.hstack([data.values, spread])
+        within = (
+            crossed[:, : free.shape[1]].reshape(*free.shape, 1, -1) * jnp.eye(len(free))[:, None, :, None]
+        )
+        information = within.reshape(free.size, free.size) - crossed[:, free.shape[1] :]
+        gradient = ((counts - priors * weights)[:, 1:].T @ data.values).ravel()
+        solved = jax.scipy.linalg.solve(
+            information + _RIDGE * weights.sum() * jnp.eye(free.size), gradient, assume_a="pos"
+        )
+        step = jnp.vstack([0 * params[0], jnp.nan_to_num(solved).reshape(free.shape)])
         step /= jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_STEP)
-        change = 2 * jnp.abs(data.values @ step.T).max()
-        return params + jax.lax.while_loop(is_too_long, lambda scale: scale / 2, jnp.ones(())) * step
+        change = (jnp.abs(step) @ data.largest).max()
+
+        def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            loses = jnp.vdot(counts, Logit.log_prior(params + carry[0] * step, data) - log_priors) < 0
+            return jnp.where(loses, carry[0] / 2, carry[0]), loses
+
+        # A small change in the logits alters their curvature too little for a loss.
+        start = jnp.ones(()), jnp.array(True)
+        return (
+            params
+            + step * jax.lax.while_loop(lambda at: at[1] & (at[0] * change > _SAFE_CHANGE), halve, start)[0]
+        )
 
     @staticmethod
     def restrain(leap: Params, plain: Params) -> Params:

@@ -9,7 +9,7 @@ from cmm_jax.inference.em.climb import EmOptions, as_counts, estimate
 from cmm_jax.model.measurement.modes import bundles as em_layout
 from cmm_jax.model.measurement.modes.likelihood import row_loglik
 from cmm_jax.model.measurement.modes.patterns import find_patterns
-from cmm_jax.model.rows import Rows, merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 from cmm_jax.runtime.shapes import pad_to
 
@@ -117,7 +117,7 @@ def test_weights_equal_repeated_rows():
     codes, copies = random_rows(0).codes[:60], np.arange(60) % 5
     repeated = Rows(np.repeat(codes, copies, axis=0), np.ones(copies.sum()))
     short = OPTIONS._replace(max_steps=8)
-    weighted = estimate(STRUCTURE, N_MODES, merge_equal_rows(codes, copies), starts_for(0), short)
+    weighted = estimate(STRUCTURE, N_MODES, Rows(codes, copies).distinct(), starts_for(0), short)
     for one, other in zip(
         weighted, estimate(STRUCTURE, N_MODES, repeated, starts_for(0), short), strict=True
     ):

@@ -16,7 +16,7 @@ from cmm_jax import cli
 from cmm_jax.api.posterior_options import pose
 from cmm_jax.inference.gibbs.explorer import Explorer
 from cmm_jax.inference.plan import Limits, Plan
-from cmm_jax.model.rows import merge_equal_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.numpyro import FixedModes
 
@@ -125,5 +125,5 @@ def test_the_searchs_chains_never_part_a_bound_set():
     """The bound variables are independent, so the evidence would part them."""
     codes = np.random.default_rng(0).integers(3, size=(300, 5))
     plan = Plan((3,) * 5, limits=Limits(max_block_cells=9), chains=4, sweeps=8, bound=((1, 3),))
-    found = Explorer(merge_equal_rows(codes, np.ones(300)), plan, 2).explore(2)
+    found = Explorer(Rows(codes, np.ones(300)).distinct(), plan, 2).explore(2)
     assert {(1, 3) in one.structure.blocks for own in found for one in own} == {True}

@@ -38,7 +38,7 @@ class Levels(NamedTuple):
 def pattern_probs(patterns: Patterns, cell_probs: Float[Array, "cells ..."]) -> Float[Array, "patterns ..."]:
     """The probability of each pattern: the sum over the cells that agree with it."""
     linked = cell_probs[patterns.link_cell]
-    return jax.ops.segment_sum(linked, patterns.link_pattern, len(linked) + 1).at[NOTHING_SEEN].set(1.0)
+    return _if_seen(jax.ops.segment_sum(linked, patterns.link_pattern, len(linked) + 1), 1.0)
 
 
 def sum_over_blocks(
@@ -68,7 +68,7 @@ def spread_over_cells(
     patterns: Patterns, cell_probs: Float[Array, "cells ..."], counts: Float[Array, "patterns ..."]
 ) -> Float[Array, "cells ..."]:
     """A pattern's count goes to its cells in proportion to their probabilities."""
-    per_probability = (counts / pattern_probs(patterns, cell_probs)).at[NOTHING_SEEN].set(0.0)
+    per_probability = _if_seen(counts / pattern_probs(patterns, cell_probs), 0.0)
     return cell_probs * jax.ops.segment_sum(
         per_probability[patterns.link_pattern], patterns.link_cell, len(cell_probs)
     )
@@ -85,17 +85,21 @@ def expected_counts(cell_probs: Params, data: Cells, counts: ByRow) -> Params:
     return spread_over_cells(data.patterns, cell_probs.T, add_to_patterns(nothing, counts, seen, len(seen))).T
 
 
-def maximise(counts: Params, data: Cells) -> Params:
+def maximise(
+    counts: Float[Array, "starts classes cells"], data: Cells
+) -> Float[Array, "starts classes cells"]:
     """The M step: a block's largest counts are its modes, and the other cells share what is left."""
     blocks, block = data.blocks, data.blocks.cell_block
-    cells = jnp.where(data.is_shared, counts.sum(axis=0), counts).T
+    n_modes, is_pinned = jnp.tile(data.n_modes, len(counts)), jnp.tile(data.is_pinned, len(counts))
+    cells = jnp.where(data.is_shared, counts.sum(axis=1, keepdims=True), counts).reshape(-1, len(block)).T
     cells += TINY  # a class that saw nothing of a block is uniform on it
     shares = cells / blocks.sums(cells)[block]
-    ranks = jnp.maximum(((1 - shares) * ((1 << RANK_BITS) - 1)).astype(jnp.int64), 1) * ~data.is_pinned
-    is_mode, _ = blocks.lowest(ranks, data.n_modes)
-    n_others = jnp.maximum(blocks.block_cells[:, None] - data.n_modes, 1)
-    floor = blocks.sums(jnp.where(is_mode, 0.0, shares)) / n_others
-    return jnp.maximum(jnp.where(is_mode, shares, floor[block]), TINY).T
+    ranks = jnp.maximum(((1 - shares) * ((1 << RANK_BITS) - 1)).astype(jnp.int64), 1) * ~is_pinned
+    is_mode, _ = blocks.lowest(ranks, n_modes)
+    floor = blocks.sums(jnp.where(is_mode, 0.0, shares)) / jnp.maximum(
+        blocks.block_cells[:, None] - n_modes, 1
+    )
+    return jnp.maximum(jnp.where(is_mode, shares, floor[block]), TINY).T.reshape(counts.shape)
 
 
 def shift(cell_probs: Params, data: Cells, steps: Params) -> Params:
@@ -109,6 +113,10 @@ def expected_levels(
 ) -> tuple[Float[Array, "classes rows levels"], Bool[Array, "rows levels"]]:
     """The chance of each level given what a row shows of its block, and whether it shows any of that."""
     together = pattern_probs(data.patterns, cell_probs.T[..., None] * levels.of_cells[:, None])
-    chances = (together / pattern_probs(data.patterns, cell_probs.T)[..., None]).at[NOTHING_SEEN].set(0.0)
+    chances = _if_seen(together / pattern_probs(data.patterns, cell_probs.T)[..., None], 0.0)
     seen = data.patterns.row_pattern[levels.block].T
     return chances.swapaxes(0, 1)[:, seen, levels.place], seen != NOTHING_SEEN
+
+
+def _if_seen(values: Float[Array, "patterns ..."], otherwise: float) -> Float[Array, "patterns ..."]:
+    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, values.shape, 0) == NOTHING_SEEN, otherwise, values)
