@@ -10,17 +10,12 @@ import pandas as pd
 
 from benchmarks.measure import Timing, first_and_warm
 from cmm_jax.api.posterior_options import pose
-from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
-from cmm_jax.inference.gibbs.starts import random_latent
-from cmm_jax.inference.gibbs.sweep_data import prepare
-from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.step import Setting
-from cmm_jax.inference.posterior.walkers import advance, new_walker
+from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.devices import memory_needed, share
 
 
@@ -34,23 +29,18 @@ class SweepCost(NamedTuple):
 
 def sweep_cost(codes: np.ndarray, n_classes: int, n_chains: int, n_sweeps: int) -> SweepCost:
     """The chains start from single variables, and the first `n_sweeps` are a warm-up."""
-    n_levels = tuple((codes.max(axis=0) + 1).tolist())
-    start, rng = Structure.independent(n_levels), np.random.default_rng(0)
-    shape = SweepShape.for_search(start, n_classes, Limits())
-    data = prepare(Rows(codes, np.ones(len(codes))).distinct(), n_levels)
-    states = [sweep.init(start, random_latent(rng, data, n_classes), shape) for _ in range(n_chains)]
-    chains = [new_chain(rng, make_rules(start, shape, n_classes), state) for state in states]
-    data = share(data)
+    plan, rng = Plan(tuple((codes.max(axis=0) + 1).tolist())), np.random.default_rng(0)
+    target = Target(Rows(codes, np.ones(len(codes))).distinct(), plan, n_classes)
+    walkers = [new_walker(rng, random_state(rng, target, 0)) for _ in range(n_chains)]
+    setting = share(Setting(target.data, target.rules, None, None))
 
     def run() -> None:
-        for moved, _ in run_segments(list(chains), data, shape, record_visit, n_sweeps):
-            chains[:] = moved
+        walkers[:] = advance(walkers, setting, target.shape, 1, n_sweeps)[0]
 
     timing = first_and_warm(run)[1]
     with jax.enable_x64(True):
-        one = np.array(1, np.int32)
-        segment = jax.jit(run_segment, static_argnums=0)
-        compiled = segment.lower((shape, record_visit), chains[0], (data, one, one)).compile()
+        shared = (setting, *np.ones(2, np.int64))
+        compiled = jax.jit(walk, static_argnums=0).lower(target.shape, walkers[0], shared).compile()
     return SweepCost(timing.warm / n_sweeps, timing.compiling, memory_needed(compiled))
 
 

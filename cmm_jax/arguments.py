@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 
 from cmm_jax.errors import CmmError
@@ -13,3 +14,9 @@ def whole_number(value: object, name: str, least: int, most: int | None = None) 
     if most is not None and int(value) > most:
         raise CmmError(f"`{name}` is {int(value):,}, and the limit is {most:,}. Lower it.")
     return int(value)
+
+
+def positive(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise CmmError(f"`{name}` must be a finite number above 0; got {value!r}.")
+    return float(value)

@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError
 
-# The table's columns; a file's markers of gaps; the survey's design; other columns beside the items; the model,
-# in `sample` too; the search.
+# The table's columns; a file's markers of gaps; the survey's design; other columns beside the items; the
+# model, in `sample` too; the search.
 Topic = Literal["columns", "markers", "design", "study", "model", "search"]
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 import time
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -15,14 +15,14 @@ from cmm_jax.api.model_options import (
     make_plan,
     modes_setting,
     require_room,
-    seconds_allowed,
 )
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
+from cmm_jax.arguments import positive
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.frames import is_column_name
 from cmm_jax.data.study.reading import StudyReader, reading_settings
-from cmm_jax.errors import CmmWarning
+from cmm_jax.errors import warn
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
@@ -91,8 +91,8 @@ def fit(
         n_classes: One number of classes, or several to choose from.
         covariates: What class membership depends on: a formula's right side such as `"age + C(region)"`, or
             a list of columns. They are not clustered, and rows that lack one are left out, with a warning.
-        known: A column with the class of some rows, and gaps in the others. Its labels name the first classes,
-            and any further class is free. Numbers of classes below that of the labels are passed over.
+        known: A column with the class of some rows, and gaps in the others. Its labels name the first
+            classes, and any further one is free. Numbers of classes below that of the labels are passed over.
         blocks: None searches for the blocks. Or `"independent"`, or lists of columns that name each
             column once. The limits below apply to searched blocks only.
         n_modes: None searches for the numbers of modes. `"all"` leaves every cell free, which with
@@ -150,7 +150,8 @@ def fit(
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
     options = {name: checked(name, value) for name, value in locals().items() if name in OPTIONS}
-    deadline, counts = time.monotonic() + seconds_allowed(max_seconds), class_counts(n_classes)
+    deadline = math.inf if max_seconds is None else time.monotonic() + positive(max_seconds, "max_seconds")
+    counts = class_counts(n_classes)
     by_default = not began_before_sharing(checkpoint)
     options["share"] = by_default and blocks is None if share is None else share
     options["bind"] = by_default if bind is None else bind
@@ -164,7 +165,7 @@ def fit(
     plan = make_plan(
         encoded.codebook, counts, rows, in_chains=sweeps is not None, n_known=background.n_known, **asked
     )
-    _warn(encoded.notices)
+    warn(encoded.notices)
     remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
     require_memory(memory_needed(len(rows.weights), plan, counts[-1]), "This fit", remedy)
     require_room(rows, counts[-1])
@@ -172,7 +173,7 @@ def fit(
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
     folds = None if n_folds is None else folds_of(sample, n_folds, plan)
     saved = Checkpoint(checkpoint, "fit", encoded, plan, n_classes=counts, **background.settings())
-    _warn(saved.notices)
+    warn(saved.notices)
     deadlines = _shares_of_time(deadline, 1 + (n_folds or 0))
     # Only the extended BIC of the items is known while searching, so only it can rule a count out early.
     race = criterion == "ebic" and prefer == "density" and covariates is None
@@ -198,7 +199,7 @@ def fit(
         bound=plan.bound,
     )
     result = Fit(record)
-    _warn(result.warnings)
+    warn(result.warnings)
     return result
 
 
@@ -247,8 +248,3 @@ def _with_covariates(
             joint.append(add_covariates(outcome, sample, plan, outcomes[-1].estimate.n_classes))
             advance(len(joint) / len(outcomes))
     return joint
-
-
-def _warn(sentences: Iterable[str]) -> None:
-    for sentence in sentences:
-        warnings.warn(sentence, CmmWarning, stacklevel=3)

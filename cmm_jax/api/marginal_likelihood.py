@@ -10,10 +10,10 @@ from scipy.special import softmax
 
 from cmm_jax.api.model_options import class_counts
 from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan
-from cmm_jax.api.sample import about_the_start, warn
+from cmm_jax.api.sample import about_the_start
 from cmm_jax.api.stopping import check_lengths
 from cmm_jax.arguments import whole_number
-from cmm_jax.errors import CmmError
+from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.posterior.clusterings.jumps import MOST_PERMUTED
 from cmm_jax.inference.posterior.marginal.estimate import Marginal, estimate_marginal
 from cmm_jax.inference.posterior.target import Target

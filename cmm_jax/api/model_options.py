@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -144,18 +143,6 @@ def _variable_numbers(codebook: Codebook, groups: Iterable[Any], option: str) ->
     if repeated := [codebook.names[variable] for variable, count in uses.items() if count > 1]:
         raise CmmError(f"`{option}` names {listing(repeated)} more than once. Name each column once.")
     return numbers
-
-
-def seconds_allowed(max_seconds: Any) -> float:
-    if max_seconds is None:
-        return math.inf
-    if (
-        isinstance(max_seconds, bool)
-        or not isinstance(max_seconds, numbers.Real)
-        or not 0 < float(max_seconds) < math.inf
-    ):
-        raise CmmError(f"`max_seconds` must be a finite number above 0, or None; got {max_seconds!r}.")
-    return float(max_seconds)
 
 
 def modes_setting(plan: Plan) -> int | str | None:

@@ -72,7 +72,7 @@ def pose(
     """
     if evidence not in (None, "approximate", "exact"):
         raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
-    was_exact = began_with(checkpoint, "exact_evidence") if evidence is None else None
+    was_exact = {"True": True, "False": False}.get(began_with(checkpoint, "settings", "exact_evidence"))
     if model is None:
         count, fitted = _one_count(n_classes), None
         encoded, background, rows, plan = read_and_plan(table, [count], options, checkpoint, covariates)
@@ -88,10 +88,8 @@ def pose(
             encoded.codebook, [count], **asked | {"blocks": model.blocks, "n_modes": model.n_modes}
         )
         plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
-    rows, exact_evidence = (
-        as_sample(encoded, background).distinct_with_covariates(),
-        evidence != "approximate" and model is None,
-    )
+    rows = as_sample(encoded, background).distinct_with_covariates()
+    exact_evidence = evidence != "approximate" and model is None
     problem = Problem(encoded, Target(rows, plan, count, exact_evidence, fitted), background)
     if (
         evidence is None
@@ -119,10 +117,8 @@ def read_and_plan(
     )
     study = _frequency_reader(table, with_stored_order(table, checkpoint, coding, covariates), covariates)
     encoded, background = study.read(encode_table(table, **study.table_options))
-    rows, counts = (
-        as_sample(encoded, background).distinct(),
-        background.known.possible(counts) if background.known else counts,
-    )
+    rows = as_sample(encoded, background).distinct()
+    counts = background.known.possible(counts) if background.known else counts
     return (
         encoded,
         background,

@@ -5,15 +5,14 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cmm_jax import __version__
 from cmm_jax.api.posterior_options import Problem, RowGroups, plan_row_groups, pose
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
-from cmm_jax.errors import CmmWarning
+from cmm_jax.errors import warn
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
 from cmm_jax.inference.posterior.draws import Draws, Recorder
@@ -234,8 +233,3 @@ def conclude(
     cautions = [*faults, *convergence_warnings(idata, least_ess)]
     idata.posterior.attrs["warnings"] = "\n".join(cautions)
     return idata, cautions
-
-
-def warn(sentences: Iterable[str]) -> None:
-    for sentence in sentences:
-        warnings.warn(sentence, CmmWarning, stacklevel=3)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import numbers
 import time
 from typing import Any, NamedTuple
 
-from cmm_jax.arguments import whole_number
+from cmm_jax.arguments import positive, whole_number
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.stages import Lengths
 from cmm_jax.inference.posterior.target import Target
@@ -75,9 +74,3 @@ def set_goal(target: Target, lengths: Lengths, target_ess: float | None, clock: 
         return Goal(ess, _ASKED_GROWTH * lengths.draws)
     affordable = _DEFAULT_SECONDS / (target.sweep_seconds * lengths.thin * target.plan.chains)
     return Goal(ess, min(_DEFAULT_GROWTH * lengths.draws, affordable))
-
-
-def positive(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise CmmError(f"`{name}` must be a number above 0; got {value!r}.")
-    return float(value)

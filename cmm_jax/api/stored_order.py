@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
-import operator
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from cmm_jax.data.encode import encode_table, read_columns
@@ -20,9 +16,8 @@ from cmm_jax.data.survey.skips.follow_ups import Settled, skip_labels
 from cmm_jax.data.survey.skips.gates import spellings
 from cmm_jax.data.survey.skips.rule import Match, as_groups
 from cmm_jax.errors import CmmError
-from cmm_jax.runtime.hosts import on_first_host
-from cmm_jax.storage.checkpoints import MANIFEST
-from cmm_jax.storage.manifest import hash_data, read_manifest, shortened
+from cmm_jax.storage.checkpoints import began_with
+from cmm_jax.storage.manifest import hash_data, shortened
 
 _MOST_TRIES = 100_000
 
@@ -35,13 +30,13 @@ def with_stored_order(
     Earlier releases counted the rows with no answer, and kept skips as answers or found them by a looser
     rule. The first sorted levels.
     """
-    stored, setting = _stored(checkpoint, "data"), table_options.get("follow_ups")
+    stored, setting = began_with(checkpoint, "data"), table_options.get("follow_ups")
     skips = [{}, {"follow_ups": Settled()}] if setting is None else [{}]
     orders = [{}, {"levels": SORTED}] if table_options.get("levels") is None else [{}]
     ways = itertools.product(orders if stored else (), skips, [{}, {COUNT_UNANSWERED: True}])
     changes: Iterator[dict[str, Any]] = (order | skip | counting for order, skip, counting in ways)
-    if stored and (setting is None or setting is True) and not _stored(checkpoint, "skip_rule"):
-        n_levels = _stored(checkpoint, "settings", "n_levels")
+    if stored and (setting is None or setting is True) and not began_with(checkpoint, "skip_rule"):
+        n_levels = began_with(checkpoint, "settings", "n_levels")
         changes = itertools.chain(changes, _earlier_skips(table, table_options, covariates, n_levels))
     for change in changes:
         options = table_options | change
@@ -88,16 +83,4 @@ def _earlier_skips(
 
 def began_before_sharing(checkpoint: Any) -> bool:
     """Whether a run was begun by a release that knew only the paper's model."""
-    return _stored(checkpoint, "algorithm") in ("1", "2")
-
-
-def _stored(checkpoint: Any, *keys: str) -> str:
-    """An entry of the manifest as text, which is empty if there is none."""
-
-    def read() -> bytes | None:
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # the checkpoint reports these
-            manifest = read_manifest((Path(checkpoint).expanduser() / MANIFEST).read_bytes())
-            return str(functools.reduce(operator.getitem, keys, manifest)).encode()
-        return None
-
-    return on_first_host(read).decode() if isinstance(checkpoint, str | os.PathLike) else ""
+    return began_with(checkpoint, "algorithm") in ("1", "2")

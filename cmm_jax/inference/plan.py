@@ -38,7 +38,6 @@ class Stream(IntEnum):
     """Each use of randomness has a stream of its own, so that changing one leaves the others alone."""
 
     SEARCH_SAMPLE = 0
-    ONE_CLASS = 1
     CHAIN = 2
     EM = 3
     EM_SAMPLE = 4

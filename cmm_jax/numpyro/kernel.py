@@ -12,8 +12,8 @@ from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
 from cmm_jax.api.posterior_options import plan_row_groups, pose
-from cmm_jax.api.sample import conclude, warn
-from cmm_jax.errors import CmmError
+from cmm_jax.api.sample import conclude
+from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
 from cmm_jax.inference.posterior.clusterings.landmarks import matching_orders

@@ -29,10 +29,8 @@ class Trait(NamedTuple):
 
 def importance(estimate: Estimate) -> Float[np.ndarray, " variables"]:
     """The share of the class's entropy that a variable removes: alone, or beside its block if more."""
-    found, entropy = (
-        estimate.measurement.information(estimate.proportions)[1],
-        entr(estimate.proportions).sum(),
-    )
+    found = estimate.measurement.information(estimate.proportions)[1]
+    entropy = entr(estimate.proportions).sum()
     return (found / entropy).clip(max=1) if entropy > 1e-9 else 0 * found
 
 
@@ -49,10 +47,8 @@ def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:
 
 def supporting_blocks(estimate: Estimate, total_weight: float) -> list[int]:
     """The blocks that differ between the classes by more than BIC charges for the difference."""
-    gains, n_modes = (
-        total_weight * estimate.measurement.information(estimate.proportions)[0],
-        estimate.modes.n_modes,
-    )
+    gains = total_weight * estimate.measurement.information(estimate.proportions)[0]
+    n_modes = estimate.modes.n_modes
     extra = np.maximum(n_modes.sum(axis=0) - n_modes.max(axis=0), 1)
     return np.flatnonzero(gains > extra * np.log(total_weight) / 2).tolist()
 

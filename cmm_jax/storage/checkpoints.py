@@ -6,6 +6,8 @@ Every file is replaced atomically, and a file is written only after those that i
 from __future__ import annotations
 
 import contextlib
+import functools
+import operator
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -116,16 +118,16 @@ class Checkpoint:
             raise _damaged(self.folder, path.name, "is cut off or altered") from error
 
 
-def began_with(folder: PathLike | None, switch: str) -> bool | None:
-    """A setting of the run in `folder` that is true or false. None if there is none, or it cannot be read."""
+def began_with(checkpoint: Any, *keys: str) -> str:
+    """An entry of the manifest as text, which is empty if there is none."""
 
     def read() -> bytes | None:
-        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # the claim says what is wrong
-            saved = read_manifest((Path(folder or "").expanduser() / MANIFEST).read_bytes())
-            return str(saved["settings"][switch]).encode()
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # the checkpoint reports these
+            manifest = read_manifest((Path(checkpoint).expanduser() / MANIFEST).read_bytes())
+            return str(functools.reduce(operator.getitem, keys, manifest)).encode()
         return None
 
-    return {b"True": True, b"False": False}.get(on_first_host(read)) if folder else None
+    return on_first_host(read).decode() if isinstance(checkpoint, str | os.PathLike) else ""
 
 
 def remove_checkpoint(folder: Path) -> None:

@@ -65,10 +65,8 @@ def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
 
 def _model(codebook: Codebook, candidate: Candidate, number: int) -> dict[str, Any]:
     estimate = candidate.outcome.solutions[number].estimate
-    blocks, rates = (
-        estimate.measurement.stored([one.levels for one in codebook.variables]),
-        estimate.modes.answer_rates,
-    )
+    blocks = estimate.measurement.stored([one.levels for one in codebook.variables])
+    rates = estimate.modes.answer_rates
     return {
         "loglik": float(estimate.loglik),
         "converged": bool(estimate.converged),

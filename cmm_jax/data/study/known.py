@@ -33,13 +33,13 @@ class KnownClasses(NamedTuple):
 
     def possible(self, counts: list[int]) -> list[int]:
         """Those of these numbers of classes that have one for each label."""
-        if counts[-1] < len(self.labels):
+        if counts[-1] < (n_labels := len(self.labels)):
             raise CmmError(
-                f"The column {self.column!r} in `known` has {len(self.labels)} labels, {listing(self.labels)}, "
-                f"which is more than the {counts[-1]} class(es) asked for. Ask for at least {len(self.labels)}, "
+                f"The column {self.column!r} in `known` has {n_labels} labels, {listing(self.labels)}, "
+                f"which is more than the {counts[-1]} class(es) asked for. Ask for at least {n_labels}, "
                 "merge labels, or name one that means unknown in `missing`."
             )
-        return [count for count in counts if count >= len(self.labels)]
+        return [count for count in counts if count >= n_labels]
 
     def encode(
         self, frame: pd.DataFrame, options: Mapping[str, Any], unknown: str
@@ -51,8 +51,8 @@ class KnownClasses(NamedTuple):
         unseen = (classes := column.codes(self.labels)) == UNSEEN
         if unseen.any() and unknown == "error":
             raise CmmError(
-                f"Column {self.column!r} has {listing(column.levels(unseen, most=None))}, and the known classes "
-                f"are {listing(self.labels, 12)}. Correct it, drop the column, or pass unknown='missing'."
+                f"Column {self.column!r} has {listing(column.levels(unseen, most=None))}, and the classes are "
+                f"{listing(self.labels, 12)}. Correct it, drop the column, or pass unknown='missing'."
             )
         return np.where(unseen, MISSING, classes)
 

@@ -116,10 +116,8 @@ def _pose(start: Estimate, rows: Rows, slots: Slots) -> em.Problem:
 
 def _begin(starts: Sequence[Estimate], rows: Rows, slots: Slots) -> em.EmState:
     def begin(start: Estimate) -> Point:
-        point, sizes = (
-            Point.of(start, slots),
-            pad_to(start.proportions * rows.weights.sum(), (slots.classes,)),
-        )
+        point = Point.of(start, slots)
+        sizes = pad_to(start.proportions * rows.weights.sum(), (slots.classes,))
         return point._replace(measurement=start.measurement.as_point(np.asarray(point.measurement), sizes))
 
     return em.init(stack(list(map(begin, starts))))
@@ -134,10 +132,8 @@ def _finish(
     tolerance: float,
 ) -> em.EmState:
     work = sum(leaf.size for leaf in jax.tree.leaves(problem)) * np.prod(state.best.membership.shape[-3:-1])
-    program, stride = (
-        jit_for_one_core(iterate, static_argnums=0, small_operations=problem.shortcut is None),
-        1 + int(_WORK_PER_CALL / work),
-    )
+    program = jit_for_one_core(iterate, static_argnums=0, small_operations=problem.shortcut is None)
+    stride = 1 + int(_WORK_PER_CALL / work)
     with jax.enable_x64(True):
         for done in range(0, steps, stride):
             raise_if_interrupted()

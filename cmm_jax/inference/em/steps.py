@@ -1,7 +1,7 @@
 """EM for any measurement and membership, as one jitted loop over a batch of starts.
 
-It is accelerated by squared extrapolation (SQUAREM; Varadhan and Roland, 2008): a cycle is two plain steps and
-one from a leap along them, which is undone if it loses.
+It is accelerated by squared extrapolation (SQUAREM; Varadhan and Roland, 2008): a cycle is two plain steps
+and one from a leap along them, which is undone if it loses.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ class Problem(NamedTuple):
 
 
 class EmState(NamedTuple):
-    """That of one start, or with a leading axis of a batch. `best` holds parameters, and has this `loglik`."""
+    """That of one start, or of a batch. `best` holds parameters, and has this `loglik`."""
 
     step: Int[Array | np.ndarray, ""]
     current: Point

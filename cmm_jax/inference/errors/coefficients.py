@@ -1,4 +1,4 @@
-"""The logit's coefficients and their covariance, fitted with the items (one step) or after them (two steps)."""
+"""The logit's covariance, for coefficients fitted with the items (one step) or after them (two steps)."""
 
 from __future__ import annotations
 

@@ -1,10 +1,10 @@
 """The rows' scores and their information, for any measurement (Louis, 1982).
 
-The observed information is the *complete* one, which rows of seen classes would give, less the variance of each
-row's score over its classes: its *doubt*. Rows are taken to be independent.
+The observed information is the *complete* one, which rows of seen classes would give, less the variance of
+each row's score over its classes: its *doubt*. Rows are taken to be independent.
 
-JAX finds the derivatives. A parameter bears on one block, so one tangent serves a parameter of every block and
-class. The dense algebra is NumPy's, since its sizes differ in every fit and each size would be compiled.
+JAX finds the derivatives. A parameter bears on one block, so one tangent serves a parameter of every block
+and class. The dense algebra is NumPy's, since its sizes differ in every fit and each would be compiled.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ class Derivatives:
     """At `estimate`, on rows of positive weight. The measurement's parameters come block by block, and then
     the coefficients of the classes after 0, on the `logit`'s basis.
 
-    It has the parameters of the one that it is `like`, although on these rows others might be on the boundary.
+    It has the parameters of the one that it is `like`, although on these rows others may be on the boundary.
     """
 
     def __init__(
@@ -97,10 +97,8 @@ class Derivatives:
         self.rows, self.n_classes, self.logit = rows, estimate.n_classes, Logit.on(estimate.membership, rows)
         self.advance: Callable[[float], None] = like.advance if like else lambda share: None
         estimate = estimate.off_boundary(_LEAST_PROBABILITY)
-        self._measurement, (_, class_probs, self.log_density) = (
-            estimate.measurement,
-            score_rows(estimate, rows),
-        )
+        self._measurement = estimate.measurement
+        (_, class_probs, self.log_density) = score_rows(estimate, rows)
         self.shares: Float[np.ndarray, "classes rows"] = np.ascontiguousarray(class_probs.T)
         self.sizes: Float[np.ndarray, " classes"] = like.sizes if like else self.shares @ rows.weights
         self.in_doubt = self.shares * (1 - self.shares) * rows.weights > _LEAST_DOUBT
@@ -148,7 +146,7 @@ class Derivatives:
     def doubts(
         self,
     ) -> Iterator[tuple[int, slice, Int[np.ndarray, " some"], Float[np.ndarray, "some parameters"]]]:
-        """For each class, the rows of a chunk that are in doubt of it, and their scores in it less their mean.
+        """For each class, a chunk's rows that are in doubt of it, and their scores in it less their mean.
 
         These are weighted so that their products add up to the doubt. A wide table has few such rows.
         """
@@ -174,13 +172,11 @@ class Derivatives:
         return values[: self.n_classes, *at], shown[at]
 
     def profile_slopes(self) -> sparse.csr_array:
-        """The gradient of each class's total of the `row_profiles`, with the shares held. Only gaps give one."""
+        """The gradient of each class's total of `row_profiles`, with the shares held. Only gaps give one."""
         blocks, classes = self._free.entry_block, np.arange(self.n_classes)[:, None]
         places = np.arange(self.n_classes * len(blocks)).reshape(self.n_classes, -1)
-        total, slots = (
-            sparse.csr_array((places.size, len(self._class))),
-            self._slots._replace(rows=_GAPPY_ROWS),
-        )
+        total = sparse.csr_array((places.size, len(self._class)))
+        slots = self._slots._replace(rows=_GAPPY_ROWS)
         gappy = np.flatnonzero((self.rows.codes == MISSING).any(axis=1))
         for some in (gappy[part] for part in chunks(len(gappy), 1, _GAPPY_ROWS)):
             data, counts = self._measurement.read(self.rows.take(some), slots), self._counts(some, slots)
@@ -253,10 +249,8 @@ class Derivatives:
                 curvature[:, classes, columns], first, self._own, classes, blocks, complete.shape
             )
         assert self.logit.basis is not None
-        params, size = (
-            pad_to(self.logit.params, (self._slots.classes, self.logit.params.shape[1])),
-            self.is_coefficient.sum(),
-        )
+        params = pad_to(self.logit.params, (self._slots.classes, self.logit.params.shape[1]))
+        size = self.is_coefficient.sum()
         with jax.enable_x64(True):
             program = jit_for_one_core(_of_membership, small_operations=True)
             scores, curvature = jax.device_get(program(params, self.logit.read(rows, self._slots), counts))

@@ -25,7 +25,7 @@ _MANY_PARAMS = 500
 
 
 class Inverse(NamedTuple):
-    """A generalised inverse, as its product with a matrix, and the directions of which the rows say nothing."""
+    """A generalised inverse, as its product with a matrix, and the directions that the rows leave free."""
 
     times: Callable[[Float[np.ndarray, "parameters m"]], Float[np.ndarray, "parameters m"]]
     flat: Float[np.ndarray, "parameters directions"]
@@ -170,10 +170,8 @@ def share_gradient(
     found: Derivatives, values: OfRows, count: int
 ) -> Float[np.ndarray, "classes m parameters"]:
     """The gradient of each class's total of `count` values, to which a row adds by its share in the class."""
-    gradient, of_chunk = (
-        np.zeros((found.n_classes, count, found.n_params)),
-        lru_cache(1)(lambda *ends: values(slice(*ends))),
-    )
+    gradient = np.zeros((found.n_classes, count, found.n_params))
+    of_chunk = lru_cache(1)(lambda *ends: values(slice(*ends)))
     for class_, rows, some, doubt in found.doubts():
         own = of_chunk(rows.start, rows.stop)
         gradient[class_] += own[class_, some].T * found.roots(class_, rows)[some] @ doubt

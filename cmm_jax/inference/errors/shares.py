@@ -95,10 +95,8 @@ class RowMeans:
         self._found, self._pooled, totals, sizes = found, pooled, [], []
         self._profiles = found.remembered(found.row_profiles, 2 * found.n_params)
         for rows in found.each_chunk():
-            (values, shown), counts = (
-                self._profiles(rows.start),
-                found.shares[:, rows] * found.rows.weights[rows],
-            )
+            (values, shown) = self._profiles(rows.start)
+            counts = found.shares[:, rows] * found.rows.weights[rows]
             totals.append((counts[:, None] @ values)[:, 0])
             sizes.append(counts @ shown)
         self.sizes: ByClass = np.maximum(self._pool(np.sum(sizes, axis=0)), _LEAST_SIZE)

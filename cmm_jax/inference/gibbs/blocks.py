@@ -39,14 +39,10 @@ class Latent(NamedTuple):
 
 
 class BlockScore(NamedTuple):
-    """The evidence with the numbers of modes summed out, a draw of those numbers, and their peak.
-
-    The exact evidence gives a draw of t as `floor`, and the drawn numbers in place of their peak.
-    """
+    """The evidence with the numbers of modes summed out, a draw of those, and if exact of t as `floor`."""
 
     log_evidence: Float[Array, " *blocks"]
     n_modes: Int[Array, "*blocks class_slots"]
-    best_modes: Int[Array, "*blocks class_slots"]
     floor: Float[Array, "*blocks class_slots"]
     shared: Bool[Array, " *blocks"] | None = None  # a draw too, where blocks may be shared
 
@@ -178,7 +174,7 @@ def score_block(
     def exactly(width: int) -> BlockScore:
         falling = -jnp.sort(-counts[:width], axis=0, stable=False) * data.resolution
         log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms)
-        return BlockScore(log_evidence, n_modes, n_modes, floor)
+        return BlockScore(log_evidence, n_modes, floor)
 
     def approximately(width: int) -> BlockScore:
         table = jnp.asarray(data.log_factorials)
@@ -188,10 +184,7 @@ def score_block(
         peak = joint.max(axis=1)
         relative = jnp.exp(joint - peak[:, None])
         return BlockScore(
-            peak + jnp.log(relative.sum(axis=1)),
-            pick(uniforms[0], relative),
-            jnp.argmax(joint, axis=1).astype(jnp.int32),
-            jnp.zeros_like(peak),
+            peak + jnp.log(relative.sum(axis=1)), pick(uniforms[0], relative), jnp.zeros_like(peak)
         )
 
     lanes = at_least_width(exactly if shape.exact else approximately, n_cells, shape)
@@ -203,5 +196,5 @@ def score_block(
     pooled = jnp.log(prior) + lanes.log_evidence[-1]
     log_evidence = jnp.logaddexp(jnp.log1p(-prior) + apart, pooled)
     shared = uniforms[-1, 0] < jnp.exp(pooled - log_evidence)
-    n_modes, best_modes, floor = (jnp.where(shared, values[-1], values[:slots]) for values in lanes[1:4])
-    return BlockScore(log_evidence, n_modes, best_modes, floor, shared)
+    n_modes, floor = (jnp.where(shared, values[-1], values[:slots]) for values in lanes[1:3])
+    return BlockScore(log_evidence, n_modes, floor, shared)

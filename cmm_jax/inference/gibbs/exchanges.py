@@ -37,10 +37,8 @@ def exchange(
     The partition may lose at most `spare_blocks`. The loop runs once for each exchange that is accepted.
     """
     sides, padding = jnp.asarray(exchanges.sides), len(present) - 1
-    totals, sizes = (
-        jnp.where(sides != padding, scores[sides], 0.0).sum(axis=1),
-        (sides != padding).sum(axis=1),
-    )
+    totals = jnp.where(sides != padding, scores[sides], 0.0).sum(axis=1)
+    sizes = (sides != padding).sum(axis=1)
     gains, growth = totals[::-1] - totals, sizes[::-1] - sizes
     uniforms = jax.random.uniform(key, (_PASSES, 1, gains.shape[1]))
     favoured = (uniforms < jax.nn.sigmoid(gains)) & (sizes > 0)

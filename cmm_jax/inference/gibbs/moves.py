@@ -79,7 +79,7 @@ def update_partition(
     def no_scores(slots: int) -> BlockScore:
         modes = jnp.zeros((slots, n_classes), jnp.int32)
         shared = jnp.zeros(slots, bool) if shape.share else None
-        return BlockScore(jnp.zeros(slots), modes, modes, jnp.zeros(modes.shape), shared)
+        return BlockScore(jnp.zeros(slots), modes, jnp.zeros(modes.shape), shared)
 
     def score_both(proposal: Proposal) -> BlockScore:
         def score_side(side: Array, scores: BlockScore) -> BlockScore:

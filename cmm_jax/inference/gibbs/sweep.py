@@ -1,4 +1,4 @@
-"""One Gibbs sweep, as a pure step `(key, state) -> (state, info)`. It needs float64."""
+"""The half of a Gibbs sweep that is given the classes. It is pure, and needs float64."""
 
 from __future__ import annotations
 
@@ -17,22 +17,18 @@ from cmm_jax.inference.gibbs.blocks import (
     as_filled,
     count_all_blocks,
     flat_blocks,
-    partition_of,
 )
 from cmm_jax.inference.gibbs.cell_probs import draw_cell_probs
 from cmm_jax.inference.gibbs.exchanges import Exchanges
-from cmm_jax.inference.gibbs.latent import draw_latent
 from cmm_jax.inference.gibbs.moves import update_partition
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.model.priors import draw_proportions, log_prior_classes
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.structure import Parameters
 
 
 class ChainState(NamedTuple):
-    """A sweep reads `partition` and `latent` only.
-
-    `parameters` lay the cells out as `Structure` does, with zeros after them. `n_modes` has a row
+    """`parameters` lay the cells out as `Structure` does, with zeros after them. `n_modes` has a row
     for each block's first variable, and zeros elsewhere.
     """
 
@@ -49,30 +45,8 @@ class SweepInfo(NamedTuple):
     """
 
     score: Float[Array, ""]
-    best_modes: Int[Array, "variable_slots class_slots"]
     n_accepted: Int[Array, ""]
     item_loglik: Float[Array, ""]
-
-
-def init(structure: Structure, latent: Latent, shape: SweepShape) -> ChainState:
-    """A state with the given blocks, classes and filled gaps. The first sweep draws the rest."""
-    slots = shape.class_slots
-    return ChainState(
-        partition_of(structure, shape.block_size),
-        latent,
-        np.zeros((len(structure.n_levels) + 1, slots), np.int32),
-        Parameters(np.zeros(slots), np.zeros((slots, shape.cell_slots))),
-    )
-
-
-def sweep(
-    key: PRNGKeyArray, state: ChainState, data: SweepData, rules: Rules, shape: SweepShape
-) -> tuple[ChainState, SweepInfo]:
-    """Update the blocks, then the numbers of modes, the parameters, the classes and the gaps."""
-    state, data, rules = jax.tree.map(jnp.asarray, (state, data, rules))
-    *keys, latent_key = jax.random.split(key, 4)
-    state, info = draw_model(keys, state.partition, state.latent, data, rules, shape)
-    return state._replace(latent=draw_latent(latent_key, data, state.partition, state.parameters)), info
 
 
 def draw_model(
@@ -85,7 +59,7 @@ def draw_model(
     power: Float[ArrayLike, ""] = 1.0,
     exchanges: Exchanges | None = None,
 ) -> tuple[ChainState, SweepInfo]:
-    """The half of a sweep that is given the classes, with all counts times `power`."""
+    """Update the blocks, then the numbers of modes and the parameters, with all counts times `power`."""
     move_key, proportion_key, cell_key = keys
     given, (data, latent) = latent, as_filled(data._replace(resolution=data.resolution * power), latent)
     sizes = jax.ops.segment_sum(data.counts, latent.classes, shape.class_slots)
@@ -102,5 +76,5 @@ def draw_model(
     item_loglik = xlogy(counts * data.resolution, cell_probs).sum()
     return (
         ChainState(scored.partition, given, scored.scores.n_modes, parameters),
-        SweepInfo(score, scored.scores.best_modes, scored.n_accepted, item_loglik),
+        SweepInfo(score, scored.n_accepted, item_loglik),
     )

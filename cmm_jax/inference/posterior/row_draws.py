@@ -47,7 +47,7 @@ def score_rows(
 
 
 def replicate_rows(target: Target, draws: Draws, rows: Rows) -> Int[np.ndarray, "chains kept rows variables"]:
-    """New rows from each kept draw, with the gaps and known classes of these, so that the two can be compared."""
+    """New rows from each kept draw, with the gaps and known classes of these, to be compared with them."""
     codes, n_levels, cell_probs = rows.codes, target.plan.n_levels, np.asarray(draws.parameters.cell_probs)
     replicates = np.empty((*draws.leader.shape[:2], *codes.shape), code_type(n_levels))
 

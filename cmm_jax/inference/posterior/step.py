@@ -97,10 +97,8 @@ def step(
     if jumps is not None:
         # From blocks that no landmark has, the way back has probability 0.
         useful = with_blocks_of(jumps, replica.state.partition).any() | (jumps.purpose == Purpose.BRIDGE)
-        n_jumps, scoring = (
-            useful * (jumps.jumps_per_step + choices[1]).astype(int),
-            jumps.purpose == Purpose.SCORE,
-        )
+        n_jumps = useful * (jumps.jumps_per_step + choices[1]).astype(int)
+        scoring = jumps.purpose == Purpose.SCORE
 
     def judge(number: Array, held: _Judged, drawn: Replica, uniform: Array) -> _Judged:
         """The first turn judges the chain's own state, and each later one a jump."""
@@ -180,10 +178,8 @@ def _at_landmark(
     shape: SweepShape,
 ) -> tuple[SweepData, Replica]:
     """If `jumping`, a landmark's counts, blocks and coefficients in place of the chain's."""
-    partition, counts = (
-        jax.tree.map(lambda leaf: leaf[place], jumps.partitions),
-        jnp.asarray(jumps.counts)[..., place],
-    )
+    partition = jax.tree.map(lambda leaf: leaf[place], jumps.partitions)
+    counts = jnp.asarray(jumps.counts)[..., place]
     by_cell = jnp.pad(counts[1:], ((0, shape.cell_slots), (0, 0)))[: shape.cell_slots]
     tally = Tally(by_cell, counts[0], flat_blocks(data, partition, shape.cell_slots).block_start, jumping)
     coefficients = (

@@ -34,11 +34,15 @@ class Target:
     exact_evidence: bool = False
     fitted: Parameters | None = None
     class_slots: int | None = None  # more than `n_classes` lets several targets share a compilation
+    max_units: int | None = None  # beyond these, equal rows share a unit and so a class
 
     @cached_property
     def data(self) -> SweepData:
-        """One unit a row, however many: rows that shared a unit would share a class."""
-        return share(prepare(self.rows._replace(predictors=self.whitened), self.plan.n_levels))
+        return share(
+            prepare(
+                self.rows._replace(predictors=self.whitened), self.plan.n_levels, max_units=self.max_units
+            )
+        )
 
     @cached_property
     def whitened(self) -> Float[np.ndarray, "rows predictors"] | None:

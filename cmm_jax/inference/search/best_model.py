@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.inference.agreement import adjusted_rand
-from cmm_jax.inference.gibbs.explorer import SEARCH_ROWS, Explorer
 from cmm_jax.inference.plan import ALL_MODES, FREE, Plan, Stream, capped_modes
 from cmm_jax.inference.repeats import compare_pairs
 from cmm_jax.inference.search import host_search
 from cmm_jax.inference.search.finishing import Finisher
+from cmm_jax.inference.search.gibbs_search import explore
 from cmm_jax.inference.search.local_search import LocalSearch
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.regrouping import Regrouper, binding_limits
@@ -28,6 +28,8 @@ from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.threads import in_threads, n_cores
+
+SEARCH_ROWS = 10_000  # larger data is searched on a sample of this size first
 
 
 class _Maxima(NamedTuple):
@@ -57,16 +59,14 @@ class Search:
         deadline: float = math.inf,
         starts_from: Sequence[Estimate] = (),
     ) -> None:
-        self.rows, self.plan, self._counts, self._race, self._starts_from = (
-            rows,
-            plan,
-            counts,
-            race,
-            starts_from,
-        )
+        self.rows = rows
+        self.plan = plan
+        self._counts = counts
+        self._race = race
+        self._starts_from = starts_from
         self.total_weight = float(rows.weights.sum())
         self._finisher = Finisher(rows, plan, max(counts))
-        self._explorer = Explorer(rows, plan, max(counts)) if gibbs and plan.searches else None
+        self._in_chains = gibbs and plan.searches
         if min(len(rows.weights), self.total_weight) > SEARCH_ROWS:
             rows = subsample(rows, SEARCH_ROWS, plan.rng(Stream.SEARCH_SAMPLE))
         pairs = compare_pairs(rows, plan.n_levels) if plan.share else None
@@ -76,7 +76,7 @@ class Search:
     def run(self, n_classes: int) -> Outcome:
         """The whole search for one number of classes."""
         plan, space, size = self.plan, self._space, self.total_weight
-        find_maxima = self._on_host if plan.searches and self._explorer is None else self._on_device
+        find_maxima = self._on_host if plan.searches and not self._in_chains else self._on_device
         latent_class, blockless, found, shortfalls = find_maxima(n_classes)
         classes = self._classes(blockless)
         labelled = [Labelled(one, self._classes(one.estimate)) for one in found]
@@ -125,12 +125,15 @@ class Search:
 
         def from_chain(start: Estimate) -> Estimate:
             """With the modes and shared blocks that the extended BIC prefers."""
-            return self._finish(as_estimate(self._space, as_trial(self._space, start, size, may_swap=True)))
+            return self._finish(as_estimate(self._space, as_trial(self._space, start, size)))
 
         found = with_all_modes(Structure.independent(plan.n_levels))
         latent_class, blockless = found[0], with_all_modes(plan.units)[0] if plan.bound else found[0]
-        if self._explorer is not None:
-            by_chain = [in_threads(from_chain, own) for own in self._explorer.explore(n_classes)]
+        if self._in_chains:
+            by_chain = [
+                in_threads(from_chain, own)
+                for own in explore(self._space, self.rows, n_classes, max(self._counts))
+            ]
             ebics = np.array([min(one.extended_bic(size) for one in own) for own in by_chain])
             solutions = [Solution(one, 1) for own in by_chain for one in own]
             return _Maxima(latent_class, blockless, solutions, tuple((ebics - ebics.min()).tolist()))

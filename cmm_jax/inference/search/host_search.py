@@ -10,7 +10,7 @@ import numpy as np
 from cmm_jax.inference.plan import ALL_MODES, Plan, Stream
 from cmm_jax.inference.search.local_search import LocalSearch, climb
 from cmm_jax.inference.search.outcome import tie_margin
-from cmm_jax.inference.search.regrouping import Regrouper
+from cmm_jax.inference.search.regrouping import Regrouper, one_class_trial
 from cmm_jax.inference.search.solutions import MOST_SOLUTIONS
 from cmm_jax.inference.search.space import Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
@@ -36,9 +36,7 @@ def short_searches(
     space: Space, counts: Sequence[int], starts_from: Sequence[Estimate]
 ) -> dict[int, list[LocalSearch]]:
     """A search of each stage for each count. It starts from the stage before, and from the count before."""
-    plan = space.plan
-    one_class = Trial(partition_of(plan.blocks or plan.units), np.ones((1, len(space.rows.weights))))
-    Regrouper(space, [one_class]).regroup([one_class])
+    plan, one_class = space.plan, one_class_trial(space)
     spaces = [
         *(Space(space.rows, rules, space.pairs, space.deadline) for rules in _simpler_models(plan)),
         space,

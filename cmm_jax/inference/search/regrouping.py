@@ -14,7 +14,7 @@ import numpy as np
 from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.search.block_counts import BlockCounts
-from cmm_jax.inference.search.space import Space, block_of, variables_of
+from cmm_jax.inference.search.space import Space, block_of, partition_of, variables_of
 from cmm_jax.inference.search.trial_em import Trial, batches
 from cmm_jax.runtime.threads import in_threads
 
@@ -58,6 +58,13 @@ def _total(space: Space, scores: dict[int, Score], blocks: Iterable[int]) -> flo
     """The classes must keep `min_blocks` of their own, which then save nothing."""
     values, savings = zip(*map(scores.__getitem__, blocks), strict=True)
     return sum(values) - sum(sorted(savings)[: space.min_blocks])
+
+
+def one_class_trial(space: Space) -> Trial:
+    """With the blocks that explain all dependence by themselves."""
+    trial = Trial(partition_of(space.plan.blocks or space.plan.units), np.ones((1, len(space.rows.weights))))
+    Regrouper(space, [trial]).regroup([trial])
+    return trial
 
 
 def binding_limits(space: Space, trial: Trial) -> tuple[str, ...]:

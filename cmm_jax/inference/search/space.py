@@ -85,10 +85,8 @@ class Space:
         self.min_blocks = min(plan.limits.min_blocks, len(self.units))
         self._core, self._isolated = -1, 0
         if plan.share and pairs is not None:
-            core, self._isolated = (
-                block_of(np.flatnonzero(pairs.core)),
-                block_of(np.flatnonzero(pairs.isolated)),
-            )
+            core = block_of(np.flatnonzero(pairs.core))
+            self._isolated = block_of(np.flatnonzero(pairs.isolated))
             self._core = core if sum(bool(unit & core) for unit in self.units) >= self.min_blocks else -1
         self.read = lru_cache(_CACHED_ENTRIES // len(rows.weights))(self._read)
         self.units_in = cache(lambda block: [unit for unit in self.units if unit & block])

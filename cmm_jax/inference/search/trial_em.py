@@ -82,10 +82,8 @@ def _steps(
         # Momentum starts again when a step has led downhill. The last steps are plain, so they climb.
         run = np.where((scores > earlier) & (step < n_steps - 2), run + 1, 0)
         push = ((run - 1) / (run + 0.5)).clip(0)[:, None]
-        leapt, memberships = (
-            np.maximum(following + push * (following - memberships), following / 4),
-            following,
-        )
+        leapt = np.maximum(following + push * (following - memberships), following / 4)
+        memberships = following
     scores -= (n_classes - 1) * np.log(space.total_weight) / 2
     for place, one in enumerate(trials):
         one.memberships, one.score = memberships[:, place].copy(), float(scores[place])
@@ -117,16 +115,18 @@ def as_estimate(space: Space, trial: Trial) -> Estimate:
     return Estimate(Modes(structure.sharing(shared), n_modes, cell_probs), Proportions(sizes / sizes.sum()))
 
 
-def as_trial(space: Space, estimate: Estimate, total_weight: float, *, may_swap: bool = False) -> Trial:
+def as_trial(space: Space, estimate: Estimate, total_weight: float) -> Trial:
     """With the memberships that prediction gives, if `estimate` was fitted to so much weight."""
     counter = BlockCounts(space, [list(map(block_of, estimate.structure.blocks))])
     joint = counter.log_density(counter.pattern_probs(estimate.smoothed(total_weight).modes.params))
-    joint = _under_labels(space, joint + np.log(estimate.proportions + PSEUDOCOUNT)[:, None, None], may_swap)
+    joint = _under_labels(
+        space, joint + np.log(estimate.proportions + PSEUDOCOUNT)[:, None, None], may_swap=False
+    )
     return Trial(partition_of(estimate.structure), softmax(joint[:, 0], axis=0))
 
 
 def _under_labels(space: Space, joint: ByModel, may_swap: bool) -> ByModel:
-    """A row of a known class can be in no other. EM cannot swap classes to suit a few labels, so this does."""
+    """A row of a known class is in no other. EM cannot swap classes to suit a few labels, so this does."""
     if space.rows.known is None:
         return joint
     if may_swap:

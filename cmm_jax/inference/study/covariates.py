@@ -61,10 +61,8 @@ def add_covariates(
         return [replace(one, estimate=finish(one.estimate, hold=one.held), classes_first=False)]
 
     def from_random_starts() -> list[Solution]:
-        rng, is_long = (
-            plan.rng(Stream.JOINT_EM, outcome.estimate.n_classes),
-            len(sample.weights) > _TRIAL_ROWS,
-        )
+        rng = plan.rng(Stream.JOINT_EM, outcome.estimate.n_classes)
+        is_long = len(sample.weights) > _TRIAL_ROWS
         tried = subsample(sample, _TRIAL_ROWS, rng) if is_long else sample
         finalists = climb(outcome.estimate.random_starts(rng, plan.starts), tried, options)
         return [

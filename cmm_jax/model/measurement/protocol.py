@@ -48,7 +48,7 @@ class Shortcut(Protocol):
 
 
 class Measurement(Protocol):
-    """A new kind writes the methods that have no body. The defaults of the others suit unconstrained parameters."""
+    """A new kind writes the methods that have no body. The others suit unconstrained parameters."""
 
     params: Float[np.ndarray, "classes columns"]
 

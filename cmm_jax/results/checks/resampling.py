@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -10,7 +9,6 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 from jaxtyping import Float
-from tqdm import tqdm
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.limits import MAX_REPLICATES
@@ -21,6 +19,7 @@ from cmm_jax.model.prediction import simulate_rows
 from cmm_jax.model.rows import Rows, round_weights
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.memory import require_memory
+from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.runtime.threads import in_threads, n_cores, raise_if_interrupted
 
 Result = TypeVar("Result")
@@ -67,7 +66,7 @@ def from_the_model(estimate: Estimate, rows: Rows) -> Draw:
 
 
 def from_the_sample(sample: Rows) -> Draw:
-    """Samples with replacement, which only change the weights. Under a design, clusters within strata are drawn."""
+    """Samples with replacement, which only change the weights: of rows, or of clusters within strata."""
     if (design := sample.design) is None:
         size, shares = _sample_size(sample), sample.weights / sample.weights.sum()
         return lambda rng: sample._replace(weights=rng.multinomial(size, shares).astype(float))
@@ -105,16 +104,12 @@ def over_replicates(
         raise_if_interrupted()
         generators = [np.random.default_rng([seed, number]) for number in range(first, first + size)]
         results = measure([Replicate(draw(rng), rng) for rng in generators])[: n_replicates - first]
-        progress.update(len(results))
         done.append(len(results))
-        if advance is not None:
-            advance(sum(done) / n_replicates)
+        (advance or own_bar)(sum(done) / n_replicates)
         return results
 
     done: list[int] = []
-    # None hides the bar outside a terminal.
-    hidden = True if advance is not None else False if "ipykernel" in sys.modules else None
-    with tqdm(total=n_replicates, desc="Bootstrap", disable=hidden, delay=2, leave=False) as progress:
+    with progress_bar("Bootstrap", False if advance else None, delay=2) as own_bar:
         return [result for batch in in_threads(run, range(0, n_replicates, size)) for result in batch]
 
 

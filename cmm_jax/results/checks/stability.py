@@ -1,16 +1,19 @@
-"""`Fit.stability`: the search repeated on resampled rows, by class and by row."""
+"""`Fit.stability`: the search repeated on resampled rows (Hennig, 2007), by class and by row."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
-from cmm_jax.inference.search.stability import refit_resampled
+from cmm_jax.inference.agreement import cross_counts
+from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan, Stream
+from cmm_jax.inference.search.best_model import Search
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.order import closest_orders
 from cmm_jax.model.prediction import for_prediction, score_rows
 from cmm_jax.model.rows import Rows
 from cmm_jax.results.record import Candidate, Record
@@ -18,6 +21,8 @@ from cmm_jax.runtime.progress import progress_bar
 
 _RECOVERED, _DISSOLVED = 0.75, 0.5  # Hennig's thresholds
 _SEARCHES, _STARTS = 2, 12
+# A bootstrap sample's distinct rows. Its repeats would count as evidence for modes, so they are left out.
+_KEPT_SHARE = 1 - np.exp(-1)
 
 
 class Stability(NamedTuple):
@@ -39,10 +44,21 @@ def stability(
         )
         return score_rows(smoothed, rows).class_probs.argmax(axis=1)
 
-    plan, rivals = _plan(record, candidate, seed), [one.estimate for one in candidate.outcome.solutions]
+    labels, plan = classify(estimate, record.total_weight), _plan(record, candidate, seed)
+    rng, rivals = plan.rng(Stream.STABILITY), [one.estimate for one in candidate.outcome.solutions]
+    overlaps, stays = np.full((n_replicates, estimate.n_classes), np.nan), np.zeros(len(labels))
     with progress_bar("Resampling", None) as advance:
-        found = refit_resampled(rows, plan, estimate, rivals, classify, n_replicates, advance)
-    labels, jaccard = classify(estimate, record.total_weight), pd.DataFrame(found.jaccard)
+        for replicate, overlap in enumerate(overlaps):
+            drawn, own = _thinned(rng, rows), replace(plan, seed=int(rng.integers(2**62)))
+            # Each search also starts from every solution, so that a short one does not pass over any.
+            search = Search(drawn.counted(), own, [estimate.n_classes], starts_from=rivals)
+            refitted = classify(search.run(estimate.n_classes).estimate, search.total_weight)
+            common = cross_counts(labels, refitted[None], drawn.weights, estimate.n_classes)[0]
+            present, either = common.any(axis=1), common.sum(axis=1)[:, None] + common.sum(axis=0) - common
+            overlap[present] = (common[present] / either[present]).max(axis=1)
+            stays += closest_orders(common)[labels] == refitted
+            advance((replicate + 1) / n_replicates)
+    jaccard, stays = pd.DataFrame(overlaps), stays / n_replicates
     sizes = pd.Series(np.bincount(labels, rows.weights, estimate.n_classes))
     by_class = {
         "size": sizes,
@@ -50,16 +66,22 @@ def stability(
         "jaccard_se": jaccard.sem(),
         "recovered": (jaccard > _RECOVERED).sum() / jaccard.count(),
         "dissolved": (jaccard <= _DISSOLVED).sum() / jaccard.count(),
-        "stays": np.bincount(labels, rows.weights * found.stays, estimate.n_classes) / sizes,
+        "stays": np.bincount(labels, rows.weights * stays, estimate.n_classes) / sizes,
     }
     # A class that is no row's likeliest cannot come back.
     empty = {"jaccard": 0.0, "jaccard_se": 0.0, "recovered": 0.0, "dissolved": 1.0, "stays": 0.0}
     return Stability(
         pd.DataFrame(by_class).fillna(empty).set_axis(candidate.classes.index()),
-        pd.DataFrame(
-            {"class": candidate.classes.column(labels[places]), "stays": found.stays[places]}, index
-        ),
+        pd.DataFrame({"class": candidate.classes.column(labels[places]), "stays": stays[places]}, index),
     )
+
+
+def _thinned(rng: np.random.Generator, rows: Rows) -> Rows:
+    (fraction, whole), weights = np.modf(rows.weights), np.zeros(1)
+    while weights.sum() <= min(1, rows.weights.sum() / 2):
+        weights = rng.binomial(whole.astype(np.int64), _KEPT_SHARE)
+        weights = weights + fraction * (rng.random(len(whole)) < _KEPT_SHARE)
+    return rows._replace(weights=weights)
 
 
 def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:

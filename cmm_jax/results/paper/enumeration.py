@@ -95,10 +95,8 @@ def with_bootstrap(
 ) -> pd.DataFrame:
     """Each row gets `likelihood_ratio_test` of the row before, which needs no nesting of the two."""
     sizes = [size for size in table.index if not _without_test(record, size)]
-    rows, found = (
-        sample.distinct(),
-        pd.DataFrame(np.nan, table.index, ["blrt", "blrt_p"]),
-    )
+    rows = sample.distinct()
+    found = pd.DataFrame(np.nan, table.index, ["blrt", "blrt_p"])
     notes = table["note"].copy()
     with progress_bar("Bootstrap ratio tests", progress) as advance:
         for place, size in enumerate(sizes):

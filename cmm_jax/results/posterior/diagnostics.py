@@ -63,10 +63,8 @@ def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str
         return
     ess, rhat = _by_quantity(posterior, "ess"), _by_quantity(posterior, "rhat")
     too_high = rhat > rhat.index.get_level_values(0).map(MAX_RHAT)
-    failing, parts = (
-        (ess < least_ess) | too_high,
-        "chains" if posterior.sizes["chain"] > 1 else "chain's halves",
-    )
+    failing = (ess < least_ess) | too_high
+    parts = "chains" if posterior.sizes["chain"] > 1 else "chain's halves"
     if len(high := rhat[too_high]):
         yield (
             f"The {parts} do not agree yet: R-hat is too high for {len(high)} of {len(rhat)} quantities, "

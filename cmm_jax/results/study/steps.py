@@ -74,7 +74,7 @@ def reading_options(record: Record, frame: pd.DataFrame, options: Options) -> di
 def first_step(
     estimate: Estimate, held: bool, sample: Rows, notes: list[str], n_quantities: int = 0, advance: Any = None
 ) -> FirstStep:
-    """The fit on its own rows, with the reasons to doubt its errors. `advance` takes the share that is done."""
+    """The fit on its own rows, with the reasons to doubt its errors. `advance` takes the share done."""
     first = FirstStep(estimate, sample, held=held)
     first.derivatives.advance = advance or first.derivatives.advance
     what = f"Standard errors for {estimate.n_params:,} parameters"

@@ -7,11 +7,11 @@ from scipy import stats
 
 from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.gibbs.latent import draw_latent, log_joint_of_units
-from cmm_jax.inference.gibbs.starts import random_structure
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import Limits
+from cmm_jax.inference.posterior.clusterings.restarts import random_structure
 from cmm_jax.inference.posterior.exchange_list import learn_neighbours
 from cmm_jax.model.measurement.modes.likelihood import log_joint
 from cmm_jax.model.measurement.modes.patterns import find_patterns

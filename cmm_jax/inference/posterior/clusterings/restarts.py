@@ -12,11 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.blocks import Latent
-from cmm_jax.inference.gibbs.starts import random_structure
+from cmm_jax.inference.gibbs.blocks import Latent, partition_of
 from cmm_jax.inference.gibbs.sweep import ChainState
-from cmm_jax.inference.plan import Stream
+from cmm_jax.inference.plan import Limits, Stream
 from cmm_jax.inference.posterior.clusterings.grouping import Memberships, meets
 from cmm_jax.inference.posterior.clusterings.mass import Weighing, weigh
 from cmm_jax.inference.posterior.step import Setting
@@ -70,6 +68,26 @@ def find_starts(target: Target, setting: Setting, warmup: int, hurry: Callable[[
     return _contest(target, setting, tries, owners, hurry)
 
 
+def random_structure(rng: np.random.Generator, finest: Structure, limits: Limits) -> Structure:
+    """An allowed partition: the pieces of `finest` join random blocks that have room."""
+    n_levels, n_pieces = finest.n_levels, len(finest.blocks)
+    fewest = min(limits.min_blocks, n_pieces)
+    order = rng.permutation(n_pieces).tolist()
+    n_blocks = rng.integers(fewest, max(fewest, (n_pieces + 1) // 2) + 1)
+    blocks = [list(finest.blocks[piece]) for piece in order[:n_blocks]]
+    cells = [finest.n_cells[piece] for piece in order[:n_blocks]]
+    for piece in order[n_blocks:]:
+        block, members, n_cells = rng.integers(len(blocks)), finest.blocks[piece], finest.n_cells[piece]
+        has_room = len(blocks[block]) + len(members) <= (limits.max_block_size or len(n_levels))
+        if has_room and cells[block] * n_cells <= limits.max_block_cells:
+            blocks[block] += members
+            cells[block] *= n_cells
+        else:
+            blocks.append(list(members))
+            cells.append(n_cells)
+    return Structure.of(n_levels, blocks)
+
+
 def random_state(rng: np.random.Generator, target: Target, turn: int) -> ChainState:
     """Three kinds of start in turn: random parameters, on single variables or on random blocks, and classes
     that differ in one variable alone, which finds a clustering that few variables show."""
@@ -96,7 +114,8 @@ def state_at(target: Target, structure: Structure, parameters: Parameters) -> Ch
         pad_to(np.asarray(parameters.proportions), (shape.class_slots,)),
         pad_to(np.asarray(parameters.cell_probs), (shape.class_slots, shape.cell_slots)),
     )
-    return sweep.init(structure, blank, shape)._replace(parameters=padded)
+    n_modes = np.zeros((len(structure.n_levels) + 1, shape.class_slots), np.int32)
+    return ChainState(partition_of(structure, shape.block_size), blank, n_modes, padded)
 
 
 def _walker(rng: np.random.Generator, target: Target, state: ChainState) -> Walker:

@@ -45,10 +45,8 @@ def unsettled_odds(
         if not absent:
             continue
         weighings = weighings or weigh(target, run(target, chains, setting, _ROUND_STEPS, 1, hurry)[1])
-        elsewhere, their_mass = (
-            np.concatenate(memberships[absent]),
-            max(weighings[one].middle for one in absent),
-        )
+        elsewhere = np.concatenate(memberships[absent])
+        their_mass = max(weighings[one].middle for one in absent)
         rng = target.plan.rng(Stream.LANDMARKS, number)
         trials = [
             clustering.walker._replace(key=rng.integers(1 << 32, size=2, dtype=np.uint32))
@@ -61,10 +59,8 @@ def unsettled_odds(
                 for trial, one in zip(trials, weigh(target, traces), strict=True)
                 if not meets(one.memberships, elsewhere, target.exchangeable)
             ]
-            trials, most = (
-                [trial for trial, _ in staying],
-                max((high for _, high in staying), default=-np.inf),
-            )
+            trials = [trial for trial, _ in staying]
+            most = max((high for _, high in staying), default=-np.inf)
             is_light = most < -_NEGLIGIBLE and len(absent) == len(chains)
             if is_light or 2 * len(trials) < _TRIALS:
                 break

@@ -49,14 +49,10 @@ def estimate_marginal(target: Target, lengths: Lengths, progress: Callable[[floa
     )
     found, method = _by_bridge(target, sampler.n_learnt[1], np.concatenate(log_ratios, axis=1)), "bridge"
     if found is None:
-        n_steps, setting = (
-            _ANNEALING_STEPS * lengths.draws,
-            setting._replace(rules=target.rules, exchanges_per_step=np.ones(())),
-        )
-        found, method = (
-            anneal(target, sampler.walkers, setting, n_steps, lambda share: progress((2 + share) / 3)),
-            "annealing",
-        )
+        n_steps = _ANNEALING_STEPS * lengths.draws
+        setting = setting._replace(rules=target.rules, exchanges_per_step=np.ones(()))
+        found = anneal(target, sampler.walkers, setting, n_steps, lambda share: progress((2 + share) / 3))
+        method = "annealing"
     # Two standard errors reach as far as the clusterings that may have been missed could add.
     missed = np.logaddexp.reduce([0.0, *odds])
     return Marginal(found[0], float(np.hypot(found[1], missed / 2)), method, not odds)

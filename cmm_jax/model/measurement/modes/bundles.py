@@ -1,7 +1,7 @@
 """A faster E step for blocks of modes, where all rows have the same class probabilities beforehand.
 
-It takes a chunk of rows from their patterns to their counts while they are in the cache, for several starts at
-once, and reads several blocks with one look-up. `python -m benchmarks shortcut` times it against the core.
+It takes a chunk of rows from their patterns to their counts while they are in the cache, for several starts
+at once, and reads several blocks with one look-up. `python -m benchmarks shortcut` times it against the core.
 """
 
 from __future__ import annotations
