@@ -52,7 +52,7 @@ class KnownClasses(NamedTuple):
         if unseen.any() and unknown == "error":
             raise CmmError(
                 f"Column {self.column!r} has {listing(column.levels(unseen, most=None))}, and the classes are "
-                f"{listing(self.labels, 12)}. Correct it, drop the column, or pass unknown='missing'."
+                f"{listing(self.labels, 12)}. Correct or drop it, or pass unknown='missing'."
             )
         return np.where(unseen, MISSING, classes)
 
