@@ -10,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cmm_jax as cmm
 from cmm_jax import plots
+from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.results.text.cautions import cautions
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
@@ -121,9 +122,9 @@ def test_a_tie_or_a_lone_search_is_warned_of_only_if_the_classes_would_be_descri
         return "tied with" in found[0], "a better one may exist" in found[1]
 
     same = own.outcome.solutions[0]
-    turned = same.estimate.parameters._replace(proportions=np.array([0.85, 0.15]))
+    turned = Proportions(np.array([0.85, 0.15]))
     assert warnings_with(same, 0.85) == (False, False)
-    assert warnings_with(replace(same, estimate=replace(same.estimate, parameters=turned)), 0.85) == (
+    assert warnings_with(replace(same, estimate=replace(same.estimate, membership=turned)), 0.85) == (
         True,
         True,
     )

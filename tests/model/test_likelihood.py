@@ -3,12 +3,15 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from estimates import estimate_of, log_joint, scores_of
 from scipy import stats
 
-from cmm_jax.model.measurement.modes.likelihood import class_probs, log_joint, row_loglik
+from cmm_jax.model.measurement.modes.likelihood import log_density
 from cmm_jax.model.measurement.modes.patterns import find_patterns
-from cmm_jax.model.measurement.modes.simulate import simulate
+from cmm_jax.model.prediction import Data, Kinds, Point, infer, simulate_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Parameters, Structure
+from cmm_jax.runtime.shapes import Slots, stack
 
 pytestmark = pytest.mark.usefixtures("x64")
 LEVELS = (2, 3, 2, 4)
@@ -44,9 +47,9 @@ def test_joint_matches_plain_loops_whether_rows_are_traced_or_not(structure):
     rng = np.random.default_rng(0)
     parameters, rows = random_parameters(rng, structure), rows_with_gaps(rng)
     expected = np.log([joint_by_loops(structure, parameters, row) for row in rows])
-    np.testing.assert_allclose(jax.jit(log_joint)(find_patterns(structure, rows), parameters), expected)
-    traced = jax.jit(lambda rows: log_joint(find_patterns(structure, rows), parameters))
-    np.testing.assert_allclose(traced(rows), expected)
+    np.testing.assert_allclose(log_joint(estimate_of(structure, parameters), rows), expected)
+    traced = jax.jit(lambda rows: log_density(parameters.cell_probs, find_patterns(structure, rows)))
+    np.testing.assert_allclose(traced(rows) + np.log(parameters.proportions), expected)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -55,7 +58,7 @@ def test_probabilities_sum_to_one_with_any_variables_hidden(structure, hidden):
     rows = ALL_ROWS.copy()
     rows[:, hidden] = MISSING
     parameters = random_parameters(np.random.default_rng(1), structure)
-    loglik = jax.jit(row_loglik)(find_patterns(structure, np.unique(rows, axis=0)), parameters)
+    loglik = scores_of(estimate_of(structure, parameters), np.unique(rows, axis=0)).loglik
     assert np.exp(loglik).sum() == pytest.approx(1, abs=1e-12)
 
 
@@ -70,16 +73,19 @@ def test_renaming_levels_and_reordering_rows_keep_the_likelihood(seed):
         for block, shape, span in zip(structure.blocks, structure.shapes, structure.spans, strict=True)
     ]
     relabelled = parameters._replace(cell_probs=np.hstack([table.reshape(3, -1) for table in moved]))
-    before = jax.jit(row_loglik)(find_patterns(structure, rows), parameters)
-    after = jax.jit(row_loglik)(find_patterns(structure, renamed[order]), relabelled)
+    before = scores_of(estimate_of(structure, parameters), rows).loglik
+    after = scores_of(estimate_of(structure, relabelled), renamed[order]).loglik
     np.testing.assert_allclose(after, before[order], atol=1e-12)
 
 
 def test_class_probabilities_under_vmap():
     rng, structure = np.random.default_rng(2), STRUCTURES[0]
     models, rows = [random_parameters(rng, structure) for _ in range(2)], rows_with_gaps(rng)
-    batch = Parameters(*map(np.stack, zip(*models, strict=True)))
-    found = jax.jit(jax.vmap(class_probs, (None, 0)))(find_patterns(structure, rows), batch)
+    estimates, slots = [estimate_of(structure, model) for model in models], Slots(len(rows), 3)
+    first, weighted = estimates[0], Rows(rows, np.ones(len(rows)))
+    data = Data.of(first, weighted, slots, first.measurement.read(weighted, slots))
+    class_probs = jax.jit(jax.vmap(lambda point: infer(Kinds.of(first), point, data)[1]))
+    found = class_probs(stack([Point.of(one, slots) for one in estimates]))
     joint = np.array([[joint_by_loops(structure, model, row) for row in rows] for model in models])
     np.testing.assert_allclose(found, joint / joint.sum(axis=-1, keepdims=True))
 
@@ -89,8 +95,7 @@ def test_simulated_rows_and_classes_follow_the_model():
     parameters = random_parameters(np.random.default_rng(3), structure)
     parameters.cell_probs[:, 1] += parameters.cell_probs[:, 0]
     parameters.cell_probs[:, 0] = 0
-    draw = jax.jit(jax.vmap(lambda key: simulate(key, structure, parameters, 100_000)))
-    rows, classes = (np.concatenate(part) for part in draw(jax.random.split(jax.random.key(0))))
+    rows, classes = simulate_rows(estimate_of(structure, parameters), 200_000, 0)
     observed = np.bincount(
         np.ravel_multi_index((*rows.T, classes), (*LEVELS, 3)), minlength=3 * len(ALL_ROWS)
     )

@@ -13,7 +13,7 @@ from scipy import stats
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
 from cmm_jax.errors import CmmError
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.results.assemble import assemble
 
 
@@ -88,12 +88,12 @@ def test_a_sound_fit_has_no_warning(survey_fit):
 
 def test_each_trouble_is_warned_of_first(encoded, outcomes):
     good = outcomes[1]
-    emptied = Parameters(np.array([1.0, 0.0]), good.estimate.parameters.cell_probs)
+    emptied = Proportions(np.array([1.0, 0.0]))
     lonely = dataclasses.replace(good, searched=True, chain_bics=(good.chain_bics[0], good.chain_bics[0] + 3))
     for expected, candidates in {
         "EM did not converge with 2 classes": [changed(good, converged=False)],
         "EM did not converge with 3 classes": [*outcomes[:2], changed(outcomes[2], converged=False)],
-        "Class 1 is empty": [changed(good, parameters=emptied)],
+        "Class 1 is empty": [changed(good, membership=emptied)],
         "max_block_cells=8 was hit": [dataclasses.replace(good, limits_hit=("max_block_cells",))],
         "Only one of 2 chains": [lonely],
         "None of 2 chains": [changed(lonely, loglik=good.estimate.loglik + 5)],

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from batch_tables import SMALL, tiny_table
+from estimates import problem_of, random_starts
 from jax.sharding import Mesh
 
 import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.climb import EmOptions, estimate
+from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.gibbs import sweep
 from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
 from cmm_jax.inference.gibbs.starts import random_latent
@@ -25,11 +26,11 @@ from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
-from cmm_jax.model.measurement.modes.bundles import lay_out
+from cmm_jax.model.prediction import Kinds, Point
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime import devices, programs
-from cmm_jax.runtime.shapes import stack
+from cmm_jax.runtime.shapes import Slots, bucket, stack
 
 ENCODED = encode_table(tiny_table())
 ROWS = Rows(ENCODED.codes, ENCODED.weights).distinct()
@@ -138,16 +139,14 @@ def test_the_samplers_chains_run_together_as_they_do_alone(monkeypatch):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-6), alone, advance(*arguments)[1])
 
 
-def test_em_lowers_for_cuda(monkeypatch):
-    def lower(*arguments):
-        assert host_calls(iterate, *arguments) == []
-        raise KeyboardInterrupt
-
-    iterate = em.iterate
-    monkeypatch.setattr(em, "iterate", lower)
-    starts = random_starts(np.random.default_rng(0), START, 2, 1)
-    with pytest.raises(KeyboardInterrupt):
-        estimate(START, np.ones((2, len(START.blocks)), int), ROWS, starts)
+@pytest.mark.parametrize("path", ["shortcut", "core", "covariates"])
+def test_em_lowers_for_cuda(path):
+    rng, slots = np.random.default_rng(0), Slots(len(ROWS.weights), 2)
+    rows = ROWS._replace(predictors=rng.normal(size=(slots.rows, 2))) if path == "covariates" else ROWS
+    start = random_starts(rng, START, np.ones((2, len(START.blocks)), int), 1)[0].on(rows)
+    problem = problem_of(start, rows, slots, shortcut=path == "shortcut")
+    state = em.init(stack([Point.of(start, slots)]))
+    assert host_calls(jax.jit(partial(em.iterate, Kinds.of(start))), problem, state, 5, 1e-6) == []
 
 
 def test_a_host_callback_would_be_noticed():
@@ -161,14 +160,14 @@ def test_a_host_callback_would_be_noticed():
 def test_on_an_accelerator_em_reads_the_rows_in_one_turn_to_the_same_result(monkeypatch):
     rng = np.random.default_rng(0)
     rows = Rows(rng.integers(2, size=(3000, 5)), np.ones(3000))
-    job = (
-        START,
-        np.ones((2, 5), int),
-        rows,
-        random_starts(rng, START, 2, 1),
-        EmOptions(max_steps=5, lanes=1),
-    )
-    on_cpu = lay_out(START, rows).n_chunks, estimate(*job)[0].loglik
+    starts = random_starts(rng, START, np.ones((2, 5), int), 1)
+
+    def run():
+        bundles = problem_of(starts[0], rows, Slots(bucket(3000), 2), shortcut=True).shortcut
+        return bundles.n_chunks, climb(starts, rows, EmOptions(max_steps=5, lanes=1))[0].loglik
+
+    on_cpu = run()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (on_cpu[0], lay_out(START, rows).n_chunks) == (24, 1)
-    assert estimate(*job)[0].loglik == pytest.approx(on_cpu[1], rel=1e-12)
+    on_gpu = run()
+    assert (on_cpu[0], on_gpu[0]) == (24, 1)
+    assert on_gpu[1] == pytest.approx(on_cpu[1], rel=1e-12)

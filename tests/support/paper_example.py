@@ -4,14 +4,13 @@ import functools
 
 import numpy as np
 import pandas as pd
-from cmm_jax.inference.study.joint import Joint
+from estimates import estimate_of
 from study_example import quiet_fit
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
+from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.order import by_falling_proportion
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.assemble import assemble
@@ -38,18 +37,24 @@ def paper_table(n_rows=1200, seed=0):
     return table.assign(x=x, site=site, y=y, arm=rng.choice(["one", "two"], n_rows), truth=classes)
 
 
+def _counted(structure, codes, counts):
+    """A start from the rows that show a whole block. EM's first step scales the counts."""
+    cells = [
+        counts @ (codes[:, None, block] == structure.cell_levels(number)).all(axis=2)
+        for number, block in enumerate(structure.blocks)
+    ]
+    return estimate_of(structure, (counts.sum(axis=1) / counts.sum(), np.hstack(cells)))
+
+
 def fit_full(table, sizes=(2, 3), **options):
     """From the true classes, with the coin shared."""
     encoded = encode_table(table, columns=ITEMS, **options)
     structure = Structure(encoded.codebook.n_levels, ((0, 1), (2,), (3,), (4,), (5,), (6,)), shared=(5,))
-    joint = Joint(structure, Rows(encoded.codes, encoded.weights, np.ones((len(table), 1))))
-    outcomes = []
+    rows, outcomes = Rows(encoded.codes, encoded.weights), []
     for size in sizes:
         shares = 0.1 + (table["truth"].clip(upper=size - 1).to_numpy() == np.arange(size)[:, None])
-        n_modes = np.tile(np.array(structure.n_cells) - 1, (size, 1))
-        found = joint.maximise(joint.from_shares(shares / shares.sum(axis=0), n_modes), 5000)
-        estimate = Estimate(structure, n_modes, found.parameters, found.loglik, found.converged)
-        estimate = by_falling_proportion(estimate)
+        start = _counted(structure, rows.codes, shares / shares.sum(axis=0) * rows.weights)
+        estimate = climb([start], rows.distinct(), EmOptions(lanes=1, class_slots=4, roomy=True))[0].by_size()
         outcomes.append(Outcome(estimate, (), searched=False, limits_hit=(), latent_class_bic=0.0))
     return Fit(assemble(encoded, outcomes, settings={})).candidates[sizes[-1]]
 

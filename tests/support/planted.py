@@ -1,16 +1,16 @@
 """Fits whose parameters are counted from known classes, so that no test here waits for EM."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from estimates import estimate_of, scores_of
 
 from cmm_jax.api.result import Fit
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.prediction import score_rows
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.structure import Structure
 from cmm_jax.results.assemble import assemble
 
 QUESTION = "How much do you agree that the council should spend more on "
@@ -58,9 +58,9 @@ def _outcome(encoded, structure, classes):
             others = np.argsort(-row)[count:]
             row[others] = row[others].mean()
         cell_probs.append(counts / counts.sum(axis=1, keepdims=True))
-    parameters = Parameters(sizes / sizes.sum(), np.hstack(cell_probs))
-    loglik = float(encoded.weights @ score_rows(structure, parameters, encoded.codes).loglik)
-    estimate = Estimate(structure, np.tile(n_modes, (len(sizes), 1)), parameters, loglik, True)
+    estimate = estimate_of(structure, (sizes / sizes.sum(), np.hstack(cell_probs)), n_modes)
+    loglik = float(encoded.weights @ scores_of(estimate, encoded.codes).loglik)
+    estimate = replace(estimate, loglik=loglik, converged=True)
     bic = estimate.bic(sizes.sum())
     return Outcome(estimate, (bic,), searched=False, limits_hit=(), latent_class_bic=bic + 40)
 

@@ -1,23 +1,23 @@
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
+from estimates import problem_of, random_starts
 
 from cmm_jax.inference.em import steps as em
-from cmm_jax.inference.em.climb import EmOptions, as_counts, estimate
-from cmm_jax.model.measurement.modes import bundles as em_layout
-from cmm_jax.model.measurement.modes.likelihood import row_loglik
-from cmm_jax.model.measurement.modes.patterns import find_patterns
+from cmm_jax.inference.em.climb import EmOptions, climb
+from cmm_jax.model.prediction import Kinds, Point, score_rows
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Parameters, Structure
-from cmm_jax.runtime.shapes import pad_to
+from cmm_jax.runtime.shapes import Slots, stack
 
 pytestmark = pytest.mark.usefixtures("x64")
 LEVELS = (2, 3, 2, 3, 2)
 STRUCTURE = Structure.of(LEVELS, [[0, 3], [1, 2], [4]])
 N_MODES = np.array([[2, 1, 1], [5, 3, 1]])
-OPTIONS = EmOptions(least_cells=128)
+OPTIONS = EmOptions(roomy=True)
 
 
 def random_rows(seed):
@@ -30,7 +30,7 @@ def random_rows(seed):
 
 
 def starts_for(seed, count=4):
-    return random_starts(np.random.default_rng(seed), STRUCTURE, 2, count)
+    return random_starts(np.random.default_rng(seed), STRUCTURE, N_MODES, count)
 
 
 def plain_step(rows, parameters):
@@ -57,25 +57,28 @@ def plain_step(rows, parameters):
     return Parameters(shares.sum(axis=(0, 2)) / rows.weights.sum(), cell_probs)
 
 
-@jax.jit
-def plain_steps(layout, n_modes, counts):
-    def step(counts, _):
-        probs = em.maximise(layout, counts, n_modes)
-        loglik, counts = em.expect(layout, probs)
-        return counts, (loglik, probs)
+@partial(jax.jit, static_argnums=0)
+def plain_steps(kinds, problem, points):
+    def step(points, _):
+        points = points._replace(
+            measurement=kinds.measurement.project(points.measurement, problem.data.answers)
+        )
+        loglik, following = em.improve(kinds, problem, points)
+        return following, (loglik, points)
 
-    return jax.lax.scan(step, counts, length=40)[1]
+    return jax.lax.scan(step, points, length=40)[1]
 
 
+@pytest.mark.parametrize("shortcut", [False, True])
 @pytest.mark.parametrize("seed", range(5))
-def test_steps_match_enumeration_and_never_lower_the_likelihood(seed):
-    rows = random_rows(seed)
-    layout = em_layout.lay_out(STRUCTURE, rows, least_cells=128)
-    counts = as_counts(starts_for(seed), len(layout.cell_block), 3, 1.0)  # with a spare class
-    logliks, probs = jax.device_get(plain_steps(layout, pad_to(N_MODES.T, (6, 3)), counts))
+def test_steps_match_enumeration_and_never_lower_the_likelihood(seed, shortcut):
+    rows, starts, slots = random_rows(seed), starts_for(seed), Slots(128, 3, 5, 128)  # with a spare class
+    problem = problem_of(starts[0], rows, slots, shortcut=shortcut)
+    points = stack([Point.of(start, slots) for start in starts])
+    logliks, (cells, classes) = jax.device_get(plain_steps(Kinds.of(starts[0]), problem, points))
     assert np.diff(logliks, axis=0).min() > -1e-10
     assert (logliks[-1] > logliks[0] + 1).all()
-    first, second = (Parameters(probs.classes[at, :2, 0], probs.cells[at, :14, :2, 0].T) for at in (0, 1))
+    first, second = (Parameters(classes[at, 0, :2, 0], cells[at, 0, :2, :14]) for at in (0, 1))
     for found, expected in zip(second, plain_step(rows, first), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
@@ -83,33 +86,27 @@ def test_steps_match_enumeration_and_never_lower_the_likelihood(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_accelerated_em_rises_to_a_fixed_point_whose_likelihood_it_reports(seed):
     rows, start = random_rows(seed), starts_for(seed, 1)
-    path = [
-        estimate(STRUCTURE, N_MODES, rows, start, OPTIONS._replace(max_steps=steps))[0]
-        for steps in (*range(1, 20), 5000)
-    ]
+    path = [climb(start, rows, OPTIONS._replace(max_steps=steps))[0] for steps in (*range(1, 20), 5000)]
     assert np.diff([found.loglik for found in path]).min() >= 0
     assert [path[2].converged, path[-1].converged] == [False, True]
     last = path[-1]
-    assert last.loglik == pytest.approx(
-        rows.weights @ row_loglik(find_patterns(STRUCTURE, rows.codes), last.parameters)
-    )
-    order = np.argsort(last.n_modes[:, 0])
-    parameters = Parameters(*(array[order] for array in last.parameters))
+    assert last.loglik == pytest.approx(rows.weights @ score_rows(last, rows).loglik)
+    parameters = Parameters(last.proportions, last.modes.params)
     np.testing.assert_allclose(plain_step(rows, parameters).cell_probs, parameters.cell_probs, atol=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("n_variables", "least_cells"), [(5, 1), (4, 12), (4, 13), (4, 14)], ids=["15 cells", "12", "13", "14"]
+    ("levels", "roomy"),
+    [([3] * 5, False), ([3] * 4, False), ([4] * 4, False), ([4] * 31 + [3], True), ([4] * 32, True)],
+    ids=["15 cells", "12", "16", "127", "128"],
 )
 @pytest.mark.slow
-def test_padding_stays_apart_from_the_data_when_the_layout_is_full(n_variables, least_cells):
-    codes = np.random.default_rng(0).integers(3, size=(64, n_variables))
-    structure, modes = Structure.independent([3] * n_variables), np.full((1, n_variables), 2)
-    starts = random_starts(np.random.default_rng(0), structure, 1, 1)
-    options = EmOptions(least_cells=least_cells)
-    [found] = estimate(structure, modes, Rows(codes, np.ones(64)), starts, options)
+def test_padding_stays_apart_from_the_data_when_the_layout_is_full(levels, roomy):
+    codes = np.random.default_rng(0).integers(levels, size=(64, len(levels)))
+    starts = random_starts(np.random.default_rng(0), Structure.independent(levels), np.array([levels]) - 1, 1)
+    [found] = climb(starts, Rows(codes, np.ones(64)), EmOptions(roomy=roomy))
     counts = np.concatenate([np.bincount(column) for column in codes.T])
-    np.testing.assert_allclose(found.parameters.cell_probs[0], counts / 64)
+    np.testing.assert_allclose(found.modes.params[0], counts / 64)
     assert found.loglik == pytest.approx(counts @ np.log(counts / 64))
 
 
@@ -117,21 +114,18 @@ def test_weights_equal_repeated_rows():
     codes, copies = random_rows(0).codes[:60], np.arange(60) % 5
     repeated = Rows(np.repeat(codes, copies, axis=0), np.ones(copies.sum()))
     short = OPTIONS._replace(max_steps=8)
-    weighted = estimate(STRUCTURE, N_MODES, Rows(codes, copies).distinct(), starts_for(0), short)
-    for one, other in zip(
-        weighted, estimate(STRUCTURE, N_MODES, repeated, starts_for(0), short), strict=True
-    ):
+    weighted = climb(starts_for(0), Rows(codes, copies).distinct(), short)
+    for one, other in zip(weighted, climb(starts_for(0), repeated, short), strict=True):
         assert one.loglik == pytest.approx(other.loglik, rel=1e-10)
-        np.testing.assert_allclose(one.parameters.cell_probs, other.parameters.cell_probs, atol=1e-8)
+        np.testing.assert_allclose(one.modes.params, other.modes.params, atol=1e-8)
 
 
-def test_bundles_and_chunks_change_nothing(monkeypatch):
+def test_bundles_and_chunks_change_nothing():
     rows, short = random_rows(1), OPTIONS._replace(max_steps=8)
-    expected = estimate(STRUCTURE, N_MODES, rows, starts_for(1), short)
-    monkeypatch.setattr(em_layout, "_BUNDLE_FROM_ROWS", 1)
-    monkeypatch.setattr(em_layout, "_CHUNK_ROWS", 50)
-    layout = em_layout.lay_out(STRUCTURE, rows)
-    assert (layout.n_bundles, len(layout.weights)) == (2, 3)
-    for one, other in zip(expected, estimate(STRUCTURE, N_MODES, rows, starts_for(1), short), strict=True):
+    many = rows.take(np.arange(128).repeat(64), rows.weights.repeat(64) / 64)
+    starts = starts_for(1)
+    bundles = problem_of(starts[0], many, Slots(8192, 2), shortcut=True).shortcut
+    assert (bundles.n_bundles, bundles.n_chunks) == (2, 64)
+    for one, other in zip(climb(starts, rows, short), climb(starts, many, short), strict=True):
         assert one.loglik == pytest.approx(other.loglik, rel=1e-10)
-        np.testing.assert_allclose(one.parameters.cell_probs, other.parameters.cell_probs, atol=1e-8)
+        np.testing.assert_allclose(one.modes.params, other.modes.params, atol=1e-8)

@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from estimates import estimate_of, is_allowed, log_joint
 from scipy import stats
 
 from cmm_jax.inference.gibbs.blocks import partition_of
@@ -13,8 +14,6 @@ from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.neighbours import nearest_variables
 from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.posterior.exchange_list import learn_neighbours
-from cmm_jax.model.measurement.modes.likelihood import log_joint
-from cmm_jax.model.measurement.modes.patterns import find_patterns
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import MISSING, Parameters, Structure
 
@@ -37,7 +36,7 @@ def test_the_sweep_uses_the_likelihood_of_the_model(gap_shares):
     data = prepare(Rows(codes, np.ones(50)), LEVELS)
     units = np.hstack([data.gappy, data.complete])[:-1].T
     found = jax.jit(log_joint_of_units)(data, partition_of(STRUCTURE, 4), parameters)
-    np.testing.assert_allclose(found, log_joint(find_patterns(STRUCTURE, units), parameters))
+    np.testing.assert_allclose(found, log_joint(estimate_of(STRUCTURE, parameters), units))
 
 
 def test_classes_and_gaps_are_drawn_from_their_joint_conditional():
@@ -47,7 +46,7 @@ def test_classes_and_gaps_are_drawn_from_their_joint_conditional():
     assert (filled[1] == 2).all()
     observed = np.bincount(np.ravel_multi_index((filled[0], filled[2], filled[3], classes), (2, 2, 3, 2)))
     completions = np.array(list(itertools.product(range(2), [2], range(2), range(3))))
-    joint = np.exp(np.ravel(log_joint(find_patterns(STRUCTURE, completions), parameters)))
+    joint = np.exp(np.ravel(log_joint(estimate_of(STRUCTURE, parameters), completions)))
     assert stats.chisquare(observed, n * joint / joint.sum()).pvalue > 1e-3
 
 
@@ -88,7 +87,7 @@ def test_random_partitions_are_allowed_and_fit_the_padded_shape(seed):
     shape = SweepShape.for_search(Structure.independent(levels), 2, limits)
     for _ in range(20):
         structure = random_structure(rng, Structure.independent(levels), limits)
-        assert not limits.broken_by(structure)
+        assert is_allowed(structure, limits)
         assert max(map(len, structure.blocks)) <= shape.block_size
         assert max(structure.n_cells) <= shape.widths[-1]
         assert structure.total_cells + shape.widths[-1] <= shape.cell_slots

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from estimates import is_allowed
 from scipy.special import gammaln
 
 from cmm_jax.inference.plan import Limits
@@ -20,9 +21,7 @@ GAPPY = pd.DataFrame(
 
 def allowed_partitions(levels, limits):
     labels = itertools.product(*(range(place + 1) for place in range(len(levels))))
-    return [
-        one for one in {Structure.from_labels(levels, row) for row in labels} if not limits.broken_by(one)
-    ]
+    return [one for one in {Structure.from_labels(levels, row) for row in labels} if is_allowed(one, limits)]
 
 
 @cache

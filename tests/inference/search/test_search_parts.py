@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from estimates import estimate_of, is_allowed
 from sklearn.metrics import adjusted_rand_score
 
 from cmm_jax.inference.agreement import adjusted_rand
@@ -17,9 +18,8 @@ from cmm_jax.inference.search.regrouping import Regrouper, score_blocks
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
 from cmm_jax.inference.search.space import Deadline, Space, block_of, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, run_em
-from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Parameters, Structure
+from cmm_jax.model.structure import Structure
 
 LEVELS = (2, 3, 2, 4, 2, 3)
 SINGLES = [[one] for one in range(6)]
@@ -40,7 +40,7 @@ def trial_of(rng, blocks, n_classes=2):
 
 def score_by_enumeration(space, memberships, block):
     """Every set of modes in every class, with the charge written out."""
-    codes, weights = space.rows
+    codes, weights = space.rows[:2]
     cells = list(itertools.product(*(range(LEVELS[variable]) for variable in block)))
     total, m = 0.0, len(cells)
     for own in memberships * weights:
@@ -77,10 +77,10 @@ def test_a_trials_score_is_its_extended_bic_with_the_gaps_summed_out(seed, gaps,
     space, rng = space_of(seed, gaps, n_modes=2, share=share, limits=Limits(2))
     trials = [trial_of(rng, blocks) for blocks in ([[0, 2], [1, 5], [3, 4]], [[0, 1, 2], [3], [4], [5]])]
     run_em(space, trials, 400)
-    assert any(as_estimate(space, trial).shared.any() for trial in trials) == share
+    assert any(as_estimate(space, trial).structure.is_shared.any() for trial in trials) == share
     for trial in trials:
         estimate = as_estimate(space, trial)
-        structure, (proportions, cell_probs) = estimate.structure, estimate.parameters
+        structure, proportions, cell_probs = estimate.structure, estimate.proportions, estimate.modes.params
         by_class = np.tile(proportions, (80, 1))
         for number, (block, span) in enumerate(zip(structure.blocks, structure.spans, strict=True)):
             seen = space.rows.codes[:, None, block]
@@ -88,7 +88,7 @@ def test_a_trials_score_is_its_extended_bic_with_the_gaps_summed_out(seed, gaps,
             by_class *= agrees @ cell_probs[:, span].T
         loglik = space.rows.weights @ np.log(by_class.sum(axis=1))
         assert -2 * trial.score == pytest.approx(
-            extended_bic(replace(estimate, loglik=loglik), space.total_weight), abs=0.01
+            replace(estimate, loglik=loglik).extended_bic(space.total_weight), abs=0.01
         )
 
 
@@ -116,7 +116,7 @@ def searched(space, rng, n_classes):
 def test_the_search_finds_the_best_of_all_allowed_partitions(seed, limits):
     space, rng = space_of(seed, limits=limits)
     structures = [Structure.of(LEVELS, one) for one in partitions(range(6))]
-    trials = [Trial(partition_of(one), np.ones((1, 80))) for one in structures if not limits.broken_by(one)]
+    trials = [Trial(partition_of(one), np.ones((1, 80))) for one in structures if is_allowed(one, limits)]
     run_em(space, trials, 1)
     best = max(trials, key=lambda trial: trial.score)
     assert searched(space, rng, 1).best.blocks == best.blocks != trial_of(rng, SINGLES).blocks
@@ -132,8 +132,8 @@ def test_every_change_and_result_is_an_allowed_model_with_its_bound_set_whole(li
     for blocks in [*(trial.blocks for trial in search.leaders), *shaken, *mixed]:
         structure = space.structure(blocks)
         assert sorted(itertools.chain(*structure.blocks)) == list(range(6))
-        assert structure.labels[3] == structure.labels[4] and not limits.broken_by(structure)
-    assert (~as_estimate(space, best).shared).sum() >= limits.min_blocks
+        assert structure.labels[3] == structure.labels[4] and is_allowed(structure, limits)
+    assert (~as_estimate(space, best).structure.is_shared).sum() >= limits.min_blocks
     moved = [changes.drop_class(space, rng, best), changes.move_cell(space, rng, best)]
     for trial in [*moved, *changes.split_class(space, rng, best, 3)]:
         np.testing.assert_allclose(trial.memberships.sum(axis=0), 1)
@@ -150,8 +150,8 @@ def test_the_rand_index_of_weighted_rows_is_scikit_learns_of_repeated_ones(seed)
 
 def test_an_exact_tie_goes_to_the_classes_nearest_the_latent_ones_in_any_order():
     def labelled(labels, loglik):
-        parameters = Parameters(np.full(2, 0.5), np.full((2, 2), 0.5))
-        estimate = Estimate(Structure.independent([2]), np.ones((2, 1), int), parameters, loglik, True)
+        even = estimate_of(Structure.independent([2]), (np.full(2, 0.5), np.full((2, 2), 0.5)))
+        estimate = replace(even, loglik=loglik, converged=True)
         return Labelled(Solution(estimate, 1), np.array(list(labels), int))
 
     near, far, anchored = labelled("00011111", -10.001), labelled("01010101", -10), labelled("00001111", -20)

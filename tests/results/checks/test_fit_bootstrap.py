@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from calibration import coverage, draw_table, p_values
@@ -6,10 +7,9 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from cmm_jax.errors import CmmError, CmmWarning
-from cmm_jax.inference.em import replicates
-from cmm_jax.inference.em.climb import estimate
-from cmm_jax.model.structure import MISSING, Parameters
-from cmm_jax.results.checks import resampling, uncertainty
+from cmm_jax.inference.em import climb
+from cmm_jax.model.structure import MISSING
+from cmm_jax.results.checks import resampling
 
 
 @pytest.mark.parametrize(
@@ -56,15 +56,16 @@ def test_standard_errors_of_one_class_are_binomial():
 def test_classes_are_aligned_however_the_replicates_order_them(survey_fit, monkeypatch):
     expected, refit = survey_fit.bootstrap(n_replicates=19), resampling.refit
 
-    def swapped(structure, n_modes, samples, starts):
-        turned = [[Parameters(*(array[::-1] for array in start)) for start in own] for own in starts]
-        return refit(structure, n_modes, samples, turned[:5] + starts[5:])
+    def swapped(samples, starts):
+        # Both classes have the same numbers of modes, so each start is still one of the same model.
+        turned = [[start.in_order([1, 0]) for start in own] for own in starts]
+        return refit(samples, turned[:5] + starts[5:])
 
     monkeypatch.setattr(resampling, "refit", swapped)
     assert_frame_equal(survey_fit.bootstrap(n_replicates=19), expected)
-    three = survey_fit.candidates[3]._estimate.parameters
-    rotated = Parameters(*(array[[1, 2, 0]] for array in three))
-    assert uncertainty.matching_classes(three, rotated).tolist() == [2, 0, 1]
+    three = survey_fit.candidates[3]._estimate
+    matched = three.in_order([1, 2, 0]).matched_to(three)
+    np.testing.assert_array_equal(matched.modes.params, three.modes.params)
 
 
 def test_results_depend_on_the_seed_and_not_on_the_batches(survey_fit, monkeypatch):
@@ -86,18 +87,21 @@ def test_replicates_keep_the_gaps(survey, survey_fit):
 @pytest.mark.parametrize("together", [False, True])
 @pytest.mark.slow
 def test_batched_em_reaches_the_maximum_of_each_sample(survey_fit, together, monkeypatch):
-    monkeypatch.setattr(replicates, "_WORK_PER_CALL", 1e5)
+    monkeypatch.setattr(climb, "_WORK_PER_CALL", 1e5)
     model, rng = survey_fit._estimate, np.random.default_rng(0)
     samples = [resampling.from_the_model(model, survey_fit._fitted(None, None))(rng) for _ in range(3)]
-    starts = [random_starts(rng, model.structure, 2, 4) for _ in samples]
-    batched = replicates.refit(model.structure, model.n_modes, samples, starts, together=together)
+    starts = [model.random_starts(rng, 4) for _ in samples]
+    with monkeypatch.context() as patch:
+        if together:
+            patch.setattr(jax, "default_backend", lambda: "gpu")
+        batched = climb.refit(samples, starts)
     for found, sample, own in zip(batched, samples, starts, strict=True):
-        alone = estimate(model.structure, model.n_modes, sample, own)[0]
+        alone = climb.climb(own, sample)[0]
         assert found.loglik == pytest.approx(alone.loglik, abs=1e-3)
 
 
 def test_unconverged_replicates_are_reported(survey_fit, monkeypatch):
-    monkeypatch.setattr(replicates, "_MAX_STEPS", 2)
+    monkeypatch.setattr(climb, "_REPLICATE_STEPS", 2)
     with pytest.warns(CmmWarning, match="19 of 19 replicates") as caught:
         survey_fit.bootstrap(n_replicates=19)
     assert caught[0].filename == __file__

@@ -58,7 +58,7 @@ def test_another_reference_is_a_contrast_with_its_covariance():
     named = joint_fit().rename_classes({1: "u", 0: "v", 2: "w"})
     from cmm_jax.inference.errors.coefficients import with_covariance
 
-    anew = with_covariance(named._estimate, named._sample(None, None)).covariance
+    anew = with_covariance(named._estimate, named._sample(None, None)).membership.covariance
     np.testing.assert_allclose(named.coefficients["se"], np.sqrt(np.diag(anew)), rtol=1e-5)
     np.testing.assert_allclose(named.coefficients_against("v")["se"], joint[0]["se"])
 

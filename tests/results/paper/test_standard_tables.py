@@ -9,7 +9,7 @@ from study_example import DESIGN, PLAIN, example, quiet_fit
 
 import cmm_jax as cmm
 from cmm_jax.inference.errors import vuong
-from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.structure import Structure
 
 
@@ -98,9 +98,9 @@ def test_the_further_criteria_and_the_bootstrap_row():
 def test_nesting(null, larger, is_nested):
     def model(blocks, shared, n_modes):
         members = tuple(tuple(map(int, block)) for block in blocks.split("|"))
-        return Estimate(Structure((3, 3, 3), members, shared), np.array(n_modes), None, 0.0, True)
+        return Modes.uniform(Structure((3, 3, 3), members, shared), np.array(n_modes))
 
-    assert vuong.is_nested(model(*null), model(*larger)) == is_nested
+    assert model(*larger).nests(model(*null)) == is_nested
 
 
 def test_tests_are_left_empty_with_the_reason(tmp_path):

@@ -87,7 +87,7 @@ def test_a_shuffle_keeps_each_groups_proportions_and_gaps():
     fit = fitted(table)
     codes, shares = fit._sample(None, None).codes, fit.predict_proba().to_numpy().T
     rows, rng = Rows(codes, np.ones(len(codes))), np.random.default_rng(0)
-    found = shuffled(rng, rows, fit._estimate, shares, range(6), within_classes=True).codes
+    found = shuffled(rng, rows, fit._estimate, shares, range(6), within_classes=True)[0].codes
     assert ((found < 0) == (codes < 0)).all() and (found != codes).mean() > 0.1
     means = [pd.DataFrame(own).groupby(table["group"]).mean() for own in (codes, found)]
     np.testing.assert_allclose(*means, atol=0.04)

@@ -7,7 +7,7 @@ from paper_example import fit_full, full_fit, paper_table
 from study_example import PLAIN, example, quiet_fit
 
 import cmm_jax as cmm
-from cmm_jax.inference.study.joint import Joint
+from cmm_jax.model.prediction import score_rows
 
 
 def test_the_three_models_are_those_of_glca(data_dir):
@@ -81,7 +81,7 @@ def test_adjusted_outcomes_are_a_regression_on_rows_repeated_for_each_class():
     from sklearn.linear_model import LogisticRegression
 
     table, fit = paper_table().assign(high=lambda own: own["y"] > 1), full_fit()
-    shares = Joint(fit._estimate.structure, fit._sample(None, None)).shares(fit._estimate)
+    shares = score_rows(fit._estimate, fit._sample(None, None)).class_probs.T
     assigned = shares.argmax(axis=0)
     errors = shares @ np.eye(3)[assigned] / shares.sum(axis=1, keepdims=True)
     weights = np.linalg.inv(errors)[assigned].T.ravel()
