@@ -8,7 +8,18 @@ import platform
 import time
 from importlib import metadata
 
-from benchmarks import comodes, covariates, default_fit, gaps, latent_class, samplers, scale, trial_em, wait
+from benchmarks import (
+    comodes,
+    covariates,
+    default_fit,
+    errors,
+    gaps,
+    latent_class,
+    samplers,
+    scale,
+    trial_em,
+    wait,
+)
 from benchmarks.measure import Unavailable
 from cmm_jax.runtime.threads import n_cores
 
@@ -17,6 +28,8 @@ PARTS = {
     "shortcut": latent_class.against_core,
     "whole-fit": latent_class.whole_fit,
     "covariates": covariates.joint_fit,
+    "regress": errors.regress,
+    "wide": errors.wide,
     "default": default_fit.default,
     "gibbs": default_fit.gibbs,
     "trial-em": trial_em.against_compiled,

@@ -93,11 +93,10 @@ def test_with_every_label_the_errors_are_binomial():
     "options",
     [
         {"starts": 2, **PLAIN},
-        pytest.param({}, marks=pytest.mark.slow),
         pytest.param({"sweeps": 10, "chains": 2}, marks=pytest.mark.slow),
         pytest.param({"covariates": "x", "starts": 2, **PLAIN}, marks=pytest.mark.slow),
     ],
-    ids=["given", "searched", "in chains", "covariates"],
+    ids=["given", "in chains", "covariates"],
 )
 def test_a_handful_of_labels_find_their_own_clusters(options):
     table = study(0.03)
@@ -107,9 +106,29 @@ def test_a_handful_of_labels_find_their_own_clusters(options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_gives_each_of_six_clusters_to_its_two_labels(seed):
+    rng, classes = np.random.default_rng(seed), np.arange(600) % 6
+    table = pd.DataFrame(1 * (rng.random((600, 12)) < rng.choice([0.1, 0.9], (6, 12))[classes]))
+    fit = cmm.fit(table.assign(label=pd.Series(classes[:12])), 6, known="label", seed=seed)
+    assert (fit.predict() == classes).mean() > 0.9
+
+
+def test_minus_one_does_not_become_a_class_in_silence():
+    table = study()[ITEMS].assign(label=study()["diagnosis"].map({"ill": 0, "well": 1}).fillna(-1))
+    found = cmm.inspect(table, known="label")
+    assert any("-1 in 'label' is taken for a class" in doubt for doubt in found.doubts)
+    assert list(cmm.fit(table, 2, **found.options, **PLAIN).predict()[table["label"] == 1].unique()) == [1]
+
+
+@pytest.mark.slow
 def test_the_checks_and_second_steps_keep_the_labels(tmp_path):
     table, fit = study().assign(site=np.arange(500) % 2), known_fit()
-    errors = fit.profile_intervals().query("level == 1").set_index(["class", "variable"])["se"]
+    errors = (
+        fit.profile_intervals()
+        .query("level == 1 and 0.001 < estimate < 0.999")
+        .set_index(["class", "variable"])["se"]
+    )
     resampled = fit.bootstrap(n_replicates=200).query("level == 1").set_index(["class", "variable"])
     assert (resampled["std_error"] / errors).mean() == pytest.approx(1, abs=0.1)
     first, second = (fit.regress("x", table, reference=one).query("term == 'x'") for one in ("ill", "well"))

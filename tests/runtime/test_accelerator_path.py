@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from batch_tables import SMALL, tiny_table
+from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
+from cmm_jax.inference.gibbs.starts import random_latent
 from estimates import problem_of, random_starts
 from jax.sharding import Mesh
 
@@ -17,8 +19,6 @@ from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
-from cmm_jax.inference.gibbs.starts import random_latent
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits, Plan

@@ -12,8 +12,9 @@ from jaxtyping import Int
 
 from cmm_jax.data.encode import column_options
 from cmm_jax.data.frames import column_names, find_column, is_column_name, match_column
-from cmm_jax.data.labels import MISSING, Label, listing
+from cmm_jax.data.labels import MISSING, Label, as_number, listing
 from cmm_jax.data.study.columns import UNSEEN, SideColumn
+from cmm_jax.data.survey.doubts import Doubt
 from cmm_jax.errors import CmmError
 
 
@@ -52,12 +53,19 @@ class KnownClasses(NamedTuple):
         if unseen.any() and unknown == "error":
             raise CmmError(
                 f"Column {self.column!r} has {listing(column.levels(unseen, most=None))}, and the classes are "
-                f"{listing(self.labels, 12)}. Correct or drop it, or pass unknown='missing'."
+                f"{listing(self.labels, 12)}. Correct it, or pass unknown='missing'."
             )
         return np.where(unseen, MISSING, classes)
 
     def fingerprint(self, classes: Any) -> list[Any]:
         return [self.column, hashlib.sha256(repr((self.labels, classes.tolist())).encode()).hexdigest()[:16]]
+
+
+def negative_labels(column: str, labels: tuple[Label, ...]) -> list[Doubt]:
+    """scikit-learn marks an unlabelled row with -1."""
+    found = [label for label in labels if (as_number(label) or 0) < 0]
+    text = f"{listing(found)} in {column!r} is taken for a class. If it means unknown, name it in `missing`."
+    return [Doubt(text, {"missing": {column: found}})] * bool(found)
 
 
 def known_column(frame: pd.DataFrame, name: Any, options: Mapping[str, Any]) -> SideColumn:

@@ -33,7 +33,7 @@ from cmm_jax.data.study.design import (
     read_design,
     sampling_weights_notice,
 )
-from cmm_jax.data.study.known import KnownClasses, known_column
+from cmm_jax.data.study.known import KnownClasses, known_column, negative_labels
 from cmm_jax.data.study.review import ASKED, side_doubts
 from cmm_jax.data.survey.doubts import Doubt, merged
 from cmm_jax.errors import CmmError
@@ -188,6 +188,7 @@ class StudyReader:
                     f"The column {known.name!r} in `known` has no label. Fill some in, or leave it out."
                 )
             doubts += side_doubts(self._frame, {known: ASKED}, weights, self.table_options)
+            doubts += negative_labels(known.name, labels)
             classes = known.codes(labels).clip(MISSING)
             background = replace(background, known=KnownClasses(known.name, labels), classes=classes)
         if self._is_sampled:
