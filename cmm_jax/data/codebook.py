@@ -17,7 +17,7 @@ from cmm_jax.data.labels import MISSING, Label, listing
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import as_written
 from cmm_jax.data.matching import AS_MISSING, Matching
-from cmm_jax.data.stored_fields import are_labels, check, check_fields, if_set
+from cmm_jax.data.stored_fields import are_labels, check, checked_fields, if_set
 from cmm_jax.data.survey.choices import Split
 from cmm_jax.data.survey.notes import NO_NOTE, read_notes
 from cmm_jax.data.survey.skips.follow_ups import CLOSED, UNKNOWN, FollowUps, Sides, shut
@@ -63,10 +63,8 @@ class Codebook:
         names = {one.gate for one in self.follow_ups if one.declared}
         return tuple(gate for gate in self.gates if gate.variable.name in names)
 
-    def side_reader(self, frame: pd.DataFrame) -> SideReader:
-        return self._side_reader(frame, self._names_in(frame))
-
-    def _side_reader(self, frame: pd.DataFrame, names: Sequence[str]) -> SideReader:
+    def side_reader(self, frame: pd.DataFrame, known_names: Sequence[str] = ()) -> SideReader:
+        names = known_names or self._names_in(frame)
         notes, splits = read_notes(frame), {part: split for split in self.splits for part in split.names}
 
         def read(name: str | None, closed: Sequence[Label | None]) -> Sides:
@@ -109,9 +107,8 @@ class Codebook:
         if not frame.columns.equals(pd.RangeIndex(len(names))):
             return names
         chosen = [name for name in self.table if name in clustered or name in self.constant]
-        layouts = [
-            one for one in (list(self.table), clustered, chosen, list(self.names)) if len(one) == len(names)
-        ]
+        orders = (list(self.table), clustered, chosen, list(self.names))
+        layouts = [one for one in orders if len(one) == len(names)]
         if not layouts:
             return names
         if len(clustered) == len(names) and self.table and clustered != [n for n in chosen if n in clustered]:
@@ -151,17 +148,14 @@ class Codebook:
         frame = as_frame(rows)
         names, notes = self._names_in(frame), read_notes(frame)
         places, matching = self._places(names), Matching()
-        asked = {name: ~own for name, own in self.not_asked(self._side_reader(frame, names)).items()}
+        asked = {name: ~own for name, own in self.not_asked(self.side_reader(frame, names)).items()}
         parts: dict[str, Any] = {}
         for split in self.splits:
             if (place := match_column(names, split.column)) is not None:
                 column = as_written(frame.iloc[:, place], notes.get(names[place], NO_NOTE))
                 parts |= split.parts(column.iloc[asked.get(split.names[0], slice(None))], unknown, matching)
-        absent = [
-            name
-            for name, place in zip(self.names, places, strict=True)
-            if place is None and name not in parts
-        ]
+        unplaced = (name for name, place in zip(self.names, places, strict=True) if place is None)
+        absent = [name for name in unplaced if name not in parts]
         if len(absent) == len(places):
             raise CmmError(
                 f"The rows have none of the model's columns, {listing(absent)}; theirs are "
@@ -207,20 +201,16 @@ class Codebook:
             | if_set(share=one.share, declared=one.declared or None)
             for one in self.follow_ups
         ]
-        optional = if_set(
-            multiple_choice=splits or None,
-            table=list(self.table) or None,
-            follow_ups=follow_ups or None,
-            gates=gates or None,
-        )
-        return {"variables": variables, "constant": list(self.constant), **optional}
+        optional = dict(multiple_choice=splits, table=list(self.table), follow_ups=follow_ups, gates=gates)
+        filled = {field: own for field, own in optional.items() if own}
+        return {"variables": variables, "constant": list(self.constant), **filled}
 
     @classmethod
     def from_json(cls, data: Any) -> Codebook:
         """The inverse of `to_json`. Anything that it could not have written is refused."""
         optional: dict[str, Any] = {"multiple_choice": [], "table": [], "follow_ups": [], "gates": []}
-        data = optional | data if isinstance(data, dict) else data
-        check_fields(data, "the codebook", **dict.fromkeys(("variables", "constant", *optional), list))
+        kinds = dict.fromkeys(("variables", "constant", *optional), list)
+        data = checked_fields(data, "the codebook", kinds, **optional)
         check(all(isinstance(name, str) for name in data["table"]), "'table' must hold column names")
         check(1 <= len(data["variables"]) <= MAX_VARIABLES, f"it must have 1 to {MAX_VARIABLES} variables")
         check(all(isinstance(name, str) for name in data["constant"]), "'constant' must hold column names")
@@ -232,9 +222,8 @@ class Codebook:
             gates=tuple(map(gate_from_json, data["gates"])),
         )
         refuse_duplicates([*codebook.names, *codebook.constant, *(one.name for one, _ in codebook.gates)])
-        return replace(
-            codebook, follow_ups=tuple(_follow_ups_from_json(one, codebook) for one in data["follow_ups"])
-        )
+        follow_ups = tuple(_follow_ups_from_json(one, codebook) for one in data["follow_ups"])
+        return replace(codebook, follow_ups=follow_ups)
 
 
 def _warn(text: str) -> None:
@@ -243,25 +232,22 @@ def _warn(text: str) -> None:
 
 def _split_from_json(data: Any) -> Split:
     kinds = {"column": str, "separator": str, "choices": list, "blank_as_no": bool, "missing": list}
-    data = {"listed": False} | data if isinstance(data, dict) else data
-    check_fields(data, "a multiple-choice column", **kinds, listed=bool)
+    data = checked_fields(data, "a multiple-choice column", kinds | {"listed": bool}, listed=False)
     choices, missing = tuple(data["choices"]), tuple(data["missing"])
     is_sound = data["separator"] and are_labels(choices + missing) and len(set(choices)) == len(choices) > 0
-    check(bool(is_sound), f"{data['column']!r} must have a separator and different choices")
+    check(is_sound, f"{data['column']!r} must have a separator and different choices")
     return Split(**data | {"choices": choices, "missing": missing})
 
 
 def _follow_ups_from_json(data: Any, codebook: Codebook) -> FollowUps:
-    data = {"declared": False} | data if isinstance(data, dict) else data
     kinds = {"columns": list, "label": Label | None, "gate": str | None, "closed": list, "share": float}
-    check_fields(data, "follow-ups", **kinds, declared=bool)
+    data = checked_fields(data, "follow-ups", kinds | {"declared": bool}, declared=False)
     known = [one.name for one in codebook.variables if data["label"] in one.missing]
     if data["declared"]:
         check(data["gate"] in codebook.with_gates, "declared follow-ups must have a gate that it describes")
         known = [*codebook.with_gates, *codebook.constant]
     is_sound = data["columns"] and all(name in known for name in data["columns"]) and 0 <= data["share"] <= 1
     check(
-        bool(is_sound) and are_labels(data["closed"]),
-        "follow-ups must be variables in which their label is a gap",
+        is_sound and are_labels(data["closed"]), "follow-ups must be variables in which their label is a gap"
     )
     return FollowUps(**data | {"columns": tuple(data["columns"]), "closed": tuple(data["closed"])})

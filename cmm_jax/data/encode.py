@@ -9,38 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
+from cmm_jax.data import frames
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.data.frames import (
-    as_frame,
-    by_column,
-    column_names,
-    find_column,
-    find_columns,
-    is_column_name,
-    read_weights,
-    refuse_duplicates,
-)
+from cmm_jax.data.frames import by_column, column_names, column_places, is_column_name
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_list, level_key, listing
 from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_blanks, column_markers
-from cmm_jax.data.survey import redcap
+from cmm_jax.data.survey import redcap, review
 from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.metadata import metadata_columns
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
-from cmm_jax.data.survey.review import (
-    codes_without_effect,
-    lost_markers,
-    repeated_names,
-    review,
-    second_header,
-)
 from cmm_jax.data.survey.skips.cross_counts import Column
 from cmm_jax.data.survey.skips.follow_ups import FollowUps, Settled, declared_in, outer_first, skip_labels
-from cmm_jax.data.survey.skips.gates import DeclaredGates, spellings, with_gaps
+from cmm_jax.data.survey.skips.gates import Asked, DeclaredGates, spellings, with_gaps
 from cmm_jax.data.survey.skips.notices import skip_doubts
 from cmm_jax.data.survey.skips.rule import Match, guess_follow_ups
 from cmm_jax.data.survey.summaries import repeated_questions
@@ -67,10 +52,6 @@ class Encoded(NamedTuple):
     notices: tuple[str, ...]
     gated: pd.DataFrame | None = None
 
-    @property
-    def n_missing(self) -> int:
-        return int(np.count_nonzero(self.codes == MISSING))
-
 
 @dataclass
 class Reading:
@@ -78,10 +59,10 @@ class Reading:
 
     frame: pd.DataFrame
     weights: Float[np.ndarray, " rows"]
-    coded: list[EncodedColumn]
-    refused: list[Refused]
-    splits: list[Split]
     doubts: list[Doubt]
+    coded: list[EncodedColumn] = field(default_factory=list)
+    refused: list[Refused] = field(default_factory=list)
+    splits: list[Split] = field(default_factory=list)
     faulty: list[str] = field(default_factory=list)  # columns whose own options do not fit them
     follow_ups: list[FollowUps] = field(default_factory=list)  # those whose skips were read as gaps
     gates: list[Gate] = field(default_factory=list)
@@ -115,132 +96,179 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     if unknown := sorted(given.keys() - {*CODING_OPTIONS, IS_SAMPLED}):
         raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
     notices: list[str] = []
-    frame = as_frame(table, notices)
+    frame = frames.as_frame(table, notices)
     if frame.empty:
         raise CmmError(f"The table is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
     names = column_names(frame)
     chosen = _choose_columns(names, given.get("columns"), given.get("exclude"), given.get("weights"))
     require_memory(6 * len(frame) * len(chosen), "Coding the table", "Use fewer rows or columns.")
-    weights = read_weights(frame, given.get("weights"))
+    weights = frames.read_weights(frame, given.get("weights"))
     if not 0 < weights.sum() < np.inf:
         raise CmmError(f"The weights add up to {weights.sum():g}; the total must be finite, not zero.")
 
-    reading = Reading(frame, weights, [], [], [], list(map(Doubt, notices)))
-    reading.doubts += repeated_names(names, chosen, given)
+    reading = Reading(frame, weights, [*map(Doubt, notices), *review.repeated_names(names, chosen, given)])
     chosen = [place for place in chosen if names.count(names[place]) == 1]
     left_out = frame.iloc[:, sorted(set(range(len(names))) - set(chosen))]
     options = column_options(frame, given)
-    _code_columns(reading, chosen, options, given)
+    _Coder(reading, options, given).code_columns(chosen)
     # Columns that the user picked, or called categorical, are meant to be clustered.
     added = metadata_columns(names) | redcap.own_columns(frame) if given.get("columns") is None else set()
     metadata = [names[place] for place in chosen if names[place] in added and not options[place].categorical]
     usable = {column.variable.name for column in reading.coded}
-    reading.doubts += second_header(frame, [place for place in chosen if names[place] in usable])
+    reading.doubts += review.second_header(frame, [place for place in chosen if names[place] in usable])
     repeats = list(repeated_questions(frame, chosen))
-    reading.doubts += review(reading.coded, reading.refused, metadata, given, repeats, left_out)
+    reading.doubts += review.review(reading.coded, reading.refused, metadata, given, repeats, left_out)
     reading.doubts += redcap.unopened_forms(frame, chosen, weights)
-    reading.doubts += codes_without_effect(names, reading.coded, given.get("missing"), read_notes(frame))
+    reading.doubts += review.codes_without_effect(frame, reading.coded, given.get("missing"))
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
 
 
-def _code_columns(
-    reading: Reading, chosen: Sequence[int], options: Sequence[ColumnOptions], given: Mapping[str, Any]
-) -> None:
-    """Skips behind declared gates are gaps from the start. The table is then searched for more."""
-    frame, names, setting = reading.frame, column_names(reading.frame), given.get("follow_ups")
-    setting, taken, every_spelling = setting if isinstance(setting, Settled) else (setting, None, True)
-    splitting = _choice_settings(names, given.get("multiple_choice"))
-    # Who is asked does not depend on weights, except that a frequency stands for so many people.
-    weights, people = reading.weights, (reading.weights > 0).astype(float)
-    if given.get(IS_SAMPLED):
-        weights = weights / weights.max()
-    elif not (weights % 1).any():
-        people = weights
+class _Coder:
+    """Fills a `Reading`. Skips behind declared gates are gaps from the start. Then more are looked for."""
 
-    def code(
-        place: int, own: ColumnOptions, asked: Bool[np.ndarray, " rows"] | None, told: Reading | None = None
+    def __init__(self, reading: Reading, options: Sequence[ColumnOptions], given: Mapping[str, Any]) -> None:
+        self.reading, self.options, self.given = reading, options, given
+        self.frame, self.names = reading.frame, column_names(reading.frame)
+        setting, several = given.get("follow_ups"), given.get("multiple_choice")
+        self.skips = setting if isinstance(setting, Settled) else Settled(setting, taken=None)
+        settings = several if isinstance(several, Mapping) else dict.fromkeys(as_list(several))
+        self.splitting = by_column(self.names, settings, "multiple_choice")
+        # Who is asked does not depend on weights, except that a frequency stands for so many people.
+        self.weights, self.people = reading.weights, (reading.weights > 0).astype(float)
+        if given.get(IS_SAMPLED):
+            self.weights = self.weights / self.weights.max()
+        elif not (self.weights % 1).any():
+            self.people = self.weights
+        groups = declared_in(self.skips.setting)
+        self.declared = DeclaredGates(groups, self.frame, self.people, options, [*self.splitting], self._code)
+
+    def code_columns(self, chosen: Sequence[int]) -> None:
+        reading = self.reading
+        for place in chosen:
+            try:
+                results = self._code(place, *self.declared.reading_of(place), reading)
+            except CmmError as error:
+                reading.doubts.append(Doubt(str(error), refuses=True))
+                reading.faulty.append(self.names[place])
+                continue
+            reading.coded += [result for result in results if isinstance(result, EncodedColumn)]
+            reading.refused += [result for result in results if isinstance(result, Refused)]
+        reading.doubts += self.declared.doubts()
+        if self.skips.setting is False:
+            return
+        others = self._unclustered_gates(chosen)
+        acted_on = self._guess_skips(others)
+        variables = {
+            one.variable.name: one.variable for one in (*self.declared.gates.values(), *reading.coded)
+        }
+        reading.follow_ups = outer_first([*self.declared.follow_ups(variables, reading.splits), *acted_on])
+        for gate in dict.fromkeys(others[one.gate] for one in reading.follow_ups if one.gate in others):
+            totals = frames.tally(gate.codes, len(gate.variable.levels), self.weights)
+            reading.gates.append(Gate(gate.variable, tuple((totals / totals.sum()).round(9).tolist())))
+
+    def _code(
+        self, place: int, own: ColumnOptions, asked: Asked, told: Reading | None = None
     ) -> list[EncodedColumn | Refused]:
         """Doubts and splits are added to `told`."""
-        told = told or replace(reading, splits=[], doubts=[])
-        name, column, rows = names[place], frame.iloc[:, place], slice(None) if asked is None else asked
+        told = told or Reading(self.frame, self.weights, [])
+        name, column, rows = (
+            self.names[place],
+            self.frame.iloc[:, place],
+            slice(None) if asked is None else asked,
+        )
         if own.blank_as_no:
             column = as_written(column, own.note)
-            told.doubts += lost_markers(name, own.note)
-        if place in splitting:
-            results = list(_split(told, name, column.iloc[rows], weights[rows], splitting[place], own, given))
+            told.doubts += review.lost_markers(name, own.note)
+        if place in self.splitting:
+            results = list(self._split(told, place, column.iloc[rows], self.weights[rows], own))
         else:
-            results = [encode_column(name, column.iloc[rows], weights[rows], own)]
+            results = [encode_column(name, column.iloc[rows], self.weights[rows], own)]
         for one in results:
             if asked is not None and isinstance(one, EncodedColumn):
                 answers, one.codes = one.codes, np.full(len(asked), MISSING, np.int16)
                 one.codes[asked] = answers
         return results
 
-    declared = DeclaredGates(declared_in(setting), frame, people, options, list(splitting), code)
-    for place in chosen:
-        try:
-            results = code(place, *declared.reading_of(place), reading)
-        except CmmError as error:
-            reading.doubts.append(Doubt(str(error), refuses=True))
-            reading.faulty.append(names[place])
-            continue
-        reading.coded += [result for result in results if isinstance(result, EncodedColumn)]
-        reading.refused += [result for result in results if isinstance(result, Refused)]
-    reading.doubts += declared.doubts()
-    if setting is False:
-        return
-    clustered = [one.variable.name for one in reading.coded]
-    others = {name: one for name, one in declared.gates.items() if name not in clustered}
-    for place in _possible_gates(frame, [*chosen, *splitting], given.get("weights")):
-        with contextlib.suppress(CmmError):  # nobody asked for this column to be read
-            (result,) = code(place, *declared.reading_of(place))
-            others = {names[place]: result, **others} if isinstance(result, EncodedColumn) else others
+    def _split(
+        self,
+        told: Reading,
+        place: int,
+        column: pd.Series,
+        weights: Float[np.ndarray, " rows"],
+        own: ColumnOptions,
+    ) -> Iterator[EncodedColumn | Refused]:
+        """The yes/no columns of a multiple-choice column. The split itself is added to `told`."""
+        name, markers = self.names[place], own.markers.naming(own.not_blank)
+        split, notices = plan_split(name, column, self.splitting[place], markers, own.blank_as_no)
+        if assumed := beside_blanks([(column, own.markers)]):
+            notices.append(assumed_notice(assumed))
+        told.doubts += map(Doubt, notices)
+        frames.refuse_duplicates([*dict.fromkeys(self.names), *split.names])
+        told.splits.append(split)
+        parts = split.parts(column)
+        answered_anyway = replace(split, blank_as_no=True).parts(column)[split.names[0]].notna()
+        if n_blank := int((answered_anyway & parts[split.names[0]].isna()).sum()):
+            text = (
+                f"Column {name!r} is blank in {n_blank:,} row(s), read as missing. If a blank means that "
+                f"nothing was chosen, pass {pasted(self.given, blank_as_no=[name])}."
+            )
+            told.doubts.append(Doubt(text, {"blank_as_no": [name]}))
+        plain = ColumnOptions(Markers(), note=ColumnNote(own.note.question))
+        for part, values in parts.items():
+            result = encode_column(part, pd.Series(values), weights, plain)
+            yield replace(result, has_blanks=False) if isinstance(result, EncodedColumn) else result
 
-    kept = dict(zip(names, (own.markers.kept for own in options), strict=True))
-    columns = [
-        Column(one.variable, one.codes, one.variable.name not in others, kept.get(one.variable.name, ()))
-        for one in (*reading.coded, *others.values())
-    ]
-    guesses = guess_follow_ups(columns, people)
-    acted_on, reading.loose_skips = guesses.sure if taken is None else taken, guesses.loose
-    reading.doubts += skip_doubts(acted_on, [*guesses.sure, *guesses.doubtful], setting)
-    for name, label in skip_labels(acted_on).items():
-        if name in clustered and label is not None:
-            own, asked = declared.reading_of(place := names.index(name))
-            found = spellings(frame.iloc[:, place], label, own.merge_case) if every_spelling else []
-            own = with_gaps(replace(own, categorical=True), [label, *found])
-            (again,) = code(place, own, asked)
-            assert isinstance(again, EncodedColumn)
-            reading.coded[clustered.index(name)] = again
+    def _unclustered_gates(self, chosen: Sequence[int]) -> dict[str, EncodedColumn]:
+        """The declared ones, and the other columns that hold a few labels under a name of their own."""
+        names, clustered = self.names, [one.variable.name for one in self.reading.coded]
+        found = {name: one for name, one in self.declared.gates.items() if name not in clustered}
+        taken = {*chosen, *self.splitting, *_weights_place(names, self.given.get("weights"))}
+        for place in sorted(set(range(len(names))) - taken):
+            if names.count(names[place]) == 1 and _has_few_labels(self.frame.iloc[:, place]):
+                with contextlib.suppress(CmmError):  # nobody asked for this column to be read
+                    (result,) = self._code(place, *self.declared.reading_of(place))
+                    found = {names[place]: result, **found} if isinstance(result, EncodedColumn) else found
+        return found
 
-    variables = {one.variable.name: one.variable for one in (*declared.gates.values(), *reading.coded)}
-    reading.follow_ups = outer_first([*declared.follow_ups(variables, reading.splits), *acted_on])
-    for name in dict.fromkeys(one.gate for one in reading.follow_ups if one.gate in others):
-        gate = others[name or ""]
-        totals = np.bincount(gate.codes + 1, weights, len(gate.variable.levels) + 1)[1:]
-        reading.gates.append(Gate(gate.variable, tuple((totals / totals.sum()).round(9).tolist())))
+    def _guess_skips(self, others: Mapping[str, EncodedColumn]) -> Sequence[FollowUps]:
+        """The guesses that are acted on. Their columns are coded again, with the skips as gaps."""
+        reading, (setting, taken, every_spelling) = self.reading, self.skips
+        kept = dict(zip(self.names, (own.markers.kept for own in self.options), strict=True))
+        columns = [
+            Column(one.variable, one.codes, one.variable.name not in others, kept.get(one.variable.name, ()))
+            for one in (*reading.coded, *others.values())
+        ]
+        guesses = guess_follow_ups(columns, self.people)
+        acted_on, reading.loose_skips = guesses.sure if taken is None else taken, guesses.loose
+        reading.doubts += skip_doubts(acted_on, [*guesses.sure, *guesses.doubtful], setting)
+        clustered = [one.variable.name for one in reading.coded]
+        for name, label in skip_labels(acted_on).items():
+            if name in clustered and label is not None:
+                own, asked = self.declared.reading_of(place := self.names.index(name))
+                found = spellings(self.frame.iloc[:, place], label, own.merge_case) if every_spelling else []
+                (again,) = self._code(
+                    place, with_gaps(replace(own, categorical=True), [label, *found]), asked
+                )
+                assert isinstance(again, EncodedColumn)
+                reading.coded[clustered.index(name)] = again
+        return acted_on
 
 
-def _possible_gates(frame: pd.DataFrame, taken: Sequence[int], weights: Any) -> Iterator[int]:
-    """The other columns that hold a few labels, under a name of their own."""
-    names = column_names(frame)
-    spare = set(range(len(names))) - {*taken, *_places(names, [weights] * is_column_name(weights), "weights")}
-    for place in sorted(spare):
-        with contextlib.suppress(TypeError, NotImplementedError):  # it holds lists
-            if names.count(names[place]) == 1 and frame.iloc[:, place].nunique() <= _MOST_GATE_LABELS:
-                yield place
+def _has_few_labels(column: pd.Series) -> bool:
+    try:
+        return column.nunique() <= _MOST_GATE_LABELS
+    except (TypeError, NotImplementedError):  # it holds lists
+        return False
 
 
-def _places(names: Sequence[str], wanted: Any, option: str) -> list[int]:
-    return [find_column(names, name, option) for name in as_list(wanted)]
+def _weights_place(names: Sequence[str], weights: Any) -> list[int]:
+    return column_places(names, weights, "weights") if is_column_name(weights) else []
 
 
 def _choose_columns(names: Sequence[str], columns: Any, exclude: Any, weights: Any) -> list[int]:
-    left_out = set(find_columns(names, exclude, "exclude"))
-    if is_column_name(weights):
-        left_out.add(find_column(names, weights, "weights"))
-    wanted = range(len(names)) if columns is None else _places(names, columns, "columns")
+    left_out = {*frames.find_columns(names, exclude, "exclude"), *_weights_place(names, weights)}
+    wanted = range(len(names)) if columns is None else column_places(names, columns, "columns")
     chosen = [place for place in wanted if place not in left_out]
     if not chosen:
         raise CmmError("No column is left to cluster. Check `columns`, `exclude` and `weights`.")
@@ -257,19 +285,15 @@ def _refuse_too_many(n_columns: int) -> None:
 
 
 def column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[ColumnOptions]:
-    names, notes, bins, levels = (
-        column_names(frame),
-        read_notes(frame),
-        given.get("bins"),
-        given.get("levels"),
-    )
+    names, notes = column_names(frame), read_notes(frame)
+    bins, levels = given.get("bins"), given.get("levels")
     if not isinstance(bins, Mapping | None):
         raise CmmError(f"`bins` must map column names to bins, as in {{'age': 4}}; got {bins!r}.")
     binned = by_column(names, bins or {}, "bins")
-    trusted = set(_places(names, given.get("categorical"), "categorical"))
-    boxes = set(_places(names, given.get("blank_as_no"), "blank_as_no"))
+    trusted = set(column_places(names, given.get("categorical"), "categorical"))
+    boxes = set(column_places(names, given.get("blank_as_no"), "blank_as_no"))
     only_sort = isinstance(levels, str) and levels == SORTED
-    orders = {} if only_sort else _orders(levels)
+    orders = {} if only_sort or levels is None else _orders(levels)
     shared_order = orders.pop(EVERY_COLUMN, None)
     own_orders = by_column(names, orders, "levels")
     all_markers = column_markers(names, given.get("missing"), given.get("not_missing"))
@@ -296,8 +320,6 @@ def column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[Column
 
 
 def _orders(levels: Any) -> dict[Any, tuple[Label, ...]]:
-    if levels is None:
-        return {}
     orders = {}
     for column, labels in (levels if isinstance(levels, Mapping) else {EVERY_COLUMN: levels}).items():
         order = orders[column] = as_labels(labels)
@@ -307,42 +329,6 @@ def _orders(levels: Any) -> dict[Any, tuple[Label, ...]]:
                 f"column, as in {{'size': ['small', 'large']}}; got {listing([labels])}."
             )
     return orders
-
-
-def _choice_settings(names: Sequence[str], wanted: Any) -> dict[int, Any]:
-    settings = wanted if isinstance(wanted, Mapping) else dict.fromkeys(as_list(wanted))
-    return by_column(names, settings, "multiple_choice")
-
-
-def _split(
-    reading: Reading,
-    name: str,
-    column: pd.Series,
-    weights: Float[np.ndarray, " rows"],
-    setting: Any,
-    options: ColumnOptions,
-    given: Mapping[str, Any],
-) -> Iterator[EncodedColumn | Refused]:
-    """The yes/no columns of a multiple-choice column. The split itself is added to `reading`."""
-    markers = options.markers.naming(options.not_blank)
-    split, notices = plan_split(name, column, setting, markers, options.blank_as_no)
-    if assumed := beside_blanks([(column, options.markers)]):
-        notices.append(assumed_notice(assumed))
-    reading.doubts += map(Doubt, notices)
-    refuse_duplicates([*dict.fromkeys(column_names(reading.frame)), *split.names])
-    reading.splits.append(split)
-    parts = split.parts(column)
-    answered_anyway = replace(split, blank_as_no=True).parts(column)[split.names[0]].notna()
-    if n_blank := int((answered_anyway & parts[split.names[0]].isna()).sum()):
-        text = (
-            f"Column {name!r} is blank in {n_blank:,} row(s), read as missing. If a blank means that nothing "
-            f"was chosen, pass {pasted(given, blank_as_no=[name])}."
-        )
-        reading.doubts.append(Doubt(text, {"blank_as_no": [name]}))
-    plain = ColumnOptions(Markers(), note=ColumnNote(options.note.question))
-    for part, values in parts.items():
-        result = encode_column(part, pd.Series(values), weights, plain)
-        yield replace(result, has_blanks=False) if isinstance(result, EncodedColumn) else result
 
 
 def _whole_table_doubts(reading: Reading, shared_order: Sequence[Label] | None) -> Iterator[Doubt]:
@@ -361,6 +347,5 @@ def _whole_table_doubts(reading: Reading, shared_order: Sequence[Label] | None) 
     if not any(doubt.refuses for doubt in reading.doubts) and all(len(one.levels) < 2 for one in variables):
         boxes = "".join(f" {doubt.text}" for doubt in reading.doubts if "blank_as_no" in doubt.options)
         names = listing(variable.name for variable in variables)
-        yield Doubt(
-            f"Every column is constant ({names}), so there is nothing to cluster.{boxes}", refuses=True
-        )
+        text = f"Every column is constant ({names}), so there is nothing to cluster.{boxes}"
+        yield Doubt(text, refuses=True)

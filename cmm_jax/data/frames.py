@@ -56,13 +56,10 @@ def _as_numbers(column: pd.Series) -> Any:
     except NestedValues:
         return column.array
     used = [labels[place] for place in np.unique(places)]
-    if all(label is None or re.fullmatch(r"0|-?[1-9]\d{0,14}", str(label)) for label in used):
-        return take_labels([int(as_number(label or 0) or 0) for label in labels], _gaps(places, labels))
-    return column.array
-
-
-def _gaps(places: Int[np.ndarray, " rows"], labels: Sequence[Label | None]) -> Int[np.ndarray, " rows"]:
-    return np.where(np.array([label is None for label in labels])[places], -1, places)
+    if not all(label is None or re.fullmatch(r"0|-?[1-9]\d{0,14}", str(label)) for label in used):
+        return column.array
+    is_empty = np.array([label is None for label in labels])[places]
+    return take_labels([int(as_number(label or 0) or 0) for label in labels], np.where(is_empty, -1, places))
 
 
 def plain_frame(table: Any) -> pd.DataFrame:
@@ -93,9 +90,8 @@ def _from_arrow(table: Any) -> pd.DataFrame:
     table = pyarrow.table(table)
     for place, column in enumerate(table.columns):
         if pyarrow.types.is_dictionary(column.type) and any(c.dictionary.null_count for c in column.chunks):
-            table = table.set_column(
-                place, table.column_names[place], pyarrow.array(_from_dictionary(column))
-            )
+            plain = pyarrow.array(_from_dictionary(column))
+            table = table.set_column(place, table.column_names[place], plain)
     return table.to_pandas(integer_object_nulls=True)
 
 
@@ -194,10 +190,14 @@ def find_column(names: Sequence[str], wanted: Any, option: str) -> int:
     return place
 
 
+def column_places(names: Sequence[str], wanted: Any, option: str) -> list[int]:
+    return [find_column(names, name, option) for name in as_list(wanted)]
+
+
 def find_columns(names: Sequence[str], wanted: Any, option: str) -> list[int]:
     """Every column that has one of the `wanted` names, which may be repeated among `names`."""
     distinct = list(dict.fromkeys(names))
-    found = {distinct[find_column(distinct, name, option)] for name in as_list(wanted)}
+    found = {distinct[place] for place in column_places(distinct, wanted, option)}
     return [place for place, name in enumerate(names) if name in found]
 
 
@@ -206,17 +206,13 @@ def by_column(names: Sequence[str], settings: Mapping[Any, Any], option: str) ->
     return {find_column(names, name, option): value for name, value in settings.items()}
 
 
-def _is_dictionary(column: pd.Series) -> bool:
-    return hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered")
-
-
 def has_own_order(column: pd.Series) -> bool:
     return bool(getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "ordered", False))
 
 
 def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Label | None]]:
     """Each row's place in a list of the column's labels. The list ends with None, for place -1."""
-    if _is_dictionary(column):
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):  # an Arrow dictionary
         column = pd.Series(_from_dictionary(column.array.__arrow_array__()))
     elif isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
         column = column.astype(column.dtype.newbyteorder("="))
@@ -266,7 +262,7 @@ def read_weights(frame: pd.DataFrame, weights: Any) -> Float[np.ndarray, " rows"
         subject = f"The weight column {column_name(column.name)!r}"
     else:
         column, subject = _weights_by_row(frame, weights), "`weights`"
-    values = _as_floats(column)
+    values = as_floats(column)
     bad = ~(np.isfinite(values) & (values >= 0))
     if bad.any():
         row = int(bad.argmax())
@@ -294,7 +290,7 @@ def _weights_by_row(frame: pd.DataFrame, weights: Any) -> pd.Series:
     return values
 
 
-def _as_floats(column: pd.Series) -> Float[np.ndarray, " rows"]:
+def as_floats(column: pd.Series) -> Float[np.ndarray, " rows"]:
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan, copy=True)
     places, labels = distinct_labels(column)

@@ -69,10 +69,8 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     suggested: dict[str, Any] = {}
     for doubt in reading.doubts:
         suggested |= merged(suggested, doubt.options)
-    columns = pd.DataFrame(
-        _rows(reading, table_options, study.roles),
-        columns=["column", "read_as", "levels", "n_missing", "question"],
-    )
+    rows = _rows(reading, table_options, study.roles)
+    columns = pd.DataFrame(rows, columns=["column", "read_as", "levels", "n_missing", "question"])
     return Inspection(
         n_rows=len(reading.frame),
         columns=columns.astype({"n_missing": "Int64"}).set_index("column"),
@@ -86,12 +84,11 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
 def _add_study_doubts(reading: Reading, study: StudyReader) -> None:
     if not (varying := [column for column in reading.coded if len(column.variable.levels) > 1]):
         return
-    codes, found = np.column_stack([column.codes for column in varying]), list[Doubt]()
+    codes = np.column_stack([column.codes for column in varying])
     try:
-        study.weigh(codes, reading.weights, [len(column.variable.levels) for column in varying], found)
+        study.weigh(codes, reading.weights, [len(one.variable.levels) for one in varying], reading.doubts)
     except CmmError as error:
-        found.append(Doubt(str(error), refuses=True))
-    reading.doubts += found
+        reading.doubts.append(Doubt(str(error), refuses=True))
 
 
 def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> Iterator[tuple[Any, ...]]:
@@ -115,17 +112,11 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
                 "bins": variable.bins is not None,
             }
             kind = next((kind for kind, holds in kinds.items() if holds), "levels")
-            yield (
-                name,
-                kind,
-                variable.levels,
-                np.count_nonzero(coded[name].codes == MISSING),
-                variable.question,
-            )
+            n_missing = np.count_nonzero(coded[name].codes == MISSING)
+            yield name, kind, variable.levels, n_missing, variable.question
 
 
 def _shown(options: Mapping[str, Any]) -> str:
     """An array of weights cannot be pasted."""
-    return as_keywords(
-        {name: one for name, one in options.items() if name != "weights" or is_column_name(one)}
-    )
+    shown = {name: one for name, one in options.items() if name != "weights" or is_column_name(one)}
+    return as_keywords(shown)

@@ -88,17 +88,14 @@ def encode_column(
     try:
         places, labels = distinct_labels(column)
     except NestedValues:
-        return Refused(
-            name, "holds lists or other nested values, not labels", lists_choices=holds_lists(column)
-        )
+        reason = "holds lists or other nested values, not labels"
+        return Refused(name, reason, lists_choices=holds_lists(column))
     counts, totals = tally(places, len(labels)), tally(places, len(labels), weights)
     markers = options.markers.for_labels(options.note, labels)
     assumed = markers.count_assumed(labels, counts)
     markers = markers.naming(options.not_blank)
     options = replace(options, markers=markers)
-    answers = {
-        at: label for at, label in enumerate(labels) if label is not None and not markers.is_gap(label)
-    }
+    answers = markers.answers(labels)
     used = [place for place in answers if totals[place] > 0]
     if not used and not options.blank_as_no:
         return Refused(name, "has no values")
@@ -115,9 +112,8 @@ def encode_column(
         n_answers = max(counts[used].sum(), totals[used].sum() if weights.min() >= 1 else 0)
         if refused := _refusal(name, column, list(seen), n_answers, options):
             return refused
-        spellings = _group_spellings(
-            list(answers.values() if options.keep_unused else seen), options.merge_case
-        )
+        written = answers.values() if options.keep_unused else seen
+        spellings = _group_spellings(written, options.merge_case)
         if len(spellings) > MAX_LEVELS:
             return Refused(name, f"has {len(spellings):,} levels, and the limit is {MAX_LEVELS:,}")
         variable = _plain_variable(name, column, spellings, bool(weights[blanks].any()), options)
@@ -135,9 +131,8 @@ def encode_column(
         elif place in answers:
             weightless.append(answers[place])
     if weightless:
-        doubts.append(
-            Doubt(f"Column {name!r} holds {listing(weightless)} only in rows of weight 0: not a level.")
-        )
+        text = f"Column {name!r} holds {listing(weightless)} only in rows of weight 0: not a level."
+        doubts.append(Doubt(text))
     note = options.note if options.bins is None else NO_NOTE  # bins have put the codes in the labels' place
     kept = {*map(level_key, markers.kept), *(note.codes.get(str(label)) for label in markers.kept)}
     return EncodedColumn(
@@ -161,7 +156,7 @@ def _measure_labels(name: str, answers: dict[int, Label], used: list[int], note:
     return [Doubt(text)] if worded else []
 
 
-def _group_spellings(labels: Sequence[Label], merge_case: bool) -> list[list[Label]]:
+def _group_spellings(labels: Iterable[Label], merge_case: bool) -> list[list[Label]]:
     """The ways in which each level is written, levels in order of first appearance."""
     groups: dict[Label, list[Label]] = defaultdict(list)
     for label in dict.fromkeys(labels):

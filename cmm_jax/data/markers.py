@@ -34,9 +34,8 @@ class Markers:
         if not note.codes or not self.named:
             return self
         if note.coded:
-            named = [
-                code for label, code in note.codes.items() if as_number(label) is None and label in self.named
-            ]
+            worded = (label for label in note.codes if as_number(label) is None)
+            named = [note.codes[label] for label in worded if label in self.named]
             return Markers(tuple(dict.fromkeys([*self.named, *named])), self.kept)
         gaps = [label for label, code in note.codes.items() if level_key(code) in self._named_keys]
         spelled = {as_number(label) for label in set(note.codes).intersection(labels).difference(gaps)}
@@ -67,16 +66,24 @@ class Markers:
             return True
         return bool(self.named) and level_key(label) in self._named_keys
 
+    def answers(self, labels: Iterable[Label | None]) -> dict[int, Label]:
+        """The labels that are no gaps, by their places."""
+        return {at: label for at, label in enumerate(labels) if label is not None and not self.is_gap(label)}
+
+
+def own_labels(names: Sequence[str], setting: Any, option: str) -> dict[int, tuple[Label, ...]]:
+    """The labels that an option gives for single columns, by the columns' places."""
+    entries = setting.items() if isinstance(setting, Mapping) else ()
+    return by_column(names, {name: as_labels(own) for name, own in entries if name != EVERY_COLUMN}, option)
+
 
 def column_markers(names: Sequence[str], missing: Any, not_missing: Any) -> list[Markers]:
     """Each column's markers. Either option holds labels for all columns, or maps columns to labels."""
 
     def spread(setting: Any, option: str) -> list[tuple[Label, ...]]:
-        if not isinstance(setting, Mapping):
-            return [as_labels(setting)] * len(names)
-        own = {name: labels for name, labels in setting.items() if name != EVERY_COLUMN}
-        given, shared = by_column(names, own, option), as_labels(setting.get(EVERY_COLUMN))
-        return [shared + as_labels(given.get(place)) for place in range(len(names))]
+        shared = as_labels(setting.get(EVERY_COLUMN) if isinstance(setting, Mapping) else setting)
+        own = own_labels(names, setting, option)
+        return [shared + own.get(place, ()) for place in range(len(names))]
 
     return list(map(Markers, spread(missing, "missing"), spread(not_missing, "not_missing")))
 
@@ -100,9 +107,8 @@ def as_written(column: pd.Series, note: ColumnNote) -> pd.Series:
     if len(note.erased) != 1 or note.erased[0] not in USUAL_MARKERS or not column.hasnans:
         return column
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.set_categories(column.cat.categories.union(note.erased, sort=False)).fillna(
-            note.erased[0]
-        )
+        categories = column.cat.categories.union(note.erased, sort=False)
+        return column.cat.set_categories(categories).fillna(note.erased[0])
     return column.astype(object).mask(column.isna(), note.erased[0])
 
 

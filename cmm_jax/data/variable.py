@@ -18,7 +18,7 @@ from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing
 from cmm_jax.data.limits import MAX_LEVELS
 from cmm_jax.data.markers import Markers, as_written, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
-from cmm_jax.data.stored_fields import are_labels, check, check_fields, if_set
+from cmm_jax.data.stored_fields import are_labels, check, checked_fields, if_set
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
 from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, UNKNOWN, Sides
 from cmm_jax.errors import CmmError
@@ -51,9 +51,12 @@ class Variable:
     def __hash__(self) -> int:
         return hash(self._identity)
 
+    def _key(self, label: Label) -> Label:
+        return level_key(label, merge_case=self.merge_case)
+
     @cached_property
     def _codes(self) -> dict[Label, int]:
-        return {level_key(level, merge_case=self.merge_case): code for code, level in enumerate(self.levels)}
+        return {self._key(level): code for code, level in enumerate(self.levels)}
 
     @cached_property
     def _markers(self) -> Markers:
@@ -67,12 +70,8 @@ class Variable:
             return MISSING
         if self.bins is not None:
             label = self.bins.label_of(self.name, label)
-        code = self._codes.get(key := level_key(label, merge_case=self.merge_case))
-        if (
-            code is None
-            and self.merge_case
-            and key in (level_key(one, merge_case=True) for one in self.missing)
-        ):
+        code = self._codes.get(key := self._key(label))
+        if code is None and self.merge_case and key in map(self._key, self.missing):
             return MISSING
         return self._truth_code(label) if code is None else code
 
@@ -133,9 +132,7 @@ class Variable:
                 codes[place] = code
         known = matching.respell(self.name, list(unseen.values()), (*self.levels, *self.missing))
         for place in [place for place, label in unseen.items() if label in known]:
-            codes[place] = self._codes.get(
-                level_key(known[unseen.pop(place)], merge_case=self.merge_case), MISSING
-            )
+            codes[place] = self._codes.get(self._key(known[unseen.pop(place)]), MISSING)
         if unseen and unknown == "error":
             raise CmmError(
                 f"Column {self.name!r} holds {listing(unseen.values())}, which the model has not seen; its "
@@ -159,12 +156,11 @@ class Gate(NamedTuple):
 
 
 def gate_from_json(data: Any) -> Gate:
-    check_fields(data, "a gate", variable=dict, shares=list)
+    checked_fields(data, "a gate", {"variable": dict, "shares": list})
     variable, shares = variable_from_json(data["variable"]), tuple(data["shares"])
     are_shares = all(isinstance(one, float) and one >= 0 for one in shares) and abs(sum(shares) - 1) < 1e-3
-    check(
-        are_shares and len(shares) == len(variable.levels), f"each level of {variable.name!r} needs a share"
-    )
+    is_sound = are_shares and len(shares) == len(variable.levels)
+    check(is_sound, f"each level of {variable.name!r} needs a share")
     return Gate(variable, shares)
 
 
@@ -180,26 +176,18 @@ def variable_to_json(variable: Variable) -> dict[str, Any]:
 
 
 def variable_from_json(data: Any) -> Variable:
-    optional = {"blank": None, "question": None, "coded": False}
-    data = optional | data if isinstance(data, dict) else data
     kinds = {"name": str, "levels": list, "bins": dict | None, "missing": list, "merge_case": bool}
-    check_fields(data, "a variable", **kinds, blank=Label | None, question=str | None, coded=bool)
+    kinds |= {"blank": Label | None, "question": str | None, "coded": bool}
+    data = checked_fields(data, "a variable", kinds, blank=None, question=None, coded=False)
     check(data["blank"] in [None, *data["levels"]], f"the blank of {data['name']!r} must be a level")
     name, levels, bins = data["name"], data["levels"], None
     check(are_labels(levels + data["missing"]), f"the labels of {name!r} must be trimmed text or numbers")
     check(2 <= len(levels) <= MAX_LEVELS, f"{name!r} must have 2 to {MAX_LEVELS} levels")
     if data["bins"] is not None:
-        check_fields(data["bins"], f"the bins of {name!r}", cuts=list, labels=list)
+        checked_fields(data["bins"], f"the bins of {name!r}", {"cuts": list, "labels": list})
         bins = Bins.of(name, data["bins"]["cuts"], data["bins"]["labels"])
         check(set(levels) <= set(bins.labels), f"the levels of {name!r} must be among its bins")
-    variable = Variable(
-        name,
-        tuple(levels),
-        bins,
-        tuple(data["missing"]),
-        data["merge_case"],
-        **{field: data[field] for field in optional},
-    )
+    variable = Variable(**data | {"levels": tuple(levels), "bins": bins, "missing": tuple(data["missing"])})
     codes = list(map(variable.code_of, levels))
     check(codes == list(range(len(levels))), f"a level of {name!r} is repeated or also marks a gap")
     return variable

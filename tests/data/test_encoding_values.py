@@ -26,7 +26,7 @@ def test_bundled_votes_have_the_published_totals():
     votes = load_votes()
     assert votes.shape == (435, 17)
     assert votes["party"].value_counts().to_dict() == {"democrat": 267, "republican": 168}
-    assert encode_table(votes).n_missing == 392
+    assert np.count_nonzero(encode_table(votes).codes == -1) == 392
 
 
 ROWS = [[1, 0], [2, None], [1, 5], [None, 5]]

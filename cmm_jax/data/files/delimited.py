@@ -178,11 +178,8 @@ def _is_aligned(text: bytes, has_rival: bool, notices: list[str]) -> bool:
             return True
     elif width == 2 and not is_padded:
         return False
-    if (
-        has_rival
-        or has_lone_words
-        or 2 * sum(bool(set(line) & set(_SEPARATORS)) for line in lines) > len(lines)
-    ):
+    n_separated = sum(bool(set(line) & set(_SEPARATORS)) for line in lines)
+    if has_rival or has_lone_words or 2 * n_separated > len(lines):
         return False
     notices.append(
         f"Split the lines at their spaces, into {width} columns. If that is wrong, name the separator with "

@@ -15,7 +15,7 @@ import pandas as pd
 
 from cmm_jax.data.files.delimited import NAME_ENCODING, Record
 from cmm_jax.data.files.readstat_process import read_apart
-from cmm_jax.data.files.value_labels import ValueLabels, period_labels, without_gaps
+from cmm_jax.data.files.value_labels import LabelledTable, ValueLabels, period_labels, without_gaps
 from cmm_jax.data.frames import column_name, plain_frame
 from cmm_jax.data.labels import listing
 from cmm_jax.data.survey.notes import add_notes
@@ -23,6 +23,7 @@ from cmm_jax.errors import CmmError
 
 EXCEL = "Excel"
 
+_R_START = rb"RD[ABX][23]\r?\n|[BX]\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n"
 # A file is known by its first bytes: extensions are often wrong, and standard input has none.
 _SIGNATURES = {
     rb"PK\x03\x04": (EXCEL, "openpyxl"),
@@ -32,10 +33,7 @@ _SIGNATURES = {
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", "pyreadstat"),
     rb"HEADER RECORD\*{7}LIB(RARY|V8)": ("SAS transport", "pyreadstat"),
     rb"\x00{12}\xc2\xea\x81\x60": ("SAS", "pyreadstat"),
-    rb"RD[ABX][23]\r?\n|[BX]\n\x00\x00\x00|B\n[\x02\x03]\x00\x00\x00|A\r?\n[23]\r?\n\d{6}\r?\n": (
-        "R",
-        "rdata",
-    ),
+    _R_START: ("R", "rdata"),
 }
 _READSTAT = {"SPSS": "read_sav", "Stata": "read_dta", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 
@@ -106,9 +104,7 @@ def _cell_text(cell: Any) -> str:
     return "#N/A" if pd.isna(cell) else column_name(cell)
 
 
-def read_typed(
-    kind: FileKind, data: bytes, sheet: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, dict[int, ValueLabels]]:
+def read_typed(kind: FileKind, data: bytes, sheet: str | None, encoding: str | None) -> LabelledTable:
     """The table of a format that stores its own types, and the value labels still to be applied."""
     with _library_faults(kind):
         if kind.name == "Parquet":
@@ -118,30 +114,26 @@ def read_typed(
         return _read_labelled(kind, data, encoding)
 
 
-def _read_labelled(
-    kind: FileKind, data: bytes, encoding: str | None
-) -> tuple[pd.DataFrame, dict[int, ValueLabels]]:
+def _read_labelled(kind: FileKind, data: bytes, encoding: str | None) -> LabelledTable:
     # ReadStat would take the later data sets for more rows of the first.
     if kind.name == "SAS transport" and (count := data.count(b"HEADER RECORD*******MEMB")) > 1:
         raise CmmError(f"it holds {count} data sets. In SAS, write the one that you need to a file alone.")
-    content = read_apart(_READSTAT[kind.name], data, encoding)
-    frame, value_labels = pd.DataFrame(content["cells"]), {}
+    cells, details = read_apart(_READSTAT[kind.name], data, encoding)
+    frame, value_labels = pd.DataFrame(cells), {}
     for place, name in enumerate(frame.columns):
-        names = content["labels"].get(name, {})
+        names = details.variable_value_labels.get(name, {})
         if kind.name == "Stata":  # its missing values .a to .z may have labels, under their letters
             names = {code: label for code, label in names.items() if not isinstance(code, str)}
-            names = period_labels(frame[name], content["formats"].get(name) or "") | names
-        if ranges := [(one["lo"], one["hi"]) for one in content["gaps"].get(name, ())]:
+            names = period_labels(frame[name], details.original_variable_types.get(name) or "") | names
+        if ranges := [(one["lo"], one["hi"]) for one in details.missing_ranges.get(name, ())]:
             frame[name], names = without_gaps(frame[name], names, ranges)
-        if names or name in content["labels"]:
-            value_labels[place] = ValueLabels(names, ordered=content["measures"].get(name) != "nominal")
-    add_notes(frame, question={name: text for name, text in content["questions"].items() if text})
+        if names or name in details.variable_value_labels:
+            value_labels[place] = ValueLabels(names, ordered=details.variable_measure.get(name) != "nominal")
+    add_notes(frame, question={name: text for name, text in details.column_names_to_labels.items() if text})
     return frame, value_labels
 
 
-def _read_r(
-    data: bytes, name: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, dict[int, ValueLabels]]:
+def _read_r(data: bytes, name: str | None, encoding: str | None) -> LabelledTable:
     from cmm_jax.data.files.r_objects import r_tables  # imports the optional rdata
 
     tables = r_tables(data, encoding)

@@ -11,10 +11,9 @@ import pandas as pd
 import rdata
 from rdata.parser import RObject, RObjectType
 
-from cmm_jax.data.files.value_labels import ValueLabels, without_gaps
+from cmm_jax.data.files.value_labels import LabelledTable, ValueLabels, without_gaps
 
 Named = Iterable[tuple[str, RObject]]
-Table = tuple[pd.DataFrame, dict[int, ValueLabels]]
 
 
 class _Labelled(NamedTuple):
@@ -22,7 +21,7 @@ class _Labelled(NamedTuple):
     labels: ValueLabels
 
 
-def r_tables(data: bytes, encoding: str | None) -> dict[str, Table]:
+def r_tables(data: bytes, encoding: str | None) -> dict[str, LabelledTable]:
     """Data frames and matrices by name. Other objects are not converted, since rdata fails on some."""
     is_workspace = data.startswith(b"RD")
     parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
@@ -35,7 +34,7 @@ def r_tables(data: bytes, encoding: str | None) -> dict[str, Table]:
     return _tables(objects, converter) or _tables(_list_members(objects, converter), converter)
 
 
-def _tables(objects: Named, converter: Any) -> dict[str, Table]:
+def _tables(objects: Named, converter: Any) -> dict[str, LabelledTable]:
     tables = {name: _table(item, converter) for name, item in objects}
     return {name: table for name, table in tables.items() if table is not None}
 
@@ -57,7 +56,7 @@ def _pairs(node: RObject | None, converter: Any) -> Iterator[tuple[str, RObject]
         node = node.value[1]
 
 
-def _table(item: RObject, converter: Any) -> Table | None:
+def _table(item: RObject, converter: Any) -> LabelledTable | None:
     attributes = dict(_pairs(item.attributes, converter))
 
     def attribute(name: str) -> Any:

@@ -15,11 +15,11 @@ import pandas as pd
 
 from cmm_jax.data.files import formats
 from cmm_jax.data.files.columns import has_decimal_commas, text_frame, typed_values
-from cmm_jax.data.files.delimited import Record, as_utf8, cells_of_any_length, is_figure, split_records
+from cmm_jax.data.files.delimited import as_utf8, cells_of_any_length, is_figure, split_records
 from cmm_jax.data.files.grid import Grid, are_numbered, find_table
 from cmm_jax.data.files.source import read_source, source_name
 from cmm_jax.data.files.value_labels import ValueLabels, labelled
-from cmm_jax.data.frames import as_frame, column_names, distinct_labels, find_column, tally
+from cmm_jax.data.frames import as_frame, column_names, column_places, distinct_labels, tally
 from cmm_jax.data.labels import EVERY_COLUMN, STAR, USUAL_MARKERS, Label, as_list, listing
 from cmm_jax.data.markers import Markers, assumed_notice, column_markers
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, add_notes, read_notes
@@ -71,7 +71,10 @@ def read_table(
         if kind is None or kind.name == formats.EXCEL:
             is_guess = sep is None
             with cells_of_any_length():
-                sep, records = _records(kind, data, sep, encoding, sheet, notices)
+                if kind is None:
+                    sep, records = split_records(as_utf8(data, encoding, notices), sep, notices)
+                else:
+                    sep, records = None, iter(formats.read_sheet(kind, data, sheet, notices))
                 grid = Grid.of(records, set(skip))
             if (is_aligned := is_guess and sep == " ") and header == "auto":
                 header = _aligned_header(grid, notices)
@@ -110,19 +113,6 @@ def _refuse_unused(kind: formats.FileKind | None, **given: bool) -> None:
     for option, is_given in given.items():
         if is_given and option not in usable:
             raise CmmError(f"`{option}` does not apply to {name} files.")
-
-
-def _records(
-    kind: formats.FileKind | None,
-    data: Any,
-    sep: str | None,
-    encoding: str | None,
-    sheet: str | None,
-    notices: list[str],
-) -> tuple[str | None, Iterable[Record]]:
-    if kind is None:
-        return split_records(as_utf8(data, encoding, notices), sep, notices)
-    return None, formats.read_sheet(kind, data, sheet, notices)
 
 
 def _aligned_header(grid: Grid, notices: list[str]) -> Literal["auto"] | None:
@@ -176,7 +166,7 @@ def _without_markers(
         return column, []
     counts = tally(places, len(labels))
     has_blanks = np.array([label is None for label in labels])[places].any()
-    answers = [label for label in labels if label is not None and not markers.is_gap(label)]
+    answers = list(markers.answers(labels).values())
     if has_blanks and (len(answers) < 2 or looks_like_multiple_choice(answers[:_MOST_LABELS_SEEN])):
         gaps = [place for place in gaps if labels[place] not in USUAL_MARKERS]
     assumed.update(markers.count_assumed((labels[place] for place in gaps), counts[gaps]))
@@ -194,7 +184,7 @@ def _with_value_labels(
     names = column_names(frame)
     wanted = [] if keep_codes is False else as_list(keep_codes)
     keeps_all = keep_codes is True or EVERY_COLUMN in wanted
-    kept = range(len(names)) if keeps_all else {find_column(names, name, "keep_codes") for name in wanted}
+    kept = range(len(names)) if keeps_all else column_places(names, wanted, "keep_codes")
     codes, coded = {}, {}
     for place, own in value_labels.items():
         labels, codes[names[place]] = labelled(frame.iloc[:, place], own)
@@ -211,16 +201,16 @@ def _typed(frame: pd.DataFrame, sep: str | None, decimal: str | None, notices: l
             f"Found only one column, {listing(frame.columns)}. If the file has more, name their "
             "separator with `sep` (--sep)."
         )
-    columns = dict(enumerate(column for _, column in frame.items()))
-    commas = list(columns) if sep and decimal == "," else []
+    columns = [column for _, column in frame.items()]
+    commas = list(range(len(columns))) if sep and decimal == "," else []
     if sep in (";", " ") and decimal is None:
-        commas = [place for place, column in columns.items() if has_decimal_commas(column)]
+        commas = [place for place, column in enumerate(columns) if has_decimal_commas(column)]
         if commas:
             notices.append(
                 f"Read the commas in {listing(frame.columns[commas])} as decimal marks. To keep them as "
                 "text, pass decimal='.' (--decimal .)."
             )
-    values = {place: typed_values(one, decimal_comma=place in commas) for place, one in columns.items()}
+    values = {place: typed_values(one, decimal_comma=place in commas) for place, one in enumerate(columns)}
     typed = pd.DataFrame(values, index=frame.index, copy=False)
     typed.columns = frame.columns
     typed.attrs = frame.attrs

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 
-def read_apart(function: str, data: bytes, encoding: str | None) -> dict[str, dict[str, Any]]:
-    """The cells and the description of a file from pyreadstat's `function`, each a dict by column."""
+def read_apart(function: str, data: bytes, encoding: str | None) -> tuple[dict[str, Any], Any]:
+    """The cells of a file, by column, and its description, from pyreadstat's `function`."""
     with tempfile.TemporaryDirectory() as folder:
         table, result = Path(folder, "table"), Path(folder, "result")
         table.write_bytes(data)
@@ -38,15 +38,7 @@ def _main(function: str, table: str, result: str, encoding: str) -> None:
     # SPSS tells which codes it declares missing only if they are kept. The others' come back as None.
     options = {"user_missing": True} if function == "read_sav" else {}
     read = getattr(pyreadstat, function)
-    columns, details = read(table, encoding=encoding or None, output_format="dict", **options)
-    content = {
-        "cells": columns,
-        "labels": details.variable_value_labels,
-        "measures": details.variable_measure,
-        "gaps": details.missing_ranges,
-        "formats": details.original_variable_types,
-        "questions": details.column_names_to_labels,
-    }
+    content = read(table, encoding=encoding or None, output_format="dict", **options)
     Path(result).write_bytes(pickle.dumps(content))
 
 

@@ -25,15 +25,7 @@ _UNPACKERS: dict[bytes, Any] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_UNPACKING_FAULTS = (
-    OSError,
-    EOFError,
-    RuntimeError,
-    ValueError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def source_name(source: Any) -> str:
@@ -81,7 +73,7 @@ def _unpacked(data: bytes) -> bytes:
         return _unzipped(data) if data.startswith(b"PK\x03\x04") else data
     except CmmError:
         raise
-    except _UNPACKING_FAULTS as error:
+    except _DAMAGE as error:
         raise CmmError(f"the compressed file is damaged or cut off ({error}).") from error
 
 

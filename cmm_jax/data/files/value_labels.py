@@ -23,15 +23,17 @@ class ValueLabels(NamedTuple):
     ordered: bool
 
 
+LabelledTable = tuple[pd.DataFrame, dict[int, ValueLabels]]  # the labels by the place of their column
+
+
 def without_gaps(
     column: pd.Series, names: Mapping[Any, Any], ranges: Sequence[tuple[Any, Any]]
 ) -> tuple[pd.Series, dict[Any, Any]]:
     """The codes and their labels, less those in the ranges that the file declares missing."""
 
     def is_gap(code: Any) -> bool:
-        return any(
-            isinstance(code, str) == isinstance(low, str) and low <= code <= high for low, high in ranges
-        )
+        comparable = (ends for ends in ranges if isinstance(ends[0], str) == isinstance(code, str))
+        return any(low <= code <= high for low, high in comparable)
 
     gaps = [code for code in column.dropna().unique() if is_gap(code)] if ranges else []
     return column.mask(column.isin(gaps)), {code: name for code, name in names.items() if not is_gap(code)}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from cmm_jax.data.frames import distinct_labels, tally
+from cmm_jax.data.frames import as_floats, distinct_labels, tally
 from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing, sort_key
 from cmm_jax.data.levels import ColumnOptions, own_no, preferred_spelling
 from cmm_jax.data.markers import as_written
@@ -35,23 +35,22 @@ class SideColumn:
         self.markers = options.markers.naming(options.not_blank)
         self.written = as_written(column, options.note) if options.blank_as_no else column
         self._column = column = self._filled() if options.blank_as_no else column
-        self._numbers: Float[np.ndarray, " rows"] | None = None
+        self._holds_numbers = column.dtype.kind in "iuf"
         self.gaps: Bool[np.ndarray, " rows"]
-        if column.dtype.kind in "iuf":  # a million distinct numbers need no labels
-            self._numbers = column.to_numpy(np.float64, na_value=np.nan)
+        if self._holds_numbers:  # a million distinct numbers need no labels
+            numbers = as_floats(column)
             named = [as_number(marker) for marker in self.markers.for_labels(options.note, ()).named]
-            self.gaps = np.isnan(self._numbers) | np.isin(self._numbers, [n for n in named if n is not None])
+            self.gaps = np.isnan(numbers) | np.isin(numbers, [n for n in named if n is not None])
         else:
             places, labels = distinct_labels(column)
-            self.gaps = np.array(list(map(self.markers.for_labels(options.note, labels).is_gap, labels)))[
-                places
-            ]
+            markers = self.markers.for_labels(options.note, labels)
+            self.gaps = np.array(list(map(markers.is_gap, labels)))[places]
         self._respelled: dict[Label, Label] = {}
 
     def _filled(self) -> pd.Series:
         places, labels = distinct_labels(self.written)
         if self.blank is None:
-            answers = [label for label in labels if label is not None and not self.markers.is_gap(label)]
+            answers = self.markers.answers(labels).values()
             fallback = 0 if all(as_number(label) is not None for label in answers) else NO
             self.blank = fallback if (own := own_no(answers)) is None else own
         cells = np.array([self.blank if self.markers.is_blank(label) else label for label in labels], object)
@@ -59,7 +58,7 @@ class SideColumn:
 
     def is_numeric(self, remedy: str) -> bool:
         """Many numbers with a stray word among them are refused, since either reading may be wrong."""
-        if self._numbers is not None:
+        if self._holds_numbers:
             return True
         labels = self.levels(~self.gaps, most=None)
         words = [label for label in labels if isinstance(label, bool) or as_number(label) is None]
@@ -82,10 +81,7 @@ class SideColumn:
 
     def numbers(self) -> Float[np.ndarray, " rows"]:
         """NaN in the gaps."""
-        values = self._numbers
-        if values is None:
-            places, labels = distinct_labels(self._column)
-            values = np.array([None if one is None else as_number(one) for one in labels], float)[places]
+        values = as_floats(self._column)
         if (bad := ~self.gaps & ~np.isfinite(values)).any():
             row = int(bad.argmax())
             raise CmmError(

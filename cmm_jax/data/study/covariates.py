@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from cmm_jax.data.encode import column_options
-from cmm_jax.data.frames import column_names, find_column, match_column
+from cmm_jax.data.frames import column_names, column_places, find_column, match_column
 from cmm_jax.data.labels import Label, listing
 from cmm_jax.data.levels import ColumnOptions
 from cmm_jax.data.markers import Markers, beside_blanks
@@ -98,10 +98,8 @@ class Covariates:
 
     @property
     def n_predictors(self) -> int:
-        sizes = (
-            math.prod(len(self._parts(*one)) for one in product) for term in self.terms for product in term
-        )
-        return 1 + sum(sizes)
+        products = itertools.chain(*self.terms)
+        return 1 + sum(math.prod(len(self._parts(*one)) for one in product) for product in products)
 
     def levels_of(self, name: str) -> tuple[Label, ...]:
         """The levels of a column, or none if every term reads it as numbers."""
@@ -189,17 +187,13 @@ class Request:
         self._frame, self._table_options = frame, table_options
         self._formula, texts, self._terms = read_formula(given, names, option)
         self._expressions = {label: Expression(text) for label, text in texts.items()}
-        places = (
-            find_column(names, name, option) for one in self._expressions.values() for name in one.columns
-        )
-        options = column_options(frame, table_options)
+        wanted = [name for one in self._expressions.values() for name in one.columns]
+        places, options = column_places(names, wanted, option), column_options(frame, table_options)
         self.columns = {
-            names[place]: SideColumn(names[place], frame.iloc[:, place], options[place])
-            for place in dict.fromkeys(places)
+            names[at]: SideColumn(names[at], frame.iloc[:, at], options[at]) for at in dict.fromkeys(places)
         }
-        self.complete: Bool[np.ndarray, " rows"] = ~np.any(
-            [one.gaps for one in self.columns.values()], axis=0
-        )
+        gaps = [one.gaps for one in self.columns.values()]
+        self.complete: Bool[np.ndarray, " rows"] = ~np.any(gaps, axis=0)
 
     def doubts(self, weights: Float[np.ndarray, " rows"]) -> Iterator[Doubt]:
         uses = dict.fromkeys(self.columns.values(), NUMBERS)
@@ -226,23 +220,7 @@ class Request:
             for factor, one in zip(factors, self._expressions.values(), strict=True)
             if factor.levels
         }
-        sources = []
-        for name, column in self.columns.items():
-            typical: Label
-            if name in levels:
-                typical, limits = (
-                    levels[name][np.bincount(column.codes(levels[name])[used], weights[used]).argmax()],
-                    [],
-                )
-            else:
-                shares = np.quantile(
-                    column.numbers()[used], [0.5, 0, 1], weights=weights[used], method="inverted_cdf"
-                )
-                typical, *limits = shares.tolist()
-            reading = column.options.merge_case, column.blank
-            sources.append(
-                Source(name, column.markers.named, column.markers.kept, typical, tuple(limits), *reading)
-            )
+        sources = [_source(column, levels.get(name, ()), weights) for name, column in self.columns.items()]
         products = full_rank_products(self._terms, [bool(factor.levels) for factor in factors])
         covariates = Covariates(self._formula, tuple(sources), tuple(factors), tuple(map(tuple, products)))
         if covariates.n_predictors > min(MOST_PREDICTORS, used.sum()):
@@ -279,6 +257,19 @@ class Request:
         return Factor(label, expression.text, tuple(found[key] for key in order), {})
 
 
+def _source(column: SideColumn, levels: Sequence[Label], weights: Float[np.ndarray, " rows"]) -> Source:
+    used, markers, limits = weights > 0, column.markers, list[float]()
+    if levels:
+        typical = levels[np.bincount(column.codes(levels)[used], weights[used]).argmax()]
+    else:
+        values = column.numbers()[used]
+        typical, *limits = np.quantile(
+            values, [0.5, 0, 1], weights=weights[used], method="inverted_cdf"
+        ).tolist()
+    reading = column.options.merge_case, column.blank
+    return Source(column.name, markers.named, markers.kept, typical, tuple(limits), *reading)
+
+
 def _named(columns: Mapping[str, SideColumn], name: str) -> SideColumn:
     return list(columns.values())[find_column(list(columns), name, "covariates")]
 
@@ -293,9 +284,8 @@ def _values(
 ) -> np.ndarray:
     """A column for each level or part. Without an `index` to name its row by, an undefined value is NaN."""
     if factor.levels:
-        return _named(columns, expression.columns[0]).codes(factor.levels)[rows, None] == np.arange(
-            len(factor.levels)
-        )
+        codes = _named(columns, expression.columns[0]).codes(factor.levels)
+        return codes[rows, None] == np.arange(len(factor.levels))
     values = expression.evaluate(lambda name: _named(columns, name).numbers()[rows], factor.learned, weights)
     bad = ~(np.abs(values) < 1e100).all(axis=1)
     if index is None:

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from cmm_jax.data.frames import column_names, distinct_labels, find_column, is_column_name, tally
-from cmm_jax.data.labels import EVERY_COLUMN, Label, as_number, listing, sort_key
-from cmm_jax.data.markers import Markers, as_written, column_markers
+from cmm_jax.data.labels import Label, as_number, listing, sort_key
+from cmm_jax.data.markers import Markers, as_written, column_markers, own_labels
 from cmm_jax.data.survey.gap_codes import gap_codes
 from cmm_jax.data.survey.notes import NO_NOTE, read_notes
 from cmm_jax.errors import CmmError
@@ -90,10 +90,8 @@ def read_design(
     cluster = groups["clusters"][0] if "clusters" in groups else np.arange(len(frame))
     distinct, places = np.unique(stratum * len(frame) + cluster, return_inverse=True)
     units, present = Units(places, distinct // len(frame), rule), np.unique(stratum[weights > 0])
-    lonely, unit = (
-        present[np.bincount(units.strata)[present] < 2],
-        "cluster" if "clusters" in names else "row",
-    )
+    lonely = present[np.bincount(units.strata)[present] < 2]
+    unit = "cluster" if "clusters" in names else "row"
     if len(lonely) == len(present):
         where = f"In {names['strata']!r}, each stratum" if "strata" in names else "The sample"
         raise CmmError(f"{where} has only one {unit}, and a standard error needs two or more.")
@@ -112,17 +110,12 @@ def _groups(
     frame: pd.DataFrame, name: str, option: str, options: Mapping[str, Any], notices: list[str]
 ) -> tuple[Int[np.ndarray, " rows"], list[Label]]:
     """These labels are names, so "1.1" and "1.10" are two, and `missing` counts only if given by column."""
-    names, missing = column_names(frame), options.get("missing")
-    own = (
-        {key: one for key, one in missing.items() if key != EVERY_COLUMN}
-        if isinstance(missing, Mapping)
-        else None
-    )
-    column, note = frame.iloc[:, names.index(name)], read_notes(frame).get(name, NO_NOTE)
+    names, note = column_names(frame), read_notes(frame).get(name, NO_NOTE)
+    column = frame.iloc[:, place := names.index(name)]
     places, labels = distinct_labels(column if column.dtype.kind in "iuf" else as_written(column, note))
-    markers = column_markers(names, own, options.get("not_missing"))[names.index(name)].for_labels(
-        note, labels
-    )
+    named = own_labels(names, options.get("missing"), "missing").get(place, ())
+    kept = column_markers(names, None, options.get("not_missing"))[place].kept
+    markers = Markers(named, kept).for_labels(note, labels)
     gaps = np.array([markers.is_gap(label) and not markers.is_assumed(label) for label in labels])[places]
     if gaps.any():
         erased = [label for label in note.erased if label != ""]

@@ -98,9 +98,7 @@ def full_rank_products(terms: Sequence[Sequence[int]], categorical: Sequence[boo
         return [[((factor, categorical[factor]),)] for (factor,) in terms]
     from formulaic import Formula
 
-    stand_ins = {
-        f"f{n}": pd.Categorical([0, 1]) if kind else [0.0, 1.0] for n, kind in enumerate(categorical)
-    }
+    stand_ins = {f"f{n}": pd.Categorical([0, 1]) if one else [0.0, 1.0] for n, one in enumerate(categorical)}
     formula = Formula(" + ".join(":".join(f"f{factor}" for factor in term) for term in terms))
     structure = formula.get_model_matrix(pd.DataFrame(stand_ins)).model_spec.structure
     return [

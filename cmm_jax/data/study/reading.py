@@ -11,28 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from cmm_jax.data import frames
 from cmm_jax.data.encode import IS_SAMPLED, Encoded
-from cmm_jax.data.frames import (
-    as_frame,
-    column_name,
-    column_names,
-    find_column,
-    find_columns,
-    is_column_name,
-    match_column,
-)
+from cmm_jax.data.frames import column_name, column_names, find_columns, is_column_name, match_column
 from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_list
+from cmm_jax.data.study import design
 from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.study.covariates import Covariates, Predictors, Request
-from cmm_jax.data.study.design import (
-    Sampling,
-    Units,
-    design_columns,
-    effective_weights,
-    is_sampling,
-    read_design,
-    sampling_weights_notice,
-)
 from cmm_jax.data.study.known import KnownClasses, known_column
 from cmm_jax.data.study.review import ASKED, side_doubts
 from cmm_jax.data.survey.doubts import Doubt, merged
@@ -53,8 +38,8 @@ class Background:
     covariates: Covariates | None = None
     predictors: Predictors | None = None
     columns: pd.DataFrame | None = None
-    sampling: Sampling | None = None
-    units: Units | None = None
+    sampling: design.Sampling | None = None
+    units: design.Units | None = None
     counts_unanswered: bool = False
     known: KnownClasses | None = None
     classes: Int[np.ndarray, " rows"] | None = None
@@ -101,30 +86,26 @@ class StudyReader:
         self._counts_unanswered = bool(self.table_options.pop(COUNT_UNANSWERED, False))
         self._request: Request | None = None
         self._known: SideColumn | None = None
-        self._is_sampled = is_sampling(**self._design)
+        self._is_sampled = design.is_sampling(**self._design)
         self.table_options[IS_SAMPLED] = self._is_sampled
         self.roles: dict[str, str] = {}
         self._lost_items: list[str] = []
         weights, columns = table_options.get("weights"), table_options.get("columns")
         known = self.table_options.pop("known", None)
-        if (
-            covariates is None
-            and known is None
-            and not self._is_sampled
-            and (columns is None or not is_column_name(weights))
-        ):
+        may_lose_items = columns is not None and is_column_name(weights)
+        if covariates is None and known is None and not self._is_sampled and not may_lose_items:
             return
-        self._frame = as_frame(table, [])
+        self._frame = frames.as_frame(table, [])
         if self._frame.empty:
             return  # the encoder says so
-        self.roles = {name: option for option, name in design_columns(self._frame, self._design).items()}
+        self.roles = {name: use for use, name in design.design_columns(self._frame, self._design).items()}
         if covariates is not None:
             self._request = Request(self._frame, covariates, "covariates", **self.table_options)
             self.roles |= dict.fromkeys(self._request.columns, "covariate")
             self._refuse_item_options(self.covariate_columns)
         names, uses = column_names(self._frame), dict(self.roles)
         if is_column_name(weights):
-            uses[names[find_column(names, weights, "weights")]] = "weights"
+            uses[names[frames.find_column(names, weights, "weights")]] = "weights"
         if known is not None:
             self._known = known_column(self._frame, known, self.table_options)
             if (name := self._known.name) in uses:
@@ -167,9 +148,8 @@ class StudyReader:
             )
             total = weights[~answered].sum()
             weighted = f" (of weight {total:,.8g})" * bool(total != n_blank and not self._is_sampled)
-            doubts.append(
-                Doubt(f"{n_blank:,} of {len(codes):,} rows{weighted} have no answer at all. {fate}")
-            )
+            text = f"{n_blank:,} of {len(codes):,} rows{weighted} have no answer at all. {fate}"
+            doubts.append(Doubt(text))
         if not self._counts_unanswered:
             weights = weights * answered
         if request is not None and not request.complete.all():
@@ -191,15 +171,13 @@ class StudyReader:
             classes = known.codes(labels).clip(MISSING)
             background = replace(background, known=KnownClasses(known.name, labels), classes=classes)
         if self._is_sampled:
-            notices: list[str] = []
-            sampling, units = read_design(self._frame, weights, self.table_options | self._design, notices)
-            weights, background = (
-                effective_weights(weights),
-                replace(background, sampling=sampling, units=units),
-            )
+            options, notices = self.table_options | self._design, list[str]()
+            sampling, units = design.read_design(self._frame, weights, options, notices)
+            weights = design.effective_weights(weights)
+            background = replace(background, sampling=sampling, units=units)
             doubts += map(Doubt, notices)
         elif self._design["weight_type"] is None:
-            texts = sampling_weights_notice(codes, weights, math.prod(n_levels))
+            texts = design.sampling_weights_notice(codes, weights, math.prod(n_levels))
             doubts += (Doubt(text, {"weight_type": "sampling"}) for text in texts)
         if request is None:
             return weights, background
@@ -243,15 +221,13 @@ def stored_reading(
 ) -> dict[str, Any]:
     """The options that `reading_settings` kept, for the columns that `frame` has, and the `added` ones."""
     names = [*column_names(frame), EVERY_COLUMN]
-    stored: dict[str, Any] = {
-        "merge_case": settings.get("merge_case") is True or bool(added.get("merge_case"))
-    }
+    merge_case = settings.get("merge_case") is True or bool(added.get("merge_case"))
+    stored: dict[str, Any] = {"merge_case": merge_case}
     for option in ("missing", "not_missing"):
         if isinstance(own := settings.get(option), dict):
             stored[option] = {name: one for name, one in own.items() if match_column(names, name) is not None}
-    if boxes := [
-        name for name in as_list(settings.get("blank_as_no")) if match_column(names, name) is not None
-    ]:
+    all_boxes = as_list(settings.get("blank_as_no"))
+    if boxes := [name for name in all_boxes if match_column(names, name) is not None]:
         stored["blank_as_no"] = boxes
     listed = ("missing", "not_missing", "blank_as_no")
     return stored | merged(stored, {name: added[name] for name in listed if added.get(name) is not None})

@@ -18,7 +18,6 @@ from cmm_jax.data.markers import assumed_notice
 from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.gap_codes import telling_rows
-from cmm_jax.data.survey.notes import read_notes
 from cmm_jax.data.survey.review import codes_without_effect, gap_code_doubts, lost_markers
 
 # How a column is used: as the user's C(...) asked, as levels because of what it holds, or as numbers.
@@ -33,10 +32,9 @@ def side_doubts(
 ) -> Iterator[Doubt]:
     """`given` holds the table options."""
     coded = {column: found for column, use in uses.items() if (found := _coded(column, use, weights))}
-    names = column_names(frame)
-    others = frame.loc[:, ~np.isin(names, [column.name for column in uses])]
+    others = frame.loc[:, ~np.isin(column_names(frame), [column.name for column in uses])]
     yield from gap_code_doubts(list(coded.values()), given, others)
-    yield from codes_without_effect(names, list(coded.values()), given.get("missing"), read_notes(frame))
+    yield from codes_without_effect(frame, list(coded.values()), given.get("missing"))
     for column, found in coded.items():
         yield from found.doubts
         yield from _own_doubts(column, found, uses[column], given)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,18 +13,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from cmm_jax.data.frames import distinct_labels, tally
-from cmm_jax.data.labels import Label, as_label, as_labels, level_key, listing, sort_key
+from cmm_jax.data.labels import Label, as_label, as_labels, as_number, level_key, listing, sort_key
 from cmm_jax.data.markers import Markers, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
-from cmm_jax.data.survey.pieces import (
-    BARE_COMMA,
-    COMMA,
-    MOST_CHOICES,
-    SEPARATORS,
-    pieces,
-    separators,
-    whole_choices,
-)
+from cmm_jax.data.survey.pieces import BARE_COMMA, COMMA, MOST_CHOICES, SEPARATORS, pieces, separators
 from cmm_jax.errors import CmmError
 
 NO, YES = "no", "yes"
@@ -130,10 +123,8 @@ def distinct_cells(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], Sequenc
     if not holds_lists(column):
         return distinct_labels(column)
     numbers: dict[Cell, int] = {}
-    cells = (
-        tuple(map(str, as_labels(one))) if isinstance(one, _LISTS) else as_label(one)
-        for one in column.tolist()
-    )
+    given = column.tolist()
+    cells = (tuple(map(str, as_labels(one))) if isinstance(one, _LISTS) else as_label(one) for one in given)
     places = [-1 if cell is None else numbers.setdefault(cell, len(numbers)) for cell in cells]
     return np.array(places, np.intp), [*numbers, None]
 
@@ -164,7 +155,7 @@ def plan_split(
     choices = [piece for row in lists for piece in row]
     plain = set(choices)
     if len(plain) <= _MOST_PIECES:
-        choices = whole_choices(lists, separator)
+        choices = _whole_choices(lists, separator)
     joined = sorted(set(choices) - plain)
     choices += sorted(one for cell in cells if isinstance(cell, tuple) for one in cell)
     found = {level_key(one): one for one in choices}
@@ -180,6 +171,33 @@ def plan_split(
     )
     split = replace(split, separator=separator, choices=tuple(sorted(found.values(), key=sort_key)))
     return split, [notice] * bool(joined)
+
+
+def _whole_choices(lists: Iterable[Sequence[str]], separator: str) -> list[str]:
+    """The choices, with the pieces of one that holds a comma, as "Friends, family" does, joined again."""
+    rows = [list(row) for row in lists]
+    while separator in (COMMA, BARE_COMMA) and (pair := _inseparable(rows)):
+        for row in rows:
+            if pair[1] in row:
+                place = row.index(pair[1])
+                row[place - 1 : place + 1] = [separator.join(pair)]
+    return [choice for row in rows for choice in row]
+
+
+def _inseparable(lists: Iterable[Sequence[str]]) -> tuple[str, str] | None:
+    before, after = defaultdict(set), defaultdict(set)
+    for row in lists:
+        for first, second in itertools.pairwise(["", *row, ""]):
+            after[first].add(second)
+            before[second].add(first)
+    for second, (first, *others) in before.items():
+        if first and second and not others:
+            # "Yes, often" and "Yes, once" share a piece. Numbered choices hold no comma, but "1,000" does.
+            goes_on = first[0].isupper() and second[0].islower() and "" not in after[first]
+            is_number = as_number(first) is not None and as_number(second) is not None
+            if goes_on or (after[first] == {second} and not is_number):
+                return first, second
+    return None
 
 
 def _with_given_choices(

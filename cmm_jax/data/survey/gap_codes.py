@@ -52,9 +52,8 @@ def _labelled_gap_codes(counts: Mapping[Label, int], note: ColumnNote) -> list[i
         and _NO_ANSWER.search(label)
     }
     # A scale is judged with its unused points, so that one whose low end nobody chose is not lopsided.
-    scale = dict.fromkeys(labels.keys() - named, 0) | {
-        one: n for one, n in counts.items() if one not in named
-    }
+    scale = dict.fromkeys(labels.keys() - named, 0)
+    scale |= {one: count for one, count in counts.items() if one not in named}
     bare = [code for code in gap_codes(counts) if code not in labels]
     return sorted({*named, *bare, *gap_codes(scale)}.intersection(counts))
 

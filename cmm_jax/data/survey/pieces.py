@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 
 from cmm_jax.data.labels import Label, as_number, clean_text, sort_key
 
@@ -39,33 +38,6 @@ def _words_are_choices(lists: Sequence[list[str]]) -> bool:
     n_words = len({word for words in lists for word in words})
     is_varied = len(lists) >= 3 * n_words and len(set(map(len, lists))) > 2
     return is_varied or (n_mixed >= 2 and 2 * n_mixed > len(several))
-
-
-def whole_choices(lists: Iterable[Sequence[str]], separator: str) -> list[str]:
-    """The choices, with the pieces of one that holds a comma, as "Friends, family" does, joined again."""
-    rows = [list(row) for row in lists]
-    while separator in (COMMA, BARE_COMMA) and (pair := _inseparable(rows)):
-        for row in rows:
-            if pair[1] in row:
-                place = row.index(pair[1])
-                row[place - 1 : place + 1] = [separator.join(pair)]
-    return [choice for row in rows for choice in row]
-
-
-def _inseparable(lists: Iterable[Sequence[str]]) -> tuple[str, str] | None:
-    before, after = defaultdict(set), defaultdict(set)
-    for row in lists:
-        for first, second in itertools.pairwise(["", *row, ""]):
-            after[first].add(second)
-            before[second].add(first)
-    for second, (first, *others) in before.items():
-        if first and second and not others:
-            # "Yes, often" and "Yes, once" share a piece. Numbered choices hold no comma, but "1,000" does.
-            goes_on = first[0].isupper() and second[0].islower() and "" not in after[first]
-            is_number = as_number(first) is not None and as_number(second) is not None
-            if goes_on or (after[first] == {second} and not is_number):
-                return first, second
-    return None
 
 
 def looks_like_multiple_choice(labels: Collection[Label]) -> bool:

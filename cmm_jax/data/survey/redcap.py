@@ -26,10 +26,8 @@ def own_columns(frame: pd.DataFrame) -> set[str]:
     marked = {name for name in names if name.startswith("redcap_")}
     marked |= {"Event Name", "Repeat Instrument", "Repeat Instance", "Data Access Group"}.intersection(names)
     identifier = {"record_id", "Record ID"}.intersection(names)
-    if not (
-        identifier
-        or any(name.startswith(("redcap_", "Repeat Inst")) or _BOX.fullmatch(name) for name in names)
-    ):
+    has_marks = any(name.startswith(("redcap_", "Repeat Inst")) or _BOX.fullmatch(name) for name in names)
+    if not identifier and not has_marks:
         return set()
     statuses = {names[place] for place in _statuses(frame)}
     stamps = {name.removesuffix("_complete") + "_timestamp" for name in statuses}.intersection(names)

@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from cmm_jax.data.frames import NestedValues, by_column, distinct_labels
-from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_number, listing, sort_key
+from cmm_jax.data.frames import NestedValues, column_names, distinct_labels
+from cmm_jax.data.labels import MISSING, Label, as_number, listing, sort_key
 from cmm_jax.data.levels import EncodedColumn, Refused
-from cmm_jax.data.markers import assumed_notice
+from cmm_jax.data.markers import assumed_notice, own_labels
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.gap_codes import code_behind, codes_in_column
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
@@ -61,9 +61,7 @@ def review(
     yield from gap_code_doubts(answers, given, left_out)
     for column in answers:
         yield from column.doubts
-    single = [
-        column for column in coded if column.variable.name not in spare and len(column.variable.levels) == 1
-    ]
+    single = [one for one in coded if one.variable.name not in spare and len(one.variable.levels) == 1]
     boxes = [column.variable.name for column in single if column.has_blanks and column in answers]
     if boxes:
         may_hide = all(map(_LIMESURVEY_BOX.fullmatch, boxes)) and not any(one.assumed_gaps for one in single)
@@ -106,9 +104,8 @@ def _unusable(
     if added:
         reasons.append(f"The survey tool added {listing(added, 30)}, which would be clustered as answers.")
     left_out = names + added
-    reasons.append(
-        f"Leave {'them' if len(left_out) > 1 else 'it'} out with {pasted(given, exclude=left_out)}."
-    )
+    them = "them" if len(left_out) > 1 else "it"
+    reasons.append(f"Leave {them} out with {pasted(given, exclude=left_out)}.")
     remedies = (one.other_remedy for one in unusable[:_MOST_REASONS] if one.name not in metadata)
     reasons += dict.fromkeys(sentence for sentences in remedies for sentence in sentences)
     yield Doubt(" ".join(reasons), {"exclude": left_out}, refuses=bool(unusable))
@@ -174,13 +171,11 @@ def lost_markers(name: str, note: ColumnNote) -> Iterator[Doubt]:
 
 
 def codes_without_effect(
-    names: Sequence[str], coded: Sequence[EncodedColumn], missing: Any, notes: Mapping[str, ColumnNote]
+    frame: pd.DataFrame, coded: Sequence[EncodedColumn], missing: Any
 ) -> Iterator[Doubt]:
     """A code cannot mark a gap once another reader has put its label in its place."""
-    if not isinstance(missing, Mapping):
-        return
-    own = {name: labels for name, labels in missing.items() if name != EVERY_COLUMN}
-    named = {names[place]: as_labels(labels) for place, labels in by_column(names, own, "missing").items()}
+    names, notes = column_names(frame), read_notes(frame)
+    named = {names[place]: labels for place, labels in own_labels(names, missing, "missing").items()}
     for column in coded:
         name, levels = column.variable.name, column.variable.levels
         codes = [label for label in named.get(name, ()) if as_number(label) is not None]

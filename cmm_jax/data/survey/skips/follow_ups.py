@@ -52,10 +52,11 @@ class Settled(NamedTuple):
     """As `follow_ups`: the user's setting, with no guess acted on but those `taken` already.
 
     An earlier release did not read `every_spelling` of their labels as a gap under `merge_case`.
+    With `taken` None, the sure guesses are acted on as usual.
     """
 
     setting: Any = None
-    taken: tuple[FollowUps, ...] = ()
+    taken: tuple[FollowUps, ...] | None = ()
     every_spelling: bool = True
 
 

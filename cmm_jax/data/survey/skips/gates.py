@@ -21,8 +21,9 @@ from cmm_jax.data.survey.skips.rule import says_skipped
 from cmm_jax.data.variable import Variable
 from cmm_jax.errors import CmmError
 
+Asked = Bool[np.ndarray, " rows"] | None  # the rows in which a column was asked, if it is a follow-up
 # Codes the column at a place, from the rows that were asked. A multiple-choice column gives several.
-Coder = Callable[[int, ColumnOptions, Bool[np.ndarray, " rows"] | None], Sequence[EncodedColumn | Refused]]
+Coder = Callable[[int, ColumnOptions, Asked], Sequence[EncodedColumn | Refused]]
 
 
 class DeclaredGates:
@@ -69,11 +70,10 @@ class DeclaredGates:
             is_part = parts_of and match_column(self._names, name) is None
             return parts_of[0] if is_part else self._names[find_column(self._names, name, "follow_ups")]
 
-        return replace(
-            group, gate=source(group.gate or ""), columns=tuple(dict.fromkeys(map(source, group.columns)))
-        )
+        gate, columns = source(group.gate or ""), tuple(dict.fromkeys(map(source, group.columns)))
+        return replace(group, gate=gate, columns=columns)
 
-    def reading_of(self, place: int) -> tuple[ColumnOptions, Bool[np.ndarray, " rows"] | None]:
+    def reading_of(self, place: int) -> tuple[ColumnOptions, Asked]:
         """A column's options, and the rows that were asked if it is a follow-up.
 
         Its filler is the label in most skipped cells. One that nobody gave as an answer is a gap in any row.
@@ -81,15 +81,13 @@ class DeclaredGates:
         name, column, options = self._names[place], self._frame.iloc[:, place], self._options[place]
         if (sides := self._behind.get(name)) is None:
             return options, None
-        skipped, answers = (
-            _tallies(column, options, self._people * (sides == one)) for one in (CLOSED, OPEN)
-        )
+        skipped = _tallies(column, options, self._people * (sides == CLOSED))
+        answers = _tallies(column, options, self._people * (sides == OPEN))
         most = max(sorted(skipped, key=sort_key), key=skipped.__getitem__, default=None)
         filler = most if most is not None and skipped[most] > self._people @ (sides == CLOSED) / 2 else None
         self._fillers[name] = filler
-        self._n_dropped[name] = sum(
-            n for one, n in skipped.items() if one != filler and not says_skipped(one)
-        )
+        dropped = [n for one, n in skipped.items() if one != filler and not says_skipped(one)]
+        self._n_dropped[name] = sum(dropped)
         if filler is not None and all(_key(one, options) != _key(filler, options) for one in answers):
             options = with_gaps(options, [filler, *spellings(column, filler, options.merge_case)])
         return options, sides != CLOSED
@@ -141,12 +139,9 @@ def _tallies(
         places, labels = distinct_labels(column)
     except NestedValues:
         return {}
-    markers = options.markers.for_labels(options.note, labels)
-    held = [
-        (label, count)
-        for label, count in zip(labels, tally(places, len(labels), people).tolist(), strict=True)
-        if count and label is not None and not markers.is_gap(label)
-    ]
+    answers = options.markers.for_labels(options.note, labels).answers(labels)
+    counts = tally(places, len(labels), people).tolist()
+    held = [(label, counts[place]) for place, label in answers.items() if counts[place]]
     spelled: dict[Label, Label] = {}
     found: dict[Label, float] = {}
     for label, count in sorted(held, key=lambda pair: repr(pair[0]), reverse=True):

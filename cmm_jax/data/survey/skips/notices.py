@@ -35,10 +35,8 @@ def _described(groups: Sequence[FollowUps]) -> str:
         where = "in the same rows"
         if group.gate is not None:
             where = f"where {group.gate!r} is {' or '.join(map(repr, group.closed))}"
-        kind = (
-            "look like follow-up questions: they hold"
-            if group.columns[1:]
-            else "looks like a follow-up question: it holds"
-        )
+        kind = "looks like a follow-up question: it holds"
+        if len(group.columns) > 1:
+            kind = "look like follow-up questions: they hold"
         sentences.append(f"{listing(group.columns, 25)} {kind} {group.label!r} {where}.")
     return " ".join(sentences)

@@ -170,9 +170,8 @@ def _varies(match: Match, people: Float[np.ndarray, " rows"]) -> bool:
     (column, label), gate = match.level, match.gate
     width = len(column.variable.levels)
     rows = (column.codes >= 0) & (column.codes != column.variable.levels.index(label)) & (gate.codes >= 0)
-    counts = np.bincount(
-        gate.codes[rows] * width + column.codes[rows], people[rows], MOST_GATE_LEVELS * width
-    )
+    pairs = gate.codes[rows] * width + column.codes[rows]
+    counts = np.bincount(pairs, people[rows], MOST_GATE_LEVELS * width)
     return bool(counts.reshape(-1, width).max(axis=1).sum() <= (1 - _LEAST_VARIETY) * counts.sum())
 
 
