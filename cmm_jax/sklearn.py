@@ -34,12 +34,8 @@ def _own_parameters(self: Any, n_classes: Any = 2, *, unknown: str = "warn", ran
     """Those that the estimator does not take from `fit`."""
 
 
-_SIGNATURE = inspect.Signature(
-    [
-        *inspect.signature(_own_parameters).parameters.values(),
-        *(one for name, one in inspect.signature(fit).parameters.items() if name not in _NOT_PARAMETERS),
-    ]
-)
+_OF_FIT = [one for name, one in inspect.signature(fit).parameters.items() if name not in _NOT_PARAMETERS]
+_SIGNATURE = inspect.Signature([*inspect.signature(_own_parameters).parameters.values(), *_OF_FIT])
 
 
 class ConditionalModes(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):

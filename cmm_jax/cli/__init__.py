@@ -6,8 +6,7 @@ import gc
 import io
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cmm_jax.cli.interrupt import INTERRUPTED, prompt_interrupt
@@ -28,9 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with prompt_interrupt(), warnings.catch_warnings():
             warnings.simplefilter("always", CmmWarning)
             warnings.showwarning = _show_warning
-            with _never_collected():
-                command = _load(options.pop("command"))
-            command(options)
+            _load(options.pop("command"))(options)
     except CmmError as error:
         print(f"cmm: error: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -46,25 +43,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _load(name: str) -> Callable[[dict[str, Any]], None]:
-    if name == "inspect":
-        from cmm_jax.cli.inspecting import inspect_file
-
-        return inspect_file
-    if name == "devices":
-        from cmm_jax.cli.devices import check_devices
-
-        return check_devices
-    from cmm_jax.cli.commands import COMMANDS
-
-    return COMMANDS[name]
-
-
-@contextmanager
-def _never_collected() -> Iterator[None]:
     """Modules live to the end, and searching them for garbage would take a tenth of a small fit."""
     gc.disable()
     try:
-        yield
+        if name == "inspect":
+            from cmm_jax.cli.inspecting import inspect_file
+
+            return inspect_file
+        if name == "devices":
+            from cmm_jax.cli.devices import check_devices
+
+            return check_devices
+        from cmm_jax.cli import commands
+
+        return getattr(commands, name.replace("-", "_"))
     finally:
         gc.freeze()
         gc.enable()

@@ -1,4 +1,4 @@
-"""What each command does. Output paths are checked first, so that no finished work is lost to them."""
+"""A function for each command. Output paths are checked first, so that no finished work is lost to them."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 import cmm_jax as cmm
 from cmm_jax.cli import printing, results_folder
 from cmm_jax.cli.inputs import Options, keywords_for, read_input
-from cmm_jax.cli.output import standard_output
+from cmm_jax.cli.output import show, standard_output
 from cmm_jax.model.structure import MISSING
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
 from cmm_jax.report.export import writer_for
@@ -24,30 +25,25 @@ from cmm_jax.runtime.atomic import check_output
 from cmm_jax.runtime.folders import Replacement, claimed, refuse_if_claimed
 from cmm_jax.storage.checkpoints import MANIFEST
 
+Write = Callable[[Path], None]  # puts a command's files in this folder
+
 
 def fit(options: Options) -> None:
-    with _results_folder(options, results_folder.FIT_FILES) as results:
+    with _results_folder(options, results_folder.FIT_FILES) as save:
         table, options = read_input(options)
         kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
         steps, names = among(options, *Asked._fields), options.get("class_names")
-        results_folder.check_classes(options.get("n_classes"), names, steps.get("reference"))
-        result = cmm.fit(
-            table, **results_folder.leaving_out_steps(table, keywords_for(cmm.fit, options), steps)
-        )
-        result = results_folder.with_names(result, names)
+        results_folder.check_classes(options.get("n_classes"), names, reference := steps.get("reference"))
+        keywords = results_folder.leaving_out_steps(table, keywords_for(cmm.fit, options), steps)
+        result = results_folder.with_names(cmm.fit(table, **keywords), names)
         found = second_steps(result._record, result._candidate, table, Asked(**steps))
         for note in found.notes:
             warnings.warn(note, cmm.CmmWarning, stacklevel=1)
-        if results:
-            with results.staged() as stage:
-                results_folder.write_fit(result, kept, stage, **steps, table=table if steps else None)
-            _tell_written(results.paths)
-    with standard_output():
-        print(
-            json.dumps(printing.fit_object(result, found, steps.get("reference")))
-            if "json" in options
-            else printing.fit_summary(result, found, steps.get("reference"), full="full" in options)
-        )
+        save(partial(results_folder.write_fit, result, kept, **steps, table=table if steps else None))
+    if "json" in options:
+        show(json.dumps(printing.fit_object(result, found, reference)))
+    else:
+        show(printing.fit_summary(result, found, reference, full="full" in options))
 
 
 def predict(options: Options) -> None:
@@ -77,39 +73,25 @@ def export(options: Options) -> None:
 
 
 def sample(options: Options) -> None:
-    with _results_folder(options, results_folder.SAMPLE_FILES) as results:
+    with _results_folder(options, results_folder.SAMPLE_FILES) as save:
         if "model" in options:
             options = {**options, "model": _load_model(options["model"])}
         table, options = read_input(options)
         kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
         idata = cmm.sample(table, **keywords_for(cmm.sample, options), **_table_options(options))
-        if results:
-            with results.staged() as stage:
-                results_folder.write_sample(idata, kept, stage)
-            _tell_written(results.paths)
+        save(partial(results_folder.write_sample, idata, kept))
     as_json = "json" in options
-    text = (
-        json.dumps(printing.sample_object(idata, len(table))) if as_json else printing.sample_summary(idata)
-    )
-    with standard_output():
-        print(text)
+    show(json.dumps(printing.sample_object(idata, len(table))) if as_json else printing.sample_summary(idata))
 
 
 def marginal_likelihood(options: Options) -> None:
-    with _results_folder(options, results_folder.MARGINAL_FILES) as results:
+    with _results_folder(options, results_folder.MARGINAL_FILES) as save:
         table, options = read_input(options)
         keywords = keywords_for(cmm.marginal_likelihood, options) | _table_options(options)
         result = cmm.marginal_likelihood(table, **keywords)
-        if results:
-            with results.staged() as stage:
-                results_folder.write_marginal(result, stage)
-            _tell_written(results.paths)
-    with standard_output():
-        print(
-            json.dumps(printing.marginal_object(result))
-            if "json" in options
-            else printing.marginal_summary(result)
-        )
+        save(partial(results_folder.write_marginal, result, None))
+    as_json = "json" in options
+    show(json.dumps(printing.marginal_object(result)) if as_json else printing.as_lines(result.reset_index()))
 
 
 def run(options: Options) -> None:
@@ -119,19 +101,9 @@ def run(options: Options) -> None:
         _tell_written(paths)
 
 
-COMMANDS: dict[str, Callable[[Options], None]] = {
-    "fit": fit,
-    "predict": predict,
-    "export": export,
-    "sample": sample,
-    "marginal-likelihood": marginal_likelihood,
-    "run": run,
-}
-
-
 @contextlib.contextmanager
-def _results_folder(options: Options, names: Sequence[str]) -> Iterator[Replacement | None]:
-    """Hold the folders of the results and of the checkpoint while the command runs."""
+def _results_folder(options: Options, names: Sequence[str]) -> Iterator[Callable[[Write], None]]:
+    """Hold the folders of the results and of the checkpoint. Yields what saves the results, if asked for."""
     with contextlib.ExitStack() as claims:
         results = None
         if "out" in options:
@@ -143,7 +115,14 @@ def _results_folder(options: Options, names: Sequence[str]) -> Iterator[Replacem
             checkpoint = check_output(Path(options["checkpoint"], MANIFEST), overwrite=True).parent
             if not results or checkpoint.resolve() != results.folder.resolve():
                 claims.enter_context(claimed(checkpoint))
-        yield results
+        yield partial(_save, results)
+
+
+def _save(results: Replacement | None, write: Write) -> None:
+    if results:
+        with results.staged() as stage:
+            write(stage)
+        _tell_written(results.paths)
 
 
 def _table_options(options: Options) -> Options:

@@ -10,7 +10,7 @@ import jax
 
 from cmm_jax import __version__
 from cmm_jax.api import device_check
-from cmm_jax.cli.output import standard_output
+from cmm_jax.cli.output import show
 from cmm_jax.errors import CmmError
 
 _MOST_CHAINS, _ROWS = 4096, range(10, 1_000_001)
@@ -25,32 +25,23 @@ def check_devices(options: dict[str, Any]) -> None:
         raise CmmError(f"--chains must be from 1 to {_MOST_CHAINS:,}; got {counts[0]} to {counts[-1]}.")
     kinds = Counter(device.device_kind for device in jax.devices())
     python = f"Python {platform.python_version()}, {platform.machine()}"
-    _say(f"cmm_jax {__version__}, JAX {jax.__version__}, {python}")
-    _say(
-        f"Devices ({jax.default_backend()}): "
-        + ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
-    )
-    _say(f"{n_rows:,} rows, {device_check.N_VARIABLES} variables, {device_check.N_CLASSES} classes\n")
+    devices = ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
+    show(f"cmm_jax {__version__}, JAX {jax.__version__}, {python}")
+    show(f"Devices ({jax.default_backend()}): {devices}")
+    show(f"{n_rows:,} rows, {device_check.N_VARIABLES} variables, {device_check.N_CLASSES} classes\n")
     trial = device_check.Workload(n_rows)
-    _say(
+    show(
         "| Chains | Sweep, ms | For each chain | Compiling, s | EM step, ms | For each start | Compiling, s |"
     )
-    _say("|---" * 7 + "|")
+    show("|---" * 7 + "|")
     for count in counts:
-        cells = [
-            f"{1000 * step:.2f} | {1000 * step / count:.3f} | {compiling:.1f}"
-            for step, compiling in (trial.sweep_speed(count), trial.em_speed(count))
-        ]
-        _say(f"| {count} | {' | '.join(cells)} |")
+        speeds = trial.sweep_speed(count), trial.em_speed(count)
+        cells = [f"{1000 * step:.2f} | {1000 * step / count:.3f} | {wait:.1f}" for step, wait in speeds]
+        show(f"| {count} | {' | '.join(cells)} |")
     found = trial.differences(counts[0])
-    _say(f"\nLargest relative difference from one CPU core: sweep {found.sweep:.1e}, EM {found.em:.1e}")
+    show(f"\nLargest relative difference from one CPU core: sweep {found.sweep:.1e}, EM {found.em:.1e}")
     if not found.agree:
         raise CmmError(
             "The devices' results differ from the CPU's. Set JAX_PLATFORMS=cpu, and report this table."
         )
-    _say("The results agree.")
-
-
-def _say(line: str) -> None:
-    with standard_output():
-        print(line, flush=True)
+    show("The results agree.")

@@ -11,7 +11,7 @@ import pandas as pd
 import cmm_jax as cmm
 from cmm_jax.data.example.votes import load_votes
 from cmm_jax.data.files.reader import read_table
-from cmm_jax.data.labels import EVERY_COLUMN, STAR, USUAL_MARKERS
+from cmm_jax.data.labels import EVERY_COLUMN, STAR, USUAL_MARKERS, as_list
 from cmm_jax.data.levels import SORTED
 from cmm_jax.errors import CmmError
 
@@ -36,15 +36,21 @@ def read_input(options: Options) -> tuple[pd.DataFrame, Options]:
         options["missing"] = {EVERY_COLUMN: options.get("missing", [])}
         for column, labels in options["missing_in"]:
             options["missing"].setdefault(column, []).extend(labels)
+    if "file" in options and "model" in options:
+        kept = [*options.get("not_missing", ()), *_marker_levels(options["model"])]
+        return load_table(options, not_missing=kept)
+    return load_table(options)
+
+
+def load_table(options: Options, **for_reader: Any) -> tuple[pd.DataFrame, Options]:
+    """The file or else the example, and the options with which to code it."""
     if "file" in options:
-        reading = keywords_for(read_table, options)
+        reading = keywords_for(read_table, options) | for_reader
         if "blank_as_no" in options:
             reading.pop("missing", None)  # the fit applies it, and can then tell a gap from a blank
-        if "model" in options:
-            reading["not_missing"] = [*options.get("not_missing", ()), *_marker_levels(options["model"])]
         return read_table(options["file"], **reading), options
-    if "columns" not in options and "model" not in options:
-        options["exclude"] = ["party", *options.get("exclude", ())]
+    if "columns" not in options and options.get("model") is None:
+        options = options | {"exclude": ["party", *as_list(options.get("exclude"))]}
     return load_votes(), options
 
 

@@ -7,7 +7,7 @@ import json
 import warnings
 
 from cmm_jax.cli.inputs import Options, read_input
-from cmm_jax.cli.output import records, standard_output
+from cmm_jax.cli.output import records, show
 from cmm_jax.data.inspection import inspect
 from cmm_jax.errors import CmmWarning
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, among
@@ -20,5 +20,4 @@ def inspect_file(options: Options) -> None:
     on_the_file = (str(one.message) for one in caught if one.category is CmmWarning)
     found = dataclasses.replace(found, doubts=(*on_the_file, *found.doubts))
     as_object = vars(found) | {"columns": records(found.columns.reset_index())}
-    with standard_output():
-        print(json.dumps(as_object) if "json" in options else found)
+    show(json.dumps(as_object) if "json" in options else str(found))

@@ -30,6 +30,11 @@ def standard_output() -> Iterator[TextIO]:
         raise CmmError(f"Cannot write to standard output: {error.strerror or error}.") from error
 
 
+def show(text: str) -> None:
+    with standard_output():
+        print(text)
+
+
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """JSON has no NaN and no infinity, so these become null."""
     finite = frame.replace([math.inf, -math.inf], math.nan)

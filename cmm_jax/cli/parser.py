@@ -17,9 +17,31 @@ _EXAMPLES = """examples:
   cmm predict results/model.json new.csv --keep id --out classes.csv
   cmm export results survey.csv --class-names 1=Wary,0=Keen --out tables.docx"""
 
+_SWITCHES = {"switch": "store_true", "either": argparse.BooleanOptionalAction}
 # Flags that may be repeated, by their notation.
-_ACTIONS = {"items": "extend", "choice_columns": "extend", "bins": "append", "level_order": "append"}
+_REPEATED = {"items": "extend", "choice_columns": "extend", "bins": "append", "level_order": "append"}
 _PLAIN_TYPES = {"text": str, "whole": int, "number": float}
+_LIST: dict[str, Any] = {"type": values.items, "action": "extend", "metavar": "COL,COL"}
+_LABELS: dict[str, Any] = {"type": values.column_labels, "action": "append", "metavar": "COL=LABELS"}
+_FORMULA: dict[str, Any] = {"type": values.formula, "metavar": "FORMULA"}
+_CLASSES: dict[str, Any] = {"dest": "n_classes", "type": values.numbers, "metavar": "N"}
+_SOURCES = "text, Excel, Parquet, SPSS, Stata, SAS or R; - for a pipe"
+_NAMING = "name the classes: Keen,Wary, or in a new order 1=Wary,0=Keen"
+# The arguments that mean the same in several commands.
+_SHARED: dict[str, dict[str, Any]] = {
+    "model": dict(metavar="MODEL", help="a model.json, or the folder that holds it"),
+    "file": dict(nargs="?", metavar="FILE", help=_SOURCES),
+    "--example": dict(action="store_true", help="use the bundled 1984 Congressional votes in place of FILE"),
+    "--classes": dict(_CLASSES, help="3, 2,4 or 1-6 (the default)"),
+    "--keep": dict(_LIST, help="copy these columns, such as an identifier, into the memberships"),
+    "--overwrite": dict(action="store_true", help="replace existing results"),
+    "--json": dict(action="store_true", help="print one JSON object in place of the summary"),
+    "--checkpoint": dict(metavar="DIR", help="keep work in progress here; the same command resumes from it"),
+    "--progress": dict(action=argparse.BooleanOptionalAction, help="default: in a terminal"),
+    "--class-names": dict(type=values.class_names, metavar="NAMES", help=_NAMING),
+    "--warmup": dict(type=int, metavar="N", help="draws of each chain to throw away"),
+}
+_SOURCE, _RESULTS = ("file", "--example"), ("--overwrite", "--json", "--checkpoint", "--progress")
 
 
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:
@@ -63,224 +85,153 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_inspect(parser: argparse.ArgumentParser) -> None:
-    _add_source(parser)
+    _add_shared(parser, *_SOURCE)
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of the text")
     _add_declared(_add_study_options(parser), "design")
-    _add_column_options(parser)
-    _add_file_options(parser)
+    _add_table_options(parser)
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    _add_source(parser)
     add = parser.add_argument
-    add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="3, 2,4 or 1-6 (the default)")
+    _add_shared(parser, *_SOURCE, "--classes")
     add("--out", metavar="DIR", help="write model.json, memberships.csv and report.html here")
-    _add_membership_options(parser)
-    _add_result_options(parser)
-    _add_class_names(parser)
+    _add_shared(parser, "--keep", *_RESULTS, "--class-names")
     add("--full", action="store_true", help="add every solution, block and mode to the summary")
     _add_declared(_add_model_options(parser), "search")
     study = _add_study_options(parser)
     _add_second_steps(study)
     _add_declared(study, "design")
-    _add_column_options(parser)
-    _add_file_options(parser)
+    _add_table_options(parser)
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a model.json, or the folder that holds it")
-    _add_source(parser)
+    _add_shared(parser, "model", *_SOURCE)
     add("--out", metavar="FILE", help="write here and not to standard output")
-    _add_membership_options(parser)
-    _add_overwrite(parser)
-    _add_class_names(parser)
+    _add_shared(parser, "--keep", "--overwrite", "--class-names")
     add("--unknown", choices=("error", "missing"), help="what an absent column or an unseen level is")
     _add_file_options(parser)
 
 
 def _add_export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a model.json, or the folder that holds it")
-    _add_source(parser)
+    _add_shared(parser, "model", *_SOURCE)
     add("--out", metavar="FILE", required=True, help="a .xlsx, .docx, .tex or .md file")
-    _add_overwrite(parser)
-    _add_class_names(parser)
+    _add_shared(parser, "--overwrite", "--class-names")
     add("--weights", metavar="COL", help="the column of weights; by default the fit's")
     add("--replicates", dest="n_replicates", type=int, metavar="N", help="add the bootstrap ratio tests")
     add("--seed", type=int, metavar="N", help="for the replicates, and the random starts of --groups")
-    _add_progress(parser)
+    _add_shared(parser, "--progress")
     _add_second_steps(parser.add_argument_group("the study"))
     _add_file_options(parser)
 
 
-def _add_class_names(parser: argparse.ArgumentParser) -> None:
-    purpose = "name the classes: Keen,Wary, or in a new order 1=Wary,0=Keen"
-    parser.add_argument("--class-names", type=values.class_names, metavar="NAMES", help=purpose)
-
-
 def _add_second_steps(group: Any) -> None:
     add = group.add_argument
-    add(
-        "--regress", type=values.formula, metavar="FORMULA", help="membership on these, with the classes held"
-    )
+    add("--regress", **_FORMULA, help="membership on these, with the classes held")
     add("--reference", metavar="CLASS", help="the name or number of the class that odds are against")
-    _add_list(group, "--outcomes", "COL,COL", "means or shares by class; C(COL) reads numbers as levels")
-    add("--outcome-covariates", type=values.formula, metavar="FORMULA", help="adjust the outcomes for these")
+    add("--outcomes", **_LIST, help="means or shares by class; C(COL) reads numbers as levels")
+    add("--outcome-covariates", **_FORMULA, help="adjust the outcomes for these")
     add("--groups", metavar="COL", help="test whether the classes are the same in this column's groups")
 
 
 def _add_sample(parser: argparse.ArgumentParser) -> None:
-    _add_source(parser)
     add = parser.add_argument
-    add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="the number of classes")
+    _add_shared(parser, *_SOURCE)
+    add("--classes", **_CLASSES, help="the number of classes")
     add("--model", metavar="MODEL", help="hold the classes, blocks and numbers of modes of this model.json")
     add("--out", metavar="DIR", help="write posterior.nc and memberships.csv here")
-    _add_membership_options(parser)
-    _add_result_options(parser)
-    chain = _add_model_options(parser).add_argument
-    chain("--evidence", choices=("approximate", "exact"), help="default: exact, the true posterior")
-    chain("--warmup", type=int, metavar="N", help="draws of each chain to throw away")
-    chain("--draws", type=int, metavar="N", help="draws of each chain to keep; alone, it fixes the length")
-    chain("--thin", type=int, metavar="N", help="sweeps for each draw")
-    chain("--target-ess", type=float, metavar="N", help="go on until R-hat passes and bulk ESS is this (400)")
-    chain(
-        "--max-seconds", type=float, metavar="S", help="go on until the diagnostics pass or this time is up"
-    )
-    chain("--row-draws", type=int, metavar="N", help="draws with log-likelihoods and replicates of each row")
+    _add_shared(parser, "--keep", *_RESULTS)
+    add = (model := _add_model_options(parser)).add_argument
+    add("--evidence", choices=("approximate", "exact"), help="default: exact, the true posterior")
+    _add_shared(model, "--warmup")
+    add("--draws", type=int, metavar="N", help="draws of each chain to keep; alone, it fixes the length")
+    add("--thin", type=int, metavar="N", help="sweeps for each draw")
+    add("--target-ess", type=float, metavar="N", help="go on until R-hat passes and bulk ESS is this (400)")
+    add("--max-seconds", type=float, metavar="S", help="go on until the diagnostics pass or this time is up")
+    add("--row-draws", type=int, metavar="N", help="draws with log-likelihoods and replicates of each row")
     _add_study_options(parser)
-    _add_column_options(parser)
-    _add_file_options(parser)
+    _add_table_options(parser)
 
 
 def _add_marginal(parser: argparse.ArgumentParser) -> None:
-    _add_source(parser)
-    add = parser.add_argument
-    add("--classes", dest="n_classes", type=values.numbers, metavar="N", help="3, 2,4 or 1-6 (the default)")
-    add("--out", metavar="DIR", help="write marginal_likelihood.csv here")
-    _add_result_options(parser)
-    chain = _add_model_options(parser).add_argument
-    chain("--warmup", type=int, metavar="N", help="draws of each chain to throw away")
-    chain(
-        "--draws", type=int, metavar="N", help="the length of each chain; four times as many halve the error"
-    )
+    _add_shared(parser, *_SOURCE, "--classes")
+    parser.add_argument("--out", metavar="DIR", help="write marginal_likelihood.csv here")
+    _add_shared(parser, *_RESULTS)
+    add = (model := _add_model_options(parser)).add_argument
+    _add_shared(model, "--warmup")
+    add("--draws", type=int, metavar="N", help="the length of each chain; four times as many halve the error")
     _add_declared(parser.add_argument_group("the study"), "study")
-    _add_column_options(parser)
-    _add_file_options(parser)
+    _add_table_options(parser)
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG", help="the TOML file")
-    _add_overwrite(parser)
-    _add_progress(parser)
+    _add_shared(parser, "--overwrite", "--progress")
 
 
 def _add_devices(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--chains", type=values.numbers, metavar="N,N", help="the numbers of chains to time")
-    add("--rows", type=int, metavar="N", help="rows of the simulated table (default 2000)")
-
-
-def _add_overwrite(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace existing results")
-
-
-def _add_progress(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
-
-
-def _add_source(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", nargs="?", metavar="FILE", help="text, Excel, Parquet, SPSS, Stata, SAS or R; - for a pipe")
-    add("--example", action="store_true", help="use the bundled 1984 Congressional votes in place of FILE")
-
-
-def _add_membership_options(parser: argparse.ArgumentParser) -> None:
-    _add_list(parser, "--keep", "COL,COL", "copy these columns, such as an identifier, into the memberships")
-
-
-def _add_result_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    _add_overwrite(parser)
-    add("--json", action="store_true", help="print one JSON object in place of the summary")
-    add("--checkpoint", metavar="DIR", help="keep work in progress here; the same command resumes from it")
-    _add_progress(parser)
+    parser.add_argument("--chains", type=values.numbers, metavar="N,N", help="the numbers of chains to time")
+    parser.add_argument("--rows", type=int, metavar="N", help="rows of the simulated table (default 2000)")
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("model and search")
     _add_declared(group, "model")
-    group.add_argument(
-        "--no-bind", dest="bind", action="store_false", help="let near repeats count separately"
-    )
+    purpose = "let near repeats count separately"
+    group.add_argument("--no-bind", dest="bind", action="store_false", help=purpose)
     return group
 
 
 def _add_study_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("the study")
     purpose = "what class membership depends on: 'age + C(region)' or age,region"
-    group.add_argument("--covariates", type=values.formula, metavar="FORMULA", help=purpose)
+    group.add_argument("--covariates", **_FORMULA, help=purpose)
     _add_declared(group, "study")
     return group
 
 
-def _add_column_options(parser: argparse.ArgumentParser) -> None:
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns and levels")
-    add = group.add_argument
     gating = group.add_mutually_exclusive_group()
     _add_declared(group, "columns", follow_ups=gating)
     listed = 'split a column into these choices, as in news=Radio,"Friends, family"; may be repeated'
-    add(
-        "--choices",
-        dest="multiple_choice",
-        type=values.column_labels,
-        action="append",
-        metavar="COL=LABELS",
-        help=listed,
-    )
+    group.add_argument("--choices", dest="multiple_choice", **_LABELS, help=listed)
     gated = "these columns are gaps where a gate has these answers, as in has_pet=no:cat,dog; may be repeated"
     gating.add_argument(
         "--gate", dest="follow_ups", type=values.gate, action="append", metavar="COL=LABELS:COLS", help=gated
     )
+    _add_file_options(parser)
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
-    add = group.add_argument
+    add, either = group.add_argument, argparse.BooleanOptionalAction
     _add_declared(group, "markers")
-    in_column = "labels that mark a gap in one column; may be repeated"
-    add("--missing-in", type=values.column_labels, action="append", metavar="COL=LABELS", help=in_column)
+    add("--missing-in", **_LABELS, help="labels that mark a gap in one column; may be repeated")
     add("--sep", metavar="CHAR", help="the separator: a character, tab or space")
     add("--encoding", metavar="NAME", help="the encoding of text that is not Unicode, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: a point or a comma")
     add("--header", type=int, metavar="LINE", help="the line of the column names, counted from 1")
     add("--no-header", dest="header", action="store_const", const=None, help="the file has no column names")
-    add(
-        "--skip", type=values.numbers, action="extend", metavar="LINES", help="lines to leave out: 2 or 2-3,9"
-    )
-    add(
-        "--keep-empty-rows", action=argparse.BooleanOptionalAction, help="keep rows whose cells are all empty"
-    )
+    skipped = "lines to leave out: 2 or 2-3,9"
+    add("--skip", type=values.numbers, action="extend", metavar="LINES", help=skipped)
+    add("--keep-empty-rows", action=either, help="keep rows whose cells are all empty")
     add("--sheet", metavar="NAME", help="the Excel sheet or R object to read")
-    _add_list(group, "--keep-codes", "COL,COL", "keep these columns' codes, not their value labels; * is all")
+    add("--keep-codes", **_LIST, help="keep these columns' codes, not their value labels; * is all")
 
 
 def _add_declared(group: Any, topic: Topic, **other_groups: Any) -> None:
     for name in names_of(topic):
         option = OPTIONS[name]
-        how: dict[str, Any] = {
-            "action": "store_true" if option.notation == "switch" else argparse.BooleanOptionalAction
-        }
-        if option.notation not in ("switch", "either"):
-            how = {
-                "action": _ACTIONS.get(option.notation, "store"),
-                "type": _PLAIN_TYPES.get(option.notation) or getattr(values, option.notation),
-                "metavar": option.metavar,
-                "choices": option.choices or None,
-            }
+        how: dict[str, Any] = {"action": (_SWITCHES | _REPEATED).get(option.notation, "store")}
+        if option.notation not in _SWITCHES:
+            read = _PLAIN_TYPES.get(option.notation) or getattr(values, option.notation)
+            how |= {"type": read, "metavar": option.metavar, "choices": option.choices or None}
         flag = option.flag or f"--{name.replace('_', '-')}"
         other_groups.get(name, group).add_argument(flag, dest=name, help=option.help, **how)
 
 
-def _add_list(group: Any, flag: str, metavar: str, purpose: str) -> None:
-    group.add_argument(flag, type=values.items, action="extend", metavar=metavar, help=purpose)
+def _add_shared(group: Any, *names: str) -> None:
+    for name in names:
+        group.add_argument(name, **_SHARED[name])

@@ -9,6 +9,7 @@ import pandas as pd
 
 import cmm_jax as cmm
 from cmm_jax.cli.output import records
+from cmm_jax.data.stored_fields import if_set
 from cmm_jax.results.paper.study_tables import group_tables
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.study.second_steps import SecondSteps
@@ -33,10 +34,8 @@ def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> di
         study["coefficients"] = records(result.coefficients_against(reference))
     if found.groups is not None:
         tests = {"models": found.groups.models, "blocks": found.groups.blocks}
-        study["groups"] = {
-            "proportions": records(found.groups.proportions),
-            **{name: None if one is None else records(one.reset_index()) for name, one in tests.items()},
-        }
+        tested = {name: None if one is None else records(one.reset_index()) for name, one in tests.items()}
+        study["groups"] = {"proportions": records(found.groups.proportions), **tested}
     if found.regression is not None:
         study["regress"] = records(found.regression.table())
     if found.outcomes:
@@ -62,6 +61,8 @@ def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> di
 
 def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
     posterior, partitions = idata.posterior, cmm.top_partitions(idata)
+    coefficients = records(_intervals(idata, "coefficients")) if "coefficients" in posterior else None
+    variables = records(cmm.variable_probabilities(idata).reset_index()) if "shared" in posterior else None
     return {
         "n_rows": n_rows,
         "n_classes": posterior.sizes["class"],
@@ -70,20 +71,12 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
         "sampler": posterior.attrs["sampler"],
         "stopped": posterior.attrs["stopped"],
         "proportions": records(_intervals(idata, "proportions")),
-        **(
-            {"coefficients": records(_intervals(idata, "coefficients"))}
-            if "coefficients" in posterior
-            else {}
-        ),
+        **if_set(coefficients=coefficients),
         "blocks": partitions["blocks"].iloc[0],
         "partitions": records(partitions),
         "bound": json.loads(posterior.attrs["bound"]),
         "clusterings": records(cmm.clusterings(idata).reset_index()),
-        **(
-            {"variables": records(cmm.variable_probabilities(idata).reset_index())}
-            if "shared" in posterior
-            else {}
-        ),
+        **if_set(variables=variables),
         "warnings": posterior.attrs["warnings"].splitlines(),
     }
 
@@ -95,10 +88,10 @@ def sample_summary(idata: Any) -> str:
         f"Sampler: {attrs['sampler']}. Sweeps a chain: {attrs['sweeps']:,}. Stopped: {attrs['stopped']}.",
         "",
         "Class proportions, with central 95% intervals",
-        _as_lines(_intervals(idata, "proportions")),
+        as_lines(_intervals(idata, "proportions")),
     ]
     if "coefficients" in idata.posterior:
-        lines += ["", "Log odds against class 0", _as_lines(_intervals(idata, "coefficients"))]
+        lines += ["", "Log odds against class 0", as_lines(_intervals(idata, "coefficients"))]
     if len(found := cmm.clusterings(idata)) > 1:
         lines += ["", "The draws hold several clusterings, and the figures above mix them"]
         for one in found.itertuples():
@@ -106,7 +99,7 @@ def sample_summary(idata: Any) -> str:
             lines.append(f"{one.share:.3f}  classes of {shares}, told apart by {', '.join(one.variables)}")
     if "shared" in idata.posterior:
         differing = cmm.variable_probabilities(idata).sort_values(ascending=False, kind="stable")
-        lines += ["", "Probability of differing between the classes", _as_lines(differing.reset_index())]
+        lines += ["", "Probability of differing between the classes", as_lines(differing.reset_index())]
     if bound := json.loads(attrs["bound"]):
         lines += ["", f"Never parted: {' | '.join(map(', '.join, bound))}"]
     lines += ["", "Most probable blocks"]
@@ -119,20 +112,13 @@ def marginal_object(result: pd.DataFrame) -> dict[str, Any]:
     return {"marginal_likelihood": records(result.reset_index()), "warnings": result.attrs["warnings"]}
 
 
-def marginal_summary(result: pd.DataFrame) -> str:
-    return _as_lines(result.reset_index())
-
-
-def _as_lines(frame: pd.DataFrame) -> str:
+def as_lines(frame: pd.DataFrame) -> str:
     return frame.to_string(index=False, float_format="{:.3f}".format)
 
 
 def _intervals(idata: Any, name: str) -> pd.DataFrame:
     draws, over = idata.posterior[name], ("chain", "draw")
-    columns = {
-        "mean": draws.mean(over),
-        "lower": draws.quantile(0.025, over),
-        "upper": draws.quantile(0.975, over),
-    }
+    lower, upper = draws.quantile(0.025, over), draws.quantile(0.975, over)
+    columns = {"mean": draws.mean(over), "lower": lower, "upper": upper}
     table = pd.DataFrame({column: values.to_series() for column, values in columns.items()}).reset_index()
     return table[table["class"] > 0] if name == "coefficients" else table

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 import cmm_jax as cmm
 from cmm_jax.data.files.csv_writer import write_csv
-from cmm_jax.data.frames import column_names, find_column
+from cmm_jax.data.frames import column_names, column_places
 from cmm_jax.data.labels import as_list
 from cmm_jax.data.study.reading import lost_items
 from cmm_jax.errors import CmmError
@@ -23,15 +24,13 @@ from cmm_jax.runtime.atomic import atomic_path
 FIT_FILES = ("model.json", "memberships.csv", "report.html")
 SAMPLE_FILES = ("posterior.nc", "memberships.csv")
 MARGINAL_FILES = ("marginal_likelihood.csv",)
+_OWN_NAME = re.compile(r"class|p_\d+")  # of a column of the memberships
 
 
 def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
     """The columns to copy into the memberships. `option` names the setting in an error."""
-    names = column_names(table)
-    kept = table.iloc[:, [find_column(names, name, option) for name in as_list(wanted)]]
-    return kept.rename(
-        columns=lambda name: f"input_{name}" if re.fullmatch(r"class|p_\d+", str(name)) else name
-    )
+    kept = table.iloc[:, column_places(column_names(table), wanted, option)]
+    return kept.rename(columns=lambda name: f"input_{name}" if _OWN_NAME.fullmatch(str(name)) else name)
 
 
 def leaving_out_steps(table: pd.DataFrame, options: dict[str, Any], steps: dict[str, Any]) -> dict[str, Any]:
@@ -76,8 +75,9 @@ def write_sample(idata: Any, kept: pd.DataFrame, folder: Path) -> None:
     write_memberships(cmm.class_probabilities(idata), kept, memberships)
 
 
-def write_marginal(result: pd.DataFrame, folder: Path) -> None:
-    write_csv(result.reset_index(), folder / MARGINAL_FILES[0], index=False, overwrite=False)
+def write_marginal(result: pd.DataFrame, kept: pd.DataFrame | None, folder: Path) -> None:
+    """There are no memberships to copy the `kept` columns into."""
+    write_csv(result.reset_index(), folder / MARGINAL_FILES[0])
 
 
 def _as_netcdf(idata: Any) -> bytes:
@@ -101,3 +101,11 @@ def write_memberships(
     table = pd.concat([kept.reset_index(drop=True), columns], axis=1).set_axis(kept.index)
     has_row_names = not kept.index.equals(pd.RangeIndex(len(kept)))
     write_csv(table, target, index=has_row_names, overwrite=overwrite)
+
+
+# For each task of a batch run: its files, what writes them, and what gives its result's warnings.
+TASKS: dict[str, tuple[tuple[str, ...], Callable[..., None], Callable[[Any], list[str]]]] = {
+    "fit": (FIT_FILES, write_fit, lambda fit: [*fit.notices, *fit.warnings]),
+    "sample": (SAMPLE_FILES, write_sample, lambda idata: idata.posterior.attrs["warnings"].splitlines()),
+    "marginal_likelihood": (MARGINAL_FILES, write_marginal, lambda table: table.attrs["warnings"]),
+}

@@ -70,7 +70,7 @@ class Codebook:
         def read(name: str | None, closed: Sequence[Label | None]) -> Sides:
             for source in [name, splits[name].column if name in splits else name]:
                 if name in self.with_gates and (place := match_column(names, source)) is not None:
-                    column, note = frame.iloc[:, place], notes.get(names[place], NO_NOTE)
+                    column, note = frame.iloc[:, place], notes[names[place]]
                     if source != name:
                         column = pd.Series(splits[name].parts(as_written(column, note), "missing")[name])
                     return self.with_gates[name].sides(closed, column, note if source == name else NO_NOTE)
@@ -152,7 +152,7 @@ class Codebook:
         parts: dict[str, Any] = {}
         for split in self.splits:
             if (place := match_column(names, split.column)) is not None:
-                column = as_written(frame.iloc[:, place], notes.get(names[place], NO_NOTE))
+                column = as_written(frame.iloc[:, place], notes[names[place]])
                 parts |= split.parts(column.iloc[asked.get(split.names[0], slice(None))], unknown, matching)
         unplaced = (name for name, place in zip(self.names, places, strict=True) if place is None)
         absent = [name for name in unplaced if name not in parts]
@@ -165,7 +165,7 @@ class Codebook:
         for gate, _ in self.declared_gates:
             if (place := match_column(names, gate.name)) is not None:  # only to refuse an unseen answer
                 column = frame.iloc[:, place].iloc[asked.get(gate.name, slice(None))]
-                gate.encode(column, unknown, matching, notes.get(names[place], NO_NOTE))
+                gate.encode(column, unknown, matching, notes[names[place]])
             elif gate.name not in parts:
                 absent.append(gate.name)
         if absent and unknown == "error":
@@ -176,8 +176,8 @@ class Codebook:
         for number, (variable, place) in enumerate(zip(self.variables, places, strict=True)):
             own = asked.get(variable.name, slice(None))
             if place is not None:
-                note = notes.get(names[place], NO_NOTE)
-                codes[own, number] = variable.encode(frame.iloc[:, place].iloc[own], unknown, matching, note)
+                column = frame.iloc[:, place].iloc[own]
+                codes[own, number] = variable.encode(column, unknown, matching, notes[names[place]])
             elif variable.name in parts:
                 codes[own, number] = variable.encode(pd.Series(parts[variable.name]), unknown, matching)
         matching.lack(absent)
@@ -247,7 +247,6 @@ def _follow_ups_from_json(data: Any, codebook: Codebook) -> FollowUps:
         check(data["gate"] in codebook.with_gates, "declared follow-ups must have a gate that it describes")
         known = [*codebook.with_gates, *codebook.constant]
     is_sound = data["columns"] and all(name in known for name in data["columns"]) and 0 <= data["share"] <= 1
-    check(
-        is_sound and are_labels(data["closed"]), "follow-ups must be variables in which their label is a gap"
-    )
+    is_sound = is_sound and are_labels(data["closed"])
+    check(is_sound, "follow-ups must be variables in which their label is a gap")
     return FollowUps(**data | {"columns": tuple(data["columns"]), "closed": tuple(data["closed"])})

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from cmm_jax.data import frames
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.frames import by_column, column_names, column_places, is_column_name
-from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_list, level_key, listing
+from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, Weights, as_labels, as_list, level_key, listing
 from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_blanks, column_markers
@@ -22,7 +22,7 @@ from cmm_jax.data.survey import redcap, review
 from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.metadata import metadata_columns
-from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
+from cmm_jax.data.survey.notes import ColumnNote, read_notes
 from cmm_jax.data.survey.skips.cross_counts import Column
 from cmm_jax.data.survey.skips.follow_ups import FollowUps, Settled, declared_in, outer_first, skip_labels
 from cmm_jax.data.survey.skips.gates import Asked, DeclaredGates, spellings, with_gaps
@@ -47,7 +47,7 @@ class Encoded(NamedTuple):
 
     codebook: Codebook
     codes: Int[np.ndarray, "rows variables"]
-    weights: Float[np.ndarray, " rows"]
+    weights: Weights
     index: pd.Index  # type: ignore[assignment]  # hides tuple.index, which nobody needs here
     notices: tuple[str, ...]
     gated: pd.DataFrame | None = None
@@ -58,7 +58,7 @@ class Reading:
     """Every chosen column, coded or refused, and every doubt."""
 
     frame: pd.DataFrame
-    weights: Float[np.ndarray, " rows"]
+    weights: Weights
     doubts: list[Doubt]
     coded: list[EncodedColumn] = field(default_factory=list)
     refused: list[Refused] = field(default_factory=list)
@@ -159,9 +159,8 @@ class _Coder:
             return
         others = self._unclustered_gates(chosen)
         acted_on = self._guess_skips(others)
-        variables = {
-            one.variable.name: one.variable for one in (*self.declared.gates.values(), *reading.coded)
-        }
+        coded = [*self.declared.gates.values(), *reading.coded]
+        variables = {one.variable.name: one.variable for one in coded}
         reading.follow_ups = outer_first([*self.declared.follow_ups(variables, reading.splits), *acted_on])
         for gate in dict.fromkeys(others[one.gate] for one in reading.follow_ups if one.gate in others):
             totals = frames.tally(gate.codes, len(gate.variable.levels), self.weights)
@@ -172,11 +171,8 @@ class _Coder:
     ) -> list[EncodedColumn | Refused]:
         """Doubts and splits are added to `told`."""
         told = told or Reading(self.frame, self.weights, [])
-        name, column, rows = (
-            self.names[place],
-            self.frame.iloc[:, place],
-            slice(None) if asked is None else asked,
-        )
+        name, column = self.names[place], self.frame.iloc[:, place]
+        rows = slice(None) if asked is None else asked
         if own.blank_as_no:
             column = as_written(column, own.note)
             told.doubts += review.lost_markers(name, own.note)
@@ -191,12 +187,7 @@ class _Coder:
         return results
 
     def _split(
-        self,
-        told: Reading,
-        place: int,
-        column: pd.Series,
-        weights: Float[np.ndarray, " rows"],
-        own: ColumnOptions,
+        self, told: Reading, place: int, column: pd.Series, weights: Weights, own: ColumnOptions
     ) -> Iterator[EncodedColumn | Refused]:
         """The yes/no columns of a multiple-choice column. The split itself is added to `told`."""
         name, markers = self.names[place], own.markers.naming(own.not_blank)
@@ -247,9 +238,8 @@ class _Coder:
             if name in clustered and label is not None:
                 own, asked = self.declared.reading_of(place := self.names.index(name))
                 found = spellings(self.frame.iloc[:, place], label, own.merge_case) if every_spelling else []
-                (again,) = self._code(
-                    place, with_gaps(replace(own, categorical=True), [label, *found]), asked
-                )
+                own = with_gaps(replace(own, categorical=True), [label, *found])
+                (again,) = self._code(place, own, asked)
                 assert isinstance(again, EncodedColumn)
                 reading.coded[clustered.index(name)] = again
         return acted_on
@@ -297,10 +287,8 @@ def column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[Column
     shared_order = orders.pop(EVERY_COLUMN, None)
     own_orders = by_column(names, orders, "levels")
     all_markers = column_markers(names, given.get("missing"), given.get("not_missing"))
-    not_blank = beside_blanks(
-        (as_written(frame.iloc[:, place], notes.get(names[place], NO_NOTE)), all_markers[place])
-        for place in sorted(boxes)
-    )
+    written = {place: as_written(frame.iloc[:, place], notes[names[place]]) for place in sorted(boxes)}
+    not_blank = beside_blanks((column, all_markers[place]) for place, column in written.items())
     return [
         ColumnOptions(
             markers,
@@ -312,7 +300,7 @@ def column_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> list[Column
             order=own_orders.get(place),
             shared_order=shared_order,
             only_sort=only_sort,
-            note=notes.get(names[place], NO_NOTE),
+            note=notes[names[place]],
             not_blank=tuple(not_blank) if place in boxes else (),
         )
         for place, markers in enumerate(all_markers)
@@ -339,9 +327,8 @@ def _whole_table_doubts(reading: Reading, shared_order: Sequence[Label] | None) 
         for variable in variables:
             absent = [level for level in variable.levels if level_key(level, merge_case=True) not in listed]
             if absent and len(variable.levels) - len(absent) >= 2:
-                yield Doubt(
-                    f"Column {variable.name!r} keeps its order: `levels` lacks its {listing(absent)}."
-                )
+                name = variable.name
+                yield Doubt(f"Column {name!r} keeps its order: `levels` lacks its {listing(absent)}.")
         if not any(level_key(level, merge_case=True) in listed for one in variables for level in one.levels):
             yield Doubt(f"No column has the labels that `levels` lists: {listing(shared_order)}.")
     if not any(doubt.refuses for doubt in reading.doubts) and all(len(one.levels) < 2 for one in variables):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from cmm_jax.data.labels import Label, as_label, as_list, as_number, listing
+from cmm_jax.data.labels import Label, Weights, as_label, as_list, as_number, listing
 from cmm_jax.data.survey.headers import ROWS_TO_SEE, extra_header
 from cmm_jax.data.survey.notes import add_notes
 from cmm_jax.errors import CmmError, CmmWarning
@@ -162,8 +162,7 @@ def column_names(frame: pd.DataFrame) -> list[str]:
 
 
 def refuse_duplicates(names: Iterable[str]) -> None:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise CmmError(f"Duplicate column names: {listing(repeated)}. Give each column a name of its own.")
 
 
@@ -232,7 +231,7 @@ def distinct_labels(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[L
 
 
 def tally(
-    places: Int[np.ndarray, " rows"], n_labels: int, weights: Float[np.ndarray, " rows"] | None = None
+    places: Int[np.ndarray, " rows"], n_labels: int, weights: Weights | None = None
 ) -> Shaped[np.ndarray, " labels"]:
     """The number or weight of rows at each place of `distinct_labels`. Empty cells are not counted."""
     return np.bincount(places.astype(np.intp) + 1, weights, minlength=n_labels + 1)[1:]
@@ -253,7 +252,7 @@ def is_column_name(weights: Any) -> bool:
     return isinstance(weights, str | int | np.integer)
 
 
-def read_weights(frame: pd.DataFrame, weights: Any) -> Float[np.ndarray, " rows"]:
+def read_weights(frame: pd.DataFrame, weights: Any) -> Weights:
     """Checked row weights from a column's name or from one number a row; ones for None."""
     if weights is None:
         return np.ones(len(frame))

@@ -44,7 +44,9 @@ class Inspection:
         if not self.can_fit:
             lines += ["", "As it stands, the table would be refused."]
         if self.flags:
-            lines += ["", "If you agree with these doubts, use", f"  Python:  {_shown(self.options)}"]
+            # An array of weights cannot be pasted.
+            shown = {key: one for key, one in self.options.items() if key != "weights" or is_column_name(one)}
+            lines += ["", "If you agree with these doubts, use", f"  Python:  {as_keywords(shown)}"]
             lines.append(f"  Command: {self.flags}")
         return "\n".join(lines)
 
@@ -65,7 +67,12 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     given = {name: value for name, value in table_options.items() if name != "covariates"}
     study = StudyReader(table, given, table_options.get("covariates"))
     reading = read_columns(table, study.table_options)
-    _add_study_doubts(reading, study)
+    if varying := [column for column in reading.coded if len(column.variable.levels) > 1]:
+        codes = np.column_stack([column.codes for column in varying])
+        try:
+            study.weigh(codes, reading.weights, [len(one.variable.levels) for one in varying], reading.doubts)
+        except CmmError as error:
+            reading.doubts.append(Doubt(str(error), refuses=True))
     suggested: dict[str, Any] = {}
     for doubt in reading.doubts:
         suggested |= merged(suggested, doubt.options)
@@ -79,16 +86,6 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
         options=table_options | merged(table_options, suggested),
         flags=as_flags(suggested),
     )
-
-
-def _add_study_doubts(reading: Reading, study: StudyReader) -> None:
-    if not (varying := [column for column in reading.coded if len(column.variable.levels) > 1]):
-        return
-    codes = np.column_stack([column.codes for column in varying])
-    try:
-        study.weigh(codes, reading.weights, [len(one.variable.levels) for one in varying], reading.doubts)
-    except CmmError as error:
-        reading.doubts.append(Doubt(str(error), refuses=True))
 
 
 def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> Iterator[tuple[Any, ...]]:
@@ -114,9 +111,3 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
             kind = next((kind for kind, holds in kinds.items() if holds), "levels")
             n_missing = np.count_nonzero(coded[name].codes == MISSING)
             yield name, kind, variable.levels, n_missing, variable.question
-
-
-def _shown(options: Mapping[str, Any]) -> str:
-    """An array of weights cannot be pasted."""
-    shown = {name: one for name, one in options.items() if name != "weights" or is_column_name(one)}
-    return as_keywords(shown)

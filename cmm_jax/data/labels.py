@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 Label = str | int | float | bool
+Weights = Float[np.ndarray, " rows"]
 
 MISSING = -1  # the model's code for a gap, repeated here because importing the model imports JAX
 EVERY_COLUMN = "*"

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from cmm_jax.data.bins import make_bins
 from cmm_jax.data.frames import NestedValues, distinct_labels, has_own_order, tally
-from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing, sort_key, unpadded
+from cmm_jax.data.labels import MISSING, Label, Weights, as_number, level_key, listing, sort_key, unpadded
 from cmm_jax.data.limits import MAX_LEVELS
 from cmm_jax.data.markers import Markers
 from cmm_jax.data.survey.choices import NO, holds_lists
@@ -82,7 +82,7 @@ class Refused:
 
 
 def encode_column(
-    name: str, column: pd.Series, weights: Float[np.ndarray, " rows"], options: ColumnOptions
+    name: str, column: pd.Series, weights: Weights, options: ColumnOptions
 ) -> EncodedColumn | Refused:
     """The column's variable and codes. Rows are visited only by NumPy; the rest works on distinct labels."""
     try:

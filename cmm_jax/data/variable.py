@@ -176,7 +176,13 @@ def variable_to_json(variable: Variable) -> dict[str, Any]:
 
 
 def variable_from_json(data: Any) -> Variable:
-    kinds = {"name": str, "levels": list, "bins": dict | None, "missing": list, "merge_case": bool}
+    kinds: dict[str, Any] = {
+        "name": str,
+        "levels": list,
+        "bins": dict | None,
+        "missing": list,
+        "merge_case": bool,
+    }
     kinds |= {"blank": Label | None, "question": str | None, "coded": bool}
     data = checked_fields(data, "a variable", kinds, blank=None, question=None, coded=False)
     check(data["blank"] in [None, *data["levels"]], f"the blank of {data['name']!r} must be a level")

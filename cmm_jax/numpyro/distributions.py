@@ -43,26 +43,22 @@ class ModalCategorical(CategoricalProbs):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.masses, self.locations = (
-            jnp.atleast_1d(jnp.asarray(masses)),
-            jnp.atleast_1d(jnp.asarray(locations)),
-        )
-        n_cells, n_modes = check_block_size(self.masses.shape[-1], n_cells), self.locations.shape[-1]
-        if self.masses.shape[-1] != n_modes + 1:
-            raise CmmError(
-                f"{n_modes} mode locations need {n_modes + 1} masses; got {self.masses.shape[-1]}."
-            )
+        self.masses = jnp.atleast_1d(jnp.asarray(masses))
+        self.locations = jnp.atleast_1d(jnp.asarray(locations))
+        n_masses, n_modes = self.masses.shape[-1], self.locations.shape[-1]
+        n_cells = check_block_size(n_masses, n_cells)
+        if n_masses != n_modes + 1:
+            raise CmmError(f"{n_modes} mode locations need {n_modes + 1} masses; got {n_masses}.")
         at_cell = self.locations[..., None] == jnp.arange(n_cells)
         on_modes = (at_cell * self.masses[..., :-1, None]).sum(axis=-2)
         probs = jnp.where(at_cell.any(axis=-2), on_modes, self.masses[..., -1:] / (n_cells - n_modes))
         super().__init__(probs, validate_args=validate_args)
 
     def validate_args(self, strict: bool = True) -> None:
-        n_cells = self.probs.shape[-1]
+        n_cells, n_modes = self.probs.shape[-1], self.locations.shape[-1]
         covered = (self.locations[..., None] == jnp.arange(n_cells)).any(axis=-2).sum(axis=-1)
         checks = {
-            f"`locations` must be distinct cells from 0 to {n_cells - 1}": covered
-            == self.locations.shape[-1],
+            f"`locations` must be distinct cells from 0 to {n_cells - 1}": covered == n_modes,
             "`masses` must sum to 1, with no mode below the floor": TruncatedSimplex(n_cells)(self.masses),
         }
         for rule, holds in checks.items():
@@ -179,9 +175,8 @@ class ConditionalModes(Distribution):
 
     def _flat_cell_probs(self) -> Float[Array, "groups classes cells"]:
         blocks = [jnp.broadcast_to(block, self._cell_batch + block.shape[-2:]) for block in self.cell_probs]
-        return jnp.concatenate(blocks, axis=-1).reshape(
-            -1, self.proportions.shape[-1], self._structure.total_cells
-        )
+        shape = (-1, self.proportions.shape[-1], self._structure.total_cells)
+        return jnp.concatenate(blocks, axis=-1).reshape(shape)
 
 
 def _signed_codes(value: Any) -> Any:

@@ -49,10 +49,8 @@ class FixedModes:
             )
         for by_block in self._locations:
             for cells, n_cells in zip(by_block, self._structure.n_cells, strict=True):
-                if (
-                    cells.ndim != 1
-                    or not 0 < len(np.intersect1d(cells, range(n_cells))) == len(cells) < n_cells
-                ):
+                n_valid = len(np.intersect1d(cells, range(n_cells))) if cells.ndim == 1 else 0
+                if not 0 < n_valid == len(cells) < n_cells:
                     raise CmmError(
                         f"The modes of a block of {n_cells} cells must be 1 to {n_cells - 1} distinct cell "
                         f"numbers from 0 to {n_cells - 1}; got {cells.tolist()}."

@@ -65,9 +65,8 @@ class _WeightsToMasses(_OfBlockSize, transforms.Transform):
 
 @transforms.biject_to.register(TruncatedSimplex)
 def _onto_truncated_simplex(support: TruncatedSimplex) -> transforms.Transform:
-    return transforms.ComposeTransform(
-        [transforms.StickBreakingTransform(), _WeightsToMasses(support.n_cells)]
-    )
+    steps = [transforms.StickBreakingTransform(), _WeightsToMasses(support.n_cells)]
+    return transforms.ComposeTransform(steps)
 
 
 def check_block_size(n_masses: int, n_cells: Any) -> int:

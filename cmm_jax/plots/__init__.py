@@ -4,12 +4,11 @@ from cmm_jax.plots.class_flows import solutions
 from cmm_jax.plots.correspondence import class_map
 from cmm_jax.plots.importance import variable_probabilities, variables
 from cmm_jax.plots.level_grid import profiles
-from cmm_jax.plots.marginal import marginal_likelihood
 from cmm_jax.plots.mode_bars import modes
 from cmm_jax.plots.pair_maps import block_probabilities, blocks
 from cmm_jax.plots.predictive import predictive_check
 from cmm_jax.plots.profile_lines import profile_lines
-from cmm_jax.plots.selection import criteria
+from cmm_jax.plots.selection import criteria, marginal_likelihood
 from cmm_jax.plots.study import membership, outcomes
 
 __all__ = [

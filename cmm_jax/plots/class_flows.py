@@ -51,15 +51,11 @@ def solutions(
     for source, target in zip(*np.nonzero(flows), strict=True):
         start, end = starts[source, target], ends[source, target]
         top = start + (end - start) * across**2 * (3 - 2 * across)
-        ax.fill_between(
-            across, top, top + flows[source, target], color=canvas.colour(source), alpha=0.5, lw=0
-        )
+        bottom = top + flows[source, target]
+        ax.fill_between(across, top, bottom, color=canvas.colour(source), alpha=0.5, lw=0)
 
-    ax.set(
-        xlim=(-margins[0] / _BANDS, 1 + margins[1] / _BANDS),
-        ylim=(1 + _GAP * fit.n_classes, -_GAP),
-        yticks=[],
-    )
+    ax.set_xlim(-margins[0] / _BANDS, 1 + margins[1] / _BANDS)
+    ax.set(ylim=(1 + _GAP * fit.n_classes, -_GAP), yticks=[])
     ax.set_xticks([0, 1], [_title(one) for one in (fit, rival)], fontsize=canvas.FONT)
     ax.tick_params(axis="x", length=0, labeltop=True, labelbottom=False)
     agreement = fit._candidate.agreements[fit._candidate.shown][other]
@@ -76,11 +72,9 @@ def _draw_bars(
     colours = [canvas.colour(class_) if on_left else canvas.DARK for class_ in order]
     ax.bar(-_BAR / 2 if on_left else 1 + _BAR / 2, heights, _BAR, tops, color=colours)
     place, side = (-1.5 * _BAR, "right") if on_left else (1 + 1.5 * _BAR, "left")
+    style = {"ha": side, "va": "center", "fontsize": canvas.FONT, **lettering.as_written(titles)}
     for class_, middle in zip(order, tops + heights / 2, strict=True):
-        label = f"{titles[class_]}: {sizes[class_]:,.0f}"
-        ax.text(
-            place, middle, label, ha=side, va="center", fontsize=canvas.FONT, **lettering.as_written(titles)
-        )
+        ax.text(place, middle, f"{titles[class_]}: {sizes[class_]:,.0f}", **style)
     return tops
 
 

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 
 from cmm_jax.arguments import whole_number
+from cmm_jax.data.frames import tally
 from cmm_jax.errors import CmmError
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
@@ -32,7 +33,6 @@ _MOST_VECTOR_POINTS = 500
 class Analysis(NamedTuple):
     """The principal axes of the table of level indicators. A gap counts as the variable's average."""
 
-    n_levels: tuple[int, ...]
     shares: Float[np.ndarray, " levels"]
     inertias: Float[np.ndarray, " dimensions"]
     directions: Float[np.ndarray, "levels dimensions"]
@@ -62,7 +62,7 @@ def class_map(
     if not (isinstance(jitter, numbers.Real) and 0 <= float(jitter) <= 1):
         raise CmmError(f"`jitter` must be a number from 0 to 1; got {jitter!r}.")
     rng, rows = np.random.default_rng(whole_number(seed, "seed", 0)), shown_rows.all_rows(fit, table, weights)
-    analysis = analyse(fit._codebook.n_levels, shown_rows.at_most(rows))
+    analysis = analyse(n_levels := fit._codebook.n_levels, shown_rows.at_most(rows))
     pair = _pair(dimensions, len(analysis.inertias))
     drawn = shown_rows.draw_rows(rows.weights, _MOST_POINTS, rng)
     if labels is None:
@@ -71,23 +71,16 @@ def class_map(
     else:
         every_group, names = _groups(known_labels(fit._record, labels, table))
         groups = every_group[drawn]
-    points = _centred(analysis.n_levels, analysis.shares, rows.codes[drawn]) @ analysis.directions[:, pair]
+    points = _centred(n_levels, analysis.shares, rows.codes[drawn]) @ analysis.directions[:, pair]
     points += jitter * np.ptp(points, axis=0) * rng.uniform(-1, 1, points.shape)
 
     n_columns = math.ceil(len(names) / _LEGEND_ROWS)
     ax = canvas.prepare(ax, 5.8 + n_columns * (canvas.width_of(names) + 0.5), 4.8, ("left", "bottom"))
     _draw_points(ax, points, groups)
-    keys = [
-        Line2D([], [], ls="", marker=canvas.marker(one), color=canvas.colour(one))
-        for one in range(len(names))
-    ]
-    canvas.legend(
-        ax, keys, names, loc="upper left", bbox_to_anchor=(1, 1), ncols=n_columns, handletextpad=0.2
-    )
-    across, up = (
-        f"Dimension {one + 1} ({analysis.inertias[one] / analysis.inertias.sum():.1%} of the inertia)"
-        for one in pair
-    )
+    keys = [Line2D([], [], ls="", **canvas.look(one)) for one in range(len(names))]
+    canvas.legend(ax, keys, names, ncols=n_columns, handletextpad=0.2)
+    shares = analysis.inertias / analysis.inertias.sum()
+    across, up = (f"Dimension {one + 1} ({shares[one]:.1%} of the inertia)" for one in pair)
     sampled = max(rows.weights.sum(), np.count_nonzero(rows.weights)) > _MOST_POINTS
     canvas.caption(ax, across, f"A random sample of {len(drawn):,} rows" * bool(sampled))
     ax.set_ylabel(up, fontsize=canvas.FONT - 0.5, **lettering.as_written([]))
@@ -97,10 +90,7 @@ def class_map(
 def analyse(n_levels: tuple[int, ...], rows: Rows) -> Analysis:
     total = sum(n_levels)
     require_memory(40 * total**2 + 24 * _MOST_POINTS * total, "The map", "Fit fewer columns or levels.")
-    counts = [
-        np.bincount(codes[codes != MISSING], rows.weights[codes != MISSING], size)
-        for codes, size in zip(rows.codes.T, n_levels, strict=True)
-    ]
+    counts = [tally(codes, size, rows.weights) for codes, size in zip(rows.codes.T, n_levels, strict=True)]
     shares = np.concatenate([count / (count.sum() or 1.0) for count in counts])
     covariance = np.zeros((total, total))
     for chunk in chunks(len(rows.codes), total):
@@ -111,7 +101,7 @@ def analyse(n_levels: tuple[int, ...], rows: Rows) -> Analysis:
     directions = directions[:, real]
     # The sign of an eigenvector is arbitrary; fixing it keeps a map the same on every machine.
     signs = np.sign(directions[np.abs(directions).round(9).argmax(axis=0), np.arange(len(real))])
-    return Analysis(n_levels, shares, inertias[real], directions * signs)
+    return Analysis(shares, inertias[real], directions * signs)
 
 
 def _centred(
@@ -151,14 +141,8 @@ def _draw_points(ax: Axes, points: Float[np.ndarray, "points 2"], groups: Int[np
         line(0, color=canvas.GREY, alpha=0.3, lw=0.8, zorder=0)
     styles = [MarkerStyle(canvas.marker(group)) for group in range(groups.max() + 1)]
     shapes = [style.get_path().transformed(style.get_transform()) for style in styles]
-    dots = ax.scatter(
-        points[:, 0],
-        points[:, 1],
-        np.clip(600 / math.sqrt(len(points)), 10, 40),
-        [canvas.colour(group) for group in groups],
-        alpha=0.8,
-        edgecolors="white",
-        linewidths=0.25,
-        rasterized=len(points) > _MOST_VECTOR_POINTS,
-    )
+    size, colours = np.clip(600 / math.sqrt(len(points)), 10, 40), list(map(canvas.colour, groups))
+    across, up = points.T
+    dots = ax.scatter(across, up, size, colours, alpha=0.8, edgecolors="white", linewidths=0.25)
+    dots.set_rasterized(len(points) > _MOST_VECTOR_POINTS)
     dots.set_paths([shapes[group] for group in groups])

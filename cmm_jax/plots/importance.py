@@ -28,10 +28,9 @@ def variables(fit: FitView, *, ax: Axes | None = None) -> Axes:
     ]
     ax, n_shown = _bars(ax, table["importance"], notes, table["shared"])
     rest = table.iloc[n_shown:]
-    left_out = f"{len(rest):,} more matter less; {rest['shared'].sum():,} of them are shared." * bool(
-        len(rest)
-    )
-    canvas.caption(ax, "Share of the uncertainty about the class that the variable removes", left_out)
+    left_out = f"{len(rest):,} more matter less; {rest['shared'].sum():,} of them are shared."
+    meaning = "Share of the uncertainty about the class that the variable removes"
+    canvas.caption(ax, meaning, left_out * bool(len(rest)))
     return ax
 
 
@@ -53,11 +52,8 @@ def _bars(ax: Axes | None, shares: pd.Series, notes: list[str], faint: pd.Series
     font, places = canvas.font_for(ax, len(shown) + 2), np.arange(len(shown))
     ax.barh(places, shown, 0.7, color=canvas.colour(0))
     for place, share, note, is_faint in zip(places, shown, notes, faint, strict=False):
-        style: dict[str, Any] = {
-            "fontsize": font,
-            "va": "center",
-            "color": canvas.GREY if is_faint else canvas.DARK,
-        }
+        ink = canvas.GREY if is_faint else canvas.DARK
+        style: dict[str, Any] = {"fontsize": font, "va": "center", "color": ink}
         ax.annotate(note, (share, place), (3, 0), textcoords="offset points", **style)
     canvas.label_rows(ax, places, labels, font)
     ax.set_ylim(len(shown) - 0.4, -0.6)

@@ -13,7 +13,6 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.plots.parts import canvas, choice, lettering
 from cmm_jax.results.views.fit_view import FitView
 
-_MOST_LEVELS = 12
 _GAP = 0.3  # between variables, in rows
 
 
@@ -24,15 +23,13 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
         variables: Column names. By default the most telling ones that fit.
     """
     choice.check_fit(fit)
-    codebook = fit._codebook
-    margins = np.split(fit._estimate.measurement.profiles(), fit._estimate.structure.first_levels[1:], axis=1)
-    levels = [choice.levels_shown(margin, _MOST_LEVELS) for margin in margins]
+    codebook, margins = fit._codebook, choice.margins(fit)
+    levels = list(map(choice.levels_shown, margins))
     room = canvas.label_room(ax, fit.n_classes)
     labels, headed = _labels(codebook, levels, room)
     heights = [headed + len(codes) + _GAP for codes in levels]
     if variables is None:
-        scores = [choice.separation(fit.proportions, margin) for margin in margins]
-        shown = choice.most_telling(scores, heights, canvas.row_room(ax))
+        shown = choice.most_telling(fit, margins, heights, canvas.row_room(ax))
     else:
         shown = choice.named_variables(codebook.names, variables)
     rows = [label for one in shown for label in labels[one]]
@@ -41,10 +38,8 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
         [start + headed + np.arange(len(levels[one])) for one, start in zip(shown, starts, strict=True)]
     )
 
-    margin = canvas.width_of(rows)
-    width = canvas.lanes_width(
-        ax, margin, max(canvas.lane_for(fit, 0.62) * fit.n_classes, 6.0 if headed else 3.6)
-    )
+    margin, wanted = canvas.width_of(rows), canvas.lane_for(fit, 0.62) * fit.n_classes
+    width = canvas.lanes_width(ax, margin, max(wanted, 6.0 if headed else 3.6))
     ax = canvas.prepare(ax, width + margin + 0.2, n_rows * canvas.ROW + 1.1)
     font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
     if headed:
@@ -56,13 +51,8 @@ def profiles(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -> 
     canvas.label_rows(ax, places, rows, font)
     canvas.label_classes(ax, fit, lane)
     ax.set_ylim(places[-1] + 0.5, -0.9 if headed else -0.5)
-    cut = any(codebook.n_levels[one] > _MOST_LEVELS for one in shown)
-    canvas.caption(
-        ax,
-        "Probability of the level in the class",
-        "" if variables is not None else choice.left_out_note(fit, len(shown), len(margins), "variables"),
-        f"At most {_MOST_LEVELS} levels a variable: the likeliest" * cut,
-    )
+    note = "" if variables is not None else choice.left_out_note(fit, len(shown), len(margins), "variables")
+    canvas.caption(ax, "Probability of the level in the class", note, choice.cut_note(codebook, shown))
     return ax
 
 
@@ -71,10 +61,8 @@ def _labels(
 ) -> tuple[list[list[str]], bool]:
     """Each variable's row labels, and whether the names are so long that they go in headings instead."""
     names = lettering.shorten(codebook.names, math.inf)
-    alone = [
-        [short[code] for code in codes]
-        for short, codes in zip(lettering.short_levels(codebook, room), levels, strict=True)
-    ]
+    short = lettering.short_levels(codebook, room)
+    alone = [[own[code] for code in codes] for own, codes in zip(short, levels, strict=True)]
     named = [[f"{name} = {level}" for level in own] for name, own in zip(names, alone, strict=True)]
     headed = any(lettering.ems(label) > room for own in named for label in own)
     return alone if headed else named, headed
@@ -87,12 +75,10 @@ def _draw_cells(
     mesh = np.full((2 * probs.shape[1] - 1, 2 * probs.shape[0] - 1), np.nan)
     mesh[::2, ::2] = probs.T
     across, down = np.arange(len(probs))[:, None] + [0.015, 0.985], places[:, None] + [-0.48, 0.48]
-    ax.pcolormesh(
-        across.ravel(), down.ravel(), mesh, cmap=canvas.SHADES.with_extremes(bad="none"), clim=(0, 1)
-    )
+    shades = canvas.SHADES.with_extremes(bad="none")
+    ax.pcolormesh(across.ravel(), down.ravel(), mesh, cmap=shades, clim=(0, 1))
     if font is None:
         return
     for (class_, row), probability in np.ndenumerate(probs):
         ink = canvas.ink_on(canvas.SHADES(probability)) if probability >= 0.005 else canvas.GREY
-        style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "in_layout": False}
-        ax.text(class_ + 0.5, places[row], f"{probability:.2f}", fontsize=0.85 * font, color=ink, **style)
+        canvas.write_probability(ax, class_ + 0.5, places[row], probability, font, ink, "center")

@@ -47,11 +47,10 @@ def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes 
     panels = _panels(fit, most, canvas.label_room(ax, fit.n_classes))
     margin = canvas.width_of([label for panel in panels for label in panel.labels])
     width = canvas.lanes_width(ax, margin, max(canvas.lane_for(fit, 0.8) * fit.n_classes, 6.0))
-    titles = _titles(fit, canvas.title_room(width))
-    heights = [
-        len(title) + panel.pitch * len(panel.labels) + _GAP
-        for title, panel in zip(titles, panels, strict=True)
-    ]
+    names = lettering.shorten(fit._codebook.names, room := canvas.title_room(width))
+    titles = [lettering.wrap([names[one] for one in block], room) for block in fit._estimate.structure.blocks]
+    pairs = zip(titles, panels, strict=True)
+    heights = [len(title) + panel.pitch * len(panel.labels) + _GAP for title, panel in pairs]
     shown = _shown(fit, blocks, heights, canvas.row_room(ax))
     excess = max((heights[block] - canvas.row_room(ax)) / panels[block].pitch for block in shown)
     if top is None and excess > 0:  # one block alone is too tall
@@ -62,15 +61,11 @@ def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes 
     font, lane = canvas.font_for(ax, n_rows), width / fit.n_classes
     places: list[float] = []
     for block, start in zip(shown, np.cumsum([0, *(heights[block] for block in shown)]), strict=False):
-        rows = (
-            start
-            + len(titles[block])
-            - 0.5
-            + panels[block].pitch * (np.arange(len(panels[block].labels)) + 0.5)
-        )
-        canvas.draw_title(ax, titles[block], start, font)
-        _draw_bars(ax, panels[block], rows)
-        _write_values(ax, panels[block], rows, font, lane)
+        panel, title = panels[block], titles[block]
+        rows = start + len(title) - 0.5 + panel.pitch * (np.arange(len(panel.labels)) + 0.5)
+        canvas.draw_title(ax, title, start, font)
+        _draw_bars(ax, panel, rows)
+        _write_values(ax, panel, rows, font, lane)
         places.extend(rows)
     canvas.label_rows(ax, places, [label for block in shown for label in panels[block].labels], font)
     canvas.label_classes(ax, fit, lane)
@@ -93,14 +88,9 @@ def _panels(fit: FitView, top: int, label_room: float) -> list[_Panel]:
         order = span.start + np.lexsort([-mass[:, span].max(axis=0), rank[span]])
         cells, rest = np.split(order, [min(top, np.isfinite(rank[span]).sum())])
         cells = cells[np.argsort(-mass[:, cells].sum(axis=0), kind="stable")]
-        names = [
-            "\n".join(
-                lettering.wrap(
-                    [levels[one][code] for one, code in zip(block, codes, strict=True)], label_room
-                )
-            )
-            for codes in structure.cell_levels(number)[np.append(cells, rest[:1]) - span.start]
-        ]
+        named = structure.cell_levels(number)[np.append(cells, rest[:1]) - span.start]
+        answers = ([levels[one][code] for one, code in zip(block, codes, strict=True)] for codes in named)
+        names = ["\n".join(lettering.wrap(own, label_room)) for own in answers]
         if len(rest) > 1:
             names[-1] = f"({len(rest):,} others)"
         groups = [*cells[:, None], rest][: len(names)]
@@ -109,16 +99,10 @@ def _panels(fit: FitView, top: int, label_room: float) -> list[_Panel]:
     return panels
 
 
-def _titles(fit: FitView, room: float) -> list[list[str]]:
-    names = lettering.shorten(fit._codebook.names, room)
-    return [lettering.wrap([names[one] for one in block], room) for block in fit._estimate.structure.blocks]
-
-
 def _shown(fit: FitView, blocks: Any, heights: list[float], room: int) -> list[int]:
     if blocks is None:
         probs, spans = fit._estimate.modes.params, fit._estimate.structure.spans
-        scores = [choice.separation(fit.proportions, probs[:, span]) for span in spans]
-        return choice.most_telling(scores, heights, room)
+        return choice.most_telling(fit, [probs[:, span] for span in spans], heights, room)
     numbers = [whole_number(block, "blocks", 0) for block in choice.listed(blocks, "blocks")]
     if max(numbers) >= len(heights):
         raise CmmError(f"`blocks` has {max(numbers)}, but the blocks are numbered 0 to {len(heights) - 1}.")
@@ -128,21 +112,12 @@ def _shown(fit: FitView, blocks: Any, heights: list[float], room: int) -> list[i
 def _draw_bars(ax: Axes, panel: _Panel, rows: Float[np.ndarray, " rows"]) -> None:
     """Three layers: a grey track of length 1, the probability in a tint, and its modes' part in full."""
     colours = [canvas.colour(class_) for class_, _ in np.ndindex(panel.probs.shape)]
-    layers = (
-        (np.ones(panel.probs.shape), canvas.GREY, 0.1),
-        (panel.probs, colours, 0.3),
-        (panel.in_modes, colours, 1.0),
-    )
-    for lengths, colour, alpha in layers:
-        boxes = [
-            _box(class_ + _INSET, _TRACK * length, rows[row])
-            for (class_, row), length in np.ndenumerate(lengths)
-        ]
+    classes, middles = np.reshape(np.meshgrid(range(len(panel.probs)), rows, indexing="ij"), (2, -1, 1))
+    track = (np.ones(panel.probs.shape), canvas.GREY, 0.1)
+    for lengths, colour, alpha in (track, (panel.probs, colours, 0.3), (panel.in_modes, colours, 1.0)):
+        across = classes + _INSET + _TRACK * lengths.reshape(-1, 1) * [0, 1, 1, 0]
+        boxes = list(np.dstack([across, middles + np.array([-0.4, -0.4, 0.4, 0.4])]))
         ax.add_collection(PolyCollection(boxes, facecolors=colour, alpha=alpha, linewidths=0))
-
-
-def _box(left: float, length: float, row: float) -> list[tuple[float, float]]:
-    return [(left, row - 0.4), (left + length, row - 0.4), (left + length, row + 0.4), (left, row + 0.4)]
 
 
 def _write_values(
@@ -155,13 +130,7 @@ def _write_values(
         if probability >= 0.005:
             inside = _TRACK * (1 - probability) < digits
             on_colour = inside and _TRACK * (probability - panel.in_modes[class_, row]) < digits / 2
-            ax.text(
-                class_ + _INSET + _TRACK * probability + (-0.1 if inside else 0.1) * digits,
-                rows[row],
-                f"{probability:.2f}",
-                ha="right" if inside else "left",
-                va="center_baseline",
-                fontsize=0.85 * font,
-                color=canvas.ink_on(canvas.colour(class_)) if on_colour else None,
-                in_layout=False,
-            )
+            across = class_ + _INSET + _TRACK * probability + (-0.1 if inside else 0.1) * digits
+            ink = canvas.ink_on(canvas.colour(class_)) if on_colour else None
+            side = "right" if inside else "left"
+            canvas.write_probability(ax, across, rows[row], probability, font, ink, side)

@@ -37,10 +37,8 @@ def blocks(
     order = _order(names, structure.labels, variables)
     every_row = shown_rows.all_rows(fit, table, weights)
     rows = shown_rows.at_most(every_row)
-    v, sizes = map(
-        np.array,
-        zip(*association_by_class(structure, shown_rows.class_probs(fit, rows), rows), strict=True),
-    )
+    by_class = association_by_class(structure, shown_rows.class_probs(fit, rows), rows)
+    v, sizes = map(np.array, zip(*by_class, strict=True))
     within = np.ma.filled(np.ma.average(np.ma.masked_invalid(v), axis=0, weights=sizes), np.nan)
     overall, square = association(structure, rows).v, np.ix_(order, order)
     values = np.where(np.tri(len(order), dtype=bool), overall[square], within[square])
@@ -64,9 +62,8 @@ def block_probabilities(idata: Any, *, variables: Any = None, ax: Axes | None = 
     order = _order(names, labels, variables)
     values = table.to_numpy()[np.ix_(order, order)]
     ax = _heat_map(ax, values, [names[one] for one in order], labels[order], "Probability of sharing a block")
-    canvas.caption(
-        ax, f"Outlined: the likeliest partition ({canvas.percent(best['probability'])} of the draws)"
-    )
+    share = canvas.percent(best["probability"])
+    canvas.caption(ax, f"Outlined: the likeliest partition ({share} of the draws)")
     return ax
 
 
@@ -103,8 +100,7 @@ def _heat_map(
     step = math.ceil(1.3 * _SMALLEST_FONT / cell)
     places, shown, font = range(0, count, step), names[::step], min(canvas.FONT, step * cell / 1.3)
     canvas.label_rows(ax, places, shown, font)
-    upright: dict[str, Any] = {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
-    ax.set_xticks(places, shown, fontsize=font, **upright, **lettering.as_written(shown))
+    ax.set_xticks(places, shown, fontsize=font, **canvas.UPRIGHT, **lettering.as_written(shown))
     ax.tick_params(length=2 * (step > 1))
     return ax
 
@@ -123,7 +119,5 @@ def _outline_blocks(ax: Axes, labels: Int[np.ndarray, " variables"], width: floa
 def _write_values(ax: Axes, values: Float[np.ndarray, "variables variables"]) -> None:
     for (row, column), value in np.ndenumerate(values):
         if row != column and not np.isnan(value):
-            ink = canvas.ink_on(canvas.SHADES(value))
-            ax.text(
-                column, row, f"{value:.2f}", ha="center", va="center", fontsize=canvas.FONT - 1, color=ink
-            )
+            ink, text = canvas.ink_on(canvas.SHADES(value)), f"{value:.2f}"
+            ax.text(column, row, text, ha="center", va="center", fontsize=canvas.FONT - 1, color=ink)

@@ -37,9 +37,7 @@ def predictive_check(idata: Any, *, order: int = 2, top: int = 20, ax: Axes | No
 
     ax = canvas.prepare(ax, 5.0 + canvas.width_of(labels), pitch * len(worst) * canvas.ROW + 1.4, ("bottom",))
     rows, outside = np.arange(len(worst)), worst["outside"].to_numpy()
-    lower, upper, observed = (
-        (worst[name] - worst["expected"]).to_numpy() for name in ("lower", "upper", "observed")
-    )
+    lower, upper, observed = worst[["lower", "upper", "observed"]].sub(worst["expected"], axis=0).to_numpy().T
     ax.axvline(0, color=canvas.GREY, lw=0.8)
     ax.use_sticky_edges = False
     handles = [
@@ -67,8 +65,7 @@ def _labels(cells: pd.DataFrame, codebook: Codebook, order: int, room: float) ->
         for side in ("", "_2")[:order]:
             one = codebook.names.index(cell[f"variable{side}"])
             name, level = names[one], levels[one][codebook.variables[one].levels.index(cell[f"level{side}"])]
-            answers.append(
-                f"{name} = {level}" if lettering.ems(name + level) <= room else f"{name} =\n{level}"
-            )
+            between = " " if lettering.ems(name + level) <= room else "\n"
+            answers.append(f"{name} ={between}{level}")
         labels.append("\n".join(lettering.wrap(answers, room)))
     return labels

@@ -17,7 +17,7 @@ from cmm_jax.results.paper.intervals import Intervals
 from cmm_jax.results.tables import fitted_sample
 from cmm_jax.results.views.fit_view import FitView, warning_of_notes
 
-_MOST_POINTS, _MOST_LEVELS = 48, 12
+_MOST_POINTS = 48
 _LABEL_EMS = 24.0
 _SPREAD = 0.4  # of the distance between two points, over which their classes lie
 _LINES = ("-", "--", "-.", ":")
@@ -41,12 +41,7 @@ def profile_lines(
         levels: The labels to show, such as "agree". By default the second of two levels, and all of more.
     """
     choice.check_fit(fit)
-    codebook, probs, firsts = (
-        fit._codebook,
-        fit._estimate.measurement.profiles(),
-        fit._estimate.structure.first_levels,
-    )
-    margins = np.split(probs, firsts[1:], axis=1)
+    codebook, margins = fit._codebook, choice.margins(fit)
     named = None if variables is None else choice.named_variables(codebook.names, variables)
     codes = _codes(codebook, margins, named, levels)
     titles, size = canvas.class_titles(fit._classes, fit.proportions), canvas.given_size(ax)
@@ -54,62 +49,48 @@ def profile_lines(
     room = _MOST_POINTS if size is None else max(int((size[0] - legend) / canvas.ROW), 4)
     shown = list(codes)
     if named is None:
-        scores = [choice.separation(fit.proportions, margins[one]) for one in shown]
-        shown = [shown[place] for place in choice.most_telling(scores, list(map(len, codes.values())), room)]
+        best = choice.most_telling(fit, [margins[one] for one in shown], list(map(len, codes.values())), room)
+        shown = [shown[place] for place in best]
     points = [(one, code) for one in shown for code in codes[one]]
-    columns = [firsts[one] + code for one, code in points]
+    probs = np.column_stack([margins[one][:, code] for one, code in points])
+    columns = [fit._estimate.structure.first_levels[one] + code for one, code in points]
     has_rows = table is not None or fit._record.training is not None
     limits = _limits(fit, table, weights)[:, :, columns] if intervals and has_rows else None
 
-    labels, common = _labels(
-        codebook, points, _LABEL_EMS if size is None else min(_LABEL_EMS, 0.35 * size[1] / canvas.EM)
-    )
-    tall = canvas.width_of(labels)
-    width = (
-        max(4.5, len(points) * min(0.6, max(canvas.ROW, 9 / len(points))))
-        if size is None
-        else size[0] - legend
-    )
+    label_room = _LABEL_EMS if size is None else min(_LABEL_EMS, 0.35 * size[1] / canvas.EM)
+    labels, common = _labels(codebook, points, label_room)
+    tall, pitch = canvas.width_of(labels), min(0.6, max(canvas.ROW, 9 / len(points)))
+    width = max(4.5, len(points) * pitch) if size is None else size[0] - legend
     is_level = tall + 0.1 < width / len(points)
     ax = canvas.prepare(ax, width + legend + 0.7, 3.7 + tall * (not is_level), ("left", "bottom"))
     # A line joins the levels of one variable, or variables that show one level each.
-    breaks = [
-        place
-        for place, ((one, _), (other, _)) in enumerate(itertools.pairwise(points), start=1)
-        if one != other and len(codes[one]) + len(codes[other]) > 2
-    ]
+    neighbours = enumerate(itertools.pairwise(one for one, _ in points), start=1)
+    breaks = [at for at, (one, other) in neighbours if one != other and len(codes[one] + codes[other]) > 2]
     handles = []
-    for class_, own in enumerate(probs[:, columns]):
-        across = np.arange(len(points)) + _SPREAD * ((class_ + 0.5) / fit.n_classes - 0.5) * (
-            limits is not None
-        )
-        style: dict[str, Any] = {"marker": canvas.marker(class_), "ls": _LINES[class_ % len(_LINES)], "ms": 5}
+    for class_, own in enumerate(probs):
+        shift = 0 if limits is None else _SPREAD * ((class_ + 0.5) / fit.n_classes - 0.5)
+        across = np.arange(len(points), dtype=float) + shift
         line = (np.insert(values, breaks, np.nan) for values in (across, own))
-        handles += ax.plot(*line, color=canvas.colour(class_), lw=1.5, **style)
+        handles += ax.plot(*line, ls=_LINES[class_ % len(_LINES)], lw=1.5, ms=5, **canvas.look(class_))
         if limits is not None:
             ax.vlines(across, *limits[:, class_], color=canvas.colour(class_), lw=1.1, alpha=0.75)
     for place in breaks:
         ax.axvline(place - 0.5, color=canvas.GREY, alpha=0.25, lw=0.6)
-    canvas.legend(ax, handles, titles, loc="upper left", bbox_to_anchor=(1, 1), handlelength=3)
-    upright: dict[str, Any] = (
-        {} if is_level else {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
-    )
+    canvas.legend(ax, handles, titles, handlelength=3)
+    upright = {} if is_level else canvas.UPRIGHT
     ax.set_xticks(range(len(points)), labels, fontsize=canvas.FONT, **upright, **lettering.as_written(labels))
     ax.set(xlim=(-0.5, len(points) - 0.5), ylim=(-0.03, 1.03))
     ax.grid(True, axis="y", color=canvas.GREY, alpha=0.2)
     meaning = f"Probability of {common}" + ", with 95% interval" * (limits is not None)
     ax.set_ylabel(meaning, fontsize=canvas.FONT, **lettering.as_written([meaning]))
+    n_lacking = len(margins) - len(codes) if named is None else 0
+    is_outside = limits is not None and bool((abs(probs.clip(*limits) - probs) > 0.005).any())
     canvas.caption(
         ax,
         choice.left_out_note(fit, len(shown), len(codes), "variables"),
-        f"{len(margins) - len(codes)} variable(s) have no such level"
-        * (named is None and len(codes) < len(margins)),
-        f"At most {_MOST_LEVELS} levels a variable: the likeliest"
-        * (levels is None and any(codebook.n_levels[one] > _MOST_LEVELS for one in shown)),
-        "Points are the model's probabilities, and intervals are for the rows' own shares"
-        * bool(
-            limits is not None and (abs(probs[:, columns].clip(*limits) - probs[:, columns]) > 0.005).any()
-        ),
+        f"{n_lacking} variable(s) have no such level" * (n_lacking > 0),
+        choice.cut_note(codebook, shown) * (levels is None),
+        "Points are the model's probabilities, and intervals are for the rows' own shares" * is_outside,
         "No intervals: a loaded model needs the table" * (intervals and not has_rows),
     )
     return ax
@@ -121,7 +102,7 @@ def _codes(
     """The levels to show, for each variable that has any."""
     wanted = range(len(margins)) if named is None else named
     if levels is None:
-        return {one: choice.levels_shown(margins[one], _MOST_LEVELS).tolist() for one in wanted}
+        return {one: choice.levels_shown(margins[one]).tolist() for one in wanted}
     keys = {level_key(label): label for label in as_labels(choice.listed(levels, "levels"))}
     known = {one: list(map(level_key, codebook.variables[one].levels)) for one in wanted}
     absent = [label for key, label in keys.items() if not any(key in own for own in known.values())]

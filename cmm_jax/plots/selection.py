@@ -1,4 +1,4 @@
-"""The criteria against the number of classes."""
+"""The criteria and the marginal likelihood against the number of classes."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _TITLES = {
     "cv": "Held out",
     "ebic": "Extended BIC",
 }
+_MARGINAL_COLUMNS = ("log_marginal", "se", "probability")
+_LEAST_LABELLED = 0.005
 
 
 def criteria(fit: FitView, *, show: Any = None, ax: Axes | None = None) -> Axes:
@@ -46,18 +48,37 @@ def criteria(fit: FitView, *, show: Any = None, ax: Axes | None = None) -> Axes:
         ax.scatter(best, values[best], 150, facecolors="none", edgecolors=colour, linewidths=1.2)
     handles.append(ax.axvline(fit.n_classes, color=canvas.GREY, ls=":", lw=1.2))
     labels = [*(_TITLES[name] for name in names), "This fit"]
-    canvas.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
+    canvas.legend(ax, handles, labels)
+    meaning = "Log-likelihood (larger is better)" if "cv" in names else "Criterion (smaller is better)"
+    _label_axes(ax, table.index, "Number of classes", meaning, margin=0.08)
+    _focus(ax, table[names])
+    return ax
 
-    ax.set_xlim(table.index[0] - 0.5, table.index[-1] + 0.5)
+
+def marginal_likelihood(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The result of `cmm.marginal_likelihood`, with bars of two standard errors and each probability."""
+    if not isinstance(table, pd.DataFrame) or table.empty or not set(_MARGINAL_COLUMNS) <= set(table):
+        raise CmmError(f"Pass the result of `cmm.marginal_likelihood`; got {type(table).__name__}.")
+    table = (table.set_index("n_classes") if "n_classes" in table else table).sort_index()
+    ax = canvas.prepare(ax, 6.0, 3.6, ("left", "bottom"))
+    ax.errorbar(table.index, table["log_marginal"], 2 * table["se"], ms=5, lw=1.6, **canvas.look(0))
+    for count, value, error, probability in table[list(_MARGINAL_COLUMNS)].itertuples():
+        if probability >= _LEAST_LABELLED:
+            place: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+            ax.annotate(f"{probability:.0%}", (count, value + 2 * error), fontsize=canvas.FONT, **place)
+    across = "Number of classes, with its posterior probability"
+    _label_axes(ax, table.index, across, "Log marginal likelihood", margin=0.15)
+    return ax
+
+
+def _label_axes(ax: Axes, counts: pd.Index, across: str, up: str, margin: float) -> None:
+    ax.set_xlim(counts[0] - 0.5, counts[-1] + 0.5)
     ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-    ax.margins(y=0.08)
-    _focus(ax, table[names])
+    ax.margins(y=margin)
     ax.grid(True, axis="y", color=canvas.GREY, alpha=0.2)
-    ax.set_xlabel("Number of classes", fontsize=canvas.FONT)
-    meaning = "Log-likelihood (larger is better)" if "cv" in names else "Criterion (smaller is better)"
-    ax.set_ylabel(meaning, fontsize=canvas.FONT)
-    return ax
+    ax.set_xlabel(across, fontsize=canvas.FONT)
+    ax.set_ylabel(up, fontsize=canvas.FONT)
 
 
 def _focus(ax: Axes, shown: pd.DataFrame) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -81,21 +80,15 @@ def draw_membership(regression: Regression, name: str, ax: Axes | None) -> Axes:
     (short,) = shorten([name], _CAPTION_EMS / 2)
     others = "Other covariates at their median or commonest level" * (len(regression.covariates.sources) > 1)
     if regression.covariates.levels_of(name):
-        return _dots(
-            curves,
-            regression.classes,
-            ax,
-            f"Probability of each class by {short}, with 95% intervals",
-            others,
-        )
+        caption = f"Probability of each class by {short}, with 95% intervals"
+        return _dots(curves, regression.classes, ax, caption, others)
     ax = canvas.prepare(ax, _WIDTH, 3.6, ("left", "bottom"))
     handles = []
     for class_, own in curves.groupby("class"):
         colour = canvas.colour(class_)
         ax.fill_between(own["level"], own["lower"], own["upper"], color=colour, alpha=0.18, lw=0)
-        style: dict[str, Any] = {"marker": canvas.marker(class_), "markevery": 0.15, "ms": 5}
-        handles += ax.plot(own["level"], own["estimate"], color=colour, lw=1.8, **style)
-    _class_legend(ax, handles, regression.classes)
+        handles += ax.plot(own["level"], own["estimate"], lw=1.8, markevery=0.15, ms=5, **canvas.look(class_))
+    canvas.legend(ax, handles, canvas.class_titles(regression.classes))
     ax.set_ylim(0, 1)
     ax.margins(x=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
@@ -109,9 +102,8 @@ def draw_outcome(found: outcome_tables.OutcomeMeans, ax: Axes | None) -> Axes:
     table["class"] = found.classes.index().get_indexer(table["class"])
     (corrected,) = shorten([found.method], _CAPTION_EMS)
     if not found.is_numeric:
-        return _dots(
-            table, found.classes, ax, f"Shares of {short} in each class, with 95% intervals", corrected
-        )
+        caption = f"Shares of {short} in each class, with 95% intervals"
+        return _dots(table, found.classes, ax, caption, corrected)
     ax = canvas.prepare(ax, _WIDTH, 1.0 + 1.6 * canvas.ROW * len(table), ("bottom",))
     for class_, own in table.groupby("class"):
         _intervals(ax, own, [class_], class_)
@@ -128,35 +120,26 @@ def _dots(table: pd.DataFrame, classes: Classes, ax: Axes | None, *caption: str)
     room = min(_MOST_ROWS, max(canvas.row_room(ax) // 2, 2))
     differences = table.groupby("place")["estimate"].agg(np.ptp)
     shown = np.sort(differences.sort_values(ascending=False, kind="stable").index[:room])
-    note = f"The {len(shown)} of {len(levels)} levels in which the classes differ most" * (
-        len(shown) < len(levels)
-    )
+    note = f"The {len(shown)} of {len(levels)} levels in which the classes differ most"
     labels = shorten([levels[place] for place in shown], canvas.label_room(ax))
     height = 1.2 + len(shown) * canvas.ROW * max(1.5, 0.7 * n_classes)
     ax = canvas.prepare(ax, _WIDTH - 1 + canvas.width_of(labels), height, ("bottom",))
     offsets = (np.arange(n_classes) - (n_classes - 1) / 2) * _SPREAD / n_classes
-    handles = [
-        _intervals(ax, own, np.arange(len(shown)) + offsets[class_], class_)
-        for class_, own in table[table["place"].isin(shown)].groupby("class")
-    ]
+    by_class = table[table["place"].isin(shown)].groupby("class")
+    handles = [_intervals(ax, own, np.arange(len(shown)) + offsets[one], one) for one, own in by_class]
     for row in range(1, len(shown)):
         ax.axhline(row - 0.5, color=canvas.GREY, alpha=0.25, lw=0.6)
-    _class_legend(ax, handles, classes)
+    canvas.legend(ax, handles, canvas.class_titles(classes))
     canvas.label_rows(ax, range(len(shown)), labels, canvas.font_for(ax, len(shown)))
     ax.set(ylim=(len(shown) - 0.5, -0.5), xlim=(-0.02, 1.02))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    _caption(ax, *caption, note)
+    _caption(ax, *caption, note * (len(shown) < len(levels)))
     return ax
 
 
 def _intervals(ax: Axes, own: pd.DataFrame, heights: Any, class_: int) -> Any:
-    colour = canvas.colour(class_)
-    ax.hlines(heights, own["lower"], own["upper"], color=colour, lw=1.6)
-    return ax.plot(own["estimate"], heights, ls="", marker=canvas.marker(class_), ms=6, color=colour)[0]
-
-
-def _class_legend(ax: Axes, handles: Sequence[Any], classes: Classes) -> None:
-    canvas.legend(ax, handles, canvas.class_titles(classes), loc="upper left", bbox_to_anchor=(1, 1))
+    ax.hlines(heights, own["lower"], own["upper"], color=canvas.colour(class_), lw=1.6)
+    return ax.plot(own["estimate"], heights, ls="", ms=6, **canvas.look(class_))[0]
 
 
 def _caption(ax: Axes, *lines: str) -> None:

@@ -7,7 +7,6 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -40,6 +39,7 @@ _MOST_VARIABLES = 40
 _MOST_CURVES = 8
 _MOST_WORK = 4e10  # a few seconds
 _MOST_TABLE_ROWS = 1000
+_ABOUT_FONTS = f"{NO_FONT}|Glyph .* missing from|Matplotlib currently does not support"
 # Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
 _STYLE: list[Any] = [
     "default",
@@ -52,19 +52,15 @@ class Picture(NamedTuple):
     svg_base64: str
 
 
+Part = str | Table | Picture
+
+
 class Chapter(NamedTuple):
     title: str
-    parts: list[str | Table | Picture]
+    parts: list[Part]
 
 
-def write_report(
-    fit: FitView,
-    path: PathLike,
-    table: Any,
-    asked: Asked,
-    *,
-    overwrite: bool = False,
-) -> None:
+def write_report(fit: FitView, path: PathLike, table: Any, asked: Asked, *, overwrite: bool = False) -> None:
     """`table` gives a loaded model its rows back, for the parts that need them."""
     check_output(path, overwrite=overwrite)
     fit._classes.order_from(asked.reference)
@@ -107,14 +103,14 @@ def _questions(fit: FitView) -> Iterator[Chapter]:
 
 
 def _variables_chapter(fit: FitView) -> Iterator[Chapter]:
-    parts: list[str | Table | Picture] = [*summary.about_the_variables(fit._record, fit._estimate)]
+    parts: list[Part] = [*summary.about_the_variables(fit._record, fit._estimate)]
     if fit.n_classes > 1:
         ranked = fit.variables.sort_values("importance", ascending=False, kind="stable")
         rows = [
             [row.Index, str(row.block), "yes" * row.shared, "yes" * row.bound, canvas.percent(row.importance)]
             for row in ranked.head(_MOST_VARIABLES).itertuples()
         ]
-        parts.append(_picture(partial(plots.variables, fit), "The importance of each variable"))
+        parts.append(_picture("The importance of each variable", plots.variables, fit))
         parts.append(Table(["variable", "block", "shared", "bound", "importance"], "<><<>", rows))
         if len(ranked) > _MOST_VARIABLES:
             parts.append(f"fit.variables lists the other {len(ranked) - _MOST_VARIABLES:,}.")
@@ -124,23 +120,19 @@ def _variables_chapter(fit: FitView) -> Iterator[Chapter]:
 
 def _model_chapters(fit: FitView) -> Iterator[Chapter]:
     if len(fit.candidates) > 1:
-        picture = _picture(partial(plots.criteria, fit), "The criteria against the number of classes")
+        picture = _picture("The criteria against the number of classes", plots.criteria, fit)
         yield Chapter("Number of classes", [picture, *summary.selection_section(fit._record).parts])
-    yield Chapter(
-        "Modes",
-        [
-            "A block is a group of variables that depend on each other within a class. Its modes are the "
-            "combinations of levels that stand out in that class; the others share the rest equally.",
-            _picture(partial(plots.modes, fit), "The probability of the modes, by block and class"),
-        ],
+    about = (
+        "A block is a group of variables that depend on each other within a class. Its modes are the "
+        "combinations of levels that stand out in that class; the others share the rest equally."
     )
+    picture = _picture("The probability of the modes, by block and class", plots.modes, fit)
+    yield Chapter("Modes", [about, picture])
 
 
 def _profile_chapter(fit: FitView, profiles: Printed) -> Chapter:
-    parts: list[str | Table | Picture] = [
-        "Each variable on its own. One with two levels shows only its second.",
-        _picture(partial(plots.profiles, fit), "The probability of the levels, by class"),
-    ]
+    picture = _picture("The probability of the levels, by class", plots.profiles, fit)
+    parts: list[Part] = ["Each variable on its own. One with two levels shows only its second.", picture]
     if (differing := differing_rows(profiles)).rows:
         parts += [
             "The picture shows the model. In the variables below, it differs from the rows beyond chance, so "
@@ -174,29 +166,27 @@ def _study_chapters(fit: FitView, asked: Asked, found: SecondSteps) -> Iterator[
         held = _regression_parts(found.regression) if found.regression else ()
         yield Chapter("Regression with the classes held", [*found.regression_notes, *held])
     if asked.outcomes is not None:
-        parts: list[str | Table | Picture] = ["Corrected for classification error.", *found.outcome_notes]
+        parts: list[Part] = ["Corrected for classification error.", *found.outcome_notes]
         for one in found.outcomes:
-            parts += [_picture(partial(draw_outcome, one), f"{one.name} by class"), *one.text()]
+            parts += [_picture(f"{one.name} by class", draw_outcome, one), *one.text()]
         yield Chapter("Outcomes", parts)
 
 
-def _regression_parts(regression: Regression) -> Iterator[str | Table | Picture]:
+def _regression_parts(regression: Regression) -> Iterator[Part]:
     yield from regression.section().parts
     sources = regression.covariates.sources
     for source in sources[:_MOST_CURVES]:
-        draw = partial(draw_membership, regression, source.name)
-        yield _or_reason(partial(_picture, draw, f"The probability of each class against {source.name}"))
+        description = f"The probability of each class against {source.name}"
+        yield _or_reason(_picture, description, draw_membership, regression, source.name)
     if len(sources) > _MOST_CURVES:
         yield "cmm_jax.plots.membership draws the other covariates."
 
 
 def _solution_chapter(fit: FitView, table: Any) -> Iterator[Chapter]:
     if len(fit.solutions) > 1:
-        parts: list[str | Table | Picture] = [*solutions_section(fit._candidate, fit.total_weight).parts]
+        parts: list[Part] = [*solutions_section(fit._candidate, fit.total_weight).parts]
         if table is not None or fit._record.training is not None:
-            parts.append(
-                _picture(partial(plots.solutions, fit, table=table), "The rows' classes in two solutions")
-            )
+            parts.append(_picture("The rows' classes in two solutions", plots.solutions, fit, table=table))
         yield Chapter("Solutions", parts)
 
 
@@ -211,56 +201,44 @@ def _row_chapters(fit: FitView, table: Any) -> Iterator[Chapter]:
         reason = f"they are slow past {MOST_CROSSED_LEVELS:,} levels. cmm_jax.plots draws them on request."
         yield Chapter("Map and dependence", [f"{absent}: {reason}"])
         return
-    yield Chapter(
-        "Map",
-        [
-            "The rows on the first two dimensions of a multiple correspondence analysis. Rows with similar "
-            "answers lie close together, and a little noise parts equal ones.",
-            _or_reason(lambda: _picture(partial(plots.class_map, fit, table), "The rows, marked by class")),
-        ],
+    about = (
+        "The rows on the first two dimensions of a multiple correspondence analysis. Rows with similar "
+        "answers lie close together, and a little noise parts equal ones."
     )
+    picture = _or_reason(_picture, "The rows, marked by class", plots.class_map, fit, table)
+    yield Chapter("Map", [about, picture])
     if len(fit._codebook.names) > 1:
-        yield Chapter(
-            "Dependence",
-            [
-                "Cramér's V runs from 0 for independent variables to 1. If the model holds, the upper half "
-                "is pale outside the blocks. "
-                "Small classes darken it by chance, and grey marks a variable that shows one level only.",
-                _picture(partial(plots.blocks, fit, table), "The blocks over a heat map of Cramér's V"),
-                "The pairs that the model reproduces worst follow. As a rule of thumb, a residual above 4 "
-                "points to dependence that it misses.",
-                _or_reason(lambda: _residuals(fit, table)),
-            ],
-        )
+        parts: list[Part] = [
+            "Cramér's V runs from 0 for independent variables to 1. If the model holds, the upper half is "
+            "pale outside the blocks. Small classes darken it by chance, and grey marks a variable that "
+            "shows one level only.",
+            _picture("The blocks over a heat map of Cramér's V", plots.blocks, fit, table),
+            "The pairs that the model reproduces worst follow. As a rule of thumb, a residual above 4 "
+            "points to dependence that it misses.",
+            _or_reason(_residuals, fit, table),
+        ]
+        yield Chapter("Dependence", parts)
 
 
-def _or_reason(make: Callable[[], Table | Picture]) -> str | Table | Picture:
+def _or_reason(make: Callable[..., Part], *arguments: Any) -> Part:
     try:
-        return make()
+        return make(*arguments)
     except CmmError as error:
         return f"Left out. {error}"
 
 
 def _residuals(fit: FitView, table: Any) -> Table:
-    rows = [
-        [
-            SEPARATOR.join([pair.first, pair.second]),
-            "yes" if pair.same_block else "no",
-            f"{pair.chi2:,.1f}",
-            f"{pair.df:,}",
-            f"{pair.bvr:,.2f}",
-        ]
-        for pair in fit.bivariate_residuals(table).head(_MOST_RESIDUALS).itertuples()
-    ]
+    rows = []
+    for pair in fit.bivariate_residuals(table).head(_MOST_RESIDUALS).itertuples():
+        figures = f"{pair.chi2:,.1f}", f"{pair.df:,}", f"{pair.bvr:,.2f}"
+        rows.append([SEPARATOR.join([pair.first, pair.second]), "yes" if pair.same_block else "no", *figures])
     return Table(["pair", "same block", "χ²", "df", "residual (χ²/df)"], "<<>>>", rows)
 
 
-def _picture(draw: Callable[..., Axes], description: str) -> Picture:
+def _picture(description: str, draw: Callable[..., Axes], *arguments: Any, **options: Any) -> Picture:
     stream = io.StringIO()
     with matplotlib.style.context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", f"{NO_FONT}|Glyph .* missing from|Matplotlib currently does not support"
-        )
-        figure: Any = draw(ax=canvas.offscreen_axes()).figure
+        warnings.filterwarnings("ignore", _ABOUT_FONTS)
+        figure: Any = draw(*arguments, **options, ax=canvas.offscreen_axes()).figure
         figure.savefig(stream, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})
     return Picture(description, base64.b64encode(_harmless(stream.getvalue()).encode()).decode())

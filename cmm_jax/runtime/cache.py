@@ -17,9 +17,8 @@ from cmm_jax.errors import CmmWarning
 
 MOST_BYTES = 512 * 2**20
 # Read on import, so that an upgrade under a running process cannot file old code under the new hash.
-SOURCE_HASH = hashlib.sha256(
-    b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
-).hexdigest()
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+SOURCE_HASH = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()
 _SUFFIX, _SCRATCH = ".cmm-program", ".cmm-partial"
 _DIGEST_BYTES = 32
 _ABANDONED_SECONDS = 3600

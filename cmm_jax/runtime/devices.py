@@ -109,7 +109,9 @@ def _fit_to_memory(
             partial(_compile, program, stacked, _describe(shared, _WHOLE)),
             list(_mesh().devices.flat),
         )
-        share_that_fits = _least_of_all_hosts(min(1.0, room / memory_needed(compiled)))
+        share_that_fits = min(1.0, room / memory_needed(compiled))
+        if jax.process_count() > 1:  # the least of all hosts
+            share_that_fits = float(np.min(process_allgather(np.array(share_that_fits))))
         if lanes == 1 or share_that_fits == 1:
             return compiled, lanes
         n_batches = math.ceil(most_lanes / max(1, int(lanes * share_that_fits)))
@@ -141,10 +143,6 @@ def memory_needed(compiled: Any) -> int:
     return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
 
 
-def _least_of_all_hosts(value: float) -> float:
-    return float(np.min(process_allgather(np.array(value)))) if jax.process_count() > 1 else value
-
-
 def _place(arrays: Any, spec: PartitionSpec) -> Any:
     sharding = NamedSharding(_mesh(), spec)
     if jax.process_count() == 1:
@@ -167,10 +165,8 @@ def _fetch(results: Any) -> Any:
     own = [_own_bytes(leaf) for leaf in leaves]
     gathered = process_allgather(np.hstack(own), tiled=True)
     parts = np.hsplit(gathered, np.cumsum([part.shape[1] for part in own[:-1]], dtype=int))
-    return jax.tree.unflatten(
-        layout,
-        [part.copy().view(leaf.dtype).reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)],
-    )
+    joined = [part.copy().view(one.dtype).reshape(one.shape) for part, one in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(layout, joined)
 
 
 def _own_bytes(stacked: jax.Array) -> UInt8[np.ndarray, "own_chains bytes"]:

@@ -17,8 +17,6 @@ from cmm_jax.runtime.atomic import PathLike, cannot_write, check_output, remove_
 _WRITING, _READY, _OLD = ".cmm-writing", ".cmm-ready", ".cmm-old"
 _LOCK = ".cmm.lock"  # outside the pattern of scratch files, which are deleted while the folder is held
 
-Stamp = tuple[int, int, int] | None
-
 
 @contextlib.contextmanager
 def claimed(path: PathLike) -> Iterator[Path]:
@@ -144,7 +142,7 @@ def _finish_swap(folder: Path) -> None:
         shutil.rmtree(folder / name, ignore_errors=True)
 
 
-def _stamp(path: Path) -> Stamp:
+def _stamp(path: Path) -> tuple[int, int, int] | None:
     try:
         status = path.stat()
     except OSError:

@@ -20,8 +20,4 @@ def progress_bar(label: str, show: bool | None, delay: float = 0.0) -> Iterator[
     with tqdm(
         total=1000, desc=label, disable=not show, bar_format=layout, leave=False, miniters=0, delay=delay
     ) as bar:
-
-        def advance(share: float) -> None:
-            bar.update(max(0, min(round(1000 * share), 1000) - bar.n))
-
-        yield advance
+        yield lambda share: bar.update(max(0, min(round(1000 * share), 1000) - bar.n))

@@ -46,12 +46,10 @@ def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
     """
     if jax.default_backend() != "cpu":
         return None
-    older = _OLDER_EMITTERS if small_operations and _has_older_emitters() else {}
-    return (
-        {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-        | older
-        | (_LIGHT_PASSES if small_operations else {})
-    )
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if small_operations:
+        options |= (_OLDER_EMITTERS if _has_older_emitters() else {}) | _LIGHT_PASSES
+    return options
 
 
 @cache

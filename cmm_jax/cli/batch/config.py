@@ -25,12 +25,8 @@ _KINDS = {bool: "true or false", int: "a whole number", str: "text in quotes"}
 
 def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict[str, Any]:
     """The optional parameters and their defaults."""
-    parameters = inspect.signature(function).parameters.values()
-    return {
-        one.name: one.default
-        for one in parameters
-        if one.default is not one.empty and one.name not in without
-    }
+    parameters = (one for one in inspect.signature(function).parameters.values() if one.name not in without)
+    return {one.name: one.default for one in parameters if one.default is not one.empty}
 
 
 _READING, _CODING = _keywords(read_table), among(_keywords(fit), *CODING_OPTIONS)
@@ -54,9 +50,7 @@ class Config(NamedTuple):
 
     written: dict[str, Any]
     task: str
-    file: Path | None
-    reading: dict[str, Any]
-    coding: dict[str, Any]
+    data: dict[str, Any]
     options: dict[str, Any]
     steps: dict[str, Any]
     class_names: Any
@@ -90,7 +84,11 @@ def _check_keys(written: Mapping[str, Any]) -> None:
         for key, value in entries.items():
             if key not in _SECTIONS[section]:
                 raise CmmError(f"[{section}] has no key `{key}`. {_advice(key, section, order)}")
-            _check_value(f"`{key}` in [{section}]", value, type(_SECTIONS[section][key]))
+            kind = type(_SECTIONS[section][key])
+            if kind in _KINDS and type(value) is not kind:
+                raise CmmError(f"`{key}` in [{section}] must be {_KINDS[kind]}; got {value!r}.")
+            if kind is str and not value:
+                raise CmmError(f"`{key}` in [{section}] is empty. Give it a value.")
     if len(_TASKS & set(written)) != 1:
         raise CmmError(
             "give one of the sections [fit], [sample] and [marginal_likelihood]; each needs its own config."
@@ -107,13 +105,6 @@ def _advice(key: str, section: str | None, sections: list[str]) -> str:
     if nearest == key:
         return f"It belongs in [{home}]."
     return f"The nearest is `{nearest}`{'' if home == section else f' in [{home}]'}."
-
-
-def _check_value(name: str, value: Any, kind: type) -> None:
-    if kind in _KINDS and type(value) is not kind:
-        raise CmmError(f"{name} must be {_KINDS[kind]}; got {value!r}.")
-    if kind is str and not value:
-        raise CmmError(f"{name} is empty. Give it a value.")
 
 
 def _interpret(written: dict[str, Any]) -> Config:
@@ -142,17 +133,8 @@ def _interpret(written: dict[str, Any]) -> Config:
         raise CmmError(
             '[export] goes with [fit], and needs file = "NAME", such as "tables.docx", without a folder.'
         )
-    left_to_the_fit = {"missing"} if "blank_as_no" in data else set()  # or a gap would look like a blank
-    return Config(
-        written=written,
-        task=task,
-        file=Path(data["file"]).expanduser() if "file" in data else None,
-        reading={key: value for key, value in data.items() if key in _READING.keys() - left_to_the_fit},
-        coding={key: value for key, value in data.items() if key in _CODING},
-        options=options,
-        steps=steps,
-        class_names=class_names,
-        export=export,
-        model=Path(model).expanduser() if model else None,
-        folder=Path(written["output"]["folder"]).expanduser(),
-    )
+    if "file" in data:
+        data["file"] = Path(data["file"]).expanduser()
+    model = Path(model).expanduser() if model else None
+    folder = Path(written["output"]["folder"]).expanduser()
+    return Config(written, task, data, options, steps, class_names, export, model, folder)

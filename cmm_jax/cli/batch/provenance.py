@@ -19,14 +19,13 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "arviz")
 
 def describe_work(config: Config) -> dict[str, Any]:
     """What was asked for. Two runs with the same description do the same work."""
-    example = resources.files("cmm_jax.data").joinpath("votes.csv")
+    example = Path(str(resources.files("cmm_jax.data.example").joinpath("votes.csv")))
+    options = {name: list(one) if isinstance(one, range) else one for name, one in config.options.items()}
     return {
         "task": config.task,
         "config": config.written,
-        "options": {
-            name: list(value) if isinstance(value, range) else value for name, value in config.options.items()
-        },
-        "data_sha256": _hash_file(config.file or Path(str(example))),
+        "options": options,
+        "data_sha256": _hash_file(config.data.get("file", example)),
         "model_sha256": config.model and _hash_file(config.model),
         "versions": {"cmm_jax": __version__, **{name: metadata.version(name) for name in _LIBRARIES}},
     }
@@ -51,6 +50,5 @@ def _hash_file(path: Path) -> str:
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
     except OSError as error:
-        raise CmmError(
-            f"Cannot read {path}: {error.strerror or error}. Paths start from {Path.cwd()}."
-        ) from error
+        reason = error.strerror or error
+        raise CmmError(f"Cannot read {path}: {reason}. Paths start from {Path.cwd()}.") from error

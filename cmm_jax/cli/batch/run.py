@@ -6,21 +6,20 @@ import contextlib
 import json
 import time
 import warnings
-from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import pandas as pd
+from typing import Any
 
 import cmm_jax as cmm
 from cmm_jax.arguments import whole_number
 from cmm_jax.cli import results_folder
 from cmm_jax.cli.batch.config import Config, read_config
 from cmm_jax.cli.batch.provenance import describe_machines, describe_work
+from cmm_jax.cli.inputs import load_table
 from cmm_jax.data.labels import as_list
 from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.options import CODING_OPTIONS, among
 from cmm_jax.report.export import writer_for
 from cmm_jax.results.checks.resampling import replicate_count
 from cmm_jax.runtime.atomic import PathLike, check_output, remove_abandoned_scratch, write_text
@@ -32,44 +31,20 @@ from cmm_jax.storage.checkpoints import MANIFEST, remove_checkpoint
 RECORD, CHECKPOINT = "run.json", "checkpoint"
 
 
-class _Task(NamedTuple):
-    files: tuple[str, ...]
-    write: Callable[..., None]
-    warnings: Callable[[Any], list[str]]
-
-
-_TASKS = {
-    "fit": _Task(
-        results_folder.FIT_FILES, results_folder.write_fit, lambda fit: [*fit.notices, *fit.warnings]
-    ),
-    "sample": _Task(
-        results_folder.SAMPLE_FILES,
-        results_folder.write_sample,
-        lambda idata: idata.posterior.attrs["warnings"].splitlines(),
-    ),
-    "marginal_likelihood": _Task(
-        results_folder.MARGINAL_FILES,
-        lambda result, _, folder: results_folder.write_marginal(result, folder),
-        lambda result: result.attrs["warnings"],
-    ),
-}
-
-
 def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None = None) -> list[Path]:
     """Start or resume the run, unless it has finished. Returns its files, on the first host only."""
     started = time.monotonic()
     config = read_config(path)
     work = describe_work(config)
-    table, coding = _read_data(config)
-    kept = results_folder.kept_columns(table, config.written["data"].get("keep"), "keep")
-    coding = results_folder.leaving_out_steps(table, coding, config.steps)
+    table, data = load_table(config.data | {"model": config.model})
+    kept = results_folder.kept_columns(table, data.get("keep"), "keep")
+    coding = results_folder.leaving_out_steps(table, among(data, *CODING_OPTIONS), config.steps)
     steps = config.steps and {**config.steps, "table": table}
-    task, folder = _TASKS[config.task], config.folder
-    results_folder.check_classes(
-        config.options["n_classes"], config.class_names, config.steps.get("reference")
-    )
+    folder, reference = config.folder, config.steps.get("reference")
+    files, write, warnings_of = results_folder.TASKS[config.task]
+    results_folder.check_classes(config.options["n_classes"], config.class_names, reference)
     exported, effort = _export_options(config)
-    names = (*task.files, *exported, RECORD)
+    names = (*files, *exported, RECORD)
     claims, held = contextlib.ExitStack(), []
 
     def begin() -> bytes:
@@ -87,10 +62,10 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
             "resumed": resumed,
             "seconds": round(time.monotonic() - started, 1),
             "finished": datetime.now(UTC).isoformat(timespec="seconds"),
-            "warnings": task.warnings(result),
+            "warnings": warnings_of(result),
         }
         with held[0].staged() as stage:
-            task.write(result, kept, stage, **steps)
+            write(result, kept, stage, **steps)
             for name in exported:
                 _export(result, stage / name, progress=progress, **steps, **effort)
             write_text(stage / RECORD, json.dumps(record, indent=2, default=str) + "\n")
@@ -127,15 +102,6 @@ def _export(result: cmm.Fit, path: Path, **options: Any) -> None:
     except CmmError as error:
         warnings.warn(f"{path.name} holds the model's own tables only. {error}", CmmWarning, stacklevel=1)
         result.export(path, reference=options.get("reference"))
-
-
-def _read_data(config: Config) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The table, and the options that say how to code it."""
-    if config.file is not None:
-        return cmm.read_table(config.file, **config.reading), config.coding
-    if "columns" in config.coding or config.model:
-        return cmm.load_votes(), config.coding
-    return cmm.load_votes(), {**config.coding, "exclude": ["party", *as_list(config.coding.get("exclude"))]}
 
 
 def _stage(paths: list[Path], work: dict[str, Any], overwrite: bool) -> bytes:

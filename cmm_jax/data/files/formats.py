@@ -47,14 +47,17 @@ def file_kind(data: bytes | str) -> FileKind | None:
     """The binary format of `data` with its library, or None for text."""
     for signature, (name, module) in _SIGNATURES.items():
         if isinstance(data, bytes) and re.match(signature, data):
-            try:
-                return FileKind(name, importlib.import_module(module))
-            except ImportError as error:
-                package = module.partition(".")[0]
-                raise CmmError(
-                    f"{name} files need the library {package}. Install it with: pip install {package}"
-                ) from error
+            return FileKind(name, optional_module(module, module.partition(".")[0], name))
     return None
+
+
+def optional_module(module: str, package: str | None, kind: str) -> ModuleType:
+    """A module that needs a `package`, which only files of this `kind` do."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        text = f"{kind} files need the library {package}. Install it with: pip install {package}"
+        raise CmmError(text) from error
 
 
 @contextlib.contextmanager
@@ -109,9 +112,13 @@ def read_typed(kind: FileKind, data: bytes, sheet: str | None, encoding: str | N
     with _library_faults(kind):
         if kind.name == "Parquet":
             return plain_frame(kind.library.ParquetFile(io.BytesIO(data)).read()), {}
-        if kind.name == "R":
-            return _read_r(data, sheet, encoding)
-        return _read_labelled(kind, data, encoding)
+        if kind.name != "R":
+            return _read_labelled(kind, data, encoding)
+        from cmm_jax.data.files.r_objects import r_tables  # imports the optional rdata
+
+        if not (tables := r_tables(data, encoding)):
+            raise CmmError("it holds no data frame or matrix. In R, convert the object with as.data.frame.")
+        return tables[_choose(list(tables), sheet, "table")]
 
 
 def _read_labelled(kind: FileKind, data: bytes, encoding: str | None) -> LabelledTable:
@@ -131,15 +138,6 @@ def _read_labelled(kind: FileKind, data: bytes, encoding: str | None) -> Labelle
             value_labels[place] = ValueLabels(names, ordered=details.variable_measure.get(name) != "nominal")
     add_notes(frame, question={name: text for name, text in details.column_names_to_labels.items() if text})
     return frame, value_labels
-
-
-def _read_r(data: bytes, name: str | None, encoding: str | None) -> LabelledTable:
-    from cmm_jax.data.files.r_objects import r_tables  # imports the optional rdata
-
-    tables = r_tables(data, encoding)
-    if not tables:
-        raise CmmError("it holds no data frame or matrix. In R, convert the object with as.data.frame.")
-    return tables[_choose(list(tables), name, "table")]
 
 
 def _choose(names: list[str], wanted: str | None, what: str) -> str:

@@ -22,7 +22,7 @@ from cmm_jax.data.files.value_labels import ValueLabels, labelled
 from cmm_jax.data.frames import as_frame, column_names, column_places, distinct_labels, tally
 from cmm_jax.data.labels import EVERY_COLUMN, STAR, USUAL_MARKERS, Label, as_list, listing
 from cmm_jax.data.markers import Markers, assumed_notice, column_markers
-from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, add_notes, read_notes
+from cmm_jax.data.survey.notes import ColumnNote, add_notes, read_notes
 from cmm_jax.data.survey.pieces import looks_like_multiple_choice
 from cmm_jax.errors import CmmError, CmmWarning
 
@@ -139,20 +139,17 @@ def _with_gaps(
     erased: dict[str, list[Label]] = {}
     for place, markers in enumerate(column_markers(names, missing, not_missing)):
         name, column = names[place], frame.iloc[:, place]
-        if stars and STAR not in (*markers.kept, *markers.named) and _has_star_gaps(column):
+        has_star_gaps = stars and STAR in column.cat.categories and all(map(is_figure, column.cat.categories))
+        if has_star_gaps and STAR not in (*markers.kept, *markers.named):
             assumed[STAR] += int((column == STAR).sum())
             markers = replace(markers, named=(*markers.named, STAR))
         with contextlib.suppress(CmmError):  # a column of nested values is refused only if it is clustered
-            column, erased[name] = _without_markers(column, markers, notes.get(name, NO_NOTE), assumed)
+            column, erased[name] = _without_markers(column, markers, notes[name], assumed)
             frame.isetitem(place, column.array)
     add_notes(frame, erased={name: labels for name, labels in erased.items() if labels})
     if assumed:
         notices.append(assumed_notice(assumed))
     return frame
-
-
-def _has_star_gaps(column: pd.Series) -> bool:
-    return STAR in column.cat.categories and all(map(is_figure, column.cat.categories))
 
 
 def _without_markers(

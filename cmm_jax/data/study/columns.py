@@ -113,10 +113,8 @@ class SideColumn:
         """Each row's place in `levels`, or MISSING, or UNSEEN."""
         places, labels = distinct_labels(self._column)
         known = {self.key(level): code for code, level in enumerate(levels)}
-        codes = [
-            MISSING if label is None else known.get(self.key(self._respelled.get(label, label)), UNSEEN)
-            for label in labels
-        ]
+        keys = [None if label is None else self.key(self._respelled.get(label, label)) for label in labels]
+        codes = [MISSING if key is None else known.get(key, UNSEEN) for key in keys]
         return np.where(self.gaps, MISSING, np.array(codes)[places])
 
     def respell(self, levels: Sequence[Label], matching: Matching) -> None:

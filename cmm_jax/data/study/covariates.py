@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from cmm_jax.data.encode import column_options
 from cmm_jax.data.frames import column_names, column_places, find_column, match_column
-from cmm_jax.data.labels import Label, listing
+from cmm_jax.data.labels import Label, Weights, listing
 from cmm_jax.data.levels import ColumnOptions
 from cmm_jax.data.markers import Markers, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
@@ -126,7 +126,7 @@ class Covariates:
         names, notes, columns, matching = column_names(frame), read_notes(frame), {}, Matching()
         for source in self.sources:
             if (place := match_column(names, source.name)) is not None:
-                columns[source.name] = source.read(frame.iloc[:, place], notes.get(names[place], NO_NOTE))
+                columns[source.name] = source.read(frame.iloc[:, place], notes[names[place]])
         if absent := [source.name for source in self.sources if source.name not in columns]:
             if unknown == "error":
                 raise CmmError(
@@ -155,10 +155,8 @@ class Covariates:
     def _products(
         self, columns: Mapping[str, SideColumn], complete: Bool[np.ndarray, " rows"], index: pd.Index | None
     ) -> Predictors:
-        values = [
-            _values(factor, expression, columns, complete, index)
-            for factor, expression in zip(self.factors, self.expressions, strict=True)
-        ]
+        pairs = zip(self.factors, self.expressions, strict=True)
+        values = [_values(factor, expression, columns, complete, index) for factor, expression in pairs]
         predictors = np.full((len(complete), len(self.names)), np.nan)
         predictors[complete, 0] = 1.0
         for place, (_, parts) in enumerate(self._predictors(), start=1):
@@ -188,14 +186,15 @@ class Request:
         self._formula, texts, self._terms = read_formula(given, names, option)
         self._expressions = {label: Expression(text) for label, text in texts.items()}
         wanted = [name for one in self._expressions.values() for name in one.columns]
-        places, options = column_places(names, wanted, option), column_options(frame, table_options)
-        self.columns = {
-            names[at]: SideColumn(names[at], frame.iloc[:, at], options[at]) for at in dict.fromkeys(places)
-        }
+        places, options = (
+            dict.fromkeys(column_places(names, wanted, option)),
+            column_options(frame, table_options),
+        )
+        self.columns = {names[at]: SideColumn(names[at], frame.iloc[:, at], options[at]) for at in places}
         gaps = [one.gaps for one in self.columns.values()]
         self.complete: Bool[np.ndarray, " rows"] = ~np.any(gaps, axis=0)
 
-    def doubts(self, weights: Float[np.ndarray, " rows"]) -> Iterator[Doubt]:
+    def doubts(self, weights: Weights) -> Iterator[Doubt]:
         uses = dict.fromkeys(self.columns.values(), NUMBERS)
         for label, expression in self._expressions.items():
             column = _named(self.columns, expression.columns[0])
@@ -211,16 +210,13 @@ class Request:
         share = f"{np.sum(~self.complete):,} of {len(self.complete):,} rows"
         return f"{share} lack a covariate ({', '.join(counts)})"
 
-    def learn(self, weights: Float[np.ndarray, " rows"]) -> tuple[Covariates, Predictors]:
+    def learn(self, weights: Weights) -> tuple[Covariates, Predictors]:
         """Rows that lack a covariate must have weight 0."""
         used = weights > 0
         factors = [self._factor(label, one, weights) for label, one in self._expressions.items()]
-        levels = {
-            _named(self.columns, one.columns[0]).name: factor.levels
-            for factor, one in zip(factors, self._expressions.values(), strict=True)
-            if factor.levels
-        }
-        sources = [_source(column, levels.get(name, ()), weights) for name, column in self.columns.items()]
+        pairs = zip(factors, self._expressions.values(), strict=True)
+        levels = {_named(self.columns, read.columns[0]): one.levels for one, read in pairs if one.levels}
+        sources = [_source(column, levels.get(column, ()), weights) for column in self.columns.values()]
         products = full_rank_products(self._terms, [bool(factor.levels) for factor in factors])
         covariates = Covariates(self._formula, tuple(sources), tuple(factors), tuple(map(tuple, products)))
         if covariates.n_predictors > min(MOST_PREDICTORS, used.sum()):
@@ -232,7 +228,7 @@ class Request:
         _refuse_collinear(predictors[used], covariates.names)
         return covariates, predictors
 
-    def _factor(self, label: str, expression: Expression, weights: Float[np.ndarray, " rows"]) -> Factor:
+    def _factor(self, label: str, expression: Expression, weights: Weights) -> Factor:
         column, used = _named(self.columns, expression.columns[0]), weights > 0
         wanted = expression.categories
         if expression.is_column and not column.is_numeric(f"write C({label})"):
@@ -257,15 +253,13 @@ class Request:
         return Factor(label, expression.text, tuple(found[key] for key in order), {})
 
 
-def _source(column: SideColumn, levels: Sequence[Label], weights: Float[np.ndarray, " rows"]) -> Source:
+def _source(column: SideColumn, levels: tuple[Label, ...], weights: Weights) -> Source:
     used, markers, limits = weights > 0, column.markers, list[float]()
     if levels:
-        typical = levels[np.bincount(column.codes(levels)[used], weights[used]).argmax()]
+        typical = levels[int(np.bincount(column.codes(levels)[used], weights[used]).argmax())]
     else:
-        values = column.numbers()[used]
-        typical, *limits = np.quantile(
-            values, [0.5, 0, 1], weights=weights[used], method="inverted_cdf"
-        ).tolist()
+        values, own = column.numbers()[used], weights[used]
+        typical, *limits = np.quantile(values, [0.5, 0, 1], weights=own, method="inverted_cdf").tolist()
     reading = column.options.merge_case, column.blank
     return Source(column.name, markers.named, markers.kept, typical, tuple(limits), *reading)
 
@@ -280,7 +274,7 @@ def _values(
     columns: Mapping[str, SideColumn],
     rows: Bool[np.ndarray, " all_rows"],
     index: pd.Index | None,
-    weights: Float[np.ndarray, " rows"] | None = None,
+    weights: Weights | None = None,
 ) -> np.ndarray:
     """A column for each level or part. Without an `index` to name its row by, an undefined value is NaN."""
     if factor.levels:

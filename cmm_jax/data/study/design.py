@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from cmm_jax.data.frames import column_names, distinct_labels, find_column, is_column_name, tally
-from cmm_jax.data.labels import Label, as_number, listing, sort_key
+from cmm_jax.data.labels import Label, Weights, as_number, listing, sort_key
 from cmm_jax.data.markers import Markers, as_written, column_markers, own_labels
 from cmm_jax.data.survey.gap_codes import gap_codes
-from cmm_jax.data.survey.notes import NO_NOTE, read_notes
+from cmm_jax.data.survey.notes import read_notes
 from cmm_jax.errors import CmmError
 from cmm_jax.options import OPTIONS, checked
 
@@ -54,7 +54,7 @@ def is_sampling(weight_type: Any, strata: Any, clusters: Any, lonely_psu: Any = 
     return has_units or weight_type == "sampling"
 
 
-def effective_weights(weights: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+def effective_weights(weights: Weights) -> Weights:
     """Weights that add up to Kish's effective sample size, (Σw)² / Σw²."""
     # The last bits depend on the scale, and a search would make other choices for them.
     fractions, powers = np.frexp(weights / weights.max())
@@ -77,7 +77,7 @@ def design_columns(frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str,
 
 
 def read_design(
-    frame: pd.DataFrame, weights: Float[np.ndarray, " rows"], options: Mapping[str, Any], notices: list[str]
+    frame: pd.DataFrame, weights: Weights, options: Mapping[str, Any], notices: list[str]
 ) -> tuple[Sampling, Units]:
     """`options` are those of the design and on gaps.
 
@@ -110,7 +110,7 @@ def _groups(
     frame: pd.DataFrame, name: str, option: str, options: Mapping[str, Any], notices: list[str]
 ) -> tuple[Int[np.ndarray, " rows"], list[Label]]:
     """These labels are names, so "1.1" and "1.10" are two, and `missing` counts only if given by column."""
-    names, note = column_names(frame), read_notes(frame).get(name, NO_NOTE)
+    names, note = column_names(frame), read_notes(frame)[name]
     column = frame.iloc[:, place := names.index(name)]
     places, labels = distinct_labels(column if column.dtype.kind in "iuf" else as_written(column, note))
     named = own_labels(names, options.get("missing"), "missing").get(place, ())
@@ -154,7 +154,7 @@ def _label_notices(subject: str, counts: Mapping[Label, int], markers: Markers) 
 
 
 def sampling_weights_notice(
-    codes: Int[np.ndarray, "rows variables"], weights: Float[np.ndarray, " rows"], n_patterns: int
+    codes: Int[np.ndarray, "rows variables"], weights: Weights, n_patterns: int
 ) -> tuple[str, ...]:
     """Counts are whole, and a table of counts lists a pattern once and has rare ones unless it is full."""
     positive = weights[weights > 0]

@@ -62,6 +62,11 @@ def _parse(text: str, option: str) -> list[list[tuple[str, str]]]:
     def restored(part: str, quote: str) -> str:
         return re.sub(rf"{stem}(\d+)", lambda found: quote + names[int(found[1])] + quote, part)
 
+    def label_and_expression(factor: Any) -> tuple[str, str]:
+        is_name = factor.eval_method.name == "LOOKUP"
+        label = restored(factor.expr, "" if is_name else "`")
+        return label, _quoted(label) if is_name else label
+
     plain = with_names(text, stand_in)
     try:
         formula = Formula(plain)
@@ -78,15 +83,7 @@ def _parse(text: str, option: str) -> list[list[tuple[str, str]]]:
         outside, count = re.subn(r"[({][^(){}]*[)}]", "#", outside)
     if re.search(r"\w\s*(\^|\*\*)", outside):
         raise CmmError(f"In the formula {text!r}, a power crosses terms. For a square, write I(age**2).")
-    terms = [
-        [
-            (name := restored(one.expr, ""), _quoted(name))
-            if one.eval_method.name == "LOOKUP"
-            else (restored(one.expr, "`"),) * 2
-            for one in term.factors
-        ]
-        for term in formula
-    ]
+    terms = [list(map(label_and_expression, term.factors)) for term in formula]
     if [("1", "1")] not in terms:
         raise CmmError(f"The formula {text!r} drops the intercept, which the class sizes need. Keep it.")
     return [term for term in terms if term != [("1", "1")]]

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from cmm_jax.data import frames
 from cmm_jax.data.encode import IS_SAMPLED, Encoded
 from cmm_jax.data.frames import column_name, column_names, find_columns, is_column_name, match_column
-from cmm_jax.data.labels import EVERY_COLUMN, MISSING, as_labels, as_list
+from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Weights, as_labels, as_list
 from cmm_jax.data.study import design
 from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.study.covariates import Covariates, Predictors, Request
@@ -130,10 +130,10 @@ class StudyReader:
     def weigh(
         self,
         codes: Int[np.ndarray, "rows variables"],
-        weights: Float[np.ndarray, " rows"],
+        weights: Weights,
         n_levels: Sequence[int],
         doubts: list[Doubt],
-    ) -> tuple[Float[np.ndarray, " rows"], Background]:
+    ) -> tuple[Weights, Background]:
         """A row with no answer or no covariate gets weight 0, and sampling weights their effective total."""
         request, known = self._request, self._known
         answered = has_answers(codes, None if known is None else MISSING * known.gaps)

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from cmm_jax.data.frames import column_names
-from cmm_jax.data.labels import as_number, listing
+from cmm_jax.data.labels import Weights, as_number, listing
 from cmm_jax.data.levels import EncodedColumn, encode_column
 from cmm_jax.data.markers import assumed_notice
 from cmm_jax.data.study.columns import SideColumn
@@ -25,10 +24,7 @@ ASKED, LEVELS, NUMBERS = "asked", "levels", "numbers"
 
 
 def side_doubts(
-    frame: pd.DataFrame,
-    uses: Mapping[SideColumn, str],
-    weights: Float[np.ndarray, " rows"],
-    given: Mapping[str, Any],
+    frame: pd.DataFrame, uses: Mapping[SideColumn, str], weights: Weights, given: Mapping[str, Any]
 ) -> Iterator[Doubt]:
     """`given` holds the table options."""
     coded = {column: found for column, use in uses.items() if (found := _coded(column, use, weights))}
@@ -42,7 +38,7 @@ def side_doubts(
         yield Doubt(assumed_notice(assumed))
 
 
-def _coded(column: SideColumn, use: str, weights: Float[np.ndarray, " rows"]) -> EncodedColumn | None:
+def _coded(column: SideColumn, use: str, weights: Weights) -> EncodedColumn | None:
     """As if it were clustered. A measure's ends show its gap codes, and its many values are no fault."""
     cells, options = column.written, replace(column.options, bins=None, order=None, shared_order=None)
     if use == NUMBERS:

@@ -92,10 +92,8 @@ class Split:
                 f"choices are {listing(self.choices, 12)}. Rename it or, to pass over it, {AS_MISSING}."
             )
         matching.lose(self.column, list(lost), lost.total(), n_answers)
-        return {
-            name: pd.Categorical.from_codes(part[places], [NO, YES])
-            for name, part in zip(self.names, codes.T, strict=True)
-        }
+        columns = (pd.Categorical.from_codes(part[places], [NO, YES]) for part in codes.T)
+        return dict(zip(self.names, columns, strict=True))
 
     def others(self, cells: Sequence[Label | tuple[str, ...]]) -> list[str]:
         """What the cells hold besides the choices."""

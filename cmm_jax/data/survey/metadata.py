@@ -53,12 +53,8 @@ def squeezed(name: str) -> str:
 def metadata_columns(names: Sequence[str]) -> set[str]:
     """The tool's own columns and its boxes of free text, if the names show that a tool made the table."""
     known = {name for name in names if squeezed(name) in _METADATA}
-    marked = {
-        name
-        for marks, others in (_LIMESURVEY, _KOBO_AND_ODK)
-        if marks.intersection(names)
-        for name in (marks | others).intersection(names)
-    }
+    tools = [marks | others for marks, others in (_LIMESURVEY, _KOBO_AND_ODK) if marks.intersection(names)]
+    marked = {name for name in names if any(name in own for own in tools)}
     if not marked and (len(known) < 2 or {squeezed(name) for name in known} <= _ORDINARY):
         return set()
     return known | marked | {name for name in names if _BY_PATTERN.search(name)}

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -28,10 +30,11 @@ NO_NOTE = ColumnNote()
 
 
 def read_notes(frame: pd.DataFrame) -> dict[str, ColumnNote]:
-    try:
-        return {name: ColumnNote(**note) for name, note in json.loads(frame.attrs.get(_KEY, "{}")).items()}
-    except (ValueError, TypeError, AttributeError):  # a Parquet file can bring any attrs
-        return {}
+    """A column that has no note gets the empty one."""
+    notes: dict[str, ColumnNote] = defaultdict(ColumnNote)
+    with contextlib.suppress(ValueError, TypeError, AttributeError):  # a Parquet file can bring any attrs
+        notes |= {name: ColumnNote(**note) for name, note in json.loads(frame.attrs.get(_KEY, "{}")).items()}
+    return notes
 
 
 def add_notes(frame: pd.DataFrame, **fields: dict[str, Any]) -> None:
@@ -39,6 +42,6 @@ def add_notes(frame: pd.DataFrame, **fields: dict[str, Any]) -> None:
     notes = read_notes(frame)
     for field, values in fields.items():
         for name, value in values.items():
-            notes[name] = notes.get(name, NO_NOTE)._replace(**{field: value})
+            notes[name] = notes[name]._replace(**{field: value})
     if notes:
         frame.attrs[_KEY] = json.dumps({name: note._asdict() for name, note in notes.items()})

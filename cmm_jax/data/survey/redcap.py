@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from cmm_jax.data.frames import NestedValues, column_names, distinct_labels
-from cmm_jax.data.labels import USUAL_MARKERS, Label, level_key, listing
+from cmm_jax.data.labels import USUAL_MARKERS, Label, Weights, level_key, listing
 from cmm_jax.data.survey.doubts import Doubt
 
 _BOX = re.compile(r".+___\w+|.+\(choice=.*\)")
@@ -34,9 +34,7 @@ def own_columns(frame: pd.DataFrame) -> set[str]:
     return marked | identifier | statuses | stamps if marked or statuses else set()
 
 
-def unopened_forms(
-    frame: pd.DataFrame, chosen: Sequence[int], weights: Float[np.ndarray, " rows"]
-) -> Iterator[Doubt]:
+def unopened_forms(frame: pd.DataFrame, chosen: Sequence[int], weights: Weights) -> Iterator[Doubt]:
     """A form's fields stand before its status, and after that of the form before."""
     names, ends = column_names(frame), _statuses(frame)
     for start, end in zip([-1, *ends], ends, strict=False):

@@ -16,7 +16,7 @@ from cmm_jax.data.levels import EncodedColumn, Refused
 from cmm_jax.data.markers import assumed_notice, own_labels
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.gap_codes import code_behind, codes_in_column
-from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
+from cmm_jax.data.survey.notes import ColumnNote, read_notes
 from cmm_jax.data.survey.summaries import Repeat
 from cmm_jax.errors import CmmError
 
@@ -127,15 +127,9 @@ def gap_code_doubts(
         if (code := code_behind(level, column.note)) not in column.gap_codes
     )
     notes = read_notes(others)
-    is_answer = is_answer or any(
-        _has_answer(column, codes, notes.get(str(name), NO_NOTE)) for name, column in others.items()
-    )
-    labels = dict.fromkeys(
-        f"{code} is {label!r}"
-        for column in columns
-        for label, code in column.note.codes.items()
-        if code in column.gap_codes
-    )
+    is_answer = is_answer or any(_has_answer(one, codes, notes[str(name)]) for name, one in others.items())
+    pairs = (pair for one in columns for pair in one.note.codes.items() if pair[1] in one.gap_codes)
+    labels = dict.fromkeys(f"{code} is {label!r}" for label, code in pairs)
     labelled = f" ({', '.join(list(labels)[:_MOST_REASONS])})" * bool(labels)
     missing = found if is_answer else codes
     yield Doubt(
@@ -170,9 +164,7 @@ def lost_markers(name: str, note: ColumnNote) -> Iterator[Doubt]:
         )
 
 
-def codes_without_effect(
-    frame: pd.DataFrame, coded: Sequence[EncodedColumn], missing: Any
-) -> Iterator[Doubt]:
+def codes_without_effect(frame: pd.DataFrame, coded: list[EncodedColumn], missing: Any) -> Iterator[Doubt]:
     """A code cannot mark a gap once another reader has put its label in its place."""
     names, notes = column_names(frame), read_notes(frame)
     named = {names[place]: labels for place, labels in own_labels(names, missing, "missing").items()}
@@ -180,7 +172,7 @@ def codes_without_effect(
         name, levels = column.variable.name, column.variable.levels
         codes = [label for label in named.get(name, ()) if as_number(label) is not None]
         is_worded = all(as_number(level) is None for level in levels) and column.variable.bins is None
-        if codes and is_worded and not notes.get(name, NO_NOTE).codes and (column.codes != MISSING).all():
+        if codes and is_worded and not notes[name].codes and (column.codes != MISSING).all():
             yield Doubt(
                 f"`missing` names {listing(codes)} for column {name!r}, which holds only words: "
                 f"{listing(levels)}. If one of these stands for that code, name the word."

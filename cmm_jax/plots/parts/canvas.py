@@ -22,9 +22,9 @@ ROW = 0.2
 GREY = "#8a9099"
 DARK = "#1c2733"
 ACCENT = "#e76300"
-SHADES = LinearSegmentedColormap.from_list("cmm", ["#f6f9fc", "#a9cdef", "#3f90da", "#0d3566"]).with_extremes(
-    bad="#d9d9d9"
-)
+_BLUES = ["#f6f9fc", "#a9cdef", "#3f90da", "#0d3566"]
+SHADES = LinearSegmentedColormap.from_list("cmm", _BLUES).with_extremes(bad="#d9d9d9")
+UPRIGHT: dict[str, Any] = {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
 
 # Petroff's sequence for colour-blind readers (arXiv:2107.02270). Shape or position always repeats the colour.
 _COLOURS = "#3f90da #ffa90e #bd1f01 #94a4a2 #832db6 #a96b59 #e76300 #b9ac70 #717581 #92dadd".split()  # noqa: SIM905
@@ -95,6 +95,11 @@ def draw_title(ax: Axes, lines: Sequence[str], row: float, font: float) -> None:
         ax.text(0.03, row + number - 0.05, line, **style)
 
 
+def write_probability(ax: Axes, x: float, y: float, value: float, font: float, ink: Any, side: str) -> None:
+    style: dict[str, Any] = {"ha": side, "va": "center_baseline", "in_layout": False}
+    ax.text(x, y, f"{value:.2f}", fontsize=0.85 * font, color=ink, **style)
+
+
 def prepare(ax: Axes | None, width: float, height: float, spines: Sequence[str] = ()) -> Axes:
     """The axes to draw on, with only these `spines`. The size applies unless the figure is the caller's."""
     if ax is None:
@@ -154,6 +159,7 @@ def caption(ax: Axes, *lines: str) -> None:
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **place: Any) -> None:
     """The labels are set afterwards, since a legend may drop those that start with an underscore."""
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} | place
     box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize=FONT, **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **as_written(labels))
@@ -165,6 +171,10 @@ def colour(number: int) -> str:
 
 def marker(number: int) -> str:
     return _MARKERS[number % len(_MARKERS)]
+
+
+def look(number: int) -> dict[str, Any]:
+    return {"color": colour(number), "marker": marker(number)}
 
 
 def ink_on(background: Any) -> str:

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from cmm_jax.data.frames import find_column
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.frames import column_places
 from cmm_jax.errors import CmmError
 from cmm_jax.results.views.fit_view import FitView
+
+_MOST_LEVELS = 12
 
 
 def check_fit(fit: object) -> None:
@@ -28,27 +31,31 @@ def listed(values: Any, option: str) -> list[Any]:
 
 
 def named_variables(names: Sequence[str], variables: Any) -> list[int]:
-    return list(
-        dict.fromkeys(find_column(names, name, "variables") for name in listed(variables, "variables"))
-    )
+    return list(dict.fromkeys(column_places(names, listed(variables, "variables"), "variables")))
 
 
-def levels_shown(margin: Float[np.ndarray, "classes levels"], most: int) -> Int[np.ndarray, " shown"]:
+def margins(fit: FitView) -> list[Float[np.ndarray, "classes _levels"]]:
+    return np.split(fit._estimate.measurement.profiles(), fit._estimate.structure.first_levels[1:], axis=1)
+
+
+def levels_shown(margin: Float[np.ndarray, "classes levels"]) -> Int[np.ndarray, " shown"]:
     """The second of two, or else those that are likeliest in some class."""
     if margin.shape[1] == 2:
         return np.array([1])
-    return np.sort(np.argsort(-margin.max(axis=0), kind="stable")[:most])
+    return np.sort(np.argsort(-margin.max(axis=0), kind="stable")[:_MOST_LEVELS])
 
 
-def separation(
-    proportions: Float[np.ndarray, " classes"], probs: Float[np.ndarray, "classes cells"]
-) -> float:
-    """How far the classes lie from the whole population, in mean total variation distance."""
-    return float(proportions @ np.abs(probs - proportions @ probs).sum(axis=1)) / 2
+def cut_note(codebook: Codebook, shown: Sequence[int]) -> str:
+    is_cut = any(codebook.n_levels[one] > _MOST_LEVELS for one in shown)
+    return f"At most {_MOST_LEVELS} levels a variable: the likeliest" * is_cut
 
 
-def most_telling(scores: Sequence[float], heights: Sequence[float], room: float) -> list[int]:
-    """The best items that fit in `room` together, and at least one, in their own order."""
+def most_telling(fit: FitView, probs: list[np.ndarray], heights: Sequence[float], room: float) -> list[int]:
+    """The best items that fit in `room` together, and at least one, in their own order.
+
+    Each has `probs` by class. Best is where the classes lie farthest from the whole, in total variation.
+    """
+    scores = [fit.proportions @ np.abs(own - fit.proportions @ own).sum(axis=1) / 2 for own in probs]
     order = np.argsort(-np.round(scores, 12), kind="stable")
     n_fitting = np.count_nonzero(np.cumsum(np.asarray(heights)[order]) <= room)
     return sorted(order[: max(n_fitting, 1)].tolist())

@@ -39,11 +39,7 @@ def as_written(texts: Iterable[str]) -> dict[str, Any]:
             CmmWarning,
             stacklevel=1,
         )
-    return {
-        "parse_math": False,
-        "usetex": False,
-        "fontfamily": [*rcParams["font.family"], *families],
-    }
+    return {"parse_math": False, "usetex": False, "fontfamily": [*rcParams["font.family"], *families]}
 
 
 @cache

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from cmm_jax.data.files.formats import optional_module
 from cmm_jax.data.labels import listing
 from cmm_jax.errors import CmmError
+from cmm_jax.options import among
 from cmm_jax.results.paper.collection import Effort, own_rows, paper_tables
 from cmm_jax.results.paper.printed import Number, Printed
 from cmm_jax.results.study.second_steps import Asked, second_steps
@@ -34,12 +35,7 @@ def writer_for(path: PathLike) -> Writer:
             f"Cannot tell the format of {path} from its name. End it in one of {listing(_FORMATS)}."
         )
     module, package = _FORMATS[suffix]
-    try:
-        return importlib.import_module(f"{__name__}.{module}").as_bytes
-    except ImportError as error:
-        raise CmmError(
-            f"{suffix} files need the library {package}. Install it with: pip install {package}"
-        ) from error
+    return optional_module(f"{__name__}.{module}", package, suffix).as_bytes
 
 
 def write_tables(
@@ -50,17 +46,8 @@ def write_tables(
     if table is None and weights is not None:
         raise CmmError("`weights` goes with `table`. The fitted rows already have theirs.")
     sample = own_rows(fit, table, weights)
-    steps = second_steps(
-        fit._record,
-        fit._candidate,
-        table,
-        asked,
-        weights=weights,
-        n_replicates=effort.n_replicates,
-        seed=effort.seed,
-        progress=effort.progress,
-        strict=True,
-    )
+    work = among(effort._asdict(), "n_replicates", "seed", "progress")
+    steps = second_steps(fit._record, fit._candidate, table, asked, weights=weights, strict=True, **work)
     notes = steps.notes
     tables = list(map(_printable, paper_tables(fit, sample, steps, asked.reference, effort, notes)))
     notes = list(map(printable, dict.fromkeys([*fit.warnings, *notes])))

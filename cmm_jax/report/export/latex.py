@@ -18,26 +18,14 @@ _PREAMBLE = r"""\documentclass{article}
 \ifPDFTeX\usepackage[T1]{fontenc}\usepackage{lmodern}\else\usepackage{fontspec}\fi
 \usepackage{array,booktabs,longtable}
 \begin{document}"""
-_SYMBOLS = dict(
-    zip(
-        "∞≤≥≠≈−χκρα",
-        ["\\infty", "\\leq", "\\geq", "\\neq", "\\approx", "-", "\\chi", "\\kappa", "\\rho", "\\alpha"],
-        strict=True,
-    )
-)
+_SYMBOLS = {"∞": r"\infty", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "−": "-"}
+_SYMBOLS |= {"χ": r"\chi", "κ": r"\kappa", "ρ": r"\rho", "α": r"\alpha"}
+_NAMED = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "`": "asciigrave"}
+_NAMED |= {"|": "bar", "<": "less", ">": "greater", '"': "quotedbl"}
 _ESCAPES = str.maketrans(
     {char: f"\\{char}" for char in "&%$#_{}"}
     | {char: f"\\ensuremath{{{symbol}}}" for char, symbol in _SYMBOLS.items()}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "|": r"\textbar{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        '"': r"\textquotedbl{}",
-        "`": r"\textasciigrave{}",
-    }
+    | {char: f"\\text{name}{{}}" for char, name in _NAMED.items()}
 )
 _SHORT_ROWS, _HEAD_LINES = 16, 8  # a table starts a new page unless there is room for so many
 _LIGATURE = re.compile(r"([-',])(?=\1)")
@@ -46,11 +34,8 @@ _BEYOND_LATIN = re.compile("[^\x00-\u017f\u0218-\u021b–—‘’‚“”„�
 
 
 def as_bytes(tables: Sequence[Printed], notes: list[str]) -> bytes:
-    parts = [
-        _table(part, shares, is_first=place == 0)
-        for table in tables
-        for place, (part, shares) in enumerate(on_pages(table))
-    ]
+    pages = (page for table in tables for page in enumerate(on_pages(table)))
+    parts = [_table(part, shares, is_first=place == 0) for place, (part, shares) in pages]
     if notes:
         parts += [f"\\section*{{{NOTES_TITLE}}}", *map(_escaped, notes)]
     text = "\n\n".join([_PREAMBLE, *parts, "\\end{document}\n"])
@@ -82,9 +67,8 @@ def _row(cells: Iterable[str]) -> str:
 
 
 def _table(table: Printed, shares: Float[np.ndarray, " columns"], *, is_first: bool) -> str:
-    cells = [
-        [*map(_label, row[: table.n_labels]), *map(_figure, row[table.n_labels :])] for row in table.rows
-    ]
+    first = table.n_labels
+    cells = [[*map(_label, row[:first]), *map(_figure, row[first:])] for row in table.rows]
     columns = "".join(
         f">{{\\ragged{'right' if side == '<' else 'left'}\\arraybackslash}}"
         f"p{{\\dimexpr{share - 0.0005:.3f}\\linewidth-2\\tabcolsep}}"

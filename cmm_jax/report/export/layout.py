@@ -47,7 +47,5 @@ def on_pages(table: Printed) -> Iterator[tuple[Printed, Float[np.ndarray, " colu
         room, wish = max(PAGE - least[columns].sum(), 0), wanted[columns] - least[columns]
         own = least[columns] + wish * min(room / max(wish.sum(), 1e-9), 1)
         header, *rows = ([row[place] for place in columns.tolist()] for row in (table.header, *table.rows))
-        yield (
-            table._replace(header=header, rows=rows, note=table.note * (columns is parts[-1])),
-            own / own.sum(),
-        )
+        note = table.note * (columns is parts[-1])
+        yield table._replace(header=header, rows=rows, note=note), own / own.sum()

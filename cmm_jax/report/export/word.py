@@ -28,17 +28,13 @@ def as_bytes(tables: Sequence[Printed], notes: list[str]) -> bytes:
     document.sections[0].left_margin = document.sections[0].right_margin = Inches(1)
     document.styles["Normal"].font.name = "Times New Roman"
     small = document.styles.add_style("Table Text", WD_STYLE_TYPE.PARAGRAPH)
-    small.base_style, small.font.size, small.paragraph_format.line_spacing = (
-        document.styles["Normal"],
-        Pt(9),
-        1,
-    )
+    small.base_style, small.font.size = document.styles["Normal"], Pt(9)
+    small.paragraph_format.line_spacing = 1
     small.paragraph_format.space_before = small.paragraph_format.space_after = Pt(2)
     for number, table in enumerate(tables, start=1):
         for place, (part, shares) in enumerate(on_pages(table)):
-            _heading(document, f"Table {number}{' (continued)' * (place > 0)}").add_run(
-                f"\n{table.caption}"
-            ).italic = True
+            heading = _heading(document, f"Table {number}{' (continued)' * (place > 0)}")
+            heading.add_run(f"\n{table.caption}").italic = True
             _add_table(document, part, shares, small.style_id)
         if table.note:
             note = document.add_paragraph(style=small)
@@ -70,7 +66,7 @@ def _add_table(document: Any, table: Printed, shares: Float[np.ndarray, " column
         column.width = int(share * _WIDTH)
     rule = {"val": "single", "sz": "6"}
     for place, texts in enumerate([table.header, *table.rows]):
-        row = grid.add_row()
+        row, is_edge = grid.add_row(), place in (0, len(table.rows))
         for name in ("cantSplit", "tblHeader")[: 2 if place == 0 else 1]:
             _add(row._tr.get_or_add_trPr(), name)
         for cell, text, side in zip(row.cells, texts, table.align, strict=True):
@@ -78,10 +74,8 @@ def _add_table(document: Any, table: Printed, shares: Float[np.ndarray, " column
             paragraph.add_run(text)
             paragraph._p.style = style_id  # by its name, the style would be searched for in every cell
             paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if side == "<" else WD_ALIGN_PARAGRAPH.RIGHT
-            paragraph.paragraph_format.keep_with_next = (
-                place in (0, len(table.rows)) or len(table.rows) <= _SHORT_ROWS
-            )
-            if place in (0, len(table.rows)):
+            paragraph.paragraph_format.keep_with_next = is_edge or len(table.rows) <= _SHORT_ROWS
+            if is_edge:
                 sides = ("bottom",) if place else ("top", "bottom")
                 _add(cell._tc.get_or_add_tcPr(), "tcBorders", **dict.fromkeys(sides, rule))
 
@@ -90,7 +84,6 @@ def _add(parent: Any, name: str, **children: dict[str, str]) -> None:
     """For what python-docx has no property for."""
     element = OxmlElement(f"w:{name}")
     for child, attributes in children.items():
-        element.append(
-            OxmlElement(f"w:{child}", {qn(f"w:{key}"): value for key, value in attributes.items()})
-        )
+        qualified = {qn(f"w:{key}"): value for key, value in attributes.items()}
+        element.append(OxmlElement(f"w:{child}", qualified))
     parent.append(element)

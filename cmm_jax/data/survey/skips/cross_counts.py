@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cmm_jax.data.labels import Label
+from cmm_jax.data.labels import Label, Weights
 from cmm_jax.data.variable import Variable
 
 MOST_GATE_LEVELS = 12
@@ -40,9 +40,7 @@ class CrossTable(NamedTuple):
         return tuple(self.gate.variable.levels[code] for code in np.flatnonzero(chosen))
 
 
-def cross_tables(
-    columns: Sequence[Column], levels: Sequence[Level], people: Float[np.ndarray, " rows"]
-) -> Iterator[CrossTable]:
+def cross_tables(columns: Sequence[Column], levels: Sequence[Level], people: Weights) -> Iterator[CrossTable]:
     """Products of indicators, a chunk of rows at a time. Whole counts are exact in any order of the rows."""
     gates = [one for one in columns if 2 <= len(one.variable.levels) <= MOST_GATE_LEVELS]
     owners = {id(column): column for column, _ in levels}

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from cmm_jax.data.frames import NestedValues, column_names, distinct_labels, find_column, match_column, tally
-from cmm_jax.data.labels import MISSING, Label, level_key, listing, sort_key
+from cmm_jax.data.labels import MISSING, Label, Weights, level_key, listing, sort_key
 from cmm_jax.data.levels import ColumnOptions, EncodedColumn, Refused
 from cmm_jax.data.survey.choices import NO, Split
 from cmm_jax.data.survey.doubts import Doubt
@@ -33,7 +33,7 @@ class DeclaredGates:
         self,
         declared: Sequence[FollowUps],
         frame: pd.DataFrame,
-        people: Float[np.ndarray, " rows"],
+        people: Weights,
         options: Sequence[ColumnOptions],
         split_places: Sequence[int],
         code: Coder,
@@ -131,9 +131,7 @@ def _key(label: Label, options: ColumnOptions) -> Label:
     return level_key(label, merge_case=options.merge_case)
 
 
-def _tallies(
-    column: pd.Series, options: ColumnOptions, people: Float[np.ndarray, " rows"]
-) -> dict[Label, float]:
+def _tallies(column: pd.Series, options: ColumnOptions, people: Weights) -> dict[Label, float]:
     """The people who hold each label that is no gap, under one of its spellings."""
     try:
         places, labels = distinct_labels(column)

@@ -12,9 +12,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from cmm_jax.data.labels import Label, as_number, level_key
+from cmm_jax.data.labels import Label, Weights, as_number, level_key
 from cmm_jax.data.survey.scales import is_usual_answer
 from cmm_jax.data.survey.skips.cross_counts import MOST_GATE_LEVELS, Column, CrossTable, Level, cross_tables
 from cmm_jax.data.survey.skips.follow_ups import FollowUps, skip_labels
@@ -69,7 +69,7 @@ def says_skipped(label: Label | None) -> bool:
     return bool(_SAYS_SKIPPED.fullmatch(str(label).lower().replace("_", " ")))
 
 
-def guess_follow_ups(columns: Sequence[Column], people: Float[np.ndarray, " rows"]) -> Guesses:
+def guess_follow_ups(columns: Sequence[Column], people: Weights) -> Guesses:
     """`people` says how many each row stands for."""
     levels = [level for one in columns if one.is_clustered for level in _commonest(one, people)]
     can_skip = np.array([len(column.variable.levels) > 2 for column, _ in levels], bool)
@@ -99,9 +99,7 @@ def guess_follow_ups(columns: Sequence[Column], people: Float[np.ndarray, " rows
     return Guesses(sure, told[len(sure) :], loose)
 
 
-def _judge(
-    matches: list[Match], answers: set[Label], people: Float[np.ndarray, " rows"]
-) -> Iterator[tuple[Match, bool]]:
+def _judge(matches: list[Match], answers: set[Label], people: Weights) -> Iterator[tuple[Match, bool]]:
     """The best of one level's matches and whether it is sure; nothing if the level is a plain answer."""
     column, label = level = matches[0].level
     gates = [one.broken for one in matches if one.has_own_gate]
@@ -111,12 +109,9 @@ def _judge(
         is_answer = is_usual_answer(label) or _key(level) in answers if number is None else 1 <= number <= 5
         if is_class or (is_answer and not says_no(label)):
             return
-        matches = [
-            one
-            for one in matches
-            if (one.has_own_gate or one.broken == 0)
-            and (one.is_sibling or one.gate.variable.levels != column.variable.levels)
-        ]
+        own_levels = column.variable.levels
+        matches = [one for one in matches if one.has_own_gate or one.broken == 0]
+        matches = [one for one in matches if one.is_sibling or one.gate.variable.levels != own_levels]
 
     def is_sure(match: Match) -> bool:
         is_on_its_scale = set(match.gate.variable.levels) <= set(column.variable.levels)
@@ -166,7 +161,7 @@ def _matches(
             yield at, Match(levels[at], gate, table.answers(closed[:, at]), share, broken[at], slack[at])
 
 
-def _varies(match: Match, people: Float[np.ndarray, " rows"]) -> bool:
+def _varies(match: Match, people: Weights) -> bool:
     (column, label), gate = match.level, match.gate
     width = len(column.variable.levels)
     rows = (column.codes >= 0) & (column.codes != column.variable.levels.index(label)) & (gate.codes >= 0)
@@ -175,7 +170,7 @@ def _varies(match: Match, people: Float[np.ndarray, " rows"]) -> bool:
     return bool(counts.reshape(-1, width).max(axis=1).sum() <= (1 - _LEAST_VARIETY) * counts.sum())
 
 
-def _commonest(column: Column, people: Float[np.ndarray, " rows"]) -> list[Level]:
+def _commonest(column: Column, people: Weights) -> list[Level]:
     """The levels worth trying, which bounds the work on a long column. A bin's label is ours, so none is."""
     labels = column.variable.levels if column.variable.bins is None else ()
     sizes = np.bincount(column.codes + 1, people, len(labels) + 1)[1:]
