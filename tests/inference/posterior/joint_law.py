@@ -58,9 +58,9 @@ def prior_block(rng, n_cells):
             return rng.permutation(np.r_[masses[:-1], np.full(n_cells - n_modes, floor)])
 
 
-def prior_world(rng):
+def prior_world(rng, concentration=0.5):
     structure = STRUCTURES[rng.integers(len(STRUCTURES))]
-    proportions = rng.dirichlet(np.full(N_CLASSES, 0.5))
+    proportions = rng.dirichlet(np.full(N_CLASSES, concentration))
     classes = rng.choice(N_CLASSES, N_ROWS, p=proportions)
     codes, blocks = np.empty((N_ROWS, len(N_LEVELS)), np.int16), []
     for block, shape, n_cells in zip(structure.blocks, structure.shapes, structure.n_cells, strict=True):

@@ -15,6 +15,7 @@ from validation.datasets import DATA_SETS, load
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
 LONG = os.environ.get("CMM_LONG") == "1"
 N_REPLICATES = 20_000 if LONG else 1000
+SHORT_CALIBRATION = (40, 5)  # tables, and bins of their ranks
 MAX_Z = 4.0  # 16 statistics: a correct sampler fails about once in a thousand seeds
 
 pytestmark = pytest.mark.slow
@@ -53,14 +54,12 @@ def test_partitions_follow_the_enumerated_posterior(case):
     assert distance < 0.02
 
 
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
-@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
-def test_simulation_based_calibration_with_gaps():
+def calibration_p_values(n_tables, n_bins, **prior):
     """A truth drawn from the prior ranks uniformly among the draws of its posterior."""
     rng, n_draws, ranks = np.random.default_rng(0), 49, []
     options = {"chains": 1, "warmup": 48, "draws": n_draws, "thin": 6, "row_draws": n_draws}
-    while len(ranks) < 200:
-        structure, proportions, cell_probs, _, codes = joint_law.prior_world(rng)
+    while len(ranks) < n_tables:
+        structure, proportions, cell_probs, _, codes = joint_law.prior_world(rng, **prior)
         table = pd.DataFrame(codes).mask(rng.random(codes.shape) < 0.15)
         # Choosing tables by what is seen leaves the ranks uniform. These all have one shape.
         if tuple(table.nunique()) != joint_law.N_LEVELS or table.isna().any(axis=1).nunique() < 2:
@@ -80,9 +79,21 @@ def test_simulation_based_calibration_with_gaps():
         loglik = np.log(((seen == rows) | np.isnan(seen)).all(axis=2) @ probs).sum()
         truth = np.array([proportions.max(), len(structure.blocks), *probs @ (rows == 0), loglik])[:, None]
         ranks.append((found < truth).sum(axis=1) + rng.integers((found == truth).sum(axis=1) + 1))
-    p_values = [stats.chisquare(np.bincount(one // 5, minlength=10)).pvalue for one in np.transpose(ranks)]
+    bins = np.transpose(ranks) * n_bins // (n_draws + 1)
+    p_values = [stats.chisquare(np.bincount(one, minlength=n_bins)).pvalue for one in bins]
     print("p-values:", np.round(p_values, 3))
-    assert min(p_values) > 0.001
+    return p_values
+
+
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_simulation_based_calibration_with_gaps():
+    assert min(calibration_p_values(200, 10) if LONG else calibration_p_values(*SHORT_CALIBRATION)) > 0.001
+
+
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_tables_from_another_prior_fail_the_calibration():
+    """Their classes are more even than the sampler expects."""
+    assert min(calibration_p_values(*SHORT_CALIBRATION, concentration=5.0)) < 0.001
 
 
 def worst_diagnostics(idata):
