@@ -19,7 +19,7 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "arviz")
 
 def describe_work(config: Config) -> dict[str, Any]:
     """What was asked for. Two runs with the same description do the same work."""
-    example = resources.files("cmm_jax.data").joinpath("votes.csv")
+    example = resources.files("cmm_jax.data.example").joinpath("votes.csv")
     return {
         "task": config.task,
         "config": config.written,
