@@ -70,6 +70,8 @@ class Logit(Membership):
     @staticmethod
     def improve(params: Params, data: Terms, counts: ByRow) -> Params:
         """One step of Newton's method, halved until it gains. Class 0's coefficients stay."""
+        if len(params) == 1:
+            return params
         log_priors, weights = Logit.log_prior(params, data), counts.sum(axis=1, keepdims=True)
         priors, free = jnp.exp(log_priors), params[1:]
         spread = (priors[:, 1:, None] * data.values[:, None]).reshape(len(priors), -1)
