@@ -86,6 +86,7 @@ def score_rows(estimate: Estimate, rows: Rows) -> Scores:
             scores.class_probs[numbers[chunk]], log_density = (one[:n_own, :n_classes] for one in by_class)
             scores.log_density[numbers[chunk]] = log_density
             scores.loglik[numbers[chunk]] = np.where(log_density.any(axis=1), loglik[:n_own], 0.0)
+    scores.class_probs[lacking & ~scores.log_density.any(axis=1)] = estimate.proportions  # to the last bit
     return scores
 
 
