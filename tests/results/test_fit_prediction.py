@@ -11,6 +11,7 @@ from scipy import stats
 from cmm_jax.errors import CmmError
 from cmm_jax.model import prediction
 from cmm_jax.runtime import programs
+from cmm_jax.runtime.threads import jit_for_one_core
 
 NAMES = list("abcde")
 
@@ -70,15 +71,17 @@ def test_a_row_that_the_maximum_rules_out_is_still_predicted():
 def test_chunks_and_row_counts_change_nothing_and_compile_little(survey, survey_fit, monkeypatch):
     monkeypatch.setattr(programs, "_jax_keeps_them", lambda: True)
     whole, filled = survey_fit.predict_proba(survey), survey_fit.impute(survey)
-    compiled = prediction._log_joint._jitted._cache_size()
+    program = jit_for_one_core(prediction.infer, static_argnums=0, small_operations=True)._jitted
+    compiled = program._cache_size()
     for candidate in survey_fit.candidates.values():
         for n_rows in (1, 7, 150):
             candidate.predict(survey.iloc[:n_rows])
-    assert prediction._log_joint._jitted._cache_size() == compiled > 0
+    assert program._cache_size() == compiled > 0
     np.testing.assert_allclose(survey_fit.predict_proba(pd.concat([survey] * 8)), np.tile(whole, (8, 1)))
-    monkeypatch.setattr(prediction, "_CHUNK_ENTRIES", 64)
-    assert_frame_equal(survey_fit.predict_proba(survey), whole)
-    assert_frame_equal(survey_fit.impute(survey), filled)
+    # So many rows with a gap in one block that both prediction and filling take several chunks.
+    many = np.r_[: len(survey), np.resize(np.flatnonzero(survey["a"].isna()), 1 << 17)]
+    assert_frame_equal(survey_fit.predict_proba(survey.iloc[many]), whole.iloc[many])
+    assert_frame_equal(survey_fit.impute(survey.iloc[many]), filled.iloc[many])
 
 
 def test_impute_picks_each_blocks_likeliest_cell_and_keeps_the_rest(survey, survey_fit):

@@ -57,7 +57,7 @@ def test_rows_with_no_answer_change_nothing_and_are_still_predicted(options, tmp
 def test_files_of_releases_that_counted_rows_with_no_answer_still_serve(tmp_path, monkeypatch):
     options = {"covariates": "x", "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr(reading, "has_answers", lambda codes: np.ones(len(codes), bool))
+        patch.setattr(reading, "has_answers", lambda codes, _: np.ones(len(codes), bool))
         earlier = quiet_fit(PADDED, **options)
     resumed = quiet_fit(PADDED, **options)
     assert resumed.bic == earlier.bic and resumed.n_rows == 1800 and "Start afresh" in resumed.notices[0]
