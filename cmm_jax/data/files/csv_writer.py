@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 from typing import Any, TextIO
 
@@ -18,13 +17,18 @@ def write_csv(
     frame: pd.DataFrame, target: PathLike | TextIO, *, index: bool = False, overwrite: bool = False
 ) -> None:
     """Write to a stream, or atomically to a path, with no cell that a spreadsheet would run."""
+    if isinstance(target, str | os.PathLike):
+        with (
+            atomic_path(target, overwrite=overwrite) as scratch,
+            scratch.open("w", encoding="utf-8", newline="") as stream,
+        ):
+            write_csv(frame, stream, index=index)
+        return
     safe = frame.reset_index(allow_duplicates=True) if index else frame.copy(deep=False)
     for place, dtype in enumerate(safe.dtypes):
         if dtype.kind not in "biuf":
             safe.isetitem(place, safe.iloc[:, place].astype(object).map(_defused))
-    header, output = [_defused(name) for name in safe.columns], contextlib.nullcontext[Any](target)
-    with atomic_path(target, overwrite=overwrite) if isinstance(target, str | os.PathLike) else output as out:
-        safe.to_csv(out, index=False, header=header, lineterminator="\n", compression=None)
+    safe.to_csv(target, index=False, header=[_defused(name) for name in safe.columns], lineterminator="\n")
 
 
 def _defused(cell: Any) -> Any:
