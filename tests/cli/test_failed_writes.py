@@ -15,7 +15,6 @@ from exports import METADATA, qualtrics
 
 import cmm_jax as cmm
 from cmm_jax.cli import main, results_folder
-from cmm_jax.cli.batch import run
 from cmm_jax.runtime.folders import claimed
 
 QUICK = ["--classes", "2", "--blocks", "independent", "--modes", "all", "--starts", "4"]
@@ -109,7 +108,8 @@ def test_a_run_never_replaces_a_file_that_was_written_meanwhile(monkeypatch, cap
         if not Path("out/memberships.csv").exists():
             Path("out/memberships.csv").write_text("theirs")
 
-    monkeypatch.setitem(run._TASKS, "fit", run._TASKS["fit"]._replace(write=write_both))
+    files, _, warnings_of = results_folder.TASKS["fit"]
+    monkeypatch.setitem(results_folder.TASKS, "fit", (files, write_both, warnings_of))
     for words in ("Something else wrote", "memberships.csv exists"):
         assert main(["run", "run.toml"]) == 2
         assert words in capsys.readouterr().err
