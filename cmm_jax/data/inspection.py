@@ -44,7 +44,9 @@ class Inspection:
         if not self.can_fit:
             lines += ["", "As it stands, the table would be refused."]
         if self.flags:
-            lines += ["", "If you agree with these doubts, use", f"  Python:  {_shown(self.options)}"]
+            # An array of weights cannot be pasted.
+            shown = {key: one for key, one in self.options.items() if key != "weights" or is_column_name(one)}
+            lines += ["", "If you agree with these doubts, use", f"  Python:  {as_keywords(shown)}"]
             lines.append(f"  Command: {self.flags}")
         return "\n".join(lines)
 
@@ -65,14 +67,17 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     given = {name: value for name, value in table_options.items() if name != "covariates"}
     study = StudyReader(table, given, table_options.get("covariates"))
     reading = read_columns(table, study.table_options)
-    _add_study_doubts(reading, study)
+    if varying := [column for column in reading.coded if len(column.variable.levels) > 1]:
+        codes = np.column_stack([column.codes for column in varying])
+        try:
+            study.weigh(codes, reading.weights, [len(one.variable.levels) for one in varying], reading.doubts)
+        except CmmError as error:
+            reading.doubts.append(Doubt(str(error), refuses=True))
     suggested: dict[str, Any] = {}
     for doubt in reading.doubts:
         suggested |= merged(suggested, doubt.options)
-    columns = pd.DataFrame(
-        _rows(reading, table_options, study.roles),
-        columns=["column", "read_as", "levels", "n_missing", "question"],
-    )
+    rows = _rows(reading, table_options, study.roles)
+    columns = pd.DataFrame(rows, columns=["column", "read_as", "levels", "n_missing", "question"])
     return Inspection(
         n_rows=len(reading.frame),
         columns=columns.astype({"n_missing": "Int64"}).set_index("column"),
@@ -81,17 +86,6 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
         options=table_options | merged(table_options, suggested),
         flags=as_flags(suggested),
     )
-
-
-def _add_study_doubts(reading: Reading, study: StudyReader) -> None:
-    if not (varying := [column for column in reading.coded if len(column.variable.levels) > 1]):
-        return
-    codes, found = np.column_stack([column.codes for column in varying]), list[Doubt]()
-    try:
-        study.weigh(codes, reading.weights, [len(column.variable.levels) for column in varying], found)
-    except CmmError as error:
-        found.append(Doubt(str(error), refuses=True))
-    reading.doubts += found
 
 
 def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> Iterator[tuple[Any, ...]]:
@@ -115,17 +109,5 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
                 "bins": variable.bins is not None,
             }
             kind = next((kind for kind, holds in kinds.items() if holds), "levels")
-            yield (
-                name,
-                kind,
-                variable.levels,
-                np.count_nonzero(coded[name].codes == MISSING),
-                variable.question,
-            )
-
-
-def _shown(options: Mapping[str, Any]) -> str:
-    """An array of weights cannot be pasted."""
-    return as_keywords(
-        {name: one for name, one in options.items() if name != "weights" or is_column_name(one)}
-    )
+            n_missing = np.count_nonzero(coded[name].codes == MISSING)
+            yield name, kind, variable.levels, n_missing, variable.question

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from batch_tables import SMALL, tiny_table
-from cmm_jax.inference.gibbs.chains import new_chain, record_visit, run_segment, run_segments
-from cmm_jax.inference.gibbs.starts import random_latent
 from estimates import problem_of, random_starts
 from jax.sharding import Mesh
 
@@ -18,12 +16,10 @@ import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.climb import EmOptions, climb
-from cmm_jax.inference.gibbs import sweep
-from cmm_jax.inference.gibbs.sweep_data import prepare
-from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
-from cmm_jax.inference.plan import Limits, Plan
+from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
+from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
 from cmm_jax.model.prediction import Kinds, Point
@@ -35,14 +31,6 @@ from cmm_jax.runtime.shapes import Slots, bucket, stack
 ENCODED = encode_table(tiny_table())
 ROWS = Rows(ENCODED.codes, ENCODED.weights).distinct()
 START = Structure.independent(ENCODED.codebook.n_levels)
-DATA = prepare(ROWS, START.n_levels)
-SHAPE = SweepShape.for_search(Structure.independent(START.n_levels), 3, Limits())
-
-
-def some_chains(count):
-    rng = np.random.default_rng(0)
-    states = [sweep.init(START, random_latent(rng, DATA, 3), SHAPE) for _ in range(count)]
-    return [new_chain(rng, make_rules(START, SHAPE, 3), state) for state in states]
 
 
 def host_calls(function, *arguments):
@@ -69,20 +57,7 @@ def test_the_sweep_and_em_compile_once_over_a_range_of_classes(monkeypatch):
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
     # EM has two forms: for a batch of random starts, and for one model.
-    assert (compiled.count("jit(run_segment)"), compiled.count("jit(iterate)")) == (1, 2), compiled
-
-
-@pytest.mark.slow
-def test_chains_run_together_as_they_do_alone(monkeypatch):
-    def run():
-        return list(run_segments(some_chains(3), devices.share(DATA), SHAPE, record_visit, 12))
-
-    alone = run()
-    monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
-    together = run()
-    assert len({visit.leader.tobytes() for visit in alone[-1][1]}) == 3
-    # Whole numbers must be equal; sums may be rounded in another order.
-    jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, rtol=1e-10), alone, together)
+    assert (compiled.count("jit(walk)"), compiled.count("jit(iterate)")) == (1, 2), compiled
 
 
 @pytest.mark.parametrize(("room", "sizes"), [(1e9, [7]), (3.5 * 16_000, [3, 3, 1]), (1, [1] * 7)])
@@ -109,17 +84,17 @@ def lowered_calls(function, static, chains, shared):
     return host_calls(program, stack(chains), shared)
 
 
-def some_walkers(count):
-    target, rng = Target(ROWS, Plan(START.n_levels), 2, exact_evidence=True), np.random.default_rng(0)
+def some_walkers(count, exact_evidence=True):
+    target = Target(ROWS, Plan(START.n_levels), 2, exact_evidence=exact_evidence)
+    rng = np.random.default_rng(0)
     walkers = [new_walker(rng, random_state(rng, target, turn)) for turn in range(count)]
     return target, walkers, stages.setting_for(target, stack(walkers).replica.state.partition.leader)
 
 
 def test_the_sweep_lowers_for_cuda():
-    assert (
-        lowered_calls(run_segment, (SHAPE, record_visit), some_chains(2), (DATA, np.int32(4), np.int32(1)))
-        == []
-    )
+    target, walkers, _ = some_walkers(2, exact_evidence=False)
+    setting = Setting(target.data, target.rules, None, None)
+    assert lowered_calls(walk, target.shape, walkers, (setting, np.int64(4), np.int64(1))) == []
 
 
 @pytest.mark.slow
@@ -127,6 +102,20 @@ def test_the_sampler_lowers_for_cuda():
     target, walkers, setting = some_walkers(2)
     assert setting.exchanges is not None and setting.jumps is not None
     assert lowered_calls(walk, target.shape, walkers, (setting, np.int64(4), np.int64(1))) == []
+
+
+@pytest.mark.slow
+def test_the_searchs_chains_run_together_as_they_do_alone(monkeypatch):
+    def run():
+        target, walkers, _ = some_walkers(3, exact_evidence=False)
+        setting = devices.share(Setting(target.data, target.rules, None, None))
+        return advance(walkers, setting, target.shape, 12, 1)[1]
+
+    alone = run()
+    monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
+    assert len({leader.tobytes() for leader in alone.leader}) == 3
+    # Whole numbers must be equal; sums may be rounded in another order.
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-10), alone, run())
 
 
 @pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long compilation: set CMM_LONG=1")

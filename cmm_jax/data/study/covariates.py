@@ -14,8 +14,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from cmm_jax.data.encode import column_options
-from cmm_jax.data.frames import column_names, find_column, match_column
-from cmm_jax.data.labels import Label, listing
+from cmm_jax.data.frames import column_names, column_places, find_column, match_column
+from cmm_jax.data.labels import Label, Weights, listing
 from cmm_jax.data.levels import ColumnOptions
 from cmm_jax.data.markers import Markers, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
@@ -98,10 +98,8 @@ class Covariates:
 
     @property
     def n_predictors(self) -> int:
-        sizes = (
-            math.prod(len(self._parts(*one)) for one in product) for term in self.terms for product in term
-        )
-        return 1 + sum(sizes)
+        products = itertools.chain(*self.terms)
+        return 1 + sum(math.prod(len(self._parts(*one)) for one in product) for product in products)
 
     def levels_of(self, name: str) -> tuple[Label, ...]:
         """The levels of a column, or none if every term reads it as numbers."""
@@ -128,7 +126,7 @@ class Covariates:
         names, notes, columns, matching = column_names(frame), read_notes(frame), {}, Matching()
         for source in self.sources:
             if (place := match_column(names, source.name)) is not None:
-                columns[source.name] = source.read(frame.iloc[:, place], notes.get(names[place], NO_NOTE))
+                columns[source.name] = source.read(frame.iloc[:, place], notes[names[place]])
         if absent := [source.name for source in self.sources if source.name not in columns]:
             if unknown == "error":
                 raise CmmError(
@@ -157,10 +155,8 @@ class Covariates:
     def _products(
         self, columns: Mapping[str, SideColumn], complete: Bool[np.ndarray, " rows"], index: pd.Index | None
     ) -> Predictors:
-        values = [
-            _values(factor, expression, columns, complete, index)
-            for factor, expression in zip(self.factors, self.expressions, strict=True)
-        ]
+        pairs = zip(self.factors, self.expressions, strict=True)
+        values = [_values(factor, expression, columns, complete, index) for factor, expression in pairs]
         predictors = np.full((len(complete), len(self.names)), np.nan)
         predictors[complete, 0] = 1.0
         for place, (_, parts) in enumerate(self._predictors(), start=1):
@@ -189,19 +185,16 @@ class Request:
         self._frame, self._table_options = frame, table_options
         self._formula, texts, self._terms = read_formula(given, names, option)
         self._expressions = {label: Expression(text) for label, text in texts.items()}
-        places = (
-            find_column(names, name, option) for one in self._expressions.values() for name in one.columns
+        wanted = [name for one in self._expressions.values() for name in one.columns]
+        places, options = (
+            dict.fromkeys(column_places(names, wanted, option)),
+            column_options(frame, table_options),
         )
-        options = column_options(frame, table_options)
-        self.columns = {
-            names[place]: SideColumn(names[place], frame.iloc[:, place], options[place])
-            for place in dict.fromkeys(places)
-        }
-        self.complete: Bool[np.ndarray, " rows"] = ~np.any(
-            [one.gaps for one in self.columns.values()], axis=0
-        )
+        self.columns = {names[at]: SideColumn(names[at], frame.iloc[:, at], options[at]) for at in places}
+        gaps = [one.gaps for one in self.columns.values()]
+        self.complete: Bool[np.ndarray, " rows"] = ~np.any(gaps, axis=0)
 
-    def doubts(self, weights: Float[np.ndarray, " rows"]) -> Iterator[Doubt]:
+    def doubts(self, weights: Weights) -> Iterator[Doubt]:
         uses = dict.fromkeys(self.columns.values(), NUMBERS)
         for label, expression in self._expressions.items():
             column = _named(self.columns, expression.columns[0])
@@ -217,32 +210,13 @@ class Request:
         share = f"{np.sum(~self.complete):,} of {len(self.complete):,} rows"
         return f"{share} lack a covariate ({', '.join(counts)})"
 
-    def learn(self, weights: Float[np.ndarray, " rows"]) -> tuple[Covariates, Predictors]:
+    def learn(self, weights: Weights) -> tuple[Covariates, Predictors]:
         """Rows that lack a covariate must have weight 0."""
         used = weights > 0
         factors = [self._factor(label, one, weights) for label, one in self._expressions.items()]
-        levels = {
-            _named(self.columns, one.columns[0]).name: factor.levels
-            for factor, one in zip(factors, self._expressions.values(), strict=True)
-            if factor.levels
-        }
-        sources = []
-        for name, column in self.columns.items():
-            typical: Label
-            if name in levels:
-                typical, limits = (
-                    levels[name][np.bincount(column.codes(levels[name])[used], weights[used]).argmax()],
-                    [],
-                )
-            else:
-                shares = np.quantile(
-                    column.numbers()[used], [0.5, 0, 1], weights=weights[used], method="inverted_cdf"
-                )
-                typical, *limits = shares.tolist()
-            reading = column.options.merge_case, column.blank
-            sources.append(
-                Source(name, column.markers.named, column.markers.kept, typical, tuple(limits), *reading)
-            )
+        pairs = zip(factors, self._expressions.values(), strict=True)
+        levels = {_named(self.columns, read.columns[0]): one.levels for one, read in pairs if one.levels}
+        sources = [_source(column, levels.get(column, ()), weights) for column in self.columns.values()]
         products = full_rank_products(self._terms, [bool(factor.levels) for factor in factors])
         covariates = Covariates(self._formula, tuple(sources), tuple(factors), tuple(map(tuple, products)))
         if covariates.n_predictors > min(MOST_PREDICTORS, used.sum()):
@@ -254,7 +228,7 @@ class Request:
         _refuse_collinear(predictors[used], covariates.names)
         return covariates, predictors
 
-    def _factor(self, label: str, expression: Expression, weights: Float[np.ndarray, " rows"]) -> Factor:
+    def _factor(self, label: str, expression: Expression, weights: Weights) -> Factor:
         column, used = _named(self.columns, expression.columns[0]), weights > 0
         wanted = expression.categories
         if expression.is_column and not column.is_numeric(f"write C({label})"):
@@ -279,6 +253,17 @@ class Request:
         return Factor(label, expression.text, tuple(found[key] for key in order), {})
 
 
+def _source(column: SideColumn, levels: tuple[Label, ...], weights: Weights) -> Source:
+    used, markers, limits = weights > 0, column.markers, list[float]()
+    if levels:
+        typical = levels[int(np.bincount(column.codes(levels)[used], weights[used]).argmax())]
+    else:
+        values, own = column.numbers()[used], weights[used]
+        typical, *limits = np.quantile(values, [0.5, 0, 1], weights=own, method="inverted_cdf").tolist()
+    reading = column.options.merge_case, column.blank
+    return Source(column.name, markers.named, markers.kept, typical, tuple(limits), *reading)
+
+
 def _named(columns: Mapping[str, SideColumn], name: str) -> SideColumn:
     return list(columns.values())[find_column(list(columns), name, "covariates")]
 
@@ -289,13 +274,12 @@ def _values(
     columns: Mapping[str, SideColumn],
     rows: Bool[np.ndarray, " all_rows"],
     index: pd.Index | None,
-    weights: Float[np.ndarray, " rows"] | None = None,
+    weights: Weights | None = None,
 ) -> np.ndarray:
     """A column for each level or part. Without an `index` to name its row by, an undefined value is NaN."""
     if factor.levels:
-        return _named(columns, expression.columns[0]).codes(factor.levels)[rows, None] == np.arange(
-            len(factor.levels)
-        )
+        codes = _named(columns, expression.columns[0]).codes(factor.levels)
+        return codes[rows, None] == np.arange(len(factor.levels))
     values = expression.evaluate(lambda name: _named(columns, name).numbers()[rows], factor.learned, weights)
     bad = ~(np.abs(values) < 1e100).all(axis=1)
     if index is None:

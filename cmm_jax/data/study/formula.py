@@ -62,6 +62,11 @@ def _parse(text: str, option: str) -> list[list[tuple[str, str]]]:
     def restored(part: str, quote: str) -> str:
         return re.sub(rf"{stem}(\d+)", lambda found: quote + names[int(found[1])] + quote, part)
 
+    def label_and_expression(factor: Any) -> tuple[str, str]:
+        is_name = factor.eval_method.name == "LOOKUP"
+        label = restored(factor.expr, "" if is_name else "`")
+        return label, _quoted(label) if is_name else label
+
     plain = with_names(text, stand_in)
     try:
         formula = Formula(plain)
@@ -78,15 +83,7 @@ def _parse(text: str, option: str) -> list[list[tuple[str, str]]]:
         outside, count = re.subn(r"[({][^(){}]*[)}]", "#", outside)
     if re.search(r"\w\s*(\^|\*\*)", outside):
         raise CmmError(f"In the formula {text!r}, a power crosses terms. For a square, write I(age**2).")
-    terms = [
-        [
-            (name := restored(one.expr, ""), _quoted(name))
-            if one.eval_method.name == "LOOKUP"
-            else (restored(one.expr, "`"),) * 2
-            for one in term.factors
-        ]
-        for term in formula
-    ]
+    terms = [list(map(label_and_expression, term.factors)) for term in formula]
     if [("1", "1")] not in terms:
         raise CmmError(f"The formula {text!r} drops the intercept, which the class sizes need. Keep it.")
     return [term for term in terms if term != [("1", "1")]]
@@ -98,9 +95,7 @@ def full_rank_products(terms: Sequence[Sequence[int]], categorical: Sequence[boo
         return [[((factor, categorical[factor]),)] for (factor,) in terms]
     from formulaic import Formula
 
-    stand_ins = {
-        f"f{n}": pd.Categorical([0, 1]) if kind else [0.0, 1.0] for n, kind in enumerate(categorical)
-    }
+    stand_ins = {f"f{n}": pd.Categorical([0, 1]) if one else [0.0, 1.0] for n, one in enumerate(categorical)}
     formula = Formula(" + ".join(":".join(f"f{factor}" for factor in term) for term in terms))
     structure = formula.get_model_matrix(pd.DataFrame(stand_ins)).model_spec.structure
     return [

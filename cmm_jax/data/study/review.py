@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from cmm_jax.data.frames import column_names
-from cmm_jax.data.labels import as_number, listing
+from cmm_jax.data.labels import Weights, as_number, listing
 from cmm_jax.data.levels import EncodedColumn, encode_column
 from cmm_jax.data.markers import assumed_notice
 from cmm_jax.data.study.columns import SideColumn
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.gap_codes import telling_rows
-from cmm_jax.data.survey.notes import read_notes
 from cmm_jax.data.survey.review import codes_without_effect, gap_code_doubts, lost_markers
 
 # How a column is used: as the user's C(...) asked, as levels because of what it holds, or as numbers.
@@ -26,17 +24,13 @@ ASKED, LEVELS, NUMBERS = "asked", "levels", "numbers"
 
 
 def side_doubts(
-    frame: pd.DataFrame,
-    uses: Mapping[SideColumn, str],
-    weights: Float[np.ndarray, " rows"],
-    given: Mapping[str, Any],
+    frame: pd.DataFrame, uses: Mapping[SideColumn, str], weights: Weights, given: Mapping[str, Any]
 ) -> Iterator[Doubt]:
     """`given` holds the table options."""
     coded = {column: found for column, use in uses.items() if (found := _coded(column, use, weights))}
-    names = column_names(frame)
-    others = frame.loc[:, ~np.isin(names, [column.name for column in uses])]
+    others = frame.loc[:, ~np.isin(column_names(frame), [column.name for column in uses])]
     yield from gap_code_doubts(list(coded.values()), given, others)
-    yield from codes_without_effect(names, list(coded.values()), given.get("missing"), read_notes(frame))
+    yield from codes_without_effect(frame, list(coded.values()), given.get("missing"))
     for column, found in coded.items():
         yield from found.doubts
         yield from _own_doubts(column, found, uses[column], given)
@@ -44,7 +38,7 @@ def side_doubts(
         yield Doubt(assumed_notice(assumed))
 
 
-def _coded(column: SideColumn, use: str, weights: Float[np.ndarray, " rows"]) -> EncodedColumn | None:
+def _coded(column: SideColumn, use: str, weights: Weights) -> EncodedColumn | None:
     """As if it were clustered. A measure's ends show its gap codes, and its many values are no fault."""
     cells, options = column.written, replace(column.options, bins=None, order=None, shared_order=None)
     if use == NUMBERS:

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from cmm_jax.data.frames import NestedValues, column_names, distinct_labels
-from cmm_jax.data.labels import USUAL_MARKERS, Label, level_key, listing
+from cmm_jax.data.labels import USUAL_MARKERS, Label, Weights, level_key, listing
 from cmm_jax.data.survey.doubts import Doubt
 
 _BOX = re.compile(r".+___\w+|.+\(choice=.*\)")
@@ -26,19 +26,15 @@ def own_columns(frame: pd.DataFrame) -> set[str]:
     marked = {name for name in names if name.startswith("redcap_")}
     marked |= {"Event Name", "Repeat Instrument", "Repeat Instance", "Data Access Group"}.intersection(names)
     identifier = {"record_id", "Record ID"}.intersection(names)
-    if not (
-        identifier
-        or any(name.startswith(("redcap_", "Repeat Inst")) or _BOX.fullmatch(name) for name in names)
-    ):
+    has_marks = any(name.startswith(("redcap_", "Repeat Inst")) or _BOX.fullmatch(name) for name in names)
+    if not identifier and not has_marks:
         return set()
     statuses = {names[place] for place in _statuses(frame)}
     stamps = {name.removesuffix("_complete") + "_timestamp" for name in statuses}.intersection(names)
     return marked | identifier | statuses | stamps if marked or statuses else set()
 
 
-def unopened_forms(
-    frame: pd.DataFrame, chosen: Sequence[int], weights: Float[np.ndarray, " rows"]
-) -> Iterator[Doubt]:
+def unopened_forms(frame: pd.DataFrame, chosen: Sequence[int], weights: Weights) -> Iterator[Doubt]:
     """A form's fields stand before its status, and after that of the form before."""
     names, ends = column_names(frame), _statuses(frame)
     for start, end in zip([-1, *ends], ends, strict=False):

@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from cmm_jax.data.frames import NestedValues, by_column, distinct_labels
-from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, as_labels, as_number, listing, sort_key
+from cmm_jax.data.frames import NestedValues, column_names, distinct_labels
+from cmm_jax.data.labels import MISSING, Label, as_number, listing, sort_key
 from cmm_jax.data.levels import EncodedColumn, Refused
-from cmm_jax.data.markers import assumed_notice
+from cmm_jax.data.markers import assumed_notice, own_labels
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.gap_codes import code_behind, codes_in_column
-from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote, read_notes
+from cmm_jax.data.survey.notes import ColumnNote, read_notes
 from cmm_jax.data.survey.summaries import Repeat
 from cmm_jax.errors import CmmError
 
@@ -61,9 +61,7 @@ def review(
     yield from gap_code_doubts(answers, given, left_out)
     for column in answers:
         yield from column.doubts
-    single = [
-        column for column in coded if column.variable.name not in spare and len(column.variable.levels) == 1
-    ]
+    single = [one for one in coded if one.variable.name not in spare and len(one.variable.levels) == 1]
     boxes = [column.variable.name for column in single if column.has_blanks and column in answers]
     if boxes:
         may_hide = all(map(_LIMESURVEY_BOX.fullmatch, boxes)) and not any(one.assumed_gaps for one in single)
@@ -106,9 +104,8 @@ def _unusable(
     if added:
         reasons.append(f"The survey tool added {listing(added, 30)}, which would be clustered as answers.")
     left_out = names + added
-    reasons.append(
-        f"Leave {'them' if len(left_out) > 1 else 'it'} out with {pasted(given, exclude=left_out)}."
-    )
+    them = "them" if len(left_out) > 1 else "it"
+    reasons.append(f"Leave {them} out with {pasted(given, exclude=left_out)}.")
     remedies = (one.other_remedy for one in unusable[:_MOST_REASONS] if one.name not in metadata)
     reasons += dict.fromkeys(sentence for sentences in remedies for sentence in sentences)
     yield Doubt(" ".join(reasons), {"exclude": left_out}, refuses=bool(unusable))
@@ -130,15 +127,9 @@ def gap_code_doubts(
         if (code := code_behind(level, column.note)) not in column.gap_codes
     )
     notes = read_notes(others)
-    is_answer = is_answer or any(
-        _has_answer(column, codes, notes.get(str(name), NO_NOTE)) for name, column in others.items()
-    )
-    labels = dict.fromkeys(
-        f"{code} is {label!r}"
-        for column in columns
-        for label, code in column.note.codes.items()
-        if code in column.gap_codes
-    )
+    is_answer = is_answer or any(_has_answer(one, codes, notes[str(name)]) for name, one in others.items())
+    pairs = (pair for one in columns for pair in one.note.codes.items() if pair[1] in one.gap_codes)
+    labels = dict.fromkeys(f"{code} is {label!r}" for label, code in pairs)
     labelled = f" ({', '.join(list(labels)[:_MOST_REASONS])})" * bool(labels)
     missing = found if is_answer else codes
     yield Doubt(
@@ -173,19 +164,15 @@ def lost_markers(name: str, note: ColumnNote) -> Iterator[Doubt]:
         )
 
 
-def codes_without_effect(
-    names: Sequence[str], coded: Sequence[EncodedColumn], missing: Any, notes: Mapping[str, ColumnNote]
-) -> Iterator[Doubt]:
+def codes_without_effect(frame: pd.DataFrame, coded: list[EncodedColumn], missing: Any) -> Iterator[Doubt]:
     """A code cannot mark a gap once another reader has put its label in its place."""
-    if not isinstance(missing, Mapping):
-        return
-    own = {name: labels for name, labels in missing.items() if name != EVERY_COLUMN}
-    named = {names[place]: as_labels(labels) for place, labels in by_column(names, own, "missing").items()}
+    names, notes = column_names(frame), read_notes(frame)
+    named = {names[place]: labels for place, labels in own_labels(names, missing, "missing").items()}
     for column in coded:
         name, levels = column.variable.name, column.variable.levels
         codes = [label for label in named.get(name, ()) if as_number(label) is not None]
         is_worded = all(as_number(level) is None for level in levels) and column.variable.bins is None
-        if codes and is_worded and not notes.get(name, NO_NOTE).codes and (column.codes != MISSING).all():
+        if codes and is_worded and not notes[name].codes and (column.codes != MISSING).all():
             yield Doubt(
                 f"`missing` names {listing(codes)} for column {name!r}, which holds only words: "
                 f"{listing(levels)}. If one of these stands for that code, name the word."

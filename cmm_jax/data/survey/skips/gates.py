@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from cmm_jax.data.frames import NestedValues, column_names, distinct_labels, find_column, match_column, tally
-from cmm_jax.data.labels import MISSING, Label, level_key, listing, sort_key
+from cmm_jax.data.labels import MISSING, Label, Weights, level_key, listing, sort_key
 from cmm_jax.data.levels import ColumnOptions, EncodedColumn, Refused
 from cmm_jax.data.survey.choices import NO, Split
 from cmm_jax.data.survey.doubts import Doubt
@@ -21,8 +21,9 @@ from cmm_jax.data.survey.skips.rule import says_skipped
 from cmm_jax.data.variable import Variable
 from cmm_jax.errors import CmmError
 
+Asked = Bool[np.ndarray, " rows"] | None  # the rows in which a column was asked, if it is a follow-up
 # Codes the column at a place, from the rows that were asked. A multiple-choice column gives several.
-Coder = Callable[[int, ColumnOptions, Bool[np.ndarray, " rows"] | None], Sequence[EncodedColumn | Refused]]
+Coder = Callable[[int, ColumnOptions, Asked], Sequence[EncodedColumn | Refused]]
 
 
 class DeclaredGates:
@@ -32,7 +33,7 @@ class DeclaredGates:
         self,
         declared: Sequence[FollowUps],
         frame: pd.DataFrame,
-        people: Float[np.ndarray, " rows"],
+        people: Weights,
         options: Sequence[ColumnOptions],
         split_places: Sequence[int],
         code: Coder,
@@ -69,11 +70,10 @@ class DeclaredGates:
             is_part = parts_of and match_column(self._names, name) is None
             return parts_of[0] if is_part else self._names[find_column(self._names, name, "follow_ups")]
 
-        return replace(
-            group, gate=source(group.gate or ""), columns=tuple(dict.fromkeys(map(source, group.columns)))
-        )
+        gate, columns = source(group.gate or ""), tuple(dict.fromkeys(map(source, group.columns)))
+        return replace(group, gate=gate, columns=columns)
 
-    def reading_of(self, place: int) -> tuple[ColumnOptions, Bool[np.ndarray, " rows"] | None]:
+    def reading_of(self, place: int) -> tuple[ColumnOptions, Asked]:
         """A column's options, and the rows that were asked if it is a follow-up.
 
         Its filler is the label in most skipped cells. One that nobody gave as an answer is a gap in any row.
@@ -81,15 +81,13 @@ class DeclaredGates:
         name, column, options = self._names[place], self._frame.iloc[:, place], self._options[place]
         if (sides := self._behind.get(name)) is None:
             return options, None
-        skipped, answers = (
-            _tallies(column, options, self._people * (sides == one)) for one in (CLOSED, OPEN)
-        )
+        skipped = _tallies(column, options, self._people * (sides == CLOSED))
+        answers = _tallies(column, options, self._people * (sides == OPEN))
         most = max(sorted(skipped, key=sort_key), key=skipped.__getitem__, default=None)
         filler = most if most is not None and skipped[most] > self._people @ (sides == CLOSED) / 2 else None
         self._fillers[name] = filler
-        self._n_dropped[name] = sum(
-            n for one, n in skipped.items() if one != filler and not says_skipped(one)
-        )
+        dropped = [n for one, n in skipped.items() if one != filler and not says_skipped(one)]
+        self._n_dropped[name] = sum(dropped)
         if filler is not None and all(_key(one, options) != _key(filler, options) for one in answers):
             options = with_gaps(options, [filler, *spellings(column, filler, options.merge_case)])
         return options, sides != CLOSED
@@ -133,20 +131,15 @@ def _key(label: Label, options: ColumnOptions) -> Label:
     return level_key(label, merge_case=options.merge_case)
 
 
-def _tallies(
-    column: pd.Series, options: ColumnOptions, people: Float[np.ndarray, " rows"]
-) -> dict[Label, float]:
+def _tallies(column: pd.Series, options: ColumnOptions, people: Weights) -> dict[Label, float]:
     """The people who hold each label that is no gap, under one of its spellings."""
     try:
         places, labels = distinct_labels(column)
     except NestedValues:
         return {}
-    markers = options.markers.for_labels(options.note, labels)
-    held = [
-        (label, count)
-        for label, count in zip(labels, tally(places, len(labels), people).tolist(), strict=True)
-        if count and label is not None and not markers.is_gap(label)
-    ]
+    answers = options.markers.for_labels(options.note, labels).answers(labels)
+    counts = tally(places, len(labels), people).tolist()
+    held = [(label, counts[place]) for place, label in answers.items() if counts[place]]
     spelled: dict[Label, Label] = {}
     found: dict[Label, float] = {}
     for label, count in sorted(held, key=lambda pair: repr(pair[0]), reverse=True):
