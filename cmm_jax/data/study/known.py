@@ -52,7 +52,7 @@ class KnownClasses(NamedTuple):
         unseen = (classes := column.codes(self.labels)) == UNSEEN
         if unseen.any() and unknown == "error":
             raise CmmError(
-                f"Column {self.column!r} has {listing(column.levels(unseen, most=None))}, and the classes are "
+                f"Column {self.column!r} has {listing(column.levels(unseen, most=None))}; the classes are "
                 f"{listing(self.labels, 12)}. Correct it, or pass unknown='missing'."
             )
         return np.where(unseen, MISSING, classes)

@@ -16,11 +16,10 @@ from cmm_jax import cli
 from cmm_jax.api.posterior_options import pose
 from cmm_jax.inference.plan import Limits, Plan
 from cmm_jax.inference.search.gibbs_search import explore
-from cmm_jax.inference.search.space import Space
+from cmm_jax.inference.search.space import Deadline, Space
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.numpyro import FixedModes
-from cmm_jax.runtime.progress import Deadline
 
 LONG = os.environ.get("CMM_LONG") == "1"
 
@@ -128,5 +127,5 @@ def test_the_searchs_chains_never_part_a_bound_set():
     codes = np.random.default_rng(0).integers(3, size=(300, 5))
     plan = Plan((3,) * 5, limits=Limits(max_block_cells=9), chains=4, sweeps=8, bound=((1, 3),))
     rows = Rows(codes, np.ones(300)).distinct()
-    found = explore(Space(rows, plan, None, Deadline(None)), rows, 2, 2)
+    found = explore(Space(rows, plan, None, Deadline(np.inf)), rows, 2, 2)
     assert {(1, 3) in one.structure.blocks for own in found for one in own} == {True}
