@@ -10,7 +10,7 @@ and class. The dense algebra is NumPy's, since its sizes differ in every fit and
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,8 +19,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
 
+from cmm_jax.inference.errors.numbering import TANGENTS, Numbering, Places
 from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.measurement.protocol import HELD, ByRow, Measurement, Params
+from cmm_jax.model.measurement.protocol import ByRow, Measurement, Params
 from cmm_jax.model.membership.logit import Logit, Terms
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows
@@ -29,11 +30,13 @@ from cmm_jax.runtime.shapes import FEW_ROWS, Slots, bucket, chunks, pad_to, rung
 from cmm_jax.runtime.threads import jit_for_one_core, raise_if_interrupted
 
 Result = TypeVar("Result")
+Scores = Float[np.ndarray, "rows parameters"]
 
 _BOUNDARY_ROWS = 0.01
 _LEAST_PROBABILITY = 1e-100  # so that a row which the fit never saw has classes too
 _LEAST_DOUBT = 1e-8  # of a row about a class; less changes no digit that is shown
-_TANGENTS, _GAPPY_ROWS = 4, 256  # at once
+_GAPPY_ROWS = 256  # at once
+_ROUNDING = 1e-13  # of a derivative, for each row of its class
 _CHUNK_ROWS, _CHUNK_ENTRIES, _REMEMBERED_ENTRIES = 4096, 1 << 23, 1 << 26
 
 
@@ -63,9 +66,8 @@ def _of_profiles(
     """The rows' profiles, or with `tangents` the slopes of the classes' totals of them."""
 
     def totals(steps: Params) -> Array:
-        return jnp.sum(
-            kind.row_profiles(kind.shift(params, data, steps), data, extra)[0] * counts.T[..., None], 1
-        )
+        values, _ = kind.row_profiles(kind.shift(params, data, steps), data, extra)
+        return jnp.sum(values * counts.T[..., None], axis=1)
 
     if tangents is None:
         return kind.row_profiles(params, data, extra)
@@ -75,7 +77,7 @@ def _of_profiles(
 class _Chunk(NamedTuple):
     """`answers` has each parameter's score in its own class, before those in common are added up."""
 
-    answers: Float[np.ndarray, "by_class rows"]
+    answers: Float[np.ndarray, "own_parameters rows"]
     membership: Float[np.ndarray, "rows classes coefficients"]
     complete: sparse.csr_array
 
@@ -97,35 +99,27 @@ class Derivatives:
         self.rows, self.n_classes, self.logit = rows, estimate.n_classes, Logit.on(estimate.membership, rows)
         self.advance: Callable[[float], None] = like.advance if like else lambda share: None
         estimate = estimate.off_boundary(_LEAST_PROBABILITY)
-        self._measurement = estimate.measurement
-        (_, class_probs, self.log_density) = score_rows(estimate, rows)
+        _, class_probs, self.log_density = score_rows(estimate, rows)
         self.shares: Float[np.ndarray, "classes rows"] = np.ascontiguousarray(class_probs.T)
         self.sizes: Float[np.ndarray, " classes"] = like.sizes if like else self.shares @ rows.weights
         self.in_doubt = self.shares * (1 - self.shares) * rows.weights > _LEAST_DOUBT
-        self._number_the_parameters(least_rows)
-        self.n_params, self._n_passes = len(self.blocks), 0.0
-        self.is_coefficient = self.blocks > self._free.column_block.max()
+        self._measurement, self._n_passes = estimate.measurement, 0.0
+        self._remembered: dict[tuple[str, int], Any] = {}
 
-        n_rows, n_blocks = len(rows.weights), int(self._free.column_block.max()) + 1
-        width = self.n_classes * max(
-            _TANGENTS * n_blocks, len(self._free.entry_block), 4 * self.logit.params.size
-        )
-        self.chunks = list(chunks(n_rows, max(width, _CHUNK_ENTRIES // _CHUNK_ROWS), _CHUNK_ENTRIES))
-        size = min(n_rows, self.chunks[0].stop)
+        self._numbering = numbering = Numbering(self._measurement.free(self.sizes, least_rows))
+        self._n_coefficients = self.logit.params[1:, : self.logit.rank].size
+        self.blocks = np.append(numbering.blocks, np.full(self._n_coefficients, numbering.n_blocks))
+        self.is_coefficient, self.n_params = self.blocks == numbering.n_blocks, len(self.blocks)
+        self.is_common = np.append(numbering.ties.sum(axis=1) > 1, np.zeros(self._n_coefficients, bool))
+
+        width = max(TANGENTS * numbering.n_blocks, len(numbering.entry_block), 4 * self.logit.params.size)
+        width = max(self.n_classes * width, _CHUNK_ENTRIES // _CHUNK_ROWS)
+        self.chunks = list(chunks(len(rows.weights), width, _CHUNK_ENTRIES))
+        size = min(len(rows.weights), self.chunks[0].stop)
         self._slots = Slots(bucket(size), self.n_classes)
-        if size <= FEW_ROWS and n_blocks <= 32:
-            columns = rung(self._measurement.params.shape[1] + 1, 128, 4)
-            self._slots = Slots(rung(size, 512, 4), rung(self.n_classes, 3), rung(n_blocks, 16), columns)
-        self._data = self.remembered(
-            lambda first: self._measurement.read(rows.take(self._from(first)), self._slots), n_blocks
-        )
-        self._chunk = self.remembered(
-            self._differentiate, self.n_params + self.n_classes * self.logit.params.size
-        )
-
-    def remembered(self, of_chunk: Callable[[int], Result], width: int) -> Callable[[int], Result]:
-        """A function of a chunk's first row, whose results are kept if `width` numbers a row are few."""
-        return cache(of_chunk) if width * len(self.rows.weights) <= _REMEMBERED_ENTRIES else of_chunk
+        if size <= FEW_ROWS and numbering.n_blocks <= 32:  # small tables share their programs
+            blocks, columns = rung(numbering.n_blocks, 16), self._measurement.params.shape[1] + 1
+            self._slots = Slots(rung(size, 512, 4), rung(self.n_classes, 3), blocks, rung(columns, 128, 4))
 
     def each_chunk(self) -> Iterator[slice]:
         """One pass over the rows. How many will follow is not known, so each fills a part of what is left."""
@@ -137,154 +131,114 @@ class Derivatives:
 
     @cached_property
     def complete(self) -> sparse.csr_array:
-        return sum(self._chunk(rows.start).complete for rows in self.each_chunk())
+        return sum(self._chunk(rows).complete for rows in self.each_chunk())
 
-    def scores(self) -> Iterator[tuple[slice, Float[np.ndarray, "rows parameters"]]]:
+    def scores(self) -> Iterator[tuple[slice, Scores]]:
         for rows in self.each_chunk():
-            yield rows, self._combined(self._chunk(rows.start), slice(None), self.shares[:, rows])
+            yield rows, self._combined(self._chunk(rows), slice(None), self.shares[:, rows])
 
-    def doubts(
-        self,
-    ) -> Iterator[tuple[int, slice, Int[np.ndarray, " some"], Float[np.ndarray, "some parameters"]]]:
+    def doubts(self) -> Iterator[tuple[int, slice, Int[np.ndarray, " rows"], Scores]]:
         """For each class, a chunk's rows that are in doubt of it, and their scores in it less their mean.
 
         These are weighted so that their products add up to the doubt. A wide table has few such rows.
         """
         for rows in self.each_chunk():
-            chunk = self._chunk(rows.start) if self.in_doubt[:, rows].any() else None
+            chunk = self._chunk(rows) if self.in_doubt[:, rows].any() else None
             for class_, some in enumerate(map(np.flatnonzero, self.in_doubt[:, rows])):
                 if chunk is not None and len(some):
                     against = np.eye(self.n_classes)[class_, :, None] - self.shares[:, rows][:, some]
-                    yield (
-                        class_,
-                        rows,
-                        some,
-                        self._combined(chunk, some, against * self.roots(class_, rows)[some]),
-                    )
+                    against *= self.roots(class_, rows)[some]
+                    yield class_, rows, some, self._combined(chunk, some, against)
 
     def roots(self, class_: int, rows: slice) -> Float[np.ndarray, " rows"]:
         return np.sqrt(self.shares[class_, rows] * self.rows.weights[rows])
 
-    def row_profiles(self, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the measurement, for the chunk with this `first` row."""
-        values, shown = self._run(_of_profiles, self._data(first), self._extra, None, None)
-        at = np.s_[: len(self.rows.weights[self._from(first)]), : len(self._free.entry_block)]
+    def row_profiles(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the measurement, for a chunk."""
+        values, shown = self._once(self._profiles, rows, 2 * self.n_params)
+        at = np.s_[: len(self.rows.weights[rows]), : len(self._numbering.entry_block)]
         return values[: self.n_classes, *at], shown[at]
 
     def profile_slopes(self) -> sparse.csr_array:
         """The gradient of each class's total of `row_profiles`, with the shares held. Only gaps give one."""
-        blocks, classes = self._free.entry_block, np.arange(self.n_classes)[:, None]
-        places = np.arange(self.n_classes * len(blocks)).reshape(self.n_classes, -1)
-        total = sparse.csr_array((places.size, len(self._class)))
-        slots = self._slots._replace(rows=_GAPPY_ROWS)
+        blocks, slots = self._numbering.entry_block, self._slots._replace(rows=_GAPPY_ROWS)
+        size, classes = self.n_classes * len(blocks), np.arange(self.n_classes)[:, None]
+        places = Places(np.arange(size).reshape(self.n_classes, -1), classes, blocks)
+        total = sparse.csr_array((size, self._numbering.n_own))
         gappy = np.flatnonzero((self.rows.codes == MISSING).any(axis=1))
         for some in (gappy[part] for part in chunks(len(gappy), 1, _GAPPY_ROWS)):
             data, counts = self._measurement.read(self.rows.take(some), slots), self._counts(some, slots)
-            for first, tangents in self._tangents():
-                slopes = self._run(_of_profiles, data, self._extra, counts, tangents)[
-                    :, : self.n_classes, : len(blocks)
-                ]
-                total += self._placed(slopes, first, places, classes, blocks, total.shape)
-        return sparse.hstack(
-            [total @ self._ties.T, sparse.csr_array((places.size, self.is_coefficient.sum()))]
-        )
+            for first, slopes in self._along_tangents(_of_profiles, data, self._extra, counts):
+                total += self._placed(slopes[:, : self.n_classes, : len(blocks)], first, places, size)
+        return sparse.hstack([total @ self._numbering.ties.T, sparse.csr_array((size, self._n_coefficients))])
 
-    def _number_the_parameters(self, least_rows: float) -> None:
-        """A parameter that classes have in common is first differentiated in each of them."""
-        self._free = numbers, column_block, _ = self._measurement.free(self.sizes, least_rows)
-        classes, columns = np.nonzero(numbers != HELD)
-        keys = np.column_stack([column_block[columns], classes, numbers[classes, columns]])
-        distinct, own = np.unique(keys, axis=0, return_inverse=True)
-        self._block, self._class, _ = distinct.T
-        self._entries, self._own = (classes, columns), own.ravel()
-        self._count = np.zeros((column_block.max() + 1, self.n_classes), int)
-        np.add.at(self._count, (self._block, self._class), 1)
-        self._first = self._count.cumsum().reshape(self._count.shape) - self._count
-        self._tangent = np.arange(len(distinct)) - self._first[self._block, self._class]
-        tied, number = np.unique(distinct[:, ::2], axis=0, return_inverse=True)
-        ones = (np.ones(len(distinct)), (number.ravel(), np.arange(len(distinct))))
-        self._ties = sparse.csr_array(ones, (len(tied), len(distinct)))
-        assert self.logit.basis is not None
-        n_coefficients = (self.n_classes - 1) * len(self.logit.basis)
-        self.blocks = np.append(tied[:, 0], np.full(n_coefficients, len(self._count)))
-        self.is_common = np.append(self._ties.sum(axis=1) > 1, np.zeros(n_coefficients, bool))
+    def _differentiate(self, rows: slice) -> _Chunk:
+        numbering, counts = self._numbering, self._counts(rows, self._slots)
+        n_rows, n_own, places = len(self.rows.weights[rows]), numbering.n_own, numbering.of_columns
+        answers, complete = np.empty((n_own, n_rows)), sparse.csr_array((n_own, n_own))
+        for first, (curvature, scores) in self._along_tangents(_of_answers, self._data(rows), counts):
+            own = np.flatnonzero(numbering.own_tangent // TANGENTS == first // TANGENTS)
+            at = numbering.own_tangent[own] - first, numbering.own_block[own], numbering.own_class[own]
+            answers[own] = scores[*at, :n_rows]
+            complete += self._placed(curvature[:, places.classes, numbering.columns], first, places, n_own)
 
-    def _tangents(self) -> Iterator[tuple[int, Float[np.ndarray, "tangents class_slots column_slots"]]]:
-        """Tangent j moves the j-th parameter of every block in every class."""
-        numbers = np.full(self._measurement.padded(self._slots).shape, HELD)
-        numbers[self._entries] = self._tangent[self._own]
-        for first in range(0, self._count.max(), _TANGENTS):
-            yield first, 1.0 * (numbers == first + np.arange(_TANGENTS)[:, None, None])
-
-    def _placed(
-        self,
-        values: np.ndarray,
-        first: int,
-        rows: np.ndarray,
-        classes: np.ndarray,
-        blocks: np.ndarray,
-        shape: Any,
-    ) -> sparse.csr_array:
-        """Derivatives along the tangents, each in the column of the parameter of its class and block."""
-        tangents = first + np.arange(_TANGENTS).reshape(-1, *[1] * rows.ndim)
-        is_real = (tangents < self._count[blocks, classes]) & (np.abs(values) > 1e-13 * self.sizes[classes])
-        places = (
-            np.broadcast_to(rows, values.shape)[is_real],
-            (self._first[blocks, classes] + tangents)[is_real],
-        )
-        return sparse.csr_array((values[is_real], places), shape)
-
-    def _differentiate(self, first_row: int) -> _Chunk:
-        counts, rows = self._counts(self._from(first_row), self._slots), self.rows.take(self._from(first_row))
-        data, (classes, columns) = self._data(first_row), self._entries
-        answers, blocks = np.empty((len(self._class), len(rows.weights))), self._free.column_block[columns]
-        complete = sparse.csr_array((len(answers),) * 2)
-        for first, tangents in self._tangents():
-            curvature, scores = self._run(_of_answers, data, counts, tangents)
-            own = np.flatnonzero(self._tangent // _TANGENTS == first // _TANGENTS)
-            answers[own] = scores[
-                self._tangent[own] - first, self._block[own], self._class[own], : len(rows.weights)
-            ]
-            complete += self._placed(
-                curvature[:, classes, columns], first, self._own, classes, blocks, complete.shape
-            )
-        assert self.logit.basis is not None
         params = pad_to(self.logit.params, (self._slots.classes, self.logit.params.shape[1]))
-        size = self.is_coefficient.sum()
+        terms = self.logit.read(self.rows.take(rows), self._slots)
         with jax.enable_x64(True):
             program = jit_for_one_core(_of_membership, small_operations=True)
-            scores, curvature = jax.device_get(program(params, self.logit.read(rows, self._slots), counts))
-        free = np.s_[1 : self.n_classes, : len(self.logit.basis)]
-        parts = [self._ties @ complete @ self._ties.T, curvature[*free, *free].reshape(size, size)]
-        membership = scores[: len(rows.weights), : self.n_classes, *free].reshape(
-            len(rows.weights), self.n_classes, size
-        )
+            scores, curvature = jax.device_get(program(params, terms, counts))
+        free, size = np.s_[1 : self.n_classes, : self.logit.rank], self._n_coefficients
+        parts = [numbering.ties @ complete @ numbering.ties.T, curvature[*free, *free].reshape(size, size)]
+        membership = scores[:n_rows, : self.n_classes, *free].reshape(n_rows, self.n_classes, size)
         return _Chunk(answers, membership, sparse.block_diag(list(map(sparse.coo_array, parts)), "csr"))
 
-    def _combined(self, chunk: _Chunk, some: Any, by_class: Float[np.ndarray, "classes some"]) -> np.ndarray:
+    def _combined(self, chunk: _Chunk, some: Any, by_class: Float[np.ndarray, "classes rows"]) -> Scores:
         """For `some` rows, the sum of their scores in the classes, times these factors."""
-        combined = np.empty((len(self._class) + chunk.membership.shape[2], by_class.shape[1]))
-        answers, membership = np.split(combined, [len(self._class)])
-        np.take(by_class, self._class, axis=0, out=answers, mode="clip")
-        answers *= (
-            chunk.answers if by_class.shape[1] == len(chunk.membership) else chunk.answers.take(some, 1)
-        )
+        numbering, n_rows = self._numbering, by_class.shape[1]
+        combined = np.empty((numbering.n_own + self._n_coefficients, n_rows))
+        answers, membership = np.split(combined, [numbering.n_own])
+        np.take(by_class, numbering.own_class, axis=0, out=answers, mode="clip")
+        answers *= chunk.answers if n_rows == len(chunk.membership) else chunk.answers.take(some, 1)
         np.einsum("kr,rkc->cr", by_class, chunk.membership[some], out=membership)
-        return (np.vstack([self._ties @ answers, membership]) if self.is_common.any() else combined).T
+        return (np.vstack([numbering.ties @ answers, membership]) if self.is_common.any() else combined).T
+
+    def _placed(self, slopes: np.ndarray, first: int, at: Places, n_rows: int) -> sparse.csr_array:
+        is_real = np.abs(slopes) > _ROUNDING * self.sizes[at.classes]
+        return self._numbering.placed(np.where(is_real, slopes, 0.0), first, at, n_rows)
+
+    def _once(self, of_chunk: Callable[[slice], Result], rows: slice, width: int) -> Result:
+        """The result is kept for the next pass, if `width` numbers a row are few."""
+        if width * len(self.rows.weights) > _REMEMBERED_ENTRIES:
+            return of_chunk(rows)
+        if (key := (of_chunk.__name__, rows.start)) not in self._remembered:
+            self._remembered[key] = of_chunk(rows)
+        return self._remembered[key]
+
+    def _chunk(self, rows: slice) -> _Chunk:
+        return self._once(self._differentiate, rows, self.n_params + self.n_classes * self.logit.params.size)
+
+    def _data(self, rows: slice) -> Any:
+        return self._once(self._read, rows, self._numbering.n_blocks)
+
+    def _read(self, rows: slice) -> Any:
+        return self._measurement.read(self.rows.take(rows), self._slots)
+
+    def _profiles(self, rows: slice) -> Any:
+        return self._run(_of_profiles, self._data(rows), self._extra, None, None)
 
     @cached_property
     def _extra(self) -> Any:
         return self._measurement.read_profiles(self._slots)
 
-    def _from(self, first: int) -> slice:
-        return slice(first, first + self.chunks[0].stop)
-
     def _counts(self, rows: Any, slots: Slots) -> Float[np.ndarray, "row_slots class_slots"]:
         return pad_to((self.shares[:, rows] * self.rows.weights[rows]).T, slots[:2])
 
+    def _along_tangents(self, function: Callable[..., Any], *more: Any) -> Iterator[tuple[int, Any]]:
+        for first, tangents in self._numbering.tangents(self._measurement.padded(self._slots).shape):
+            yield first, self._run(function, *more, tangents)
+
     def _run(self, function: Callable[..., Any], *more: Any) -> Any:
         program = jit_for_one_core(function, static_argnums=0, small_operations=True)
+        params = self._measurement.padded(self._slots)
         with jax.enable_x64(True):
-            return jax.device_get(
-                program(type(self._measurement), self._measurement.padded(self._slots), *more)
-            )
+            return jax.device_get(program(type(self._measurement), params, *more))

@@ -49,10 +49,8 @@ def invert(information: Square, scales: Float[np.ndarray, " parameters"]) -> tup
     """The inverse and the flat directions, which are orthonormal after scaling."""
     roots = roots_of(scales)
     scaled = information / (roots * roots.T)
-    if len(scaled) > _MANY_PARAMS:
-        with contextlib.suppress(
-            np.linalg.LinAlgError
-        ):  # where nothing is flat, this is several times as fast
+    if len(scaled) > _MANY_PARAMS:  # where nothing is flat, this is several times as fast
+        with contextlib.suppress(np.linalg.LinAlgError):
             np.linalg.cholesky(scaled - _FLAT * np.eye(len(scaled)))
             return np.linalg.inv(scaled) / (roots * roots.T), scaled[:, :0].copy()
     values, vectors = np.linalg.eigh(scaled)
@@ -120,9 +118,8 @@ class FirstStep:
         terms, end = np.zeros((found.n_classes, count, self._n_doubts)), 0
         for rows in (rows for rows in found.chunks if found.in_doubt[:, rows].any()):
             for class_, (own, some) in enumerate(zip(values(rows), found.in_doubt[:, rows], strict=True)):
-                terms[class_, :, end : (end := end + some.sum())] = (
-                    own[some].T * found.roots(class_, rows)[some]
-                )
+                start, end = end, end + some.sum()
+                terms[class_, :, start:end] = own[some].T * found.roots(class_, rows)[some]
         return Gradient(terms, self._doubt)
 
     def carried(
@@ -143,10 +140,8 @@ class FirstStep:
         if not gradient.values.size or not self.inverse.flat.size:
             return np.zeros(gradient.values.shape[:2], bool)
         scaled = gradient.dense() / roots_of(self.derivatives.complete.diagonal()).T
-        return (
-            np.linalg.norm(scaled @ self.inverse.flat, axis=2)
-            > _MOVES * np.linalg.norm(scaled, axis=2) + 1e-6
-        )
+        along_flat = np.linalg.norm(scaled @ self.inverse.flat, axis=2)
+        return along_flat > _MOVES * np.linalg.norm(scaled, axis=2) + 1e-6
 
     def influence(self, gradient: Float[np.ndarray, "m parameters"]) -> Float[np.ndarray, "rows m"]:
         """How each row of the `sample` moves quantities with this `gradient`, for a unit of its weight."""
@@ -156,9 +151,8 @@ class FirstStep:
 
     @cached_property
     def _doubt(self) -> Float[np.ndarray, "doubts parameters"]:
-        return np.vstack(
-            [np.zeros((0, self.derivatives.n_params)), *(own for *_, own in self.derivatives.doubts())]
-        )
+        found = self.derivatives
+        return np.vstack([np.zeros((0, found.n_params)), *(own for *_, own in found.doubts())])
 
 
 def project(found: Derivatives, matrix: Float[np.ndarray, "parameters m"]) -> Float[np.ndarray, "rows m"]:

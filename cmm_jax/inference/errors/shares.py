@@ -93,9 +93,8 @@ class RowMeans:
 
     def __init__(self, found: Derivatives, pooled: Bool[np.ndarray, " entries"] | bool = False) -> None:
         self._found, self._pooled, totals, sizes = found, pooled, [], []
-        self._profiles = found.remembered(found.row_profiles, 2 * found.n_params)
         for rows in found.each_chunk():
-            (values, shown) = self._profiles(rows.start)
+            values, shown = found.row_profiles(rows)
             counts = found.shares[:, rows] * found.rows.weights[rows]
             totals.append((counts[:, None] @ values)[:, 0])
             sizes.append(counts @ shown)
@@ -106,7 +105,7 @@ class RowMeans:
         self, rows: slice, centres: ByClass | None = None
     ) -> Float[np.ndarray, "classes rows entries"]:
         """How a row of each class would move its means away from the `centres`, by default their own."""
-        values, shown = self._profiles(rows.start)
+        values, shown = self._found.row_profiles(rows)
         residuals = shown * -(self.values if centres is None else centres)[:, None]
         residuals += values
         residuals /= self.sizes[:, None]
@@ -115,9 +114,8 @@ class RowMeans:
     def covariances(self, first: FirstStep) -> Float[np.ndarray, "entries classes classes"]:
         found, gradient = self._found, first.share_gradient(self.residuals, self.sizes.shape[1])
         if (slopes := found.profile_slopes()).nnz:
-            gradient = Gradient(
-                gradient.dense() + slopes.toarray().reshape(*self.sizes.shape, -1) / self.sizes[..., None]
-            )
+            filled_in = slopes.toarray().reshape(*self.sizes.shape, -1) / self.sizes[..., None]
+            gradient = Gradient(gradient.dense() + filled_in)
         gradient = gradient._replace(values=self._pool(gradient.values.swapaxes(1, 2)).swapaxes(1, 2))
         return _covariances(
             first, lambda rows: self._pool(found.shares[:, rows, None] * self.residuals(rows)), gradient

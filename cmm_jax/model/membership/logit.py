@@ -54,6 +54,11 @@ class Logit(Membership):
         return pad_to(own, (len(own), self._n_columns))
 
     @property
+    def rank(self) -> int:
+        """How many of the columns of `params` are no padding."""
+        return self.coefficients.shape[1] if self.basis is None else len(self.basis)
+
+    @property
     def _n_columns(self) -> int:
         return rung(self.coefficients.shape[1], 4)
 
@@ -76,14 +81,11 @@ class Logit(Membership):
         priors, free = jnp.exp(log_priors), params[1:]
         spread = (priors[:, 1:, None] * data.values[:, None]).reshape(len(priors), -1)
         crossed = (spread * weights).T @ jnp.hstack([data.values, spread])
-        within = (
-            crossed[:, : free.shape[1]].reshape(*free.shape, 1, -1) * jnp.eye(len(free))[:, None, :, None]
-        )
-        information = within.reshape(free.size, free.size) - crossed[:, free.shape[1] :]
+        within, between = jnp.split(crossed, [free.shape[1]], axis=1)
+        within = within.reshape(*free.shape, 1, -1) * jnp.eye(len(free))[:, None, :, None]
+        information = within.reshape(between.shape) - between + _RIDGE * weights.sum() * jnp.eye(free.size)
         gradient = ((counts - priors * weights)[:, 1:].T @ data.values).ravel()
-        solved = jax.scipy.linalg.solve(
-            information + _RIDGE * weights.sum() * jnp.eye(free.size), gradient, assume_a="pos"
-        )
+        solved = jax.scipy.linalg.solve(information, gradient, assume_a="pos")
         step = jnp.vstack([0 * params[0], jnp.nan_to_num(solved).reshape(free.shape)])
         step /= jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_STEP)
         change = (jnp.abs(step) @ data.largest).max()
@@ -94,10 +96,8 @@ class Logit(Membership):
 
         # A small change in the logits alters their curvature too little for a loss.
         start = jnp.ones(()), jnp.array(True)
-        return (
-            params
-            + step * jax.lax.while_loop(lambda at: at[1] & (at[0] * change > _SAFE_CHANGE), halve, start)[0]
-        )
+        length, _ = jax.lax.while_loop(lambda at: at[1] & (at[0] * change > _SAFE_CHANGE), halve, start)
+        return params + length * step
 
     @staticmethod
     def restrain(leap: Params, plain: Params) -> Params:
@@ -118,9 +118,8 @@ class Logit(Membership):
             change = np.kron(contrasts, np.eye(self.coefficients.shape[1]))
             loose = np.abs(change) @ np.isinf(np.diag(covariance)) > 0
             covariance = with_undetermined(change @ np.nan_to_num(covariance, posinf=0.0) @ change.T, loose)
-        return Logit(
-            self.coefficients[order] - self.coefficients[order[0]], self.proportions[order], covariance
-        )
+        coefficients = self.coefficients[order]
+        return Logit(coefficients - coefficients[0], self.proportions[order], covariance)
 
 
 def orthonormal(
