@@ -72,7 +72,7 @@ def score_rows(estimate: Estimate, rows: Rows) -> Scores:
     """Rows that lack the covariates get the proportions."""
     (n_rows, n_variables), n_classes = rows.codes.shape, estimate.n_classes
     scores = Scores(np.empty(n_rows), *np.empty((2, n_rows, n_classes)))
-    program = jit_for_one_core(infer, static_argnums=0, small_operations=True)
+    program = jit_for_one_core(infer, static_argnums=0)
     lacking = ~rows.has_covariates(otherwise=False)
     for model, places in ((estimate.without_covariates(), lacking), (estimate, ~lacking)):
         for chunk in chunks(len(numbers := np.flatnonzero(places)), max(n_variables, n_classes, 64)):

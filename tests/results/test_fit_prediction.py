@@ -71,7 +71,7 @@ def test_a_row_that_the_maximum_rules_out_is_still_predicted():
 def test_chunks_and_row_counts_change_nothing_and_compile_little(survey, survey_fit, monkeypatch):
     monkeypatch.setattr(programs, "_jax_keeps_them", lambda: True)
     whole, filled = survey_fit.predict_proba(survey), survey_fit.impute(survey)
-    program = jit_for_one_core(prediction.infer, static_argnums=0, small_operations=True)._jitted
+    program = jit_for_one_core(prediction.infer, static_argnums=0)._jitted
     compiled = program._cache_size()
     for candidate in survey_fit.candidates.values():
         for n_rows in (1, 7, 150):
