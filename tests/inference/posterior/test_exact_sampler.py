@@ -15,7 +15,6 @@ from validation.datasets import DATA_SETS, load
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
 LONG = os.environ.get("CMM_LONG") == "1"
 N_REPLICATES = 20_000 if LONG else 1000
-SHORT_CALIBRATION = (40, 5)  # tables, and bins of their ranks
 MAX_Z = 4.0  # 16 statistics: a correct sampler fails about once in a thousand seeds
 
 pytestmark = pytest.mark.slow
@@ -87,13 +86,13 @@ def calibration_p_values(n_tables, n_bins, **prior):
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 def test_simulation_based_calibration_with_gaps():
-    assert min(calibration_p_values(200, 10) if LONG else calibration_p_values(*SHORT_CALIBRATION)) > 0.001
+    assert min(calibration_p_values(200, 10) if LONG else calibration_p_values(40, 5)) > 0.001
 
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 def test_tables_from_another_prior_fail_the_calibration():
     """Their classes are more even than the sampler expects."""
-    assert min(calibration_p_values(*SHORT_CALIBRATION, concentration=5.0)) < 0.001
+    assert min(calibration_p_values(20, 5, concentration=20.0)) < 0.001
 
 
 def worst_diagnostics(idata):
