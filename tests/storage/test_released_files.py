@@ -51,6 +51,7 @@ def test_a_posterior_file_is_summarised(table):
         np.testing.assert_allclose(cmm.class_probabilities(posterior).sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_a_stopped_fit_keeps_its_finished_classes(table, searched):
     with pytest.warns(cmm.CmmWarning, match="will differ from an unbroken one"):
         resumed, released = cmm.fit(table, checkpoint="stopped_fit", **FIT), cmm.load("model.json")

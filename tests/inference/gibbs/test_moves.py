@@ -122,6 +122,7 @@ def test_exchanges_keep_the_law_and_change_the_partition_more_often(chain):
     assert np.diff(leaders, axis=0).any(axis=1).mean() > np.diff(blind, axis=0).any(axis=1).mean()
 
 
+@pytest.mark.slow
 def test_numbers_of_modes_follow_their_conditional_given_the_block(chain):
     leaders, n_modes = chain(Limits(3, 48))
     blocks = [tuple(np.flatnonzero(leader == leader[2])) for leader in leaders]

@@ -233,6 +233,7 @@ def test_arviz_joins_chains_and_makes_a_data_frame(clear_table, clear_fit):
     )
 
 
+@pytest.mark.slow
 def test_a_run_grows_until_it_is_enough_and_resumes_to_the_same_draws(clear_table, clear_fit, tmp_path):
     options = {"draws": 250, "row_draws": 7, "target_ess": 750}
     idata, said = short_run(clear_table, clear_fit, chains=4, **options)

@@ -60,6 +60,7 @@ def test_many_small_groups_bring_a_warning_and_a_note_under_both_tables(tmp_path
 @pytest.mark.parametrize(
     ("n_groups", "size", "shift"), [(2, 300, 0), (5, 600, 0), (5, 600, 0.3), (50, 1000, 0)]
 )
+@pytest.mark.slow
 def test_well_filled_groups_bring_none(n_groups, size, shift):
     table = draw(1, n_groups, size, spread=0.15, shift=shift)
     fit = fitted(table)
@@ -73,6 +74,7 @@ def test_large_groups_bring_one_if_the_model_misses_much_dependence(data_dir):
         fitted(table, 3).compare_groups("group", table, n_starts=0)
 
 
+@pytest.mark.slow
 def test_with_one_class_the_permutation_p_value_is_the_exact_one():
     table = pd.DataFrame({"q0": [1] * 7 + [0] * 3 + [1] * 3 + [0] * 7, "group": np.repeat([0, 1], 10)})
     exact, counts = stats.fisher_exact([[7, 3], [3, 7]]).pvalue, table.value_counts().reset_index()
