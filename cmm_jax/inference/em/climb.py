@@ -22,10 +22,7 @@ from cmm_jax.runtime.threads import in_threads, jit_for_one_core, raise_if_inter
 _WORK_PER_CALL = 3e8  # numbers read between two chances to notice Ctrl-C
 _FEW_VARIABLES, _FEW_COLUMNS, _MANY_COLUMNS = 32, 128, 512
 _REPLICATE_STEPS = 3000
-_REPLICATE_TOLERANCE = (
-    1e-7,
-    1e-9,
-)  # a row, without and with covariates: far below a replicate's sampling noise
+_REPLICATE_TOLERANCE = 1e-7, 1e-9  # a row, without and with covariates: far below a replicate's noise
 
 
 class EmOptions(NamedTuple):

@@ -89,10 +89,11 @@ def add_covariates(
     else:
         margins = anchored.estimate.measurement.profiles()
         latent_class = finish(replace(anchored.estimate, measurement=Modes(singles, all_modes, margins)))
-    others = [label(one) for one in found if one is not anchored]
+    first, *others = map(label, [anchored, *(one for one in found if one is not anchored)])
     # Repeats and noise can capture the plain latent classes, and the search has already guarded against that.
-    classes = label(anchored if plan.share or plan.bound else Solution(latent_class, 1)).labels
-    solutions = rank_solutions(others, label(anchored), classes, sample.weights, total_weight)
+    is_anchor = plan.share or plan.bound or latent_class is anchored.estimate
+    classes = first.labels if is_anchor else classify(latent_class)
+    solutions = rank_solutions(others, first, classes, sample.weights, total_weight)
     if plan.prefer == "classes":
         solutions.sort(key=lambda solution: not solution.classes_first)
     if errors:
