@@ -68,6 +68,7 @@ def test_the_posterior_reads_them_alike(blanked):
     np.testing.assert_array_equal(*free)
 
 
+@pytest.mark.slow
 def test_the_estimator_the_command_and_a_config_read_them_alike(blanked, tmp_path, monkeypatch, capsys):
     estimator = ConditionalModes(2, follow_ups=PETS, **PLAIN).fit(TABLE)
     np.testing.assert_allclose(estimator.predict_proba(TABLE), blanked.predict_proba(), atol=1e-6)

@@ -117,6 +117,7 @@ def test_given_sets_stay_whole_and_bad_ones_are_refused():
             cmm.fit(table, 2, **options)
 
 
+@pytest.mark.slow
 def test_repeats_with_more_cells_than_the_limit_are_bound_unless_that_was_lowered():
     table, classes, rng = two_classes(0)
     table = table.assign(region=rng.choice(list("abcde"), len(table)))

@@ -195,6 +195,7 @@ def test_help_imports_nothing_heavy():
     assert not names & {"jax", "numpy", "pandas"}
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_quiet_and_compiled_code_is_kept(results, tmp_path):
     process = python(
         "-m", "cmm_jax", "predict", results, "--example", "--unknown=missing", CMM_CACHE=str(tmp_path)
@@ -206,6 +207,7 @@ def test_a_closed_pipe_is_quiet_and_compiled_code_is_kept(results, tmp_path):
 
 
 @pytest.mark.usefixtures("interruptible")
+@pytest.mark.slow
 def test_ctrl_c_exits_with_130_and_writes_nothing(tmp_path):
     process = python("-m", "cmm_jax", "fit", "--example", "--progress", "--out", tmp_path)
     while process.stderr.read(1) not in ("%", ""):  # until the bar shows

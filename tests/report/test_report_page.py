@@ -114,6 +114,7 @@ def test_thousands_of_levels_leave_out_the_pairs_and_say_so(report):
     assert len(page.links) == 3 and "past 2,000 levels" in page.text
 
 
+@pytest.mark.slow
 def test_the_report_of_180_variables_is_small(report, tmp_path):
     assert len(report(case("wide")[1]).picture_texts) == 6
     assert (tmp_path / "report.html").stat().st_size < 1_500_000

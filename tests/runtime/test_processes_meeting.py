@@ -24,6 +24,7 @@ OPEN_MPI_5 = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "2", "O
 
 
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI's mpirun")
+@pytest.mark.slow
 def test_processes_meet_under_mpirun_without_the_variable_that_version_5_dropped():
     launch = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-H", "127.0.0.1:2", "-np", "2"]
     command = [*launch, "env", "-u", "OMPI_MCA_orte_hnp_uri", sys.executable, "-c", MEET]

@@ -122,6 +122,7 @@ def test_a_shared_variable_has_wilsons_interval_on_all_rows_and_no_odds():
     assert len(odds) == 9 and (odds[["odds_ratio", "lower", "upper"]] == 1).all(axis=None)
 
 
+@pytest.mark.slow
 def test_errors_are_the_bootstraps_and_odds_follow_the_profiles():
     """Each row counts 25 times, or the boundary would cut off the replicates of a small probability."""
     fit = fit_full(paper_table().assign(n=25), [3], weights="n").rename_classes(list("uvw"))
@@ -136,6 +137,7 @@ def test_errors_are_the_bootstraps_and_odds_follow_the_profiles():
     assert (odds["lower"] < 1 < odds["upper"]) == (odds["p_value"] > 0.05)
 
 
+@pytest.mark.slow
 def test_counts_give_the_tables_of_their_rows():
     table = paper_table().assign(n=np.arange(1200) % 3 + 1)
     rows = table.loc[table.index.repeat(table["n"])].reset_index(drop=True)

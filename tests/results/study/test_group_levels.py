@@ -67,6 +67,7 @@ def test_well_filled_groups_bring_none(n_groups, size, shift):
     assert not compared(fit, table, n_starts=0)[1] and not compared(fit, table, "block")[1]
 
 
+@pytest.mark.slow
 def test_large_groups_bring_one_if_the_model_misses_much_dependence(data_dir):
     table = pd.read_csv(data_dir / "election.csv").iloc[:, :12]
     table["group"] = np.random.default_rng(0).integers(2, size=len(table))
@@ -101,6 +102,7 @@ def test_the_family_p_value_holds_its_level():
     assert rejected == pytest.approx(0.05, abs=3 * np.sqrt(0.05 * 0.95 / 2000))
 
 
+@pytest.mark.slow
 def test_permutations_find_the_block_that_differs_and_reach_the_export(tmp_path):
     table = draw(0, 2, 400, n_items=4, yes=0.9, spread=0.2, shift=0.35)
     fit = fitted(table)

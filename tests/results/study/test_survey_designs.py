@@ -157,6 +157,7 @@ def test_the_bootstrap_draws_clusters_within_strata():
     np.testing.assert_allclose(found["std_error"], ERRORS["stratum", "psu"][2:5], rtol=0.08)
 
 
+@pytest.mark.slow
 def test_the_scale_of_sampling_weights_changes_nothing():
     table, fit = example("x", clustered=True)
     scaled = table.assign(w=5000 * table["w"])
