@@ -78,9 +78,8 @@ def stored(
     with contextlib.suppress(Exception):
         if content := read_entry(folder, key):
             executable, inputs, outputs = pickle.loads(content)
-            if (
-                b"lapack_" in content
-            ):  # JAX links LAPACK when it lowers a call to it, and a loaded program is not lowered
+            # JAX links LAPACK when it lowers a call to it, and a loaded program is not lowered.
+            if b"lapack_" in content:
                 jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
             return serialize_executable.deserialize_and_load(
                 executable, inputs, outputs, devices[0].client, devices

@@ -117,3 +117,19 @@ print(sum("backend_compile" in event for event in compiled))
         for size in (["50", "5", "2"], ["300", "7", "3"])
     ]
     assert counts == [2, 0]
+
+
+@pytest.mark.slow
+def test_a_second_process_runs_a_stored_program_that_calls_lapack(tmp_path):
+    code = """
+import jax, numpy as np
+from cmm_jax.runtime.programs import Program
+def root(matrix):
+    print("traced")
+    return jax.lax.linalg.cholesky(matrix)
+print(Program(jax.jit(root), 0)(4 * np.eye(2))[1, 1])
+"""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMP")}
+    command, environment = [sys.executable, "-c", code], environment | {"CMM_CACHE": str(tmp_path)}
+    printed = [subprocess.check_output(command, env=environment, text=True).split() for _ in range(2)]
+    assert printed == [["traced", "2.0"], ["2.0"]]
