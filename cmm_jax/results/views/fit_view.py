@@ -76,10 +76,8 @@ class FitView(ModelView):
         """Counts of predicted classes against known `labels`: one for each row, or a column of `table`."""
         known = known_labels(self._record, labels, table)
         rows = read_sample(self._record, table, weights, unknown, design=False)
-        if known.name == getattr(
-            self._record.background.known, "column", ()
-        ):  # or it would agree with itself
-            rows = rows._replace(known=None)
+        if (given := self._record.background.known) and given.column == known.name:
+            rows = rows._replace(known=None)  # or the table would agree with itself
         classes = score_rows(self._smoothed, rows).class_probs.argmax(axis=1)
         return profiles.crosstab(classes, self._classes.index(), known, rows.weights)
 
