@@ -16,7 +16,7 @@ import numpy as np
 
 from cmm_jax.inference.gibbs import cell_probs as cell_module
 from cmm_jax.inference.gibbs import sweep as sweep_module
-from cmm_jax.inference.gibbs.blocks import Latent
+from cmm_jax.inference.gibbs.blocks import Latent, partition_of
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
@@ -137,9 +137,11 @@ def z_scores(n_replicates, gap_share, fault=None):
         columns = np.pad(codes.T, ((0, 1), (0, 0)))
         filled, complete = columns[:, :N_GAPPY], columns[:, N_GAPPY:]
         gaps = np.pad(rng.random((len(N_LEVELS), N_GAPPY)) < gap_share, ((0, 1), (0, 0)))
-        state = sweep_module.init(structure, Latent(classes.astype(np.int32), filled), SHAPE)
-        state = state._replace(
-            parameters=Parameters(proportions, pad_to(cell_probs, (N_CLASSES, SHAPE.cell_slots)))
+        state = sweep_module.ChainState(
+            partition_of(structure, SHAPE.block_size),
+            Latent(classes.astype(np.int32), filled),
+            np.zeros((len(N_LEVELS) + 1, N_CLASSES), np.int32),
+            Parameters(proportions, pad_to(cell_probs, (N_CLASSES, SHAPE.cell_slots))),
         )
         replicates.append((state, np.where(gaps, -1, filled), complete))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
