@@ -18,7 +18,7 @@ Topic = Literal["columns", "markers", "design", "study", "model", "search"]
 
 
 class Option(NamedTuple):
-    """`notation` names the function of `cli/values.py` that reads the flag, or is "switch" or "either"."""
+    """`notation` names the function of `cli/values.py` that reads the flag, or a form in `cli/parser.py`."""
 
     topic: Topic
     help: str
@@ -90,6 +90,9 @@ OPTIONS = {
         "the order of a column's levels, as in size=small,large; * is any column; may be repeated",
         "level_order",
         "COL=LABELS",
+    ),
+    "ordered": Option(
+        "columns", "these columns are ordered scales; alone, all are", "all_or_items", "COL,COL"
     ),
     "blank_as_no": _columns("tick boxes: read a blank in these columns as no"),
     "multiple_choice": Option(

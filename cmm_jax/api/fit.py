@@ -79,6 +79,7 @@ def fit(
     merge_case: bool = False,
     keep_unused: bool = False,
     levels: Any = None,
+    ordered: Any = None,
     blank_as_no: Any = None,
     multiple_choice: Any = None,
     follow_ups: bool | Sequence[Mapping[str, Any]] | None = None,
@@ -138,6 +139,8 @@ def fit(
         keep_unused: Whether declared categories that never occur count as levels.
         levels: The order of the levels: `{column: labels}`, or one list for every column that it covers.
             By default usual scales are put in order; `"sorted"` takes dictionary order instead.
+        ordered: The columns that are ordered scales, binary ones included, or True for all. The order comes
+            from numbers, bins, value labels' codes, ordered categories, usual scales or `levels`.
         blank_as_no: Tick boxes: columns in which a blank means "no" and not a gap.
         multiple_choice: Columns whose cells list several choices, to split into yes/no columns; or
             `{column: separator}`, or `{column: list of its choices}`.

@@ -52,9 +52,19 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     has_both = options["command"] in ("predict", "export")
     if has_both and "file" not in options and rest and not rest[0].startswith("--"):
         options["file"] = rest.pop(0)
+    if "ordered" in options:
+        _settle_ordered(options)
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}. See cmm {options['command']} --help.")
     return options
+
+
+def _settle_ordered(options: dict[str, Any]) -> None:
+    """`--ordered` may stand alone, and has then taken a FILE that follows it for its columns."""
+    texts = options["ordered"]
+    if not {"file", "example"} & options.keys() and texts[-1] is not True:
+        options["file"], texts[-1] = texts[-1], True
+    options["ordered"] = True in texts or [name for text in texts for name in values.items(text)]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -225,7 +235,9 @@ def _add_declared(group: Any, topic: Topic, **other_groups: Any) -> None:
     for name in names_of(topic):
         option = OPTIONS[name]
         how: dict[str, Any] = {"action": (_SWITCHES | _REPEATED).get(option.notation, "store")}
-        if option.notation not in _SWITCHES:
+        if option.notation == "all_or_items":
+            how = {"action": "append", "nargs": "?", "const": True, "metavar": option.metavar}
+        elif option.notation not in _SWITCHES:
             read = _PLAIN_TYPES.get(option.notation) or getattr(values, option.notation)
             how |= {"type": read, "metavar": option.metavar, "choices": option.choices or None}
         flag = option.flag or f"--{name.replace('_', '-')}"

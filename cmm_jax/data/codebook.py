@@ -52,6 +52,11 @@ class Codebook:
         return tuple(len(variable.levels) for variable in self.variables)
 
     @cached_property
+    def ordered(self) -> tuple[int, ...]:
+        """The numbers of the ordered variables."""
+        return tuple(number for number, one in enumerate(self.variables) if one.kind == "ordered")
+
+    @cached_property
     def with_gates(self) -> dict[str, Variable]:
         """The variables and all gates. Of a gate that was not clustered, older files keep only `closed`."""
         named = {one.gate: Variable(one.gate, one.closed) for one in self.follow_ups if one.gate is not None}

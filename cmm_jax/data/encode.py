@@ -18,6 +18,7 @@ from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, Weights, as_labels
 from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_blanks, column_markers
+from cmm_jax.data.ordered import ordered_places, put_in_order
 from cmm_jax.data.survey import redcap, review
 from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
@@ -110,6 +111,8 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     chosen = [place for place in chosen if names.count(names[place]) == 1]
     left_out = frame.iloc[:, sorted(set(range(len(names))) - set(chosen))]
     options = column_options(frame, given)
+    for place in ordered_places(names, given.get("ordered")).intersection(chosen):
+        options[place] = replace(options[place], ordered=True)
     _Coder(reading, options, given).code_columns(chosen)
     # Columns that the user picked, or called categorical, are meant to be clustered.
     added = metadata_columns(names) | redcap.own_columns(frame) if given.get("columns") is None else set()
@@ -120,6 +123,7 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     reading.doubts += review.review(reading.coded, reading.refused, metadata, given, repeats, left_out)
     reading.doubts += redcap.unopened_forms(frame, chosen, weights)
     reading.doubts += review.codes_without_effect(frame, reading.coded, given.get("missing"))
+    reading.doubts += put_in_order(reading.coded, names, reading.splits, reading.follow_ups, given)
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
 

@@ -103,6 +103,7 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
             variable = coded[name].variable
             kinds = {
                 "constant": len(variable.levels) < 2,
+                "ordered": variable.kind == "ordered",
                 "multiple choice": source in parts,
                 "follow-up": name in skip_labels(reading.follow_ups),
                 "tick box": variable.blank is not None,

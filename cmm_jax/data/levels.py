@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from cmm_jax.data.bins import make_bins
 from cmm_jax.data.frames import NestedValues, distinct_labels, has_own_order, tally
 from cmm_jax.data.labels import MISSING, Label, Weights, as_number, level_key, listing, sort_key, unpadded
-from cmm_jax.data.limits import MAX_LEVELS
+from cmm_jax.data.limits import MAX_LEVELS, MAX_ORDERED_LEVELS
 from cmm_jax.data.markers import Markers
 from cmm_jax.data.survey.choices import NO, holds_lists
 from cmm_jax.data.survey.doubts import Doubt
@@ -38,6 +38,8 @@ SORTED = "sorted"
 _DOUBTFUL_LEVELS = ("?", "inf", "-inf", "Inf", "-Inf")
 _MOST_LABELS_SEEN = 5000
 
+OrderSource = Literal["levels", "bins", "categories"] | None
+
 
 @dataclass(frozen=True)
 class ColumnOptions:
@@ -57,10 +59,13 @@ class ColumnOptions:
     only_sort: bool = False
     note: ColumnNote = NO_NOTE
     not_blank: tuple[Label, ...] = ()
+    ordered: bool = False
 
 
 @dataclass(eq=False)
 class EncodedColumn:
+    """`order_from` says what declared the order of the levels, if anything. `kept` is its `not_missing`."""
+
     variable: Variable
     codes: Int[np.ndarray, " rows"]
     assumed_gaps: Counter[Label]
@@ -69,6 +74,8 @@ class EncodedColumn:
     has_blanks: bool = False
     lists_choices: bool = False
     note: ColumnNote = NO_NOTE
+    order_from: OrderSource = None
+    kept: tuple[Label, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -144,7 +151,20 @@ def encode_column(
         has_blanks=bool(blanks.any()) and options.bins is None and not options.blank_as_no,
         lists_choices=not options.categorical and options.bins is None and looks_like_multiple_choice(seen),
         note=note,
+        order_from=_order_source(variable, column, options),
+        kept=markers.kept,
     )
+
+
+def _order_source(variable: Variable, column: pd.Series, options: ColumnOptions) -> OrderSource:
+    if variable.bins is not None:
+        return "bins"
+    listed = {level_key(one, merge_case=options.merge_case) for one in options.shared_order or ()}
+    if options.order or all(
+        level_key(one, merge_case=options.merge_case) in listed for one in variable.levels
+    ):
+        return "levels"
+    return "categories" if has_own_order(column) else None
 
 
 def _measure_labels(name: str, answers: dict[int, Label], used: list[int], note: ColumnNote) -> list[Doubt]:
@@ -168,7 +188,7 @@ def _plain_variable(
     name: str, column: pd.Series, spellings: list[list[Label]], has_blanks: bool, options: ColumnOptions
 ) -> Variable:
     levels = [preferred_spelling(group) for group in spellings]
-    if options.only_sort:
+    if options.only_sort and not options.ordered:
         if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
             levels.sort(key=sort_key)
     elif not has_own_order(column):
@@ -236,6 +256,8 @@ def _refusal(
     numbers = [key for key in keys if not isinstance(key, str)]
     n_fractions = sum(isinstance(number, float) for number in numbers)
     all_differ = len(keys) == n_answers and len(keys) > MANY_IF_ALL_DIFFER
+    if options.ordered and len(keys) <= MAX_ORDERED_LEVELS and not all_differ:
+        return None
     scattered = len(keys) > MAX_LEVELS or len(keys) > max(MANY_IF_MOSTLY_UNIQUE, n_answers / 2)
     fractional = len(numbers) > MANY_IF_FRACTIONAL and 4 * n_fractions > len(keys)
     if not (all_differ or scattered or (fractional and not isinstance(column.dtype, pd.CategoricalDtype))):
@@ -243,9 +265,9 @@ def _refusal(
     kind, remedies = "holds dates" if are_dates(labels) else "looks like an identifier or free text", []
     if 2 * len(numbers) > len(keys):
         kind = "looks continuous" if n_fractions else "looks like an identifier or a continuous measure"
-        remedies.append(f"Or bin {name!r} with {_binning(name)}.")
-    if len(keys) > MAX_LEVELS:
-        remedies.append(f"The limit is {MAX_LEVELS:,} levels.")
+        remedies.append(f"Or bin {name!r} with {binning(name)}.")
+    if len(keys) > (most := MAX_ORDERED_LEVELS if options.ordered else MAX_LEVELS):
+        remedies.append(f"The limit is {most:,} levels{' for an ordered column' * options.ordered}.")
     else:
         remedies.append("If each value really is a level, name the column in `categorical` (--categorical).")
     reason = f"{kind}: it has {len(keys):,} different values in {len(column):,} rows, such as "
@@ -286,10 +308,10 @@ def _level_doubts(
             )
     if options.categorical:
         return
-    if len(levels) - len(text) > MANY_WHOLE_NUMBERS:
+    if len(levels) - len(text) > MANY_WHOLE_NUMBERS and not options.ordered:
         yield Doubt(
             f"Column {name!r} has {len(levels)} different numbers, each taken as a level. If it is a "
-            f"measurement, bin it with {_binning(name)}."
+            f"measurement, bin it with {binning(name)}."
         )
     if len(levels) > MANY_DATES and are_dates(levels):
         yield Doubt(
@@ -308,5 +330,5 @@ def _twin_pairs(pairs: list[tuple[str, str]], counts: Mapping[Label, int]) -> st
     )
 
 
-def _binning(name: str) -> str:
-    return f"bins={{{name!r}: 3}} (--bin {name + '=q3'!r})"
+def binning(name: str, count: int = 3) -> str:
+    return f"bins={{{name!r}: {count}}} (--bin {f'{name}=q{count}'!r})"

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,15 @@ from jaxtyping import Int
 from cmm_jax.data.bins import Bins
 from cmm_jax.data.frames import distinct_labels, take_labels, tally
 from cmm_jax.data.labels import MISSING, Label, as_number, level_key, listing
-from cmm_jax.data.limits import MAX_LEVELS
+from cmm_jax.data.limits import MAX_LEVELS, MAX_ORDERED_LEVELS
 from cmm_jax.data.markers import Markers, as_written, beside_blanks
 from cmm_jax.data.matching import AS_MISSING, Matching
 from cmm_jax.data.stored_fields import are_labels, check, checked_fields, if_set
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
 from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, UNKNOWN, Sides
 from cmm_jax.errors import CmmError
+
+Kind = Literal["nominal", "ordered"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Variable:
 
     `blank` is the level that an empty cell has, if any. `coded` says that the levels are the codes of a
     column with value labels. Variables are equal if they have the same levels, in whatever order.
+    The levels of an ordered `kind` rise with their codes.
     """
 
     name: str
@@ -40,6 +43,7 @@ class Variable:
     blank: Label | None = None
     question: str | None = None
     coded: bool = False
+    kind: Kind = "nominal"
 
     @property
     def _identity(self) -> tuple[Any, ...]:
@@ -172,6 +176,7 @@ def variable_to_json(variable: Variable) -> dict[str, Any]:
         "missing": list(variable.missing),
         "merge_case": variable.merge_case,
         **if_set(blank=variable.blank, question=variable.question, coded=variable.coded or None),
+        **if_set(kind=None if variable.kind == "nominal" else variable.kind),
     }
 
 
@@ -183,12 +188,14 @@ def variable_from_json(data: Any) -> Variable:
         "missing": list,
         "merge_case": bool,
     }
-    kinds |= {"blank": Label | None, "question": str | None, "coded": bool}
-    data = checked_fields(data, "a variable", kinds, blank=None, question=None, coded=False)
+    kinds |= {"blank": Label | None, "question": str | None, "coded": bool, "kind": str}
+    data = checked_fields(data, "a variable", kinds, blank=None, question=None, coded=False, kind="nominal")
     check(data["blank"] in [None, *data["levels"]], f"the blank of {data['name']!r} must be a level")
     name, levels, bins = data["name"], data["levels"], None
     check(are_labels(levels + data["missing"]), f"the labels of {name!r} must be trimmed text or numbers")
-    check(2 <= len(levels) <= MAX_LEVELS, f"{name!r} must have 2 to {MAX_LEVELS} levels")
+    check(data["kind"] in get_args(Kind), f"the kind of {name!r} must be one of {listing(get_args(Kind))}")
+    most = MAX_ORDERED_LEVELS if data["kind"] == "ordered" else MAX_LEVELS
+    check(2 <= len(levels) <= most, f"{name!r} must have 2 to {most} levels")
     if data["bins"] is not None:
         checked_fields(data["bins"], f"the bins of {name!r}", {"cuts": list, "labels": list})
         bins = Bins.of(name, data["bins"]["cuts"], data["bins"]["labels"])

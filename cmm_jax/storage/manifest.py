@@ -37,6 +37,8 @@ def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str,
     planned |= planned.pop("limits")._asdict() | {"blocks": plan.blocks and plan.blocks.blocks}
     if declared := declarations(encoded.codebook.follow_ups):
         planned["follow_ups"] = declared
+    if ordered := encoded.codebook.ordered:
+        planned["ordered"] = [encoded.codebook.names[variable] for variable in ordered]
     plain = json.dumps({**settings, **planned}, default=lambda array: np.asarray(array).tolist())
     return {
         "format": FORMAT,
@@ -69,11 +71,11 @@ def difference(saved: Manifest, wanted: Manifest) -> str | None:
     """Why the saved manifest is not this run's, if it is not."""
     if saved["task"] != wanted["task"]:
         return "belongs to another kind of run"
-    gates = [shortened(one["settings"].get("follow_ups")) for one in (saved, wanted)]
-    if gates[0] != gates[1]:
-        return (
-            f"was made with other settings: the gates in `follow_ups` were {gates[0]} and are now {gates[1]}"
-        )
+    # These change the codes too, and say more than "other data" would.
+    for name, what in (("follow_ups", "gates"), ("ordered", "columns")):
+        before, now = (shortened(one["settings"].get(name)) for one in (saved, wanted))
+        if before != now:
+            return f"was made with other settings: the {what} in `{name}` were {before} and are now {now}"
     if saved["data"] != wanted["data"]:
         earlier = (
             ", or by release 0.1 from the same table. That release sorted all levels and read Stata's "

@@ -190,11 +190,12 @@ class StudyReader:
         remedies = {
             "bins": "Add a binned column to the table, or write a term such as I(age > 50).",
             "levels": "Order a covariate in the formula, as in C(region, levels=['north', 'south']).",
+            "ordered": "Leave it out of that list.",
             "multiple_choice": "Add a yes/no column for each choice to the table, and use those.",
         }
         for option, remedy in remedies.items():
             given = self.table_options.get(option)
-            is_by_column = isinstance(given, Mapping) or option == "multiple_choice"
+            is_by_column = isinstance(given, Mapping) or option in ("ordered", "multiple_choice")
             for name in (list(given) if isinstance(given, Mapping) else as_list(given)) * is_by_column:
                 if match_column(covariates, name) is not None:
                     raise CmmError(

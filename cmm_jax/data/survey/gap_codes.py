@@ -12,7 +12,7 @@ import pandas as pd
 from cmm_jax.data.frames import distinct_labels, tally
 from cmm_jax.data.labels import STAR, Label, as_number, level_key
 from cmm_jax.data.survey.notes import ColumnNote
-from cmm_jax.data.survey.scales import leading_number
+from cmm_jax.data.survey.scales import is_off_every_scale, leading_number
 
 _LONG_CODE = re.compile(r"-?(9+[5-9]|99+\d|8+[89]|7{2,}|6{2,}|5{3,})|-(9\d|1{2,})")
 _SHORT_CODES = (7, 8, 9)
@@ -25,6 +25,14 @@ _NO_ANSWER = re.compile(
     r"keine angabe|wei(ß|ss) nicht|verweigert|trifft nicht zu|ne sait pas|no sabe|no contesta)",
     re.IGNORECASE,
 )
+_ALSO_A_STEP = re.compile(
+    r"declin(?!e[sd]? to|ed$)|trifft nicht zu|does not apply (at all|to me)", re.IGNORECASE
+)
+
+
+def says_no_answer(label: Label) -> bool:
+    """As "Don't know" and "8 Refused" do."""
+    return is_off_every_scale(label) or bool(_NO_ANSWER.search(_ALSO_A_STEP.sub("", str(label))))
 
 
 def code_behind(label: Label, note: ColumnNote) -> Label:

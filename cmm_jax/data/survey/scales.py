@@ -72,6 +72,7 @@ _LEADING = re.compile(rf"(?:({_BELOW})|({_ABOVE}))?\s*[(\[]?\+?[$€£¥]?\s*{_A
 _TRAILING = re.compile(r".*[(\[](-?\d{1,15})[)\]]")
 _DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4, "year": 365}
 _UNIT = re.compile(rf"\D*\d[^a-z]*(?:to [^a-z]*)?(?<![-–=:.)] )({'|'.join(_DAYS)})")
+_RATE = re.compile(rf"\d ?(?:x|times?|per|a|/) ?(?:\w+ )?({'|'.join(_DAYS)})")
 
 Rank = Callable[[Label], float | None]
 
@@ -94,13 +95,10 @@ def natural_order(levels: Sequence[Label]) -> list[Label]:
     if all(as_number(level) is not None for level in levels):
         return list(levels)
     answers = [level for level in levels if not _NO_ANSWER.fullmatch(_words(level))]
-    worded = [level for level in answers if as_number(level) is None]
-    in_days = all(_days(level) or not leading_number(level) for level in answers)
-    amounts = _ranked(answers, partial(_amount, in_days=in_days))
+    worded, amounts = [level for level in answers if as_number(level) is None], _amounts(answers)
     if worded and amounts.keys() >= set(answers):
         return _sorted(levels, amounts)
-    rankers: list[Rank] = [partial(_listed_rank, scale) for scale in _RANKS]
-    scale = max((_ranked(worded, rank) for rank in [*rankers, _graded_rank(worded)]), key=len)
+    scale = max(_word_ranks(worded), key=len)
     if not scale:
         return _sorted(levels, amounts)
     ordered = _sorted(levels, scale)
@@ -108,6 +106,34 @@ def natural_order(levels: Sequence[Label]) -> list[Label]:
     if len(scale) == 2 and between and as_number(between[0]) in (1, 2):  # only the ends have words
         return [ordered[0], *between, *(level for level in ordered[1:] if level not in between)]
     return ordered
+
+
+def certain_order(levels: Sequence[Label]) -> list[Label] | None:
+    """The levels along their scale, if each has a place of its own there. A model needs no less."""
+    # Numbers do not order "2 times a day" and "3 times a week".
+    rates = {found[1] for level in levels if (found := _RATE.search(str(level).casefold()))}
+    # Likert's own midpoint. `natural_order` must not learn it, since checkpoints follow that order.
+    spoken = ["undecided" if _words(level) == "uncertain" else level for level in levels]
+    for ranks in (_amounts(spoken) if len(rates) < 2 else {}, *_word_ranks(spoken)):
+        if len(set(ranks.values())) == len(levels):
+            return [levels[spoken.index(level)] for level in _sorted(spoken, ranks)]
+    return None
+
+
+def is_off_every_scale(label: Label) -> bool:
+    """Also with a code before or after the words."""
+    words = _words(label).strip("0123456789 ")
+    return bool(words and _NO_ANSWER.fullmatch(words))
+
+
+def _amounts(levels: Sequence[Label]) -> dict[Label, float]:
+    in_days = all(_days(level) or not leading_number(level) for level in levels)
+    return _ranked(levels, partial(_amount, in_days=in_days))
+
+
+def _word_ranks(levels: Sequence[Label]) -> list[dict[Label, float]]:
+    rankers: list[Rank] = [partial(_listed_rank, scale) for scale in _RANKS]
+    return [_ranked(levels, rank) for rank in [*rankers, _graded_rank(levels)]]
 
 
 def _sorted(levels: Sequence[Label], ranks: dict[Label, float]) -> list[Label]:
