@@ -217,6 +217,7 @@ def _read_as_fitted(
             options["follow_ups"] = Settled(declared, tuple(one for one in groups if not one.declared))
         again = encode_table(frame, **options)
         is_alike = again.codebook.variables == model._codebook.variables
+        is_alike &= "ordered" not in coding or again.codebook.ordered == model._codebook.ordered
         if not (is_alike and np.array_equal(again.codes < 0, sample.codes < 0)):
             raise CmmError(
                 f"With {', '.join(coding)} as given, the table's columns or levels are not those of `model`. "

@@ -24,6 +24,7 @@ from cmm_jax.data.survey.choices import Split, plan_split
 from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.metadata import metadata_columns
 from cmm_jax.data.survey.notes import ColumnNote, read_notes
+from cmm_jax.data.survey.ratings import Ratings, rating_scales
 from cmm_jax.data.survey.skips.cross_counts import Column
 from cmm_jax.data.survey.skips.follow_ups import FollowUps, Settled, declared_in, outer_first, skip_labels
 from cmm_jax.data.survey.skips.gates import Asked, DeclaredGates, spellings, with_gaps
@@ -52,6 +53,7 @@ class Encoded(NamedTuple):
     index: pd.Index  # type: ignore[assignment]  # hides tuple.index, which nobody needs here
     notices: tuple[str, ...]
     gated: pd.DataFrame | None = None
+    ratings: tuple[str, ...] = ()  # the variables for which to offer `ordered`
 
 
 @dataclass
@@ -68,6 +70,7 @@ class Reading:
     follow_ups: list[FollowUps] = field(default_factory=list)  # those whose skips were read as gaps
     gates: list[Gate] = field(default_factory=list)
     loose_skips: list[Match] = field(default_factory=list)
+    ratings: Ratings = field(default_factory=dict)  # sought only if `ordered` is not given
 
 
 def encode_table(table: Any, **options: Any) -> Encoded:
@@ -89,7 +92,8 @@ def encode_table(table: Any, **options: Any) -> Encoded:
     gated = {name for one in reading.follow_ups for name in (one.gate, *one.columns)}
     gated |= {split.column for split in reading.splits if gated.intersection(split.names)}
     as_given = reading.frame.loc[:, [name in gated for name in codebook.table]].copy() if gated else None
-    return Encoded(codebook, codes, reading.weights, reading.frame.index, notices, as_given)
+    ratings = tuple(column.variable.name for column in reading.ratings)
+    return Encoded(codebook, codes, reading.weights, reading.frame.index, notices, as_given, ratings)
 
 
 def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
@@ -124,6 +128,8 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     reading.doubts += redcap.unopened_forms(frame, chosen, weights)
     reading.doubts += review.codes_without_effect(frame, reading.coded, given.get("missing"))
     reading.doubts += put_in_order(reading.coded, names, reading.splits, reading.follow_ups, given)
+    if given.get("ordered") is None:
+        reading.ratings = rating_scales(reading.coded, weights, skip_labels(reading.follow_ups))
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,23 @@ import pandas as pd
 from cmm_jax.data.encode import Reading, read_columns
 from cmm_jax.data.frames import column_names, find_column, is_column_name
 from cmm_jax.data.labels import MISSING, listing
+from cmm_jax.data.ordered import as_markers, off_scale
 from cmm_jax.data.study.reading import StudyReader
 from cmm_jax.data.survey.doubts import Doubt, as_flags, as_keywords, merged
+from cmm_jax.data.survey.ratings import ordered_setting
 from cmm_jax.data.survey.skips.follow_ups import skip_labels
 from cmm_jax.errors import CmmError
 
 _WIDEST_NAME = 40
+_OFFER = "Some columns look like rating scales. For a model that uses their order, use"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Inspection:
-    """What `inspect` found. `options` go to `fit` as they are; `flags` are added to the command."""
+    """What `inspect` found. `options` go to `fit` as they are; `flags` are added to the command.
+
+    `ordered_options` and `ordered_flags` are the same with the rating scales as ordered, if there are any.
+    """
 
     n_rows: int
     columns: pd.DataFrame
@@ -31,6 +37,8 @@ class Inspection:
     can_fit: bool
     options: dict[str, Any]
     flags: str
+    ordered_options: dict[str, Any] = field(default_factory=dict)
+    ordered_flags: str = ""
 
     def __repr__(self) -> str:
         names = [" ".join(name.split()) for name in self.columns.index]
@@ -43,11 +51,14 @@ class Inspection:
         lines += [textwrap.indent(f"- {doubt}", "  ") for doubt in self.doubts]
         if not self.can_fit:
             lines += ["", "As it stands, the table would be refused."]
-        if self.flags:
+        offers = {
+            "If you agree with these doubts, use": (self.options, self.flags),
+            _OFFER: (self.ordered_options, self.ordered_flags),
+        }
+        for heading, (options, flags) in offers.items():
             # An array of weights cannot be pasted.
-            shown = {key: one for key, one in self.options.items() if key != "weights" or is_column_name(one)}
-            lines += ["", "If you agree with these doubts, use", f"  Python:  {as_keywords(shown)}"]
-            lines.append(f"  Command: {self.flags}")
+            shown = {key: one for key, one in options.items() if key != "weights" or is_column_name(one)}
+            lines += ["", heading, f"  Python:  {as_keywords(shown)}", f"  Command: {flags}"] * bool(flags)
         return "\n".join(lines)
 
 
@@ -62,7 +73,8 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     Returns:
         A result that prints as text. It has `n_rows`; `columns`, a DataFrame of `read_as`, `levels`,
         `n_missing` and `question`; `doubts`, as sentences; `can_fit`; `options`, the given keywords with
-        the suggested ones; and `flags`, the suggestions for the command.
+        the suggested ones; `flags`, the suggestions for the command; and `ordered_options` and
+        `ordered_flags`, which add `ordered` to those if columns look like rating scales, and else are empty.
     """
     given = {name: value for name, value in table_options.items() if name != "covariates"}
     study = StudyReader(table, given, table_options.get("covariates"))
@@ -76,6 +88,7 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
     suggested: dict[str, Any] = {}
     for doubt in reading.doubts:
         suggested |= merged(suggested, doubt.options)
+    offered = suggested | merged(suggested, _offer(reading)) if reading.ratings else {}
     rows = _rows(reading, table_options, study.roles)
     columns = pd.DataFrame(rows, columns=["column", "read_as", "levels", "n_missing", "question"])
     return Inspection(
@@ -85,7 +98,15 @@ def inspect(table: Any, **table_options: Any) -> Inspection:
         can_fit=not any(doubt.refuses for doubt in reading.doubts),
         options=table_options | merged(table_options, suggested),
         flags=as_flags(suggested),
+        ordered_options=offered and table_options | merged(table_options, offered),
+        ordered_flags=as_flags(offered),
     )
+
+
+def _offer(reading: Reading) -> dict[str, Any]:
+    names, gaps = [one.variable.name for one in reading.ratings], off_scale(reading.ratings)
+    setting = ordered_setting(names, [one.variable for one in reading.coded])
+    return {"ordered": setting} | ({"missing": as_markers(gaps)} if gaps else {})
 
 
 def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> Iterator[tuple[Any, ...]]:

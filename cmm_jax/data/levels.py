@@ -64,7 +64,7 @@ class ColumnOptions:
 
 @dataclass(eq=False)
 class EncodedColumn:
-    """`order_from` says what declared the order of the levels, if anything. `kept` is its `not_missing`."""
+    """`order_from` is what `declared` the order, with any unused levels. `kept` is its `not_missing`."""
 
     variable: Variable
     codes: Int[np.ndarray, " rows"]
@@ -75,6 +75,7 @@ class EncodedColumn:
     lists_choices: bool = False
     note: ColumnNote = NO_NOTE
     order_from: OrderSource = None
+    declared: Sequence[Label] = ()
     kept: tuple[Label, ...] = ()
 
 
@@ -142,6 +143,7 @@ def encode_column(
         doubts.append(Doubt(text))
     note = options.note if options.bins is None else NO_NOTE  # bins have put the codes in the labels' place
     kept = {*map(level_key, markers.kept), *(note.codes.get(str(label)) for label in markers.kept)}
+    order_from, declared = _declared_order(variable, column, answers.values(), options)
     return EncodedColumn(
         variable,
         codes[places],
@@ -151,20 +153,21 @@ def encode_column(
         has_blanks=bool(blanks.any()) and options.bins is None and not options.blank_as_no,
         lists_choices=not options.categorical and options.bins is None and looks_like_multiple_choice(seen),
         note=note,
-        order_from=_order_source(variable, column, options),
+        order_from=order_from,
+        declared=declared,
         kept=markers.kept,
     )
 
 
-def _order_source(variable: Variable, column: pd.Series, options: ColumnOptions) -> OrderSource:
+def _declared_order(
+    variable: Variable, column: pd.Series, answers: Iterable[Label], options: ColumnOptions
+) -> tuple[OrderSource, Sequence[Label]]:
     if variable.bins is not None:
-        return "bins"
-    listed = {level_key(one, merge_case=options.merge_case) for one in options.shared_order or ()}
-    if options.order or all(
-        level_key(one, merge_case=options.merge_case) in listed for one in variable.levels
-    ):
-        return "levels"
-    return "categories" if has_own_order(column) else None
+        return "bins", variable.bins.labels
+    listed = options.order or options.shared_order
+    if listed and {*map(variable.key, variable.levels)} <= {*map(variable.key, listed)}:
+        return "levels", [label for label in listed if not options.markers.is_gap(label)]
+    return ("categories", list(answers)) if has_own_order(column) else (None, ())
 
 
 def _measure_labels(name: str, answers: dict[int, Label], used: list[int], note: ColumnNote) -> list[Doubt]:

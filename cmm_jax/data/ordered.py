@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from cmm_jax.data.frames import find_column, match_column
 from cmm_jax.data.labels import MISSING, Label, as_list, as_number, level_key, listing, sort_key
@@ -29,6 +30,11 @@ class Scale(NamedTuple):
 
     steps: Sequence[Label] | None
     off: Sequence[Label] = ()
+
+    def ranks(self, column: EncodedColumn) -> Int[np.ndarray, " codes"]:
+        """The step of each code, and last that of a gap."""
+        places = {step: place for place, step in enumerate(self.steps or ())}
+        return np.array([*(places.get(one, MISSING) for one in column.variable.levels), MISSING], np.int16)
 
 
 def ordered_places(names: Sequence[str], setting: Any) -> set[int]:
@@ -58,7 +64,7 @@ def put_in_order(
     else:
         named = [known[find_column(known, name, "ordered")] for name in as_list(setting)]
         wanted = {part for name in named for part in parts.get(name, [name])}
-    fillers, faulty, doubts = skip_labels(follow_ups), dict[EncodedColumn, Scale](), list[Doubt]()
+    fillers, faulty = skip_labels(follow_ups), dict[EncodedColumn, Scale]()
     for number, column in enumerate(coded):
         variable = column.variable
         if variable.name not in wanted or len(variable.levels) < 2:
@@ -67,12 +73,12 @@ def put_in_order(
         if steps is None or off or len(steps) > MAX_ORDERED_LEVELS:
             faulty[column] = scale
             continue
-        ranks = np.array([*map(steps.index, variable.levels), MISSING], np.int16)
         variable = replace(variable, levels=tuple(steps), kind="ordered")
-        coded[number] = replace(column, variable=variable, codes=ranks[column.codes])
-        doubts += _far_ends(coded[number])
+        coded[number] = replace(column, variable=variable, codes=scale.ranks(column)[column.codes])
+    ordered = [one for one in coded if one.variable.kind == "ordered"]
+    doubts = [*_uneven_steps(ordered)]
     if faulty:
-        others = [one.variable.name for one in coded if one.variable.kind == "ordered"]
+        others = [one.variable.name for one in ordered]
         gaps = off_scale(faulty)
         text = " ".join([*_faults(faulty, given), _or_nominal(len(faulty), others)])
         doubts.append(Doubt(text, {"missing": as_markers(gaps)} if gaps else {}, refuses=True))
@@ -82,8 +88,14 @@ def put_in_order(
 def scale_of(column: EncodedColumn, filler: Label | None = None) -> Scale:
     """`filler` is what a follow-up holds in the rows that were not asked."""
     levels = column.variable.levels
-    if column.order_from in ("levels", "bins"):
+    if column.order_from == "bins" or (column.order_from == "levels" and len(levels) == 2):
         return Scale(levels)
+    if (
+        column.order_from == "levels"
+    ):  # "Not sure" may be the midpoint, but at an end it is listed for display
+        is_step = [as_number(one) is not None or not _is_off(one, column, None) for one in levels]
+        inner = levels[np.argmax(is_step) : len(levels) - np.argmax(is_step[::-1])]
+        return Scale(inner, [level for level in levels if level not in inner])
     if len(levels) == 2:  # either order is the same model, and only has to read well
         if column.order_from == "categories" and not column.note.codes:
             return Scale(levels)
@@ -146,7 +158,7 @@ def _faults(faulty: Mapping[EncodedColumn, Scale], given: Mapping[str, Any]) -> 
         yield (
             f"The ordered column(s) {listing(gaps, 20)} hold {told}, which seem(s) to be no step of the "
             f"scale. For a gap, pass {pasted(given, missing=as_markers(gaps))}; for a step, list it in its "
-            "place in `levels` (--levels)."
+            "place in `levels` (--levels) and, if it is an end, in `not_missing` (--not-missing)."
         )
     unknown: dict[tuple[Label, ...], list[str]] = {}
     for column, (steps, off) in faulty.items():
@@ -161,7 +173,8 @@ def _faults(faulty: Mapping[EncodedColumn, Scale], given: Mapping[str, Any]) -> 
         yield (
             f"The order of the levels is not known for {'; '.join(groups[:_MOST_TOLD])}"
             f"{f'; nor for {listing(rest, 20)}' * bool(rest)}. List them from lowest to highest, as in "
-            f"levels={{{key!r}: [...]}} (--levels {key + '=LOW,...,HIGH'!r})."
+            f"levels={{{key!r}: [...]}} (--levels {key + '=LOW,...,HIGH'!r}). Correct any misspelt label, or "
+            "pass merge_case=True (--merge-case) if only its case differs."
         )
 
 
@@ -174,18 +187,26 @@ def _or_nominal(n_faulty: int, others: list[str]) -> str:
     return f"{start}, with {pasted({}, ordered=others)}."
 
 
-def _far_ends(column: EncodedColumn) -> Iterator[Doubt]:
-    """A number that lies a whole scale away from an even one would become just its next step."""
-    name, levels = column.variable.name, column.variable.levels
-    numbers = [number for level in levels if (number := as_number(level)) is not None]
-    if column.order_from == "levels" or not 3 < len(numbers) == len(levels):
-        return
-    steps = np.abs(np.diff(np.array(numbers, float)))
-    for end, step, rest in ((levels[0], steps[0], steps[1:]), (levels[-1], steps[-1], steps[:-1])):
-        if step >= rest.sum() and np.allclose(rest, rest[0]) and end not in column.kept:
-            yield Doubt(
-                f"The ordered column {name!r} holds {end!r}, far from its other numbers, and takes it as the "
-                f"next step. If it marks a gap, pass {pasted({}, missing={name: [end]})}; if not, name it in "
-                "`not_missing` (--not-missing).",
-                {"missing": {name: [end]}},
-            )
+def _uneven_steps(ordered: Sequence[EncodedColumn]) -> Iterator[Doubt]:
+    """The model takes neighbouring levels as one step apart, also across a level that no row has."""
+    longest_first = sorted({one.variable.levels for one in ordered}, key=lambda own: (-len(own), str(own)))
+    uneven = []
+    for column in ordered:
+        levels = column.variable.levels
+        places: list[Any] = [as_number(level) for level in levels]
+        if column.order_from or None in places:
+            scales = (column.declared, *longest_first) if column.order_from else longest_first
+            keyed = ([column.variable.key(step) for step in scale] for scale in scales)
+            own = [*map(column.variable.key, levels)]
+            whole = next(scale for scale in keyed if set(own) <= set(scale))
+            places = [*map(whole.index, own)]
+        if not np.allclose(np.diff(places), places[1] - places[0], rtol=0.1):
+            uneven.append(f"{column.variable.name!r} ({listing(levels, 12)})")
+    if uneven:
+        more = f" and {len(uneven) - _MOST_TOLD:,} more" * (len(uneven) > _MOST_TOLD)
+        yield Doubt(
+            f"The levels are unevenly spaced or skip a step in {', '.join(uneven[:_MOST_TOLD])}{more}, and "
+            "are taken as equal steps. If that is meant, list just these in `levels` (--levels). To keep a "
+            "step that no row has, list it too and pass keep_unused=True (--keep-unused). If a level marks a "
+            "gap, name it in `missing` (--missing)."
+        )

@@ -55,12 +55,12 @@ class Variable:
     def __hash__(self) -> int:
         return hash(self._identity)
 
-    def _key(self, label: Label) -> Label:
+    def key(self, label: Label) -> Label:
         return level_key(label, merge_case=self.merge_case)
 
     @cached_property
     def _codes(self) -> dict[Label, int]:
-        return {self._key(level): code for code, level in enumerate(self.levels)}
+        return {self.key(level): code for code, level in enumerate(self.levels)}
 
     @cached_property
     def _markers(self) -> Markers:
@@ -74,8 +74,8 @@ class Variable:
             return MISSING
         if self.bins is not None:
             label = self.bins.label_of(self.name, label)
-        code = self._codes.get(key := self._key(label))
-        if code is None and self.merge_case and key in map(self._key, self.missing):
+        code = self._codes.get(key := self.key(label))
+        if code is None and self.merge_case and key in map(self.key, self.missing):
             return MISSING
         return self._truth_code(label) if code is None else code
 
@@ -136,7 +136,7 @@ class Variable:
                 codes[place] = code
         known = matching.respell(self.name, list(unseen.values()), (*self.levels, *self.missing))
         for place in [place for place, label in unseen.items() if label in known]:
-            codes[place] = self._codes.get(self._key(known[unseen.pop(place)]), MISSING)
+            codes[place] = self._codes.get(self.key(known[unseen.pop(place)]), MISSING)
         if unseen and unknown == "error":
             raise CmmError(
                 f"Column {self.name!r} holds {listing(unseen.values())}, which the model has not seen; its "

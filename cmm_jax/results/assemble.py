@@ -46,7 +46,7 @@ def assemble(
         has_answers(rows.codes, rows.known) | background.counts_unanswered
     )
     by_size = {outcome.estimate.n_classes: outcome for outcome in outcomes}
-    crossed = CrossedRows(encoded.codebook, rows.without_covariates())
+    crossed = CrossedRows(encoded.codebook, rows.without_covariates(), encoded.ratings)
     candidates = {
         size: _candidate(rows, crossed, by_size[size], cv[size] if cv else None, background)
         for size in sorted(by_size)

@@ -23,7 +23,7 @@ class Candidate:
 
     `entropies` are their totals over the rows, in nats, and `agreements` their adjusted Rand indices.
     `names` are those of the classes, for each solution that has them. `misfits` name the pair of variables
-    in different blocks that a solution fits worst, if that is grossly.
+    in different blocks that a solution fits worst, if that is grossly, and after rating scales the others.
     """
 
     outcome: Outcome

@@ -114,7 +114,8 @@ def certain_order(levels: Sequence[Label]) -> list[Label] | None:
     rates = {found[1] for level in levels if (found := _RATE.search(str(level).casefold()))}
     # Likert's own midpoint. `natural_order` must not learn it, since checkpoints follow that order.
     spoken = ["undecided" if _words(level) == "uncertain" else level for level in levels]
-    for ranks in (_amounts(spoken) if len(rates) < 2 else {}, *_word_ranks(spoken)):
+    amounts = _amounts(spoken) if len(rates) < 2 else {}
+    for ranks in [amounts] if len(set(amounts.values())) == len(levels) else _word_ranks(spoken):
         if len(set(ranks.values())) == len(levels):
             return [levels[spoken.index(level)] for level in _sorted(spoken, ranks)]
     return None

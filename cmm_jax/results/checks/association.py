@@ -26,6 +26,7 @@ _RAKING_PASSES, _RAKING_TOLERANCE = 200, 1e-8
 MOST_CROSSED_LEVELS = 2000  # beyond these, pairs are crossed only on request
 _MOST_CROSSED_ROWS = 20_000
 _GROSS_MISFIT, _FALSE_MISFIT = 0.3, 1e-4  # Cohen's w, and the chance that any pair seems to misfit at all
+_MISSED_CORRELATION = 0.15
 
 Tables = Float[np.ndarray, "levels levels"]
 Pairs = Float[np.ndarray, "variables variables"]
@@ -83,6 +84,17 @@ def _levels_shown(structure: Structure, tables: Tables) -> Pairs:
 def _degrees_of_freedom(structure: Structure, tables: Tables) -> Pairs:
     free = np.maximum(_levels_shown(structure, tables) - 1, 0)
     return free * free.T
+
+
+def _correlations(structure: Structure, tables: Tables) -> Pairs:
+    """Of the levels' numbers."""
+    steps = np.concatenate([np.arange(count) for count in structure.n_levels])[:, None]
+    n = _by_pair(structure, tables)
+    mean, square, product = (
+        _ratio(_by_pair(structure, tables * values), n) for values in (steps, steps**2, steps * steps.T)
+    )
+    variance = (square - mean**2).round(9).clip(0)
+    return _ratio(product - mean * mean.T, np.sqrt(variance * variance.T))
 
 
 def association(structure: Structure, rows: Rows) -> Association:
@@ -156,7 +168,8 @@ def bivariate_residuals(codebook: Codebook, estimate: Estimate, rows: Rows) -> p
 class CrossedRows:
     """The fitted rows' two-way tables, made once for all the models that are checked against them."""
 
-    def __init__(self, codebook: Codebook, rows: Rows) -> None:
+    def __init__(self, codebook: Codebook, rows: Rows, ratings: Sequence[str] = ()) -> None:
+        self._ratings = ratings
         if min(len(rows.weights), rows.weights.sum()) > _MOST_CROSSED_ROWS:
             rows = subsample(rows, _MOST_CROSSED_ROWS, np.random.default_rng(0))
         self._names, self._rows, self._observed = codebook.names, rows, None
@@ -164,7 +177,10 @@ class CrossedRows:
             self._observed = _two_way_tables(Structure.independent(codebook.n_levels), rows)
 
     def misfit(self, estimate: Estimate) -> tuple[str, ...]:
-        """The worst pair in different blocks whose dependence the model misses grossly, if there is one."""
+        """The worst pair in different blocks whose dependence the model misses grossly, if there is one.
+
+        Of rating scales a missed correlation is enough, and the other scales are named after the pair.
+        """
         structure, observed = estimate.structure, self._observed
         if observed is None or np.count_nonzero(estimate.proportions) < 2:
             return ()
@@ -173,8 +189,17 @@ class CrossedRows:
         df, apart = _degrees_of_freedom(structure, observed), structure.labels[:, None] < structure.labels
         is_gross = apart & (g2 - df > _GROSS_MISFIT**2 * _by_pair(structure, observed))
         is_gross &= special.chdtrc(df.clip(1), g2) * apart.sum() < _FALSE_MISFIT
-        worst = np.unravel_index(np.argmax(is_gross * _ratio(g2, df)), g2.shape)
-        return tuple(self._names[variable] for variable in sorted(worst)) if is_gross.any() else ()
+        badness = is_gross * _ratio(g2, df)
+        if self._ratings and not badness.any():
+            is_rating = np.isin(self._names, self._ratings)
+            missed = np.abs(_correlations(structure, observed) - _correlations(structure, expected))
+            chance = special.chdtrc(1, missed**2 * _by_pair(structure, observed)) * apart.sum()
+            is_missed = (missed > _MISSED_CORRELATION) & (chance < _FALSE_MISFIT)
+            badness = missed * (is_missed & apart & np.outer(is_rating, is_rating))
+        if not badness.any():
+            return ()
+        pair = [self._names[one] for one in sorted(np.unravel_index(np.argmax(badness), badness.shape))]
+        return tuple(dict.fromkeys([*pair, *(self._ratings if set(pair) <= set(self._ratings) else ())]))
 
     def _expected(self, estimate: Estimate) -> Tables:
         """Between blocks. Each pair has the classes of the rows that show it, as gaps may go with a class."""

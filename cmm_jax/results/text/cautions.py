@@ -6,7 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import listing
+from cmm_jax.data.survey.doubts import pasted
+from cmm_jax.data.survey.ratings import ordered_setting
 from cmm_jax.inference.repeats import USUAL_REPEATS
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.results.modes import block_names
@@ -19,6 +22,7 @@ from cmm_jax.results.variables import importance, supporting_blocks
 
 _EMPTY_CLASS_ROWS = 0.5
 _TINY_CLASS_ROWS = 5
+_MOST_PASTED = 12
 _RESTATES = 0.6  # the importance of each of several near repeats that have become the classes
 
 
@@ -33,7 +37,7 @@ def cautions(record: Record, n_classes: int) -> Iterator[str]:
     yield from _about_the_estimate(record, n_classes)
     if record.covariates is not None:
         yield from fitted_regression(record, n_classes).cautions()
-    yield from _about_the_pairs(record.candidates[n_classes])
+    yield from _about_the_pairs(record.candidates[n_classes], record.codebook)
     yield from _about_the_search(record, n_classes)
     yield from tie_warning(record.candidates[n_classes], record.total_weight)
     if len(record.candidates) > 1 and n_classes == best_n_classes(record):
@@ -88,14 +92,22 @@ def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:
         )
 
 
-def _about_the_pairs(candidate: Candidate) -> Iterator[str]:
-    if pair := candidate.misfits.get(candidate.shown):
-        yield (
-            f"{' and '.join(listing([name]) for name in pair)} are in different blocks, and the model misses "
-            "much of how they go together, which may have shaped the classes. Put the two in one block with "
-            "`bind` or `blocks`, leave one out, or try more classes. fit.bivariate_residuals() ranks all "
-            "pairs."
+def _about_the_pairs(candidate: Candidate, codebook: Codebook) -> Iterator[str]:
+    if not (names := candidate.misfits.get(candidate.shown)):
+        return
+    remedy = "Put the two in one block with `bind` or `blocks`, leave one out, or try more classes."
+    if len(names) > 2:
+        setting = ordered_setting([name for name in codebook.names if name in names], codebook.variables)
+        is_short = setting is True or len(setting) <= _MOST_PASTED
+        how = (
+            pasted({}, ordered=setting) if is_short else "ordered=[...] (--ordered), as cmm.inspect gives it"
         )
+        remedy = f"They are among {len(names):,} columns that look like rating scales. For those, pass {how}."
+    yield (
+        f"{' and '.join(listing([name]) for name in names[:2])} are in different blocks, and the model "
+        f"misses much of how they go together, which may have shaped the classes. {remedy} "
+        "fit.bivariate_residuals() ranks all pairs."
+    )
 
 
 def _about_the_search(record: Record, n_classes: int) -> Iterator[str]:
