@@ -22,10 +22,11 @@ from cmm_jax.arguments import positive
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.frames import is_column_name
 from cmm_jax.data.study.reading import StudyReader, reading_settings
-from cmm_jax.errors import warn
+from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.inference.search.scales.search import search_for
 from cmm_jax.inference.study.covariates import add_covariates
 from cmm_jax.model.rows import Rows
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, OPTIONS, among, checked, names_of
@@ -168,6 +169,11 @@ def fit(
     plan = make_plan(
         encoded.codebook, counts, rows, in_chains=sweeps is not None, n_known=background.n_known, **asked
     )
+    if plan.ordered and sweeps is not None:
+        raise CmmError(
+            "`sweeps` asks for the paper's search, which has no ordered columns. Leave it out: the search of "
+            "ordered columns runs on every device as it is."
+        )
     warn(encoded.notices)
     remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
     require_memory(memory_needed(len(rows.weights), plan, counts[-1]), "This fit", remedy)
@@ -182,7 +188,9 @@ def fit(
     race = criterion == "ebic" and prefer == "density" and covariates is None
 
     def searcher(own: Rows) -> Search:
-        return Search(own, plan, counts, gibbs=sweeps is not None, race=race, deadline=next(deadlines))
+        return search_for(plan)(
+            own, plan, counts, gibbs=sweeps is not None, race=race, deadline=next(deadlines)
+        )
 
     outcomes = _search(searcher(rows), counts, saved, progress)
     if background.covariates is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,7 @@ def make_plan(
         "n_modes": n_modes,
         "limits": limits,
         "n_known": n_known,
+        "ordered": codebook.ordered,
         "bound": _bound_sets(codebook, given.get("bind", True), rows, blocks, set_limits),
     }
     return Plan(tuple(codebook.n_levels), **among(given, *(one.name for one in dataclasses.fields(Plan))))
@@ -109,11 +110,12 @@ def _bound_sets(
     codebook: Codebook, bind: Any, rows: Rows | None, blocks: list[list[int]] | None, limits: Limits
 ) -> tuple[tuple[int, ...], ...]:
     if isinstance(bind, bool):
-        return (
-            near_repeats(rows, codebook.n_levels, limits)
-            if bind and rows is not None and blocks is None
-            else ()
-        )
+        if not bind or rows is None or blocks is not None:
+            return ()
+        by_kind = [
+            part for one in near_repeats(rows, codebook.n_levels, limits) for part in _kinds(codebook, one)
+        ]
+        return tuple(sorted(one for one in by_kind if len(one) > 1))
     listed = list(bind) if isinstance(bind, Iterable) and not isinstance(bind, str | Mapping) else [bind]
     if any(len(as_list(one)) < 2 for one in listed):
         raise CmmError(
@@ -125,7 +127,7 @@ def _bound_sets(
             raise CmmError(
                 f"`bind` joins {_named(codebook, one)}, which `blocks` parts. Put them in one block."
             )
-        if blocks is None and (broken := limits.broken_by_block([codebook.n_levels[place] for place in one])):
+        if blocks is None and (broken := limits.broken_by_block(_shape(codebook, one))):
             raise CmmError(
                 f"`bind` joins {_named(codebook, one)} in {_n_cells(codebook, one):,} cells, which "
                 f"`{broken[0]}` forbids. Raise that limit, or leave a repeat out."
@@ -142,7 +144,19 @@ def _variable_numbers(codebook: Codebook, groups: Iterable[Any], option: str) ->
     uses = Counter(variable for group in numbers for variable in group)
     if repeated := [codebook.names[variable] for variable, count in uses.items() if count > 1]:
         raise CmmError(f"`{option}` names {listing(repeated)} more than once. Name each column once.")
+    for kinds in (_kinds(codebook, group) for group in numbers):
+        if len(kinds) > 1:
+            raise CmmError(
+                f"`{option}` joins the nominal {_named(codebook, kinds[0])} with the ordered "
+                f"{_named(codebook, kinds[1])}. A block holds one kind: part them, or change `ordered`."
+            )
     return numbers
+
+
+def _kinds(codebook: Codebook, variables: Sequence[int]) -> list[tuple[int, ...]]:
+    """The nominal variables and then the ordered ones, if there are any."""
+    parts = (tuple(one for one in variables if (one in codebook.ordered) is kind) for kind in (False, True))
+    return [part for part in parts if part]
 
 
 def modes_setting(plan: Plan) -> int | str | None:
@@ -193,6 +207,11 @@ def _given_modes(
     table = np.array(n_modes, dtype=object)
     if table.ndim == 0:
         return min(whole_number(table.item(), "n_modes", 1), ALL_MODES)
+    if codebook.ordered:
+        raise CmmError(
+            "`n_modes` has a number for each block, and ordered columns have no modes. Give one number, "
+            "which holds for the nominal blocks."
+        )
     if blocks is None:
         raise CmmError("`n_modes` has a number for each block, so `blocks` must be given too.")
     if table.shape != (len(blocks),) and (len(counts) > 1 or table.shape != (counts[0], len(blocks))):
@@ -211,9 +230,14 @@ def _given_modes(
     return table.astype(np.int32)[:, np.argsort([min(block) for block in blocks])]
 
 
+def _shape(codebook: Codebook, block: list[int]) -> list[int]:
+    """Ordered variables add no cells."""
+    return [1 if variable in codebook.ordered else int(codebook.n_levels[variable]) for variable in block]
+
+
 def _n_cells(codebook: Codebook, block: list[int]) -> int:
-    return math.prod(int(codebook.n_levels[variable]) for variable in block)
+    return math.prod(_shape(codebook, block))
 
 
-def _named(codebook: Codebook, block: list[int]) -> str:
+def _named(codebook: Codebook, block: Sequence[int]) -> str:
     return listing(codebook.names[variable] for variable in block)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -58,7 +58,7 @@ class Plan:
     """`blocks` is None, or `n_modes` is FREE, where they are to be searched.
 
     With `share`, a block may be the same in all classes. Each set in `bound` lies whole within one block.
-    The first `n_known` classes are those that labels name.
+    The first `n_known` classes are those that labels name. The `ordered` variables have traits, not modes.
     """
 
     n_levels: tuple[int, ...]
@@ -74,16 +74,24 @@ class Plan:
     share: bool = False
     bound: tuple[tuple[int, ...], ...] = ()
     n_known: int = 0
+    ordered: tuple[int, ...] = ()
 
     @property
     def searches(self) -> bool:
-        return self.blocks is None or self.share or bool(np.any(self.n_modes == FREE))
+        return self.blocks is None or self.share or bool(self.ordered) or bool(np.any(self.n_modes == FREE))
 
     @property
     def units(self) -> Structure:
         """The finest partition: each bound set, and every other variable alone."""
         alone = set(range(len(self.n_levels))).difference(*self.bound)
         return Structure.of(self.n_levels, [*self.bound, *([variable] for variable in alone)])
+
+    def of_variables(self, variables: Sequence[int]) -> Plan:
+        """For the variables of one kind, in rising order, which are numbered anew."""
+        units = self.units.of_variables(variables)
+        bound = tuple(unit for unit in units.blocks if len(unit) > 1)
+        blocks = self.blocks and self.blocks.of_variables(variables)
+        return replace(self, n_levels=units.n_levels, blocks=blocks, bound=bound, ordered=())
 
     def rng(self, *stream: int) -> np.random.Generator:
         """A generator that depends on the seed and `stream` alone."""

@@ -71,5 +71,5 @@ def finish_uncontradicted(
             is_shared[block] = not differs_by_class(codes, classes, rows.weights, evidence).any()
         if is_shared.sum() == len(structure.shared):
             break
-        start = replace(found, measurement=replace(found.modes, structure=structure.sharing(is_shared)))
+        start = replace(found, measurement=found.measurement.sharing(is_shared))
     return found

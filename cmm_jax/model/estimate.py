@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from cmm_jax.model.measurement.protocol import Items
+from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.measurement.protocol import Items, Kind, Part
 from cmm_jax.model.membership.logit import Logit
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.order import by_falling_size, closest_orders
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
-
-if TYPE_CHECKING:
-    from cmm_jax.model.measurement.modes.items import Modes
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,14 @@ class Estimate:
 
     @property
     def modes(self) -> Modes:
-        return self.measurement.modes
+        """The nominal items, where there must be some. Their blocks and variables have their own numbers."""
+        part = self.part(Modes)
+        assert part is not None
+        return part.items
+
+    def part(self, kind: type[Kind]) -> Part[Kind] | None:
+        """The items of one kind, if there are any."""
+        return next((part for part in self.measurement.parts if isinstance(part.items, kind)), None)
 
     @property
     def n_params(self) -> int:

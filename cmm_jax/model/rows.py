@@ -29,6 +29,9 @@ class Rows(NamedTuple):
         taken = Rows._make([*(None if own is None else own[index] for own in self[:-1]), design])
         return taken if weights is None else taken._replace(weights=weights)
 
+    def of_variables(self, variables: Any) -> Rows:
+        return self._replace(codes=self.codes[:, variables])
+
     def counted(self) -> Rows:
         return self if self.weights.all() else self.take(self.weights > 0)
 

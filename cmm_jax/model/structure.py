@@ -58,6 +58,19 @@ class Structure:
         """The same blocks, with a flag for each."""
         return Structure(self.n_levels, self.blocks, tuple(np.flatnonzero(list(is_shared)).tolist()))
 
+    def with_copies(self, block: int, count: int) -> Structure:
+        """With more blocks like this one, on further variables."""
+        n_levels = self.n_levels + self.shapes[block] * count
+        added = np.arange(len(self.n_levels), len(n_levels)).reshape(count, -1).tolist()
+        wider = Structure.of(n_levels, [*self.blocks, *added])
+        return wider.sharing([*self.is_shared, *[self.is_shared[block]] * count])
+
+    def of_variables(self, variables: Sequence[int]) -> Structure:
+        """The blocks of some variables, in rising order, which are numbered anew."""
+        labels = self.labels[list(variables)]
+        own = Structure.from_labels((self.n_levels[one] for one in variables), labels)
+        return own.sharing(self.is_shared[labels[block[0]]] for block in own.blocks)
+
     @cached_property
     def is_shared(self) -> Bool[np.ndarray, " blocks"]:
         return np.isin(np.arange(len(self.blocks)), self.shared)

@@ -48,8 +48,8 @@ def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:
 def supporting_blocks(estimate: Estimate, total_weight: float) -> list[int]:
     """The blocks that differ between the classes by more than BIC charges for the difference."""
     gains = total_weight * estimate.measurement.information(estimate.proportions)[0]
-    n_modes = estimate.modes.n_modes
-    extra = np.maximum(n_modes.sum(axis=0) - n_modes.max(axis=0), 1)
+    n_params = estimate.measurement.class_params
+    extra = np.maximum(n_params.sum(axis=0) - n_params.max(axis=0), 1)
     return np.flatnonzero(gains > extra * np.log(total_weight) / 2).tolist()
 
 

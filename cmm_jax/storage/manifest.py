@@ -37,7 +37,7 @@ def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str,
     planned |= planned.pop("limits")._asdict() | {"blocks": plan.blocks and plan.blocks.blocks}
     if declared := declarations(encoded.codebook.follow_ups):
         planned["follow_ups"] = declared
-    if ordered := encoded.codebook.ordered:
+    if ordered := planned.pop("ordered"):
         planned["ordered"] = [encoded.codebook.names[variable] for variable in ordered]
     plain = json.dumps({**settings, **planned}, default=lambda array: np.asarray(array).tolist())
     return {

@@ -10,6 +10,9 @@ import numpy as np
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.measurement.product import side_by_side
+from cmm_jax.model.measurement.protocol import Items
+from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.structure import Parameters, Structure
 
@@ -41,19 +44,29 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
 
 
 def _estimate(stored: dict[str, Any]) -> Estimate:
-    structure = stored["structure"]
-    blocks = replace(
-        Structure.of(structure["n_levels"], structure["blocks"]), shared=tuple(structure.get("shared", ()))
-    )
-    proportions, cell_probs = map(np.asarray, parameters_from(stored["parameters"]))
-    modes = Modes(blocks, stored["n_modes"], cell_probs)
-    return Estimate(modes, Proportions(proportions), stored["loglik"], stored["converged"])
+    parts = stored.get("parts", [stored | {"variables": ()}])
+    items = side_by_side(list(map(_items, parts)), [np.asarray(part["variables"]).tolist() for part in parts])
+    proportions = Proportions(np.asarray(stored["parameters"]["proportions"]))
+    return Estimate(items, proportions, stored["loglik"], stored["converged"])
+
+
+def _items(stored: dict[str, Any]) -> Items:
+    own = stored["structure"]
+    structure = replace(Structure.of(own["n_levels"], own["blocks"]), shared=tuple(own.get("shared", ())))
+    if "n_nodes" in stored:
+        return Scales(structure, np.asarray(stored["params"]), stored["spreads"], stored["n_nodes"])
+    return Modes(structure, stored["n_modes"], np.asarray(stored["parameters"]["cell_probs"]))
 
 
 def _stored(estimate: Estimate) -> dict[str, Any]:
-    modes = estimate.modes
-    stored = {"structure": modes.structure, "n_modes": modes.n_modes, "loglik": estimate.loglik}
-    return stored | {
-        "parameters": Parameters(estimate.proportions, modes.params),
-        "converged": estimate.converged,
-    }
+    def of_kind(items: Any) -> dict[str, Any]:
+        if isinstance(items, Scales):
+            return {name: getattr(items, name) for name in ("structure", "params", "spreads", "n_nodes")}
+        parameters = Parameters(estimate.proportions, items.params)
+        return {"structure": items.structure, "n_modes": items.n_modes, "parameters": parameters}
+
+    ended = {"loglik": estimate.loglik, "converged": estimate.converged}
+    if isinstance(estimate.measurement, Modes):
+        return of_kind(estimate.measurement) | ended
+    parts = [of_kind(part.items) | {"variables": part.variables} for part in estimate.measurement.parts]
+    return {"parts": parts, "parameters": {"proportions": estimate.proportions}} | ended

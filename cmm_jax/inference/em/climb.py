@@ -12,6 +12,7 @@ import numpy as np
 
 from cmm_jax.inference.em import steps as em
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.protocol import Measurement
 from cmm_jax.model.order import orders_by_labels
 from cmm_jax.model.positive import TINY
 from cmm_jax.model.prediction import Data, Kinds, Point, score_rows
@@ -96,7 +97,8 @@ def _slots(start: Estimate, rows: Rows, options: EmOptions) -> Slots:
     if not is_small(rows):
         return Slots(bucket(n_rows, 32), classes, n_variables, _MANY_COLUMNS)
     columns = _FEW_COLUMNS if start.measurement.params.shape[1] < _FEW_COLUMNS else _MANY_COLUMNS
-    if _is_plain(rows):  # a shortcut passes over the spare rows and blocks
+    if _is_plain(rows) and type(start.measurement).shortcut is not Measurement.shortcut:
+        # A shortcut passes over the spare rows and blocks.
         return Slots(FEW_ROWS, classes, _FEW_VARIABLES, columns)
     return Slots(rung(n_rows, 512), classes, rung(n_variables, 8), columns)
 

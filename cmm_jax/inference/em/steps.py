@@ -71,10 +71,12 @@ def iterate(
 ) -> EmState:
     """Step until every start has converged, or up to `last_step`."""
 
+    advance = partial(_advance, kinds, problem.data.answers, tolerance)
+
     def step(state: Any) -> EmState:
         params = kinds.measurement.project(state.current.measurement, problem.data.answers)
         points = Point(params, state.current.membership)
-        return jax.vmap(partial(_advance, kinds, tolerance))(state, points, *improve(kinds, problem, points))
+        return jax.vmap(advance)(state, points, *improve(kinds, problem, points))
 
     return jax.lax.while_loop(lambda state: (state.step[0] < last_step) & ~state.converged.all(), step, state)
 
@@ -95,12 +97,22 @@ def iterate_each(
 
 
 def _advance(
-    kinds: Kinds, tolerance: ArrayLike, state: EmState, point: Point, loglik: Array, following: Point
+    kinds: Kinds,
+    answers: Any,
+    tolerance: ArrayLike,
+    state: EmState,
+    point: Point,
+    loglik: Array,
+    following: Any,
 ) -> EmState:
     """A start has converged when a whole cycle gains less than `tolerance`."""
     first, second, third = (state.step % 3 == phase for phase in range(3))
     improved = loglik > state.loglik
-    leap, length = _extrapolate(kinds, state.cycle_start, state.current, following, state.longest_leap)
+    leap, length = _extrapolate(state.cycle_start, state.current, following, state.longest_leap)
+    leap = Point(
+        kinds.measurement.restrain(leap[0], following[0], answers),
+        kinds.membership.restrain(leap[1], following[1]),
+    )
     longest = jnp.where(second & (length >= state.longest_leap), 4 * state.longest_leap, state.longest_leap)
     return EmState(
         step=state.step + 1,
@@ -119,14 +131,10 @@ def _choose(condition: Any, chosen: Point, otherwise: Point) -> Point:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), chosen, otherwise)
 
 
-def _extrapolate(
-    kinds: Kinds, start: Point, once: Point, twice: Any, longest: ArrayLike
-) -> tuple[Point, Array]:
+def _extrapolate(start: Point, once: Point, twice: Point, longest: ArrayLike) -> tuple[Any, Array]:
     """The leap, and its length. A length of 1 gives `twice`."""
     change = jax.tree.map(jnp.subtract, once, start)
     bend = jax.tree.map(lambda a, b, c: c - 2 * b + a, start, once, twice)
     change_size, bend_size = (sum(jnp.square(part).sum() for part in own) for own in (change, bend))
     length = jnp.clip(jnp.sqrt(change_size / (bend_size + TINY)), 1.0, longest)
-    leap = jax.tree.map(lambda a, b, c: a + 2 * length * b + length**2 * c, start, change, bend)
-    restrained = kinds.measurement.restrain(leap[0], twice[0]), kinds.membership.restrain(leap[1], twice[1])
-    return Point(*restrained), length
+    return jax.tree.map(lambda a, b, c: a + 2 * length * b + length**2 * c, start, change, bend), length

@@ -116,7 +116,7 @@ class Derivatives:
         width = max(self.n_classes * width, _CHUNK_ENTRIES // _CHUNK_ROWS)
         self.chunks = list(chunks(len(rows.weights), width, _CHUNK_ENTRIES))
         size = min(len(rows.weights), self.chunks[0].stop)
-        self._slots = Slots(bucket(size), self.n_classes)
+        self._slots = Slots(bucket(size), self.n_classes, rung(numbering.n_blocks, 2))
         if size <= FEW_ROWS and numbering.n_blocks <= 32:  # small tables share their programs
             blocks, columns = rung(numbering.n_blocks, 16), self._measurement.params.shape[1] + 1
             self._slots = Slots(rung(size, 512, 4), rung(self.n_classes, 3), blocks, rung(columns, 128, 4))

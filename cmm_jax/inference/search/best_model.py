@@ -32,7 +32,7 @@ from cmm_jax.runtime.threads import in_threads, n_cores
 SEARCH_ROWS = 10_000  # larger data is searched on a sample of this size first
 
 
-class _Maxima(NamedTuple):
+class Maxima(NamedTuple):
     """`blockless` is the latent class model with sets bound and variables shared."""
 
     latent_class: Estimate
@@ -76,8 +76,7 @@ class Search:
     def run(self, n_classes: int) -> Outcome:
         """The whole search for one number of classes."""
         plan, space, size = self.plan, self._space, self.total_weight
-        find_maxima = self._on_host if plan.searches and not self._in_chains else self._on_device
-        latent_class, blockless, found, shortfalls = find_maxima(n_classes)
+        latent_class, blockless, found, shortfalls = self._maxima(n_classes)
         classes = self._classes(blockless)
         labelled = [Labelled(one, self._classes(one.estimate)) for one in found]
         first = self._classes_first(classes, labelled)
@@ -90,7 +89,7 @@ class Search:
             estimate=chosen,
             chain_bics=() if plan.searches else tuple(one.estimate.bic(size) for one in found),
             searched=plan.searches,
-            limits_hit=() if plan.blocks else binding_limits(space, as_trial(space, chosen, size)),
+            limits_hit=() if plan.blocks else self._limits_hit(chosen),
             latent_class_bic=latent_class.bic(size),
             solutions=tuple(solutions),
             shortfalls=shortfalls,
@@ -98,12 +97,18 @@ class Search:
             blockless_ebic=None if plan.blocks else blockless.extended_bic(size),
         )
 
-    def _on_host(self, n_classes: int) -> _Maxima:
+    def _maxima(self, n_classes: int) -> Maxima:
+        return (self._on_host if self.plan.searches and not self._in_chains else self._on_device)(n_classes)
+
+    def _limits_hit(self, chosen: Estimate) -> tuple[str, ...]:
+        return binding_limits(self._space, as_trial(self._space, chosen, self.total_weight))
+
+    def _on_host(self, n_classes: int) -> Maxima:
         if not self._searches:
             self._searches = host_search.short_searches(self._space, self._counts, self._starts_from)
-            self._contenders = host_search.contenders(self._searches) if self._race else self._counts
+            self._longer = host_search.contenders(self._searches) if self._race else self._counts
         *simpler, full = self._searches[n_classes]
-        if (has_a_chance := n_classes in self._contenders) and not self._starts_from:
+        if (has_a_chance := n_classes in self._longer) and not self._starts_from:
             host_search.search_longer([*simpler, full])
         starts = [host_search.finalists(search, self.rows, 1)[0] for search in simpler]
         starts += host_search.finalists(full, self.rows, MOST_SOLUTIONS if has_a_chance else 2)
@@ -112,23 +117,19 @@ class Search:
         solutions = found[len(simpler) :]
         if self.plan.blocks is None and (len(simpler) > 1 or self.plan.n_modes in (FREE, ALL_MODES)):
             solutions.append(Solution(blockless, 1))
-        return _Maxima(latent_class, blockless, solutions, full.shortfalls())
+        return Maxima(latent_class, blockless, solutions, full.shortfalls())
 
-    def _on_device(self, n_classes: int) -> _Maxima:
+    def _on_device(self, n_classes: int) -> Maxima:
         """Compiled EM from the best models of Gibbs chains, or for a given model from random starts."""
         plan, finisher, size = self.plan, self._finisher, self.total_weight
-
-        def with_all_modes(structure: Structure) -> list[Estimate]:
-            return finisher.from_random_starts(
-                Modes.uniform(structure, capped_modes(structure, n_classes, ALL_MODES))
-            )
 
         def from_chain(start: Estimate) -> Estimate:
             """With the modes and shared blocks that the extended BIC prefers."""
             return self._finish(as_estimate(self._space, as_trial(self._space, start, size)))
 
-        found = with_all_modes(Structure.independent(plan.n_levels))
-        latent_class, blockless = found[0], with_all_modes(plan.units)[0] if plan.bound else found[0]
+        found = self._with_all_modes(Structure.independent(plan.n_levels), n_classes)
+        latent_class = found[0]
+        blockless = self._with_all_modes(plan.units, n_classes)[0] if plan.bound else latent_class
         if self._in_chains:
             by_chain = [
                 in_threads(from_chain, own)
@@ -136,13 +137,17 @@ class Search:
             ]
             ebics = np.array([min(one.extended_bic(size) for one in own) for own in by_chain])
             solutions = [Solution(one, 1) for own in by_chain for one in own]
-            return _Maxima(latent_class, blockless, solutions, tuple((ebics - ebics.min()).tolist()))
+            return Maxima(latent_class, blockless, solutions, tuple((ebics - ebics.min()).tolist()))
         assert plan.blocks is not None
         n_modes = capped_modes(plan.blocks, n_classes, plan.n_modes)
         if plan.blocks != latent_class.structure or not np.array_equal(n_modes, latent_class.modes.n_modes):
             found = finisher.from_random_starts(Modes.uniform(plan.blocks, n_modes))
         found += map(finisher.finish, self._starts_from)
-        return _Maxima(latent_class, blockless, [Solution(one, 1) for one in found])
+        return Maxima(latent_class, blockless, [Solution(one, 1) for one in found])
+
+    def _with_all_modes(self, structure: Structure, n_classes: int) -> list[Estimate]:
+        model = Modes.uniform(structure, capped_modes(structure, n_classes, ALL_MODES))
+        return self._finisher.from_random_starts(model)
 
     def _classes_first(self, classes: Int[np.ndarray, " rows"], found: Sequence[Labelled]) -> Labelled:
         """The best blocks for the `classes`: at the nearest maximum if that keeps them, or else held."""
@@ -153,18 +158,21 @@ class Search:
         best = min(found, key=lambda one: one.solution.estimate.extended_bic(self.total_weight))
         if keeps_them(best):
             return best
-        model = best.solution.estimate
-        held = Trial(partition_of(self.plan.blocks or self.plan.units), np.eye(model.n_classes)[:, classes])
-        Regrouper(self._space, [held]).regroup([held])
-        start = as_estimate(self._space, held)
-        if not self.plan.searches:
-            n_modes = capped_modes(model.structure, model.n_classes, self.plan.n_modes)
-            start = replace(start, measurement=replace(start.modes, n_modes=n_modes))
+        start = self._with_classes_held(classes, best.solution.estimate)
         free = self._finish(start)
         if keeps_them(labelled := Labelled(Solution(free, 1), self._classes(free))):
             return labelled
         estimate = self._finisher.finish(start, hold=True)
         return Labelled(Solution(estimate, 1, held=True), self._classes(estimate))
+
+    def _with_classes_held(self, classes: Int[np.ndarray, " rows"], model: Estimate) -> Estimate:
+        held = Trial(partition_of(self.plan.blocks or self.plan.units), np.eye(model.n_classes)[:, classes])
+        Regrouper(self._space, [held]).regroup([held])
+        start = as_estimate(self._space, held)
+        if self.plan.searches:
+            return start
+        n_modes = capped_modes(model.structure, model.n_classes, self.plan.n_modes)
+        return replace(start, measurement=replace(start.modes, n_modes=n_modes))
 
     def _finish(self, start: Estimate) -> Estimate:
         return finish_uncontradicted(start, self._finisher.finish, self._classes, self._space.rows)

@@ -22,11 +22,13 @@ class Finisher:
         """Small problems are padded to a few common shapes, as that costs less than compiling again."""
         slots = -(-class_slots // _SHARED_CLASSES) * _SHARED_CLASSES if is_small(rows) else class_slots
         self.rows, self.plan = rows, plan
-        self._options = EmOptions(plan.max_iter, class_slots=slots, roomy=is_small(rows) or plan.searches)
+        has_modes = len(plan.ordered) < len(plan.n_levels)  # the shapes of the others never change
+        roomy = has_modes and (is_small(rows) or plan.searches)
+        self.options = EmOptions(plan.max_iter, class_slots=slots, roomy=roomy)
 
     def finish(self, start: Estimate, *, hold: bool = False) -> Estimate:
         """The maximum that EM reaches from `start`; or with `hold`, only its likelihood."""
-        options = self._options._replace(lanes=1, max_steps=1 if hold else self.plan.max_iter)
+        options = self.options._replace(lanes=1, max_steps=1 if hold else self.plan.max_iter)
         found = climb([start], self.rows, options)[0].by_size(self.plan.n_known)
         return replace(found, converged=found.converged or hold)
 
@@ -36,7 +38,7 @@ class Finisher:
         count = self.plan.starts if n_classes > 1 else 1
         starts = Estimate.even(model).random_starts(self.plan.rng(Stream.EM, n_classes), count)
         if min(len(self.rows.weights), self.rows.weights.sum()) <= _TRIAL_ROWS:
-            return [found.by_size(self.plan.n_known) for found in climb(starts, self.rows, self._options)]
+            return [found.by_size(self.plan.n_known) for found in climb(starts, self.rows, self.options)]
         sample = subsample(self.rows, _TRIAL_ROWS, self.plan.rng(Stream.EM_SAMPLE))
-        trials = [one.off_boundary(1 / _TRIAL_ROWS) for one in climb(starts, sample, self._options)[:2]]
+        trials = [one.off_boundary(1 / _TRIAL_ROWS) for one in climb(starts, sample, self.options)[:2]]
         return sorted(in_threads(self.finish, trials), key=lambda found: -found.loglik)

@@ -61,11 +61,16 @@ def short_searches(
     return searches
 
 
+def near_the_best(scores: dict[int, float]) -> list[int]:
+    """The counts that a longer search could make the best. A score is minus half the extended BIC."""
+    top = max(scores.values())
+    least = top - min(_CLEARLY_BEHIND * tie_margin(2 * top), _FAR_BEHIND) / 2
+    return [count for count, score in scores.items() if score >= least]
+
+
 def contenders(searches: dict[int, list[LocalSearch]]) -> list[int]:
     """The counts near the best, and on few distinct rows, where a short search errs most, those beside."""
-    top = max(own[-1].best.score for own in searches.values())
-    least = top - min(_CLEARLY_BEHIND * tie_margin(2 * top), _FAR_BEHIND) / 2
-    close = [count for count, own in searches.items() if own[-1].best.score >= least]
+    close = near_the_best({count: own[-1].best.score for count, own in searches.items()})
     return [close[0] - 1, *close, close[-1] + 1] if searches[close[0]][-1].space.has_few_rows else close
 
 

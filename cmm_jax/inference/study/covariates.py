@@ -81,7 +81,7 @@ def add_covariates(
     plain = [
         one
         for one in found
-        if one.estimate.structure == singles and np.all(one.estimate.modes.n_modes == all_modes)
+        if one.estimate.structure == singles and np.all(one.estimate.measurement.class_params == all_modes)
     ]
     if len(plain) == len(found):
         anchored = max(plain, key=lambda one: one.estimate.loglik)

@@ -8,23 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cmm_jax.model.measurement.identifiability import identifiability_established
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import Slots, pad_to
-
-if TYPE_CHECKING:
-    from cmm_jax.model.measurement.modes.items import Modes
 
 Params: TypeAlias = Float[Array, "classes columns"]
 ByRow: TypeAlias = Float[Array, "rows classes"]
 ByClass: TypeAlias = Float[np.ndarray, "classes m"]
 Proportions: TypeAlias = Float[np.ndarray, " classes"]
 Codes: TypeAlias = Int[np.ndarray, "rows variables"]
+
+Kind = TypeVar("Kind", bound="Items", covariant=True)
 
 HELD = -1
 
@@ -106,12 +106,11 @@ class Measurement(Protocol):
         return points
 
     @staticmethod
-    def restrain(leap: Params, plain: Params) -> Params:
+    def restrain(leap: Params, plain: Params, data: Any, /) -> Params:
         """The part of an extrapolation that is safe, given where the `plain` steps led."""
         return leap
 
-    @staticmethod
-    def as_point(params: ByClass, sizes: Float[np.ndarray, " classes"]) -> ByClass:
+    def as_point(self, params: ByClass, sizes: Float[np.ndarray, " classes"]) -> ByClass:
         """What `improve` would return at these parameters, for classes of these sizes."""
         return params
 
@@ -144,14 +143,33 @@ class Measurement(Protocol):
         return self.params @ other.params.T
 
 
+class Part(NamedTuple, Generic[Kind]):
+    """The `items` of one kind, and the numbers that their variables, blocks and levels have among all."""
+
+    items: Kind
+    variables: Int[np.ndarray, " variables"]
+    blocks: Int[np.ndarray, " blocks"]
+    levels: Int[np.ndarray, " levels"]
+
+    @classmethod
+    def within(cls, whole: Structure, items: Any, variables: Sequence[int]) -> Part:
+        levels = np.flatnonzero(np.isin(whole.level_variable, variables))
+        return cls(items, np.array(variables), np.unique(whole.labels[list(variables)]), levels)
+
+
 class Items(Measurement, Protocol):
     """A measurement of the user's columns, which a `Fit` can describe and keep."""
 
     structure: Structure
 
     @property
-    def modes(self) -> Modes:
-        """The nominal items, for the search and for the views of modes."""
+    def parts(self) -> tuple[Part, ...]:
+        """One for each kind of item."""
+        return (Part.within(self.structure, self, range(len(self.structure.n_levels))),)
+
+    @property
+    def class_params(self) -> Int[np.ndarray, "classes blocks"]:
+        """How many parameters of a block can set each class apart, unless the block is shared."""
 
     @property
     def block_params(self) -> Int[np.ndarray, " blocks"]:
@@ -164,6 +182,11 @@ class Items(Measurement, Protocol):
     @property
     def is_identifiable(self) -> bool:
         """False means unknown."""
+        return identifiability_established(self.class_params[:, ~self.structure.is_shared])
+
+    def sharing(self, is_shared: Bool[np.ndarray, " blocks"]) -> Self:
+        """A start in which these blocks are the same in all classes."""
+        return replace(self, structure=self.structure.sharing(is_shared))  # type: ignore[type-var]
 
     def canonical(self) -> Self:
         """Free of EM's rounding, so that the stored form describes it to the last bit."""
@@ -173,6 +196,7 @@ class Items(Measurement, Protocol):
 
     def as_answered(self, rows: Rows, class_probs: Float[np.ndarray, "rows classes"]) -> Self:
         """With all that `smoothed` needs to know of the fitted rows."""
+        return self
 
     def pair_probs(self, proportions: Proportions) -> Float[np.ndarray, "levels levels"]:
         """The two-way margins of all variables."""
@@ -204,6 +228,7 @@ class Items(Measurement, Protocol):
 
     def pinned(self) -> Self:
         """With the choices that the M step makes held, so that the likelihood is smooth."""
+        return self
 
     def with_copies(self, block: int, count: int) -> Self:
         """With more blocks like this one, on further variables."""

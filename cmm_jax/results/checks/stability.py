@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from cmm_jax.inference.agreement import cross_counts
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan, Stream
-from cmm_jax.inference.search.best_model import Search
+from cmm_jax.inference.search.scales.search import search_for
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.order import closest_orders
 from cmm_jax.model.prediction import for_prediction, score_rows
@@ -51,7 +51,7 @@ def stability(
         for replicate, overlap in enumerate(overlaps):
             drawn, own = _thinned(rng, rows), replace(plan, seed=int(rng.integers(2**62)))
             # Each search also starts from every solution, so that a short one does not pass over any.
-            search = Search(drawn.counted(), own, [estimate.n_classes], starts_from=rivals)
+            search = search_for(own)(drawn.counted(), own, [estimate.n_classes], starts_from=rivals)
             refitted = classify(search.run(estimate.n_classes).estimate, search.total_weight)
             common = cross_counts(labels, refitted[None], drawn.weights, estimate.n_classes)[0]
             present, either = common.any(axis=1), common.sum(axis=1)[:, None] + common.sum(axis=0) - common
@@ -105,4 +105,5 @@ def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
         share=settings.get("share") is True,
         bound=record.bound,
         n_known=record.background.n_known,
+        ordered=record.codebook.ordered,
     )

@@ -38,7 +38,6 @@ class CellModel(Measurement):
 
     improve = staticmethod(likelihood.expected_counts)
     project = staticmethod(likelihood.maximise)
-    restrain = staticmethod(keep_positive)
     shift = staticmethod(likelihood.shift)
     row_profiles = staticmethod(likelihood.expected_levels)
 
@@ -56,7 +55,10 @@ class CellModel(Measurement):
         return jnp.log(likelihood.pattern_probs(data.patterns, params.T))[data.patterns.row_pattern]
 
     @staticmethod
-    def as_point(params: ByClass, sizes: Float[np.ndarray, " classes"]) -> ByClass:
+    def restrain(leap: Params, plain: Params, data: Cells) -> Params:
+        return keep_positive(leap, plain)
+
+    def as_point(self, params: ByClass, sizes: Float[np.ndarray, " classes"]) -> ByClass:
         """EM iterates on expected counts, since any positive ones give valid parameters."""
         return params * sizes[:, None]
 

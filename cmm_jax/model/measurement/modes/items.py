@@ -12,13 +12,12 @@ from scipy.special import entr
 
 from cmm_jax.model.measurement.modes.cell_model import CellModel
 from cmm_jax.model.measurement.modes.charge import choice_charge
-from cmm_jax.model.measurement.modes.identifiability import identifiability_established
 from cmm_jax.model.measurement.modes.smoothing import block_modes, smoothed_probs
 from cmm_jax.model.measurement.protocol import Codes, Items, Proportions
 from cmm_jax.model.order import closest_orders
 from cmm_jax.model.positive import TINY
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import MISSING, Structure
+from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
 
 _AS_ZERO = 1e-100  # EM holds an empty cell just above 0
@@ -26,17 +25,13 @@ _AS_ZERO = 1e-100  # EM holds an empty cell just above 0
 
 class Modes(CellModel, Items):
     @property
-    def modes(self) -> Modes:
-        return self
+    def class_params(self) -> Int[np.ndarray, "classes blocks"]:
+        return self.n_modes
 
     @property
     def charge(self) -> float:
         charges = choice_charge(np.array(self.structure.n_cells), self.n_modes)
         return float(charges[0].sum() + charges[1:, ~self.structure.is_shared].sum())
-
-    @property
-    def is_identifiable(self) -> bool:
-        return identifiability_established(self.n_modes[:, ~self.structure.is_shared])
 
     def smoothed(self, proportions: Proportions, total_weight: float) -> Modes:
         return self.with_params(smoothed_probs(self, proportions, total_weight))
@@ -146,9 +141,7 @@ class Modes(CellModel, Items):
 
     def with_copies(self, block: int, count: int) -> Modes:
         structure, span = self.structure, self.structure.spans[block]
-        n_levels = structure.n_levels + structure.shapes[block] * count
-        added = np.arange(len(structure.n_levels), len(n_levels)).reshape(count, -1).tolist()
         blocks = np.append(np.arange(len(structure.blocks)), [block] * count)
         cells = np.append(np.arange(structure.total_cells), np.tile(np.arange(span.start, span.stop), count))
-        wider = Structure.of(n_levels, [*structure.blocks, *added]).sharing(structure.is_shared[blocks])
+        wider = structure.with_copies(block, count)
         return Modes(wider, self.n_modes[:, blocks], self.params[:, cells], places=self.is_mode[:, cells])

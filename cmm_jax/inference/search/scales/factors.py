@@ -1,0 +1,139 @@
+"""Blocks that may share a trait, read from correlations as if the items were normal.
+
+One factor fits a block's correlations in microseconds, where EM on the rows takes a second. So this proposes
+the blocks, and the real likelihood judges them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from cmm_jax.inference.search.space import BlockMasks, variables_of
+from cmm_jax.model.measurement.scales.items import JOINING_WEIGHT
+from cmm_jax.runtime.shapes import pad_to, rung
+from cmm_jax.runtime.threads import jit_for_one_core
+
+_BATCH, _STEPS = 128, 40
+_LEAST_UNIQUE = 0.05  # of an item's variance
+_NEIGHBOURS = 4
+
+
+class Factor(NamedTuple):
+    """`gain` is the log-likelihood a row over that of independent items."""
+
+    gain: float
+    loadings: Float[np.ndarray, " members"]
+
+
+def _fit(
+    correlations: Float[Array, "items items"],
+    members: Int[Array, " places"],
+    is_member: Bool[Array, " places"],
+) -> tuple[Float[Array, ""], Float[Array, " places"]]:
+    """By EM (Rubin and Thayer, 1982), from the correlations of the best connected member."""
+    among = correlations[members][:, members] * is_member * is_member[:, None]
+
+    def moments(loadings: Array) -> tuple[Array, Array, Array, Array]:
+        unique = jnp.maximum(1 - loadings**2, _LEAST_UNIQUE)
+        doubt = 1 / (1 + loadings**2 @ (1 / unique))
+        weights = doubt * loadings / unique
+        return unique, doubt, weights, among @ weights
+
+    def step(number: int, loadings: Array) -> Array:
+        _, doubt, weights, with_factor = moments(loadings)
+        return with_factor / (doubt + weights @ with_factor)
+
+    start = among[jnp.argmax(jnp.sum(among**2, axis=1))]
+    loadings = jax.lax.fori_loop(0, _STEPS, step, 0.8 * jnp.sign(start) * jnp.sqrt(abs(start).clip(max=0.5)))
+    unique, doubt, weights, with_factor = moments(loadings)
+    cost = jnp.sum(jnp.log(unique) + 1 / unique - 1) - jnp.log(doubt) - weights @ with_factor / doubt
+    return -cost / 2, loadings
+
+
+def _fit_all(correlations: Array, members: Array, is_member: Array) -> tuple[Array, Array]:
+    return jax.vmap(_fit, (None, 0, 0))(correlations, members, is_member)
+
+
+class Factors:
+    """Blocks are integers whose bits are their items. Moves handle `units`, and keep to a `largest` size."""
+
+    def __init__(
+        self, correlations: Float[np.ndarray, "items items"], size: float, units: BlockMasks, largest: int
+    ) -> None:
+        self._correlations, self._size, self._units, self._largest = correlations, size, units, largest
+        self._fitted: dict[int, Factor] = {}
+        nearest = np.argsort(-np.abs(correlations), axis=1)[:, : 1 + _NEIGHBOURS].tolist()
+        self._near = [sum(1 << other for other in own) for own in nearest]
+
+    def loadings(self, blocks: BlockMasks) -> Float[np.ndarray, " items"]:
+        """Each item's correlation with its block's factor."""
+        self._fit(blocks)
+        loadings = np.zeros(len(self._correlations))
+        for block in self._fitted.keys() & set(blocks):
+            loadings[variables_of(block)] = self._fitted[block].loadings
+        return loadings
+
+    def regroup(self, starts: Iterable[BlockMasks], trust: float) -> BlockMasks:
+        """The best blocks that merging and moving reach, if the correlations count `trust` times."""
+        found = [self._climb(set(start), trust) for start in starts]
+        return tuple(sorted(max(found, key=lambda blocks: self._score(blocks, trust))))
+
+    def _climb(self, blocks: set[int], trust: float) -> set[int]:
+        while True:
+            moves = list(self._moves(blocks))
+            self._fit([*blocks, *(block for _, after in moves for block in after)])
+            gains = [self._score(after, trust) - self._score(before, trust) for before, after in moves]
+            if max(gains, default=0) < 1e-3:
+                return blocks
+            for place in np.argsort(gains)[::-1]:
+                before, after = moves[place]
+                # A lesser move waits, since a better one may follow from those before it.
+                if gains[place] > max(gains) / 4 and blocks.issuperset(before):
+                    blocks = blocks.difference(before).union(after) - {0}
+
+    def _moves(self, blocks: set[int]) -> Iterator[tuple[Sequence[int], Sequence[int]]]:
+        units = {block: [unit for unit in self._units if unit & block] for block in sorted(blocks)}
+        reach = {
+            unit: np.bitwise_or.reduce([self._near[one] for one in variables_of(unit)], dtype=object)
+            for unit in self._units
+        }
+        for block, own in units.items():
+            yield from (((block,), (block ^ unit, unit)) for unit in own if unit != block)
+        for pair in combinations(units, 2):
+            moved = {unit for one, other in (pair, pair[::-1]) for unit in units[one] if reach[unit] & other}
+            for change in sorted(moved | {pair[0]}) if moved else ():
+                after = pair[0] ^ change, pair[1] ^ change
+                if max(one.bit_count() for one in after) <= self._largest:
+                    yield pair, after
+
+    def _score(self, blocks: Iterable[int], trust: float) -> float:
+        """Minus half the extended BIC, against that of independent items."""
+        total, price = 0.0, np.log(self._size) / 2
+        joining = price + JOINING_WEIGHT * np.log(len(self._correlations))
+        for block in blocks:
+            if (count := block.bit_count()) > 1:
+                total += (
+                    trust * self._size * self._fitted[block].gain - count * joining + price * (count == 2)
+                )
+        return total
+
+    def _fit(self, blocks: Iterable[int]) -> None:
+        new = sorted({one for one in blocks if one.bit_count() > 1} - self._fitted.keys(), key=int.bit_count)
+        correlations = pad_to(self._correlations, (rung(len(self._correlations), 32),) * 2)
+        for first in range(0, len(new), _BATCH):
+            batch = list(map(variables_of, new[first : first + _BATCH]))
+            members = np.full((_BATCH, rung(len(batch[-1]), 16, 4)), -1, np.int32)
+            for own, variables in zip(members, batch, strict=False):
+                own[: len(variables)] = variables
+            with jax.enable_x64(True):
+                program = jit_for_one_core(_fit_all, small_operations=True)
+                gains, loadings = jax.device_get(program(correlations, members, members >= 0))
+            for place, variables in enumerate(batch):
+                self._fitted[new[first + place]] = Factor(gains[place], loadings[place, : len(variables)])

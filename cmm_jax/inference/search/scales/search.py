@@ -1,0 +1,215 @@
+"""Classes and traits can each stand in for the other, so they are sought together, from many sides.
+
+An *attempt* races some starts under one set of blocks, and then regroups the items and runs EM in turn for as
+long as the extended BIC falls. Its starts are random, or come from the best model with a class more or less.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Int
+
+from cmm_jax.inference.em.climb import climb
+from cmm_jax.inference.plan import Plan, Stream
+from cmm_jax.inference.search.best_model import Maxima, Search
+from cmm_jax.inference.search.host_search import near_the_best
+from cmm_jax.inference.search.outcome import Solution, tie_margin
+from cmm_jax.inference.search.scales.proposals import Columns, Proposer, scales_of, with_scales
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.scales.layout import MOST_NODES, finer
+from cmm_jax.model.membership.proportions import Proportions
+from cmm_jax.model.prediction import score_rows
+from cmm_jax.model.rows import Rows
+from cmm_jax.model.structure import Structure
+from cmm_jax.runtime.threads import in_threads
+
+# Classes that have absorbed a trait leave too little of its correlations, and too few classes too much.
+_TRUSTS = 1.0, 0.3, 4.0
+_TOLERANCE, _TRIAL_STEPS = 1e-2, 7
+_MOST_ROUNDS, _MOST_FINISHED = 6, 3
+_LEAST_GAIN = 0.5  # in extended BIC
+_ROUGH_GRID, _FINE_GRID = 2e-2, 2e-3  # how far a grid twice as fine may move a row's log-likelihood
+
+
+class ScaleSearch(Search):
+    """The search of a plan with ordered items. Its trials are the compiled EM's, in a few shapes."""
+
+    def _maxima(self, n_classes: int) -> Maxima:
+        attempts = self._attempts[n_classes]
+        has_a_chance = n_classes in self._contenders and not self._starts_from
+        if has_a_chance and n_classes > 1:
+            self._search_longer(n_classes)
+        ebics = np.array(list(map(self._ebic, attempts)))
+        distinct: dict[int, int] = {}
+        for place in ebics.argsort().tolist():
+            twin = next((other for other in distinct if ebics[place] - ebics[other] < _LEAST_GAIN), place)
+            distinct[twin] = distinct.get(twin, 0) + 1
+        kept = list(distinct)[: _MOST_FINISHED if has_a_chance else 1]
+        latent_class = self._with_all_modes(Structure.independent(self.plan.n_levels), n_classes)[0]
+        starts = [self._blockless[n_classes], *(attempts[place] for place in kept)]
+        blockless, *found = in_threads(self._finish, starts)
+        solutions = [Solution(one, distinct[place]) for one, place in zip(found, kept, strict=True)]
+        solutions += [Solution(blockless, 1)] * (self.plan.blocks is None)
+        return Maxima(latent_class, blockless, solutions, tuple(ebics - ebics.min()) if n_classes > 1 else ())
+
+    @cached_property
+    def _attempts(self) -> dict[int, list[Estimate]]:
+        """A short search up through the numbers of classes, and down again."""
+        space, counts = self._space, self._counts
+        self._columns, self._blockless = Columns(space), dict[int, Estimate]()
+        start = Proposer(self._columns, np.ones((1, len(space.rows.weights)))).regrouped()
+        one_class = self._settled(self._on_fine_grid(self._trial(start), _ROUGH_GRID))
+        found = {1: [one_class]}
+        for count in sorted({*counts, *(count - 1 for count in counts if not self._starts_from)} - {0}):
+            rng, below = self.plan.rng(Stream.CLIMB, count), self._best(found[max(found)])
+            self._blockless[count] = blockless = self._without_blocks(count, below, rng)
+            if count > 1:
+                starts = [self._proposer(blockless).regrouped(), *self._starts_from]
+                found[count] = in_threads(lambda start: self._settled(self._trial(start)), starts)
+                found[count].append(self._attempt(self._splits(below, count, rng)))
+        for count in sorted(found, reverse=True):
+            if count > 1 and count + 1 in found and not space.deadline.is_late():
+                found[count].append(self._attempt(self._drops(self._best(found[count + 1]))))
+        return found
+
+    @cached_property
+    def _contenders(self) -> Sequence[int]:
+        scores = {count: -min(map(self._ebic, self._attempts[count])) / 2 for count in self._counts}
+        return near_the_best(scores) if self._race else self._counts
+
+    def _search_longer(self, n_classes: int) -> None:
+        """Half the `chains`, and the others unless two attempts have met at the best."""
+        attempts, rng = self._attempts[n_classes], self.plan.rng(Stream.CLIMB, n_classes, 1)
+        for number in range(self.plan.chains):
+            first, second = sorted(map(self._ebic, attempts))[:2]
+            have_met = second - first < tie_margin(first) and 2 * number >= self.plan.chains
+            if have_met or self._space.deadline.is_late():
+                break
+            best = self._best(attempts)
+            if number % 2:
+                starts = self._drops(self._trial(*self._splits(best, n_classes + 1, rng)))
+            else:
+                starts = best.random_starts(rng, self._n_starts)
+            attempts.append(self._attempt(starts))
+
+    def _without_blocks(self, n_classes: int, like: Estimate, rng: np.random.Generator) -> Estimate:
+        """Items that go with no other start as shared, or noise in many of them would draw the classes."""
+        space, units = self._space, self.plan.units
+        guesses = rng.dirichlet(np.ones(n_classes), len(space.rows.weights)).T
+        model = Proposer(self._columns, guesses, like).with_blocks(units).measurement
+        is_shared = np.zeros(len(units.blocks), bool)
+        if space.pairs is not None and (~space.pairs.isolated).sum() >= space.min_blocks:
+            is_shared = np.bincount(units.labels, ~space.pairs.isolated) == 0
+        start = Estimate.even(model.sharing(is_shared))
+        found = self._trial(*start.random_starts(rng, self._n_starts if n_classes > 1 else 1))
+        return self._best([found, self._trial(self._proposer(found).with_blocks(units))])
+
+    def _attempt(self, starts: Sequence[Estimate]) -> Estimate:
+        return self._settled(self._trial(*starts))
+
+    def _settled(self, model: Estimate) -> Estimate:
+        tried = {_choices(model)}
+        for _ in range(_MOST_ROUNDS):
+            proposer, scales = self._proposer(model), scales_of(model)
+            starts = [proposer.regrouped(trust) for trust in _TRUSTS]
+            if self.plan.share and model.n_classes > 1 and max(scales.structure.n_levels) > 2:
+                starts.append(with_scales(model, spreads=not scales.spreads))
+            new = {_choices(start): start for start in starts if _choices(start) not in tried}
+            if not new or self._space.deadline.is_late():
+                break
+            tried.update(new)
+            best = self._best(in_threads(self._trial, list(new.values())))
+            if self._ebic(best) > self._ebic(model) - _LEAST_GAIN:
+                break
+            model = best
+        return model
+
+    def _splits(self, model: Estimate, n_classes: int, rng: np.random.Generator) -> list[Estimate]:
+        """Starts with more classes, in which each of the model's in turn gives up part of its rows."""
+        starts, items = list[Estimate](), model.measurement.off_boundary(1e-3)
+        if model.n_classes == 1:
+            items = items.sharing(np.zeros(len(items.structure.blocks), bool))
+        for first in range(max(model.n_classes, self._n_starts)):
+            grown, sizes = items, model.proportions.tolist()
+            for parent in ((first + more) % model.n_classes for more in range(n_classes - model.n_classes)):
+                grown, sizes[parent] = grown.with_one_more(parent, rng), sizes[parent] / 2
+                sizes.append(sizes[parent])
+            if starts:  # they differ only in their parameters
+                grown = starts[0].measurement.with_params(grown.params)
+            starts.append(Estimate(grown, Proportions(np.array(sizes))))
+        return starts
+
+    def _drops(self, model: Estimate) -> list[Estimate]:
+        """Starts that each lack one class. Labels keep theirs."""
+        starts, model = list[Estimate](), model.off_boundary(1e-3)
+        for dropped in range(self.plan.n_known, model.n_classes):
+            kept = np.delete(np.arange(model.n_classes), dropped)
+            sizes = model.proportions[kept] + 1e-3
+            starts.append(Estimate(model.measurement.in_order(kept), Proportions(sizes / sizes.sum())))
+        return [
+            replace(one, measurement=starts[0].measurement.with_params(one.measurement.params))
+            for one in starts
+        ]
+
+    def _trial(self, *starts: Estimate, rows: Rows | None = None) -> Estimate:
+        options = self._finisher.options._replace(
+            tolerance=_TOLERANCE, trial_steps=_TRIAL_STEPS, finalists=2, lanes=1
+        )
+        return climb(starts, rows or self._rows_for(starts[0]), options)[0]
+
+    def _finish(self, start: Estimate) -> Estimate:
+        return super()._finish(self._on_fine_grid(super()._finish(start), _FINE_GRID))
+
+    def _on_fine_grid(self, model: Estimate, tolerance: float) -> Estimate:
+        rows = self._rows_for(model)
+        while (scales := scales_of(model)).loadings.any() and scales.n_nodes < MOST_NODES:
+            closer = with_scales(model, n_nodes=finer(scales.n_nodes))
+            change = (
+                score_rows(closer.off_boundary(), rows).loglik - score_rows(model.off_boundary(), rows).loglik
+            )
+            if np.average(np.abs(change), weights=rows.weights) < tolerance:
+                break
+            model = self._trial(closer)
+        return model
+
+    def _with_classes_held(self, classes: Int[np.ndarray, " rows"], model: Estimate) -> Estimate:
+        start = Proposer(self._columns, np.eye(model.n_classes)[:, classes], model).regrouped()
+        held = self._trial(start, rows=self._space.rows._replace(known=classes))
+        return held.smoothed(self._space.total_weight)
+
+    def _limits_hit(self, chosen: Estimate) -> tuple[str, ...]:
+        largest = max(map(len, scales_of(chosen).structure.blocks))
+        return ("max_block_size",) * (1 < largest == self.plan.limits.max_block_size)
+
+    def _classes(self, estimate: Estimate) -> Int[np.ndarray, " rows"]:
+        return score_rows(estimate.smoothed(self.total_weight), self._space.rows).class_probs.argmax(axis=1)
+
+    def _proposer(self, model: Estimate) -> Proposer:
+        return Proposer(self._columns, score_rows(model, self._rows_for(model)).class_probs.T, model)
+
+    def _rows_for(self, model: Estimate) -> Rows:
+        """A model on the way up may have fewer classes than there are labels."""
+        rows = self._space.rows
+        return rows if model.n_classes >= self.plan.n_known else rows._replace(known=None)
+
+    def _ebic(self, model: Estimate) -> float:
+        return model.extended_bic(self._space.total_weight)
+
+    def _best(self, models: Sequence[Estimate]) -> Estimate:
+        return min(models, key=self._ebic)
+
+    @property
+    def _n_starts(self) -> int:
+        return max(2, self.plan.starts // 4)
+
+
+def search_for(plan: Plan) -> type[Search]:
+    return ScaleSearch if plan.ordered else Search
+
+
+def _choices(model: Estimate) -> tuple[object, ...]:
+    return model.structure, scales_of(model).spreads, model.measurement.n_params

@@ -1,0 +1,1 @@
+"""Ordered items, whose blocks each share a normal trait within the classes."""
