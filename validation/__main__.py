@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 import cmm_jax as cmm
-from validation import clustering, datasets, forms, held_out, mode_choice, simulations
+from validation import clustering, datasets, forms, held_out, mode_choice, questionnaires, scales, simulations
 
 _PARTS: dict[str, Callable[[argparse.Namespace], pd.DataFrame]] = {
     "groups": lambda args: clustering.known_groups(args.out, args.data),
@@ -24,6 +24,8 @@ _PARTS: dict[str, Callable[[argparse.Namespace], pd.DataFrame]] = {
     ),
     "misspecified": lambda args: simulations.misspecified(args.out, args.samples, args.strengths),
     "held-out": lambda args: held_out.held_out(args.out, args.data, args.max_classes, args.models),
+    "questionnaires": lambda args: questionnaires.questionnaires(args.out),
+    "scales": lambda args: scales.simulated_scales(args.out, args.scale_samples),
 }
 
 
@@ -50,6 +52,8 @@ def _check(parts: Sequence[str], args: argparse.Namespace) -> None:
         raise cmm.CmmError("None of the data sets in --data has known groups.")
     for name in args.data if {"seeds", "groups", "held-out"} & set(parts) else ():
         datasets.data_file(name)
+    for name in datasets.QUESTIONNAIRES if "questionnaires" in parts else ():
+        datasets.data_file(name)
     if "held-out" in parts and held_out.STEPMIX in args.models and not importlib.util.find_spec("stepmix"):
         raise cmm.CmmError("StepMix is not installed. Install the extra `bench`, or give --models.")
 
@@ -61,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, default=Path("out/validation"), help="results found here are not computed again")
     add("--samples", type=_count, default=100, help="samples for each size or λ (default 100)")
     add("--mode-samples", type=_count, default=100_000, help="samples a point in modes (default 100000)")
+    add("--scale-samples", type=_count, default=30, help="tables of a form in scales (default 30)")
     add("--rows", type=_count, nargs="+", help="sample sizes in modes and well-specified")
     add("--strengths", type=float, nargs="+", default=simulations.STRENGTHS, help="λ in misspecified")
     add("--data", nargs="+", choices=datasets.DATA_SETS, default=list(datasets.DATA_SETS), help="data sets")

@@ -40,6 +40,7 @@ DATA_SETS = {
     "mushroom": Columns(labels=("edibility",), unused=("veil_type",)),
     "dna": Columns(labels=("Class",)),
 }
+QUESTIONNAIRES = {"bfi": 25, "cces": 9, "election": 12, "spending": 18}  # their first columns are the items
 
 
 def data_file(name: str) -> Path:
@@ -54,6 +55,12 @@ def load(name: str) -> tuple[pd.DataFrame, pd.Series | None]:
     table, columns = cmm.read_table(data_file(name), missing="?"), DATA_SETS[name]
     labels = table.groupby(list(columns.labels)).ngroup() if columns.labels else None
     return table.drop(columns=columns.left_out).astype("category"), labels
+
+
+def questionnaire(name: str) -> pd.DataFrame:
+    """The items, in the rows that answered any. Their labels sort in the order of their scales."""
+    items = pd.read_csv(data_file(name)).iloc[:, : QUESTIONNAIRES[name]].dropna(how="all").convert_dtypes()
+    return items.astype("category").reset_index(drop=True)
 
 
 def fold_numbers(n_rows: int) -> pd.Series:

@@ -10,11 +10,12 @@ import pandas as pd
 
 import cmm_jax as cmm
 
-CMM, PAPER, LATENT_CLASS = "CMM", "paper's CMM", "latent class"
+CMM, PAPER, LATENT_CLASS, ORDERED = "CMM", "paper's CMM", "latent class", "ordered"
 MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     CMM: {},
     PAPER: {"share": False, "bind": False},
     LATENT_CLASS: {"blocks": "independent", "n_modes": "all"},
+    ORDERED: {"ordered": True},
 }
 
 
