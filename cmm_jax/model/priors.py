@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -9,7 +11,17 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from cmm_jax.model.variates import draw_gamma
 
-CLASS_CONCENTRATION = 0.5
+
+class Priors(NamedTuple):
+    """The scales of the priors. All but the first are deviations of normal log odds."""
+
+    proportions: float = 0.5  # the Dirichlet's concentration
+    coefficients: float = 2.5  # between two classes: at the mean, and for one deviation in any direction
+    terms: float = 2.5  # between an ordered item's neighbouring levels, from each of its terms
+    loadings: float = 2.5  # the same, from one deviation of its trait
+
+
+CLASS_CONCENTRATION = Priors().proportions
 
 
 def log_prior_classes(sizes: Float[Array, " slots"], n_classes: Int[ArrayLike, ""]) -> Float[Array, ""]:

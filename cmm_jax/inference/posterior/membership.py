@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import softmax
 
-PRIOR_SD = 2.5  # of the log odds between two classes: at the mean, and for one deviation in any direction
+from cmm_jax.model.priors import Priors
+
+PRIOR_SD = Priors().coefficients
 _VARIANCE = PRIOR_SD**2 / 2
 _LEAPS = 10
 _STEP_RANGE = (0.15, 1.2)  # in deviations; drawn afresh each time, which needs no tuning

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cmm_jax.model.charts import Joined
 from cmm_jax.model.measurement.protocol import (
     HELD,
     ByClass,
@@ -24,6 +25,7 @@ from cmm_jax.model.measurement.protocol import (
     Part,
     Proportions,
 )
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import Slots, pad_to
@@ -184,6 +186,9 @@ class Product(Items):
             np.hstack([part.blocks[own.column_block] for own, part in pairs]),
             self._placed("levels", [part.blocks[own.entry_block] for own, part in pairs]),
         )
+
+    def chart(self, priors: Priors) -> Joined:
+        return Joined(tuple(one.chart(priors) for one in self.kinds))
 
     def overlap(self, other: Product) -> Float[np.ndarray, "classes other_classes"]:
         return np.sum([one.overlap(own) for one, own in zip(self.kinds, other.kinds, strict=True)], axis=0)

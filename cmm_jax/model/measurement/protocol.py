@@ -13,7 +13,10 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cmm_jax.model.charts import HELD as HELD
+from cmm_jax.model.charts import Chart
 from cmm_jax.model.measurement.identifiability import identifiability_established
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import Slots, pad_to
@@ -25,8 +28,6 @@ Proportions: TypeAlias = Float[np.ndarray, " classes"]
 Codes: TypeAlias = Int[np.ndarray, "rows variables"]
 
 Kind = TypeVar("Kind", bound="Items", covariant=True)
-
-HELD = -1
 
 
 class Free(NamedTuple):
@@ -187,6 +188,9 @@ class Items(Measurement, Protocol):
     def sharing(self, is_shared: Bool[np.ndarray, " blocks"]) -> Self:
         """A start in which these blocks are the same in all classes."""
         return replace(self, structure=self.structure.sharing(is_shared))  # type: ignore[type-var]
+
+    def chart(self, priors: Priors) -> Chart:
+        """The `params` of this structure in unbounded coordinates, with their prior."""
 
     def canonical(self) -> Self:
         """Free of EM's rounding, so that the stored form describes it to the last bit."""

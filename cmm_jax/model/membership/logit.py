@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import softmax
 
+from cmm_jax.model.charts import HELD, Normal
 from cmm_jax.model.measurement.protocol import ByRow, Params
 from cmm_jax.model.membership.protocol import Membership
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.shapes import Slots, pad_to, rung
 
@@ -103,6 +105,13 @@ class Logit(Membership):
     def restrain(leap: Params, plain: Params) -> Params:
         """A leap must not end where a class has vanished, since EM cannot bring it back."""
         return plain + (leap - plain) / jnp.maximum(1.0, jnp.abs(leap - plain).max())
+
+    def chart(self, priors: Priors) -> Normal:
+        """Every class has coefficients on the `basis`, so the prior depends on no unit and no reference."""
+        params = self.params - self.params.mean(axis=0)
+        numbers = np.arange(params.size).reshape(params.shape)
+        numbers[:, self.rank :] = HELD
+        return Normal.of(params, numbers, priors.coefficients / np.sqrt(2))
 
     def with_params(self, params: Float[np.ndarray, "classes columns"], rows: Rows) -> Logit:
         assert self.basis is not None

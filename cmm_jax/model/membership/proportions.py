@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cmm_jax.model.charts import Dirichlet
 from cmm_jax.model.measurement.protocol import ByRow, Params
 from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.positive import keep_positive
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 
 
@@ -37,6 +39,10 @@ class Proportions(Membership):
     @staticmethod
     def improve(params: Params, data: None, counts: ByRow) -> Params:
         return counts.sum(axis=0)[:, None] / counts.sum()
+
+    def chart(self, priors: Priors) -> Dirichlet:
+        sources = np.arange(len(self.proportions))[None, :, None]
+        return Dirichlet.of([self.proportions], priors.proportions, sources, np.ones(sources.shape))
 
     def with_params(self, params: Float[np.ndarray, "classes 1"], rows: Rows) -> Proportions:
         return Proportions(params[:, 0] / params.sum())

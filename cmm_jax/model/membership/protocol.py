@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cmm_jax.model.charts import Chart
 from cmm_jax.model.measurement.protocol import ByRow, Params
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.shapes import Slots
 
@@ -55,6 +57,9 @@ class Membership(Protocol):
 
     def read(self, rows: Rows, slots: Slots) -> Any:
         return None
+
+    def chart(self, priors: Priors) -> Chart:
+        """The `params` in unbounded coordinates, with their prior."""
 
     def with_params(self, params: Float[np.ndarray, "classes columns"], rows: Rows) -> Self:
         """As fitted to these rows."""

@@ -10,12 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import entr
 
+from cmm_jax.model.charts import Chart
 from cmm_jax.model.measurement.modes.cell_model import CellModel
 from cmm_jax.model.measurement.modes.charge import choice_charge
+from cmm_jax.model.measurement.modes.prior import modes_chart
 from cmm_jax.model.measurement.modes.smoothing import block_modes, smoothed_probs
 from cmm_jax.model.measurement.protocol import Codes, Items, Proportions
 from cmm_jax.model.order import closest_orders
 from cmm_jax.model.positive import TINY
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
@@ -35,6 +38,9 @@ class Modes(CellModel, Items):
 
     def smoothed(self, proportions: Proportions, total_weight: float) -> Modes:
         return self.with_params(smoothed_probs(self, proportions, total_weight))
+
+    def chart(self, priors: Priors) -> Chart:
+        return modes_chart(self)
 
     def canonical(self) -> Modes:
         probs = np.array(self.params, np.float64, order="C")

@@ -12,8 +12,10 @@ from scipy.special import entr, softmax
 
 from cmm_jax.model.measurement.protocol import Codes, Items, Proportions
 from cmm_jax.model.measurement.scales.layout import LOADING, LOCATION, SPREAD
+from cmm_jax.model.measurement.scales.prior import ScaleChart
 from cmm_jax.model.measurement.scales.scale_model import ScaleModel
 from cmm_jax.model.positive import TINY
+from cmm_jax.model.priors import Priors
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
 
@@ -26,6 +28,9 @@ class Scales(ScaleModel, Items):
     def charge(self) -> float:
         n_joined = sum(len(block) for block in self.structure.blocks if len(block) > 1)
         return JOINING_WEIGHT * n_joined * float(np.log(len(self.structure.n_levels)))
+
+    def chart(self, priors: Priors) -> ScaleChart:
+        return ScaleChart.of(self, priors)
 
     def canonical(self) -> Scales:
         """A trait rises with most of its items' answers."""
