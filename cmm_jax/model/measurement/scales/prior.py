@@ -18,7 +18,7 @@ from cmm_jax.model.priors import Priors
 class ScaleChart(NamedTuple):
     """The likelihood does not mind a trait's sign, so each is turned to agree with the `fitted` loadings.
 
-    A pair has one coordinate c and the loadings |c| and c, so its items may go together or against each other.
+    A pair has one coordinate c and the loadings |c| and c, so its items may agree or disagree.
     """
 
     terms: Normal
@@ -53,6 +53,5 @@ class ScaleChart(NamedTuple):
         # A pair's first item decides, since its two products with the fit can cancel.
         agreement = loadings * self.fitted * (1 + self.leads_pair)
         turned = jax.ops.segment_sum(agreement, self.block, len(self.block))[self.block] < 0
-        return terms.at[..., LOADING].set(jnp.where(turned, -loadings, loadings)).reshape(
-            params.shape
-        ), log_prior
+        terms = terms.at[..., LOADING].set(jnp.where(turned, -loadings, loadings))
+        return terms.reshape(params.shape), log_prior
