@@ -66,7 +66,7 @@ class Fit(PaperView):
         """Write a paper's tables, captioned and rounded, to a .xlsx, .docx, .tex or .md file.
 
         They are those of `enumeration`, `classification`, `profile_intervals`, `odds_ratios` and any
-        `coefficients`. Odds are against the class `reference`, by default the first.
+        loadings, `mean_intervals` and `coefficients`. Odds are against `reference`, by default class 0.
 
         Args:
             table: It holds the items and the columns that are named below. A loaded model needs it for all

@@ -41,6 +41,9 @@ def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> di
     if found.outcomes:
         study["outcomes"] = [row for one in found.outcomes for row in records(one.estimates())]
         study["contrasts"] = [row for one in found.outcomes for row in records(one.contrasts())]
+    if result._codebook.ordered:
+        study["means"] = dict(zip((means := result.means()).index, means.to_numpy().tolist(), strict=True))
+    modes = result.modes
     plain = ("n_rows", "total_weight", "n_classes", "loglik", "n_params", "bic", "identifiable", "blocks")
     return {
         **{name: getattr(result, name) for name in plain},
@@ -50,9 +53,9 @@ def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> di
         "n_missing": result._record.n_missing,
         "classes": result.classes,
         "proportions": result.proportions.tolist(),
-        "n_modes": result.n_modes.tolist(),
+        "n_modes": None if modes.empty else result.n_modes.tolist(),
         "variables": records(result.variables.reset_index()),
-        "modes": records(result.modes),
+        "modes": records(modes),
         "selection": records(result.selection.reset_index()),
         **study,
         "warnings": [*result.notices, *result.warnings, *found.notes],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -67,6 +67,10 @@ class Codebook:
         """Those of `gates` without which rows cannot be read."""
         names = {one.gate for one in self.follow_ups if one.declared}
         return tuple(gate for gate in self.gates if gate.variable.name in names)
+
+    def of_variables(self, variables: Iterable[int]) -> Codebook:
+        """The labels of some variables, which are numbered anew."""
+        return Codebook(tuple(self.variables[one] for one in variables))
 
     def side_reader(self, frame: pd.DataFrame, known_names: Sequence[str] = ()) -> SideReader:
         names = known_names or self._names_in(frame)

@@ -9,6 +9,7 @@ from cmm_jax.plots.pair_maps import block_probabilities, blocks
 from cmm_jax.plots.predictive import predictive_check
 from cmm_jax.plots.profile_lines import profile_lines
 from cmm_jax.plots.selection import criteria, marginal_likelihood
+from cmm_jax.plots.stacked_bars import level_bars
 from cmm_jax.plots.study import membership, outcomes
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "blocks",
     "class_map",
     "criteria",
+    "level_bars",
     "marginal_likelihood",
     "membership",
     "modes",

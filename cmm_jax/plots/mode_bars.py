@@ -11,9 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from cmm_jax.arguments import whole_number
+from cmm_jax.data.codebook import Codebook
 from cmm_jax.errors import CmmError
+from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.modes.smoothing import block_modes
+from cmm_jax.model.measurement.protocol import Part
 from cmm_jax.plots.parts import canvas, choice, lettering
+from cmm_jax.results.modes import nominal_part
 from cmm_jax.results.views.fit_view import FitView
 
 _FEWEST_CELLS = 6
@@ -36,7 +40,7 @@ class _Panel(NamedTuple):
 
 
 def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes | None = None) -> Axes:
-    """The probability of each block's modes in each class.
+    """The probability of each nominal block's modes in each class.
 
     Args:
         blocks: Block numbers, as places in `fit.blocks`. By default the most telling ones that fit.
@@ -44,14 +48,16 @@ def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes 
     """
     choice.check_fit(fit)
     most = max(_FEWEST_CELLS, fit.n_classes) if top is None else whole_number(top, "top", 1)
-    panels = _panels(fit, most, canvas.label_room(ax, fit.n_classes))
+    part = nominal_part(fit._estimate, "`plots.modes`")
+    codebook = fit._codebook.of_variables(part.variables)
+    panels = _panels(codebook, part.items, most, canvas.label_room(ax, fit.n_classes))
     margin = canvas.width_of([label for panel in panels for label in panel.labels])
     width = canvas.lanes_width(ax, margin, max(canvas.lane_for(fit, 0.8) * fit.n_classes, 6.0))
-    names = lettering.shorten(fit._codebook.names, room := canvas.title_room(width))
-    titles = [lettering.wrap([names[one] for one in block], room) for block in fit._estimate.structure.blocks]
+    names = lettering.shorten(codebook.names, room := canvas.title_room(width))
+    titles = [lettering.wrap([names[one] for one in block], room) for block in part.items.structure.blocks]
     pairs = zip(titles, panels, strict=True)
     heights = [len(title) + panel.pitch * len(panel.labels) + _GAP for title, panel in pairs]
-    shown = _shown(fit, blocks, heights, canvas.row_room(ax))
+    shown = _shown(fit, part, blocks, heights, canvas.row_room(ax))
     excess = max((heights[block] - canvas.row_room(ax)) / panels[block].pitch for block in shown)
     if top is None and excess > 0:  # one block alone is too tall
         return modes(fit, blocks=blocks, top=max(most - math.ceil(excess), 1), ax=ax)
@@ -75,11 +81,11 @@ def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes 
     return ax
 
 
-def _panels(fit: FitView, top: int, label_room: float) -> list[_Panel]:
-    structure, probs = fit._estimate.structure, fit._estimate.modes.params
-    levels = lettering.short_levels(fit._codebook, label_room)
+def _panels(codebook: Codebook, items: Modes, top: int, label_room: float) -> list[_Panel]:
+    structure, probs = items.structure, items.params
+    levels = lettering.short_levels(codebook, label_room)
     mass, rank = np.zeros(probs.shape), np.full(probs.shape[1], np.inf)
-    for found in block_modes(fit._estimate.modes):
+    for found in block_modes(items):
         mass[found.class_, found.cells] = found.probs
         rank[found.cells] = np.minimum(rank[found.cells], np.arange(len(found.cells)))
     panels = []
@@ -99,14 +105,16 @@ def _panels(fit: FitView, top: int, label_room: float) -> list[_Panel]:
     return panels
 
 
-def _shown(fit: FitView, blocks: Any, heights: list[float], room: int) -> list[int]:
+def _shown(fit: FitView, part: Part[Modes], blocks: Any, heights: list[float], room: int) -> list[int]:
     if blocks is None:
-        probs, spans = fit._estimate.modes.params, fit._estimate.structure.spans
+        probs, spans = part.items.params, part.items.structure.spans
         return choice.most_telling(fit, [probs[:, span] for span in spans], heights, room)
     numbers = [whole_number(block, "blocks", 0) for block in choice.listed(blocks, "blocks")]
-    if max(numbers) >= len(heights):
-        raise CmmError(f"`blocks` has {max(numbers)}, but the blocks are numbered 0 to {len(heights) - 1}.")
-    return numbers
+    if max(numbers) >= (count := len(fit.blocks)):
+        raise CmmError(f"`blocks` has {max(numbers)}, but the blocks are numbered 0 to {count - 1}.")
+    if ordered := [number for number in numbers if number not in part.blocks]:
+        raise CmmError(f"Block {ordered[0]} is ordered, so it has no modes. Draw it with plots.level_bars.")
+    return np.searchsorted(part.blocks, numbers).tolist()
 
 
 def _draw_bars(ax: Axes, panel: _Panel, rows: Float[np.ndarray, " rows"]) -> None:

@@ -4,23 +4,43 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import as_labels, level_key, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, lettering
+from cmm_jax.results.means import each_level, mean_sums, scores
 from cmm_jax.results.paper.intervals import Intervals
 from cmm_jax.results.tables import fitted_sample
 from cmm_jax.results.views.fit_view import FitView, warning_of_notes
 
+_MEAN = -1  # in place of a level
 _MOST_POINTS = 48
+_MOST_TICKS = 11
 _LABEL_EMS = 24.0
 _SPREAD = 0.4  # of the distance between two points, over which their classes lie
 _LINES = ("-", "--", "-.", ":")
+
+
+Points = list[tuple[int, int]]
+
+
+class _Axis(NamedTuple):
+    """The upright one. Means on one scale are drawn in its units, and all else from 0 to 1."""
+
+    meaning: str
+    note: str = ""
+    lowest: float = 0.0
+    span: float = 1.0
+    ticks: dict[float, str] | None = None
+
+    def place(self, shares: np.ndarray) -> np.ndarray:
+        return self.lowest + self.span * shares
 
 
 def profile_lines(
@@ -33,12 +53,15 @@ def profile_lines(
     weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each class's probability of the items' levels, with 95% intervals and the classes' sizes in the legend.
+    """A line for each class, through the means of ordered items and the probabilities of other levels.
+
+    Each point has its 95% interval, and the legend the classes' sizes.
 
     Args:
         table, weights: The fitted rows, which a loaded model needs for the intervals.
         variables: Column names, in the order to draw them. By default the most telling ones that fit.
-        levels: The labels to show, such as "agree". By default the second of two levels, and all of more.
+        levels: The labels to show, such as "agree". By default the second of two levels, and all of more;
+            of an ordered item the mean.
     """
     choice.check_fit(fit)
     codebook, margins = fit._codebook, choice.margins(fit)
@@ -52,20 +75,25 @@ def profile_lines(
         best = choice.most_telling(fit, [margins[one] for one in shown], list(map(len, codes.values())), room)
         shown = [shown[place] for place in best]
     points = [(one, code) for one in shown for code in codes[one]]
-    probs = np.column_stack([margins[one][:, code] for one, code in points])
-    columns = [fit._estimate.structure.first_levels[one] + code for one, code in points]
     has_rows = table is not None or fit._record.training is not None
-    limits = _limits(fit, table, weights)[:, :, columns] if intervals and has_rows else None
+    probs, *bounds = _shares(fit, points, table, weights, intervals=intervals and has_rows)
+    limits = np.array(bounds) if bounds else None
 
+    axis = _axis(codebook, points)
     label_room = _LABEL_EMS if size is None else min(_LABEL_EMS, 0.35 * size[1] / canvas.EM)
-    labels, common = _labels(codebook, points, label_room)
+    labels = _labels(codebook, points, label_room)
     tall, pitch = canvas.width_of(labels), min(0.6, max(canvas.ROW, 9 / len(points)))
+    legend += canvas.width_of(["", *(axis.ticks or {}).values()])
     width = max(4.5, len(points) * pitch) if size is None else size[0] - legend
     is_level = tall + 0.1 < width / len(points)
     ax = canvas.prepare(ax, width + legend + 0.7, 3.7 + tall * (not is_level), ("left", "bottom"))
-    # A line joins the levels of one variable, or variables that show one level each.
-    neighbours = enumerate(itertools.pairwise(one for one, _ in points), start=1)
-    breaks = [at for at, (one, other) in neighbours if one != other and len(codes[one] + codes[other]) > 2]
+    probs, limits = axis.place(probs), None if limits is None else axis.place(limits)
+    # A line joins the levels of one variable, or variables that show one level each, or means.
+    breaks = [
+        at
+        for at, ((one, code), (other, next_code)) in enumerate(itertools.pairwise(points), start=1)
+        if one != other and (len(codes[one] + codes[other]) > 2 or (code == _MEAN) != (next_code == _MEAN))
+    ]
     handles = []
     for class_, own in enumerate(probs):
         shift = 0 if limits is None else _SPREAD * ((class_ + 0.5) / fit.n_classes - 0.5)
@@ -79,18 +107,23 @@ def profile_lines(
     canvas.legend(ax, handles, titles, handlelength=3)
     upright = {} if is_level else canvas.UPRIGHT
     ax.set_xticks(range(len(points)), labels, fontsize=canvas.FONT, **upright, **lettering.as_written(labels))
-    ax.set(xlim=(-0.5, len(points) - 0.5), ylim=(-0.03, 1.03))
+    ax.set(xlim=(-0.5, len(points) - 0.5), ylim=axis.place(np.array([-0.03, 1.03])))
+    if axis.ticks:
+        ax.set_yticks(
+            list(axis.ticks), list(axis.ticks.values()), **lettering.as_written(axis.ticks.values())
+        )
     ax.grid(True, axis="y", color=canvas.GREY, alpha=0.2)
-    meaning = f"Probability of {common}" + ", with 95% interval" * (limits is not None)
+    meaning = axis.meaning + ", with 95% interval" * (limits is not None)
     ax.set_ylabel(meaning, fontsize=canvas.FONT, **lettering.as_written([meaning]))
     n_lacking = len(margins) - len(codes) if named is None else 0
-    is_outside = limits is not None and bool((abs(probs.clip(*limits) - probs) > 0.005).any())
+    is_outside = limits is not None and bool((abs(probs.clip(*limits) - probs) > 0.005 * axis.span).any())
     canvas.caption(
         ax,
         choice.left_out_note(fit, len(shown), len(codes), "variables"),
         f"{n_lacking} variable(s) have no such level" * (n_lacking > 0),
-        choice.cut_note(codebook, shown) * (levels is None),
-        "Points are the model's probabilities, and intervals are for the rows' own shares" * is_outside,
+        choice.cut_note(codebook, [one for one, code in points if code != _MEAN]) * (levels is None),
+        axis.note,
+        "Points are the model's values, and intervals are for the rows' own" * is_outside,
         "No intervals: a loaded model needs the table" * (intervals and not has_rows),
     )
     return ax
@@ -102,7 +135,10 @@ def _codes(
     """The levels to show, for each variable that has any."""
     wanted = range(len(margins)) if named is None else named
     if levels is None:
-        return {one: choice.levels_shown(margins[one]).tolist() for one in wanted}
+        return {
+            one: [_MEAN] if one in codebook.ordered else choice.levels_shown(margins[one]).tolist()
+            for one in wanted
+        }
     keys = {level_key(label): label for label in as_labels(choice.listed(levels, "levels"))}
     known = {one: list(map(level_key, codebook.variables[one].levels)) for one in wanted}
     absent = [label for key, label in keys.items() if not any(key in own for own in known.values())]
@@ -117,21 +153,57 @@ def _codes(
     return {one: own for one, own in codes.items() if own}
 
 
-def _limits(fit: FitView, table: Any, weights: Any) -> np.ndarray:
-    """The lower and the upper ones, by class and level."""
+def _shares(
+    fit: FitView, points: Points, table: Any, weights: Any, *, intervals: bool
+) -> Float[np.ndarray, "1_or_3 classes points"]:
+    """The estimates, and then any lower and upper limits. A mean is given as a share of its range."""
+    found, values = None, np.empty((1 + 2 * intervals, fit.n_classes, len(points)))
+    variables, codes = np.transpose(points)
     with warning_of_notes(stacklevel=3) as notes:
-        sample = fitted_sample(fit._record, fit._estimate, table, weights)
-        found = Intervals(fit._record, fit._candidate, sample, notes).profiles()
-    return found[["lower", "upper"]].to_numpy().reshape(-1, fit.n_classes, 2).T
+        if intervals:
+            sample = fitted_sample(fit._record, fit._estimate, table, weights)
+            found = Intervals(fit._record, fit._candidate, sample, notes)
+        for own, make, view in (
+            (codes == _MEAN, mean_sums, Intervals.means),
+            (codes != _MEAN, each_level, Intervals.profiles),
+        ):
+            if own.any():
+                sums = make(fit._codebook)
+                columns = np.searchsorted(sums.variable, variables[own]) + codes[own].clip(0)
+                values[0][:, own] = sums.shares(fit._estimate.measurement.profiles())[:, columns]
+                if found:
+                    limits = view(found)[["lower", "upper"]].to_numpy().reshape(-1, fit.n_classes, 2).T
+                    values[1:, :, own] = ((limits - sums.lowest) / sums.span)[..., columns]
+    return values
 
 
-def _labels(codebook: Codebook, points: list[tuple[int, int]], room: float) -> tuple[list[str], str]:
-    """The points' labels, and what their probability is of. A level that all share is said once."""
-    levels = {str(codebook.variables[one].levels[code]) for one, code in points}
-    if len(levels) == 1:
-        names = lettering.shorten(codebook.names, room)
-        return [names[one] for one, _ in points], f"“{lettering.shorten(levels, 10)[0]}”"
-    short = lettering.short_levels(codebook, room / 2)
-    widest = max(lettering.ems(short[one][code]) for one, code in points)
-    names = lettering.shorten(codebook.names, room - math.ceil(widest) - 1)
-    return [f"{names[one]} = {short[one][code]}" for one, code in points], "the level"
+def _axis(codebook: Codebook, points: Points) -> _Axis:
+    scales = [codebook.variables[one] for one, code in points if code == _MEAN]
+    if not scales:
+        common = _common_level(codebook, points)
+        return _Axis(f"Probability of {f'“{lettering.shorten([common], 10)[0]}”' if common else 'the level'}")
+    ranges, has_levels = (
+        {(scores(one).min(), np.ptp(scores(one))) for one in scales},
+        len(scales) < len(points),
+    )
+    if has_levels or len(ranges) > 1:
+        note = "A mean is rescaled, from 0 at the low end of its scale to 1 at the high end"
+        return _Axis("Probability or rescaled mean" if has_levels else "Rescaled mean", note)
+    levels, ticks = scales[0].levels, None
+    if len(levels) <= _MOST_TICKS and all(one.levels == levels for one in scales):
+        ticks = dict(zip(scores(scales[0]), lettering.shorten(levels, _LABEL_EMS / 2), strict=True))
+    return _Axis("Mean", "", *ranges.pop(), ticks)
+
+
+def _common_level(codebook: Codebook, points: Points) -> str:
+    """A level that all points share is said once."""
+    levels = {"" if code == _MEAN else str(codebook.variables[one].levels[code]) for one, code in points}
+    return levels.pop() if len(levels) == 1 else ""
+
+
+def _labels(codebook: Codebook, points: Points, room: float) -> list[str]:
+    short, is_said = lettering.short_levels(codebook, room / 2), _common_level(codebook, points)
+    levels = ["" if is_said or code == _MEAN else short[one][code] for one, code in points]
+    widest = max(map(lettering.ems, levels))
+    names = lettering.shorten(codebook.names, room - math.ceil(widest) - bool(widest))
+    return [names[one] + f" = {level}" * bool(level) for (one, _), level in zip(points, levels, strict=True)]

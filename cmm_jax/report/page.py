@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 
 from cmm_jax import __version__, plots
 from cmm_jax.errors import CmmError
-from cmm_jax.plots.parts import canvas, shown_rows
+from cmm_jax.plots.parts import canvas, choice, shown_rows
 from cmm_jax.plots.parts.lettering import NO_FONT, SEPARATOR
 from cmm_jax.plots.study import draw_membership, draw_outcome
 from cmm_jax.results.checks.association import MOST_CROSSED_LEVELS
@@ -26,17 +26,19 @@ from cmm_jax.results.paper.printed import Printed
 from cmm_jax.results.study.coefficients import Regression, fitted_regression
 from cmm_jax.results.study.second_steps import Asked, SecondSteps, second_steps
 from cmm_jax.results.text import summary
+from cmm_jax.results.text.blocks import mode_sections, scale_section
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table, printable
+from cmm_jax.results.text.marks import about_the_means, marks
 from cmm_jax.results.text.other_solutions import solutions_section
-from cmm_jax.results.variables import traits
 from cmm_jax.results.views.fit_view import FitView
 from cmm_jax.runtime.atomic import PathLike, check_output, write_text
 
 _MOST_RESIDUALS = 10
-_TRAITS = 3
+_MARKS = 3
 _MOST_VARIABLES = 40
 _MOST_CURVES = 8
+_MOST_GRIDDED = 12  # nominal variables beside ordered ones; of more, the plot chooses
 _MOST_WORK = 4e10  # a few seconds
 _MOST_TABLE_ROWS = 1000
 _ABOUT_FONTS = f"{NO_FONT}|Glyph .* missing from|Matplotlib currently does not support"
@@ -72,22 +74,25 @@ def write_report(fit: FitView, path: PathLike, table: Any, asked: Asked, *, over
     page = environment.from_string(template).render(
         fit=fit,
         version=__version__,
+        percent=canvas.percent,
         overview=summary.overview(fit._record, fit.n_classes),
         titles=fit._classes.titles,
         colours=[canvas.colour(class_) for class_ in range(fit.n_classes)],
-        traits=traits(fit._record, fit._estimate, _TRAITS),
+        marks=marks(fit._record, fit._estimate, _MARKS),
+        about_means=list(about_the_means(fit._codebook)),
         chapters=[
             *_questions(fit),
             *_variables_chapter(fit),
             *_solution_chapter(fit, table),
             *_model_chapters(fit),
+            *_mean_chapter(fit, paper),
             _profile_chapter(fit, next(one for one in paper if one.name == "Profiles")),
             *_study_chapters(fit, asked, steps),
             *_row_chapters(fit, table),
         ],
         paper_tables=paper,
         paper_notes=list(dict.fromkeys(paper_notes + steps.group_notes)),
-        block_tables=list(summary.block_sections(fit._record, fit._estimate)),
+        block_tables=list(mode_sections(fit._record, fit._estimate)),
     )
     write_text(path, _harmless(page), overwrite=overwrite)
 
@@ -122,6 +127,10 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
     if len(fit.candidates) > 1:
         picture = _picture("The criteria against the number of classes", plots.criteria, fit)
         yield Chapter("Number of classes", [picture, *summary.selection_section(fit._record).parts])
+    for section in scale_section(fit._record, fit._estimate):
+        yield Chapter(section.title, list(section.parts))
+    if fit.modes.empty:
+        return
     about = (
         "A block is a group of variables that depend on each other within a class. Its modes are the "
         "combinations of levels that stand out in that class; the others share the rest equally."
@@ -130,9 +139,25 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
     yield Chapter("Modes", [about, picture])
 
 
+def _mean_chapter(fit: FitView, paper: list[Printed]) -> Iterator[Chapter]:
+    for means in (one for one in paper if one.name == "Means"):
+        shown = [fit._codebook.names[one] for one in choice.telling_ordered(fit, _MOST_VARIABLES)]
+        about = "The mean of each ordered item by class"
+        picture = _picture(about, plots.profile_lines, fit, variables=shown, intervals=False)
+        note = choice.left_out_note(fit, len(shown), len(fit._codebook.ordered), "ordered items")
+        parts = [picture, f"{note}." * bool(note), Table(means.header, means.align, means.rows), means.note]
+        yield Chapter("Means", list(filter(None, parts)))
+
+
 def _profile_chapter(fit: FitView, profiles: Printed) -> Chapter:
-    picture = _picture("The probability of the levels, by class", plots.profiles, fit)
-    parts: list[Part] = ["Each variable on its own. One with two levels shows only its second.", picture]
+    parts: list[Part] = []
+    if fit._codebook.ordered:
+        about = "The levels of each ordered item, by class"
+        parts += [f"{about}.", _picture(about, plots.level_bars, fit)]
+    if nominal := [one.name for one in fit._codebook.variables if one.kind == "nominal"]:
+        named = nominal if fit._codebook.ordered and len(nominal) <= _MOST_GRIDDED else None
+        picture = _picture("The probability of the levels, by class", plots.profiles, fit, variables=named)
+        parts += ["Each variable on its own. One with two levels shows only its second.", picture]
     if (differing := differing_rows(profiles)).rows:
         parts += [
             "The picture shows the model. In the variables below, it differs from the rows beyond chance, so "

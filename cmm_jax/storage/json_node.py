@@ -43,6 +43,9 @@ class Node:
         self.require(least <= self.value <= most, f"lie between {least:g} and {most:g}")
         return float(self.value)
 
+    def numbers(self, count: int, least: float, most: float) -> list[float]:
+        return [entry.number(least, most) for entry in self.entries(count, count)]
+
     def whole(self, least: int, most: int = 2**63) -> int:
         self.number(least, most)
         return self.of(int)

@@ -10,25 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.data.labels import Label, listing
-from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
+from cmm_jax.data.labels import listing
+from cmm_jax.data.limits import MAX_CLASSES
 from cmm_jax.data.study.reading import Background
-from cmm_jax.data.variable import Variable
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.membership.proportions import Proportions
-from cmm_jax.model.structure import Structure
 from cmm_jax.results.classes import names_fault
 from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.storage.covariates_json import read_covariates, read_design, read_known, with_coefficients
+from cmm_jax.storage.items_json import read_items
 from cmm_jax.storage.json_node import LARGEST, SUM_TOLERANCE, Node
 from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
 
@@ -168,8 +165,7 @@ def _candidate(
         out_of_time=node["out_of_time"].of(bool),
         blockless_ebic=None if node.value.get("blockless_ebic") is None else node["blockless_ebic"].number(),
     )
-    rows = (entry["agreements"].entries(len(entries), len(entries)) for entry in entries)
-    agreements = tuple(tuple(cell.number(-1, 1) for cell in row) for row in rows)
+    agreements = tuple(tuple(entry["agreements"].numbers(len(entries), -1, 1)) for entry in entries)
     entropies = tuple(model["entropy"].number(0) for model in models)
     names = {number: own for number, model in enumerate(models) if (own := _class_names(model, version))}
     misfits = {
@@ -190,72 +186,15 @@ def _class_names(node: Node, version: int) -> tuple[str, ...]:
     return names
 
 
-def _structure(node: Node, codebook: Codebook) -> Structure:
-    named = [block.texts() for block in node.entries(1)]
-    listed = sorted(name for block in named for name in block)
-    node.require(all(named) and listed == sorted(codebook.names), "hold every variable once")
-    places = {name: place for place, name in enumerate(codebook.names)}
-    blocks = tuple(tuple(places[name] for name in block) for block in named)
-    structure = Structure.of(codebook.n_levels, blocks)
-    node.require(structure.blocks == blocks, "follow the order of the variables")
-    node.require(max(structure.n_cells) <= MAX_BLOCK_CELLS, f"have at most {MAX_BLOCK_CELLS:,} cells each")
-    return structure
-
-
 def _estimate(node: Node, codebook: Codebook, background: Background, version: int) -> Estimate:
-    structure = _structure(node["blocks"], codebook)
     classes = node["classes"].entries(max(background.n_known, 1), MAX_CLASSES)
     proportions = np.array([entry["proportion"].number(0, 1) for entry in classes])
     node["classes"].require_total(proportions.sum())
     is_in_order = _class_names(node, version) or (np.diff(proportions[background.n_known :]) <= 0).all()
     node["classes"].require(is_in_order, "have falling proportions")
-
-    require_memory(8 * len(classes) * structure.total_cells, "the model", "Use a larger machine.")
-    cell_probs = np.empty((len(classes), structure.total_cells))
-    n_modes = np.empty((len(classes), len(structure.blocks)), np.int64)
-    for class_, entry in enumerate(classes):
-        for block, found in enumerate(entry["blocks"].entries(len(structure.blocks), len(structure.blocks))):
-            variables = [codebook.variables[variable] for variable in structure.blocks[block]]
-            cell_probs[class_, structure.spans[block]] = _block_probs(found, variables)
-            n_modes[class_, block] = len(found["modes"].value)
-    if "shared" in node.value:
-        shared = {entry.whole(0, len(structure.blocks) - 1) for entry in node["shared"].entries()}
-        structure = replace(structure, shared=tuple(sorted(shared)))
-        parts = (
-            n_modes[:, structure.is_shared],
-            cell_probs[:, structure.is_shared.repeat(structure.n_cells)],
-        )
-        node["shared"].require(
-            all((part == part[0]).all() for part in parts), "list blocks that are the same in all classes"
-        )
-    loglik = node["loglik"].number(most=SUM_TOLERANCE)
-    modes = Modes(structure, n_modes, cell_probs)
-    if version > 3 and node["answer_rates"].value is not None:
-        rows, width = node["answer_rates"].entries(len(classes), len(classes)), len(codebook.names)
-        rates = [[entry.number(0, 1) for entry in row.entries(width, width)] for row in rows]
-        modes = replace(modes, answer_rates=np.array(rates))
-    estimate = Estimate(modes, Proportions(proportions), loglik, node["converged"].of(bool))
+    items, loglik = read_items(node, codebook, version), node["loglik"].number(most=SUM_TOLERANCE)
+    estimate = Estimate(items, Proportions(proportions), loglik, node["converged"].of(bool))
     if (covariates := background.covariates) is None:
         node.require("coefficients" not in node.value, "have coefficients only if the model has covariates")
         return estimate
     return with_coefficients(estimate, node, len(covariates.names))
-
-
-def _block_probs(node: Node, variables: list[Variable]) -> Float[np.ndarray, " cells"]:
-    floor = node["floor"].number(0, 1)
-    probs = np.full([len(variable.levels) for variable in variables], floor)
-    seen = set()
-    for mode in node["modes"].entries(1, probs.size - 1):
-        cell = tuple(map(_code, mode["levels"].entries(len(variables), len(variables)), variables))
-        mode.require(cell not in seen, "differ from the other modes")
-        seen.add(cell)
-        probs[cell] = mode["probability"].number(floor, 1)
-    node.require_total(probs.sum())
-    return probs.ravel()
-
-
-def _code(node: Node, variable: Variable) -> int:
-    node.require(
-        isinstance(node.value, Label) and node.value in variable.levels, f"be a level of {variable.name!r}"
-    )
-    return variable.levels.index(node.value)

@@ -66,7 +66,6 @@ def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
 def _model(codebook: Codebook, candidate: Candidate, number: int) -> dict[str, Any]:
     estimate = candidate.outcome.solutions[number].estimate
     blocks = estimate.measurement.stored([one.levels for one in codebook.variables])
-    rates = estimate.modes.answer_rates
     return {
         "loglik": float(estimate.loglik),
         "converged": bool(estimate.converged),
@@ -78,7 +77,7 @@ def _model(codebook: Codebook, candidate: Candidate, number: int) -> dict[str, A
             {"proportion": float(share), "blocks": own}
             for share, own in zip(estimate.proportions, blocks, strict=True)
         ],
-        "answer_rates": None if rates is None else rates.tolist(),
+        **estimate.measurement.stored_fields(),
         "misfit": candidate.misfits.get(number),
         **coefficients_json(estimate),
     }

@@ -7,15 +7,17 @@ the modes being the right ones.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import sparse
 
 from cmm_jax.inference.errors.derivatives import Derivatives
 from cmm_jax.inference.errors.information import FirstStep, Gradient, OfRows, invert, is_wide, outer_product
 
 ByClass = Float[np.ndarray, "classes m"]
+Sums: TypeAlias = sparse.csr_array  # entries × m: each column weights some entries of one variable
 
 _RIM_ROWS = 0.5  # a share of fewer rows than this, or of all but so many, is on the boundary
 _LEAST_SIZE = 1e-9
@@ -76,25 +78,38 @@ def class_shares(first: FirstStep, groups: Bool[np.ndarray, "rows groups"]) -> S
     return Shares.of(values, np.broadcast_to(sizes, values.shape), covariances)
 
 
-def level_shares(first: FirstStep, pooled: Bool[np.ndarray, " levels"] | bool = False) -> Shares:
-    """With the levels of all variables end to end. The `pooled` ones are shares of all classes together."""
-    found, means = first.derivatives, RowMeans(first.derivatives, pooled)
+def level_shares(
+    first: FirstStep, pooled: Bool[np.ndarray, " m"] | bool = False, sums: Sums | None = None
+) -> Shares:
+    """Of all variables' levels, end to end, or their `sums`. The `pooled` are of all classes together."""
+    found, means = first.derivatives, RowMeans(first.derivatives, pooled, sums)
     shares = Shares.of(means.values.clip(0, 1), means.sizes, means.covariances(first))
     on_boundary = shares.on_boundary & np.logical_not(pooled)
     if found.n_classes == 1 or not on_boundary.any() or is_wide(found):
         return shares
-    reach = _boundary_reach(first, on_boundary.any(axis=0))
+    reach = _boundary_reach(first, on_boundary.any(axis=0), sums)
     noise = (reach / _CRITICAL) ** 2 - reach * (1 - reach) / shares.sizes
     return shares._replace(noise=np.where(on_boundary, np.maximum(noise, shares.noise), shares.noise))
+
+
+def summed(values: Float[np.ndarray, "... entries"], sums: Sums | None) -> Float[np.ndarray, "... m"]:
+    return (
+        values if sums is None else (values.reshape(-1, sums.shape[0]) @ sums).reshape(*values.shape[:-1], -1)
+    )
 
 
 class RowMeans:
     """Each class's profile as a mean over the `sizes` rows that show an entry, with their gaps filled in."""
 
-    def __init__(self, found: Derivatives, pooled: Bool[np.ndarray, " entries"] | bool = False) -> None:
-        self._found, self._pooled, totals, sizes = found, pooled, [], []
+    def __init__(
+        self,
+        found: Derivatives,
+        pooled: Bool[np.ndarray, " entries"] | bool = False,
+        sums: Sums | None = None,
+    ) -> None:
+        self._found, self._pooled, self._sums, totals, sizes = found, pooled, sums, [], []
         for rows in found.each_chunk():
-            values, shown = found.row_profiles(rows)
+            values, shown = self._of_rows(rows)
             counts = found.shares[:, rows] * found.rows.weights[rows]
             totals.append((counts[:, None] @ values)[:, 0])
             sizes.append(counts @ shown)
@@ -105,7 +120,7 @@ class RowMeans:
         self, rows: slice, centres: ByClass | None = None
     ) -> Float[np.ndarray, "classes rows entries"]:
         """How a row of each class would move its means away from the `centres`, by default their own."""
-        values, shown = self._found.row_profiles(rows)
+        values, shown = self._of_rows(rows)
         residuals = shown * -(self.values if centres is None else centres)[:, None]
         residuals += values
         residuals /= self.sizes[:, None]
@@ -114,12 +129,17 @@ class RowMeans:
     def covariances(self, first: FirstStep) -> Float[np.ndarray, "entries classes classes"]:
         found, gradient = self._found, first.share_gradient(self.residuals, self.sizes.shape[1])
         if (slopes := found.profile_slopes()).nnz:
-            filled_in = slopes.toarray().reshape(*self.sizes.shape, -1) / self.sizes[..., None]
+            filled_in = slopes.toarray().reshape(found.n_classes, -1, slopes.shape[1]).swapaxes(1, 2)
+            filled_in = summed(filled_in, self._sums).swapaxes(1, 2) / self.sizes[..., None]
             gradient = Gradient(gradient.dense() + filled_in)
         gradient = gradient._replace(values=self._pool(gradient.values.swapaxes(1, 2)).swapaxes(1, 2))
         return _covariances(
             first, lambda rows: self._pool(found.shares[:, rows, None] * self.residuals(rows)), gradient
         )
+
+    def _of_rows(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        values, shown = self._found.row_profiles(rows)
+        return summed(values, self._sums), summed(shown, self._sums) != 0
 
     def _pool(
         self, values: Float[np.ndarray, "classes ... entries"]
@@ -127,7 +147,7 @@ class RowMeans:
         return np.where(self._pooled, values.sum(axis=0), values) if np.any(self._pooled) else values
 
 
-def _boundary_reach(first: FirstStep, wanted: Bool[np.ndarray, " levels"]) -> ByClass:
+def _boundary_reach(first: FirstStep, wanted: Bool[np.ndarray, " m"], sums: Sums | None) -> ByClass:
     """How far each `wanted` share could leave the boundary, where no row moves it and so its error is 0.
 
     That is the 95% limit of its profile likelihood, by the slope and the curvature one row inside. The other
@@ -138,7 +158,7 @@ def _boundary_reach(first: FirstStep, wanted: Bool[np.ndarray, " levels"]) -> By
     sample, plain = first.derivatives.rows, first.estimate.off_boundary(0.0)
     inside = plain.smoothed(sample.weights.sum())
     found = Derivatives(inside, sample, least_rows=1 + _RIM_ROWS)
-    means, probs = RowMeans(found), inside.measurement.profiles()
+    means, probs = RowMeans(found, sums=sums), summed(inside.measurement.profiles(), sums)
     inwards = (np.where(probs < 0.5, 1, -1) * means.sizes / (probs * (1 - probs)))[:, None, wanted]
     slopes, curvatures = np.zeros((2, found.n_classes, wanted.sum()))
     with_others, of_others = np.zeros((*slopes.shape, found.n_params)), np.zeros(found.n_params)

@@ -206,6 +206,9 @@ class Product(Items):
         found = [part.items.stored([levels[one] for one in part.variables]) for part in self.parts]
         return self._placed("blocks", found).tolist()  # type: ignore[no-any-return]
 
+    def stored_fields(self) -> dict[str, Any]:
+        return {name: value for one in self.kinds for name, value in one.stored_fields().items()}
+
     def pair_probs(self, proportions: Proportions) -> Float[np.ndarray, "levels levels"]:
         tables = self.profiles().T * proportions @ self.profiles()
         for part in self.parts:

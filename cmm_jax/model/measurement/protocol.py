@@ -198,6 +198,9 @@ class Items(Measurement, Protocol):
     def stored(self, levels: Sequence[Sequence[Any]]) -> list[list[dict[str, Any]]]:
         """Plain data for each class and block, given each variable's labels."""
 
+    def stored_fields(self) -> dict[str, Any]:
+        """Plain data for what belongs to no one block, under names that no other kind uses."""
+
     def as_answered(self, rows: Rows, class_probs: Float[np.ndarray, "rows classes"]) -> Self:
         """With all that `smoothed` needs to know of the fitted rows."""
         return self

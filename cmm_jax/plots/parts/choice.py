@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.frames import column_places
 from cmm_jax.errors import CmmError
+from cmm_jax.results.means import ordered_variables
 from cmm_jax.results.views.fit_view import FitView
 
 _MOST_LEVELS = 12
@@ -59,6 +60,12 @@ def most_telling(fit: FitView, probs: list[np.ndarray], heights: Sequence[float]
     order = np.argsort(-np.round(scores, 12), kind="stable")
     n_fitting = np.count_nonzero(np.cumsum(np.asarray(heights)[order]) <= room)
     return sorted(order[: max(n_fitting, 1)].tolist())
+
+
+def telling_ordered(fit: FitView, room: int) -> list[int]:
+    """The most telling of the ordered variables."""
+    ordered, found = ordered_variables(fit._codebook, "levels to stack"), margins(fit)
+    return ordered[most_telling(fit, [found[one] for one in ordered], [1] * len(ordered), room)].tolist()
 
 
 def left_out_note(fit: FitView, n_shown: int, n_all: int, noun: str) -> str:

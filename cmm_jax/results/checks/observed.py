@@ -11,6 +11,7 @@ from scipy import special
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows
+from cmm_jax.results.means import LevelSums
 
 _FALSE_ALARM = 0.05  # for the whole table
 _VISIBLE = 0.01  # a smaller difference hardly shows in two decimals
@@ -34,11 +35,16 @@ def observed_profiles(estimate: Estimate, sample: Rows) -> Observed:
     return Observed(np.hstack(shares), np.hstack(sizes))
 
 
-def beyond_chance(estimate: Estimate, observed: Observed) -> Bool[np.ndarray, "classes levels"]:
+def beyond_chance(estimate: Estimate, observed: Observed, sums: LevelSums) -> Bool[np.ndarray, "classes m"]:
     """The binomial G² of each share at the maximum against the model's probability, with Bonferroni's rule.
 
-    The classes' own uncertainty moves both alike, so it is no part of the test.
+    The classes' own uncertainty moves both alike, so it is no part of the test. A mean varies less than
+    a binomial share, so its test is cautious.
     """
-    probs, shares = estimate.measurement.profiles().clip(1e-9, 1 - 1e-9), observed.shares
-    g2 = 2 * observed.sizes * (special.rel_entr(shares, probs) + special.rel_entr(1 - shares, 1 - probs))
+    probs, shares = (
+        sums.shares(estimate.measurement.profiles()).clip(1e-9, 1 - 1e-9),
+        sums.shares(observed.shares).clip(0, 1),
+    )
+    sizes = observed.sizes[:, estimate.structure.first_levels[sums.variable]]
+    g2 = 2 * sizes * (special.rel_entr(shares, probs) + special.rel_entr(1 - shares, 1 - probs))
     return (g2 > special.chdtri(1, _FALSE_ALARM / probs.size)) & (np.abs(shares - probs) > _VISIBLE)

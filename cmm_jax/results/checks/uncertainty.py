@@ -13,13 +13,15 @@ from cmm_jax.errors import CmmError
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks import resampling
+from cmm_jax.results.means import LevelSums, mean_sums, scores
 from cmm_jax.results.record import Record
 from cmm_jax.runtime.memory import require_memory
 
 
-def _values(record: Record, found: Estimate) -> Float[np.ndarray, " quantities"]:
-    values = [found.proportions, found.measurement.profiles(), found.membership.coefficients[1:]]
-    return np.concatenate(values[: 2 + bool(record.covariates)], axis=None)
+def _values(record: Record, sums: LevelSums | None, found: Estimate) -> Float[np.ndarray, " quantities"]:
+    values = [found.proportions, profiles := found.measurement.profiles()]
+    values += [found.membership.coefficients[1:]] * bool(record.covariates)
+    return np.concatenate(values + ([sums.values(profiles)] if sums else []), axis=None)
 
 
 def bootstrap(
@@ -32,35 +34,44 @@ def bootstrap(
     )
     require_memory(3 * 8 * n_values, "This bootstrap", "Lower `n_replicates`.")
     sample, n_known = sample.merged(), record.background.n_known
+    sums = mean_sums(record.codebook) if record.codebook.ordered else None
 
     def measure(replicates: Sequence[resampling.Replicate]) -> list[tuple[np.ndarray, bool]]:
         refits = resampling.refit_replicates(estimate, replicates, 0)
-        return [(_values(record, one.matched_to(estimate, n_known)), one.converged) for one in refits]
+        return [(_values(record, sums, one.matched_to(estimate, n_known)), one.converged) for one in refits]
 
     results = resampling.over_replicates(
         measure, resampling.from_the_sample(sample), sample, n_replicates, seed
     )
     values, converged = zip(*results, strict=True)
     resampling.warn_if_unconverged(converged)
-    quantities, fitted = (_quantities(record, estimate.n_classes), _values(record, estimate))
+    quantities, fitted = (_quantities(record, estimate.n_classes), _values(record, sums, estimate))
     # Weibull's positions, i / (replicates + 1), do not narrow the interval when replicates are few.
     lower, upper = np.quantile(values, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0, method="weibull")
     errors = np.std(values, axis=0, ddof=1)
     if sample.design is not None and (wider := np.sqrt(sample.design.inflation(sample.weights > 0))) > 1:
         errors, bounds = wider * errors, fitted + wider * (np.stack([lower, upper]) - fitted)
-        lower, upper = np.where(quantities["parameter"] == "coefficient", bounds, bounds.clip(0, 1))
-    return quantities.assign(estimate=fitted, std_error=errors, lower=lower, upper=upper)
+        lower, upper = bounds.clip(quantities["least"].to_numpy(), quantities["most"].to_numpy())
+    found = quantities.drop(columns=["least", "most"])
+    return found.assign(estimate=fitted, std_error=errors, lower=lower, upper=upper)
 
 
 def _quantities(record: Record, n_classes: int) -> pd.DataFrame:
     """Empty text, which no name or label can be, stands where a proportion has no variable or level."""
-    rows: list[tuple] = [("proportion", class_, "", "") for class_ in range(n_classes)]
+    rows: list[tuple] = [("proportion", class_, "", "", 0, 1) for class_ in range(n_classes)]
     rows += [
-        ("probability", class_, variable.name, level)
+        ("probability", class_, variable.name, level, 0, 1)
         for class_ in range(n_classes)
         for variable in record.codebook.variables
         for level in variable.levels
     ]
     terms = () if record.covariates is None else record.covariates.names
-    rows += [("coefficient", class_, term, "") for class_ in range(1, n_classes) for term in terms]
-    return pd.DataFrame(rows, columns=["parameter", "class", "variable", "level"])
+    rows += [
+        ("coefficient", class_, term, "", -np.inf, np.inf) for class_ in range(1, n_classes) for term in terms
+    ]
+    rows += [
+        ("mean", class_, variable.name, "", scores(variable).min(), scores(variable).max())
+        for class_ in range(n_classes)
+        for variable in record.codebook.of_variables(record.codebook.ordered).variables
+    ]
+    return pd.DataFrame(rows, columns=["parameter", "class", "variable", "level", "least", "most"])

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from cmm_jax.errors import CmmError
 from cmm_jax.model.rows import Rows
+from cmm_jax.results.means import each_level, mean_sums
 from cmm_jax.results.paper import enumeration, model_tables, study_tables
 from cmm_jax.results.paper.classification import classification
-from cmm_jax.results.paper.intervals import Intervals, plain_profiles
+from cmm_jax.results.paper.intervals import Intervals, plain_table
 from cmm_jax.results.paper.printed import Printed
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.study.second_steps import SecondSteps
@@ -84,7 +85,8 @@ def _class_tables(
     fit: FitView, sample: Rows | None, reference: Any, effort: Effort, notes: list[str]
 ) -> Iterator[Printed]:
     record, candidate, classes, intervals = fit._record, fit._candidate, fit._classes, None
-    width = max(fit.n_params, fit.n_classes * sum(record.codebook.n_levels))
+    codebook = record.codebook
+    width = max(fit.n_params, fit.n_classes * sum(codebook.n_levels))
     if sample is not None and _is_slow(sample, 2 * width, effort):
         notes.append(f"The intervals and the odds ratios {_TOO_SLOW}")
     elif sample is not None:
@@ -93,9 +95,14 @@ def _class_tables(
         found = classification(record, candidate, sample, notes)
         yield from model_tables.classification_tables(record, found, intervals and intervals.proportions())
     yield from model_tables.block_tables(record, candidate)
-    profiles = plain_profiles(record, candidate, sample) if intervals is None else intervals.profiles()
-    yield model_tables.profile_table(record.codebook, classes, profiles)
+    if codebook.ordered:
+        yield from model_tables.scale_tables(codebook, fit._estimate)
+        means = intervals.means() if intervals else plain_table(candidate, mean_sums(codebook), sample)
+        yield model_tables.mean_table(codebook, classes, means)
+    profiles = intervals.profiles() if intervals else plain_table(candidate, each_level(codebook), sample)
+    yield model_tables.profile_table(codebook, classes, profiles)
     if intervals is not None and fit.n_classes > 1:
         order = classes.order_from(reference)
-        odds = intervals.odds_ratios(order[0])
-        yield from model_tables.odds_tables(record.codebook, classes, order, odds, profiles)
+        for kind in sorted({variable.kind for variable in codebook.variables}):
+            odds = intervals.odds_ratios(order[0], cumulative=kind == "ordered")
+            yield from model_tables.odds_tables(codebook, classes, order, odds, profiles, kind)

@@ -1,9 +1,9 @@
-"""Intervals for the proportions and the profiles, and odds ratios between the classes."""
+"""Intervals for the proportions, the profiles and the means, and odds ratios between the classes."""
 
 from __future__ import annotations
 
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from cmm_jax.errors import CmmError
 from cmm_jax.inference.errors.shares import Shares, class_shares, level_shares
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
-from cmm_jax.results.checks.observed import beyond_chance, observed_profiles
-from cmm_jax.results.profiles import level_index
+from cmm_jax.results.checks.observed import Observed, beyond_chance, observed_profiles
+from cmm_jax.results.means import LevelSums, each_level, mean_sums, upper_tails
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
 from cmm_jax.results.study.steps import first_step
@@ -43,6 +43,15 @@ def share_columns(
     }
 
 
+class _Found(NamedTuple):
+    """`pooled` marks the sums of shared variables that the rows do not contradict."""
+
+    sums: LevelSums
+    shares: Shares
+    columns: dict[str, Float[np.ndarray, "classes m"]]
+    pooled: Bool[np.ndarray, " m"]
+
+
 class Intervals:
     """Those of one fit, from the rows behind it. `notes` gets the sentences to warn of."""
 
@@ -50,7 +59,11 @@ class Intervals:
         self, record: Record, candidate: Candidate, sample: Rows, notes: list[str], advance: Any = None
     ) -> None:
         self._estimate, self._classes, self._notes = candidate.outcome.estimate, candidate.classes, notes
-        self._long, self._design_df = partial(_long, record, candidate), sample.degrees_of_freedom()
+        self._codebook, self._candidate, self._design_df = (
+            record.codebook,
+            candidate,
+            sample.degrees_of_freedom(),
+        )
         width = self._classes.count * sum(record.codebook.n_levels)
         if sample.design is not None:
             require_memory(
@@ -61,7 +74,6 @@ class Intervals:
         self._first = first_step(
             self._estimate, candidate.solution.held, sample.merged(), notes, width, advance
         )
-        self._shared = _shared_levels(self._estimate)
 
     def proportions(self) -> pd.DataFrame:
         shares = class_shares(self._first, np.ones((len(self._first.derivatives.rows.weights), 1), bool))
@@ -71,13 +83,13 @@ class Intervals:
         return table if len(table) > 1 else table.assign(lower=1.0)
 
     def profiles(self) -> pd.DataFrame:
-        columns, keys = self._columns, {"class": np.arange(self._classes.count)}
-        # The interval follows a survey's clusters, which the test does not.
-        is_outside = (columns["estimate"] < columns["lower"]) | (columns["estimate"] > columns["upper"])
-        table = self._long(keys, columns | {"observed": self._shares.values})
-        return table.assign(differs=(self._beyond_chance & is_outside).T.ravel())
+        return self._table(self._levels)
 
-    def odds_ratios(self, reference: Any) -> pd.DataFrame:
+    def means(self) -> pd.DataFrame:
+        """A mean is a share of its scale's range, so its interval stays within that."""
+        return self._table(self._of(mean_sums(self._codebook)))
+
+    def odds_ratios(self, reference: Any, *, cumulative: bool = False) -> pd.DataFrame:
         """Wald's intervals for the logarithm of the rows' ratio; on the boundary, from the two intervals."""
         if self._classes.count < 2:
             raise CmmError("This fit has one class, so there is none to compare it with. Fit two or more.")
@@ -85,7 +97,8 @@ class Intervals:
         if reference is not None:
             first, *others = self._classes.order_from(reference)
             versus, classes = np.full(len(others), first), np.array(others)
-        shares, boundary = self._shares, self._shares.on_boundary
+        sums, shares, limited, pooled = self._of(upper_tails(self._codebook)) if cumulative else self._levels
+        boundary = shares.on_boundary
         inner, is_inner = np.where(boundary, 0.5, shares.values), ~(boundary[classes] | boundary[versus])
         slopes = 1 / (inner * (1 - inner))
         own, between = slopes**2 * shares.variances, shares.covariances[:, classes, versus].T
@@ -95,79 +108,88 @@ class Intervals:
             self._design_df,
         )
         # EM only creeps towards 0 or 1, and how far it got must not show in a ratio.
-        probs = np.stack([self._columns["estimate"], shares.values]).clip(0, 1)
+        probs = np.stack([limited["estimate"], shares.values]).clip(0, 1)
         probs = np.where(np.minimum(probs, 1 - probs) * shares.sizes < 0.01, probs.round(), probs)
-        logits, lowest, highest = map(special.logit, (probs, self._columns["lower"], self._columns["upper"]))
+        logits, lowest, highest = map(special.logit, (probs, limited["lower"], limited["upper"]))
         with np.errstate(invalid="ignore", over="ignore"):
             fitted, ratios = logits[:, classes] - logits[:, versus]
             lower = np.where(is_inner, columns["lower"], lowest[classes] - highest[versus])
             upper = np.where(is_inner, columns["upper"], highest[classes] - lowest[versus])
             logs = (
-                np.where(self._shared, 0.0, fitted),
+                np.where(_is_shared(self._estimate, sums), 0.0, fitted),
                 np.fmin(lower, ratios),
                 np.fmax(upper, ratios),
                 ratios,
             )
-            *limits, observed = np.where(self._pooled, 1.0, np.exp(logs))
+            *limits, observed = np.where(pooled, 1.0, np.exp(logs))
         odds = dict(zip(("odds_ratio", "lower", "upper"), limits, strict=True))
-        odds["p_value"] = np.where(is_inner & ~self._pooled, wald.p_values(columns, self._design_df), np.nan)
-        return self._long({"class": classes, "versus": versus}, odds).assign(observed=observed.T.ravel())
+        odds["p_value"] = np.where(is_inner & ~pooled, wald.p_values(columns, self._design_df), np.nan)
+        table = _long(self._candidate, sums, {"class": classes, "versus": versus}, odds)
+        return table.assign(observed=observed.T.ravel())
 
     @cached_property
-    def _beyond_chance(self) -> Bool[np.ndarray, "classes levels"]:
-        estimate, sample = self._estimate, self._first.derivatives.rows
-        return beyond_chance(estimate, observed_profiles(estimate, sample))
+    def _observed(self) -> Observed:
+        return observed_profiles(self._estimate, self._first.derivatives.rows)
 
     @cached_property
-    def _pooled(self) -> Bool[np.ndarray, " levels"]:
-        """The levels of the shared variables that the rows do not contradict."""
-        structure = self._estimate.structure
-        differs = np.logical_or.reduceat(self._beyond_chance.any(axis=0), structure.first_levels)
-        return self._shared & ~differs.repeat(structure.n_levels)
+    def _levels(self) -> _Found:
+        return self._of(each_level(self._codebook))
 
-    @cached_property
-    def _shares(self) -> Shares:
-        return level_shares(self._first, self._pooled)
+    def _of(self, sums: LevelSums) -> _Found:
+        shared, profiles = _is_shared(self._estimate, sums), self._estimate.measurement.profiles()
+        beyond = beyond_chance(self._estimate, self._observed, each_level(self._codebook))
+        differs = np.logical_or.reduceat(beyond.any(axis=0), self._estimate.structure.first_levels)
+        pooled = shared & ~differs[sums.variable]
+        shares = level_shares(self._first, pooled, sums.weights)
+        columns = share_columns(shares, sums.shares(profiles), self._design_df, self._notes)
+        if (shared != pooled).any():  # the estimate still has all the rows behind it
+            columns["se"] = np.sqrt(level_shares(self._first, shared, sums.weights).variances.clip(0))
+        return _Found(sums, shares, columns, pooled)
 
-    @cached_property
-    def _columns(self) -> dict[str, Float[np.ndarray, "classes levels"]]:
-        columns = share_columns(
-            self._shares, self._estimate.measurement.profiles(), self._design_df, self._notes
+    def _table(self, found: _Found) -> pd.DataFrame:
+        sums, columns = found.sums, found.columns | {"observed": found.shares.values}
+        # The interval follows a survey's clusters, which the test does not.
+        is_outside = (columns["estimate"] < columns["lower"]) | (columns["estimate"] > columns["upper"])
+        scaled = {
+            name: sums.span * own if name == "se" else sums.on_scale(own) for name, own in columns.items()
+        }
+        table = _long(self._candidate, sums, {"class": np.arange(self._classes.count)}, scaled)
+        return table.assign(
+            differs=(beyond_chance(self._estimate, self._observed, sums) & is_outside).T.ravel()
         )
-        if (self._shared != self._pooled).any():  # the estimate still has all the rows behind it
-            columns["se"] = np.sqrt(level_shares(self._first, self._shared).variances.clip(0))
-        return columns
 
 
-def plain_profiles(record: Record, candidate: Candidate, sample: Rows | None) -> pd.DataFrame:
-    """The columns of `Intervals.profiles` that need no errors."""
+def plain_table(candidate: Candidate, sums: LevelSums, sample: Rows | None) -> pd.DataFrame:
+    """The columns of `Intervals.profiles` or `Intervals.means` that need no errors."""
     estimate = candidate.outcome.estimate
-    columns = {"estimate": estimate.measurement.profiles()}
+    columns = {"estimate": sums.values(estimate.measurement.profiles())}
     if sample is not None:
         observed = observed_profiles(estimate, sample)
-        columns |= {"observed": observed.shares, "differs": beyond_chance(estimate, observed)}
-    return _long(record, candidate, {"class": np.arange(estimate.n_classes)}, columns)
+        columns |= {
+            "observed": sums.values(observed.shares),
+            "differs": beyond_chance(estimate, observed, sums),
+        }
+    return _long(candidate, sums, {"class": np.arange(estimate.n_classes)}, columns)
 
 
-def _shared_levels(estimate: Estimate) -> Bool[np.ndarray, " levels"]:
-    structure = estimate.structure
-    return structure.is_shared[structure.labels[structure.level_variable]]
+def _is_shared(estimate: Estimate, sums: LevelSums) -> Bool[np.ndarray, " m"]:
+    return estimate.structure.is_shared[estimate.structure.labels[sums.variable]]
 
 
 def _long(
-    record: Record,
     candidate: Candidate,
+    sums: LevelSums,
     keys: dict[str, np.ndarray],
-    columns: dict[str, Float[np.ndarray, "keys levels"]],
+    columns: dict[str, Float[np.ndarray, "keys m"]],
 ) -> pd.DataFrame:
-    """A row for each level and each of the `keys`."""
-    levels, count = level_index(record.codebook), len(keys["class"])
+    """A row for each of the `sums` and each of the `keys`."""
+    count = len(keys["class"])
     return (
-        levels.repeat(count)
+        sums.index.repeat(count)
         .to_frame(index=False)
         .assign(
-            **{name: candidate.classes.column(np.tile(own, len(levels))) for name, own in keys.items()},
+            **{name: candidate.classes.column(np.tile(own, len(sums.index))) for name, own in keys.items()},
             **{name: own.T.ravel() for name, own in columns.items()},
-            shared=_shared_levels(candidate.outcome.estimate).repeat(count),
+            shared=_is_shared(candidate.outcome.estimate, sums).repeat(count),
         )
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,9 @@ import pandas as pd
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.survey.skips.follow_ups import skip_labels
+from cmm_jax.data.variable import Kind
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.paper.classification import Classification
@@ -29,11 +32,15 @@ from cmm_jax.results.paper.printed import (
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.selection import CRITERION_NAMES
 from cmm_jax.results.text.document import Table
+from cmm_jax.results.text.marks import about_the_means, scale_range
+from cmm_jax.results.variables import loadings, scales
 
 Columns = dict[str, tuple[str, Callable[[float], str]]]
 
 _SHARED = "A shared variable is constrained to be equal in all classes."
 _DIFFERS = "†"
+_DIFFERS_NOTE = f"{_DIFFERS} The model and the cases differ beyond chance."
+_CI = "CI = confidence interval, from robust standard errors."
 _whole, _fine = partial(number, digits=0), partial(number, digits=3)
 _CRITERIA: Columns = {
     "n_params": ("Parameters", _whole),
@@ -144,19 +151,18 @@ def classification_tables(
 def block_tables(record: Record, candidate: Candidate) -> Iterator[Printed]:
     """The latent class model has nothing to say here."""
     estimate = candidate.outcome.estimate
-    structure = estimate.structure
-    if (
-        len(structure.blocks) == len(structure.n_levels)
-        and (estimate.modes.n_modes + 1 == structure.n_cells).all()
-    ):
+    if (part := estimate.part(Modes)) is None:
+        return
+    structure, n_modes = part.items.structure, part.items.n_modes
+    if len(structure.blocks) == len(structure.n_levels) and (n_modes + 1 == structure.n_cells).all():
         return
     rows = [
-        [", ".join(names) + " (shared)" * bool(shared), _whole(n_cells), *map(_whole, n_modes)]
-        for names, shared, n_cells, n_modes in zip(
-            block_names(record.codebook, structure),
-            estimate.structure.is_shared,
+        [", ".join(names) + " (shared)" * bool(shared), _whole(n_cells), *map(_whole, own)]
+        for names, shared, n_cells, own in zip(
+            block_names(record.codebook.of_variables(part.variables), structure),
+            structure.is_shared,
             structure.n_cells,
-            estimate.modes.n_modes.T,
+            n_modes.T,
             strict=True,
         )
     ]
@@ -167,6 +173,56 @@ def block_tables(record: Record, candidate: Candidate) -> Iterator[Printed]:
     )
     header = ["Block", "Cells", *candidate.classes.titles]
     yield Printed("Blocks", "Blocks, and their numbers of modes by class", header, rows, note)
+
+
+def scale_tables(codebook: Codebook, estimate: Estimate) -> Iterator[Printed]:
+    values = loadings(estimate)
+    rows = [
+        [str(block) * (one == members[0]), codebook.names[one], number(values[one])]
+        for block, members in scales(estimate).items()
+        for one in members
+    ]
+    note = (
+        "Within a class, the items of a block share one standard normal trait. A loading is the rise in the "
+        "log odds of each level against the one before it, for one standard deviation of the trait."
+    )
+    if rows:
+        yield Printed("Scales", "Scales and their loadings", ["Block", "Variable", "Loading"], rows, note, 2)
+
+
+def mean_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> Printed:
+    """`table` is that of `mean_intervals`, and may lack what `profile_table`'s may."""
+    has_limits, both, differing = "lower" in table, _shows_both(table), _differing(table)
+    ranges = [scale_range(codebook.variables[one]) for one in codebook.ordered]
+    vary = len(set(ranges)) > 1
+    rows = [
+        [
+            _marked(run[0], differing),
+            *[own] * vary,
+            *(cell for row in run for cell in _cells(row, "estimate", number, both)),
+        ]
+        for own, run in zip(ranges, in_runs(table, classes.count), strict=True)
+    ]
+    note = sentences(
+        *about_the_means(codebook),
+        _CI * has_limits,
+        "Under a class stands the model's mean. Observed = the mean among the class's cases, each weighted "
+        "by its probability of the class." * both,
+        "The interval is that of the observed mean." * (both and has_limits),
+        _DIFFERS_NOTE * bool(differing),
+        _SHARED * bool(table["shared"].any()),
+        _among_the_asked(codebook, set(table["variable"])),
+    )
+    others = [*["Observed"] * both, *["95% CI"] * has_limits]
+    header = ["Variable", *["Range"] * vary, *by_class_header(classes.titles, *others)]
+    return Printed(
+        "Means", "Mean of each ordered item by class", header, rows, note, 1 + vary, 1 + len(others)
+    )
+
+
+def _among_the_asked(codebook: Codebook, names: Container[str]) -> str:
+    follow_ups = [name for name in skip_labels(codebook.follow_ups) if name in names]
+    return f"Among those who were asked: {', '.join(follow_ups)}." * bool(follow_ups)
 
 
 def profile_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> Printed:
@@ -184,17 +240,20 @@ def profile_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> 
             strict=True,
         )
     ]
-    follow_ups = [name for name in skip_labels(codebook.follow_ups) if name in codebook.names]
+    limits = {
+        "nominal": "which the model makes equal for cells that are no modes",
+        "ordered": "which on a scale follows the class's location and spread",
+    }
+    why = " and ".join(limits[kind] for kind in sorted({one.kind for one in codebook.variables}))
     note = sentences(
-        "CI = confidence interval, from robust standard errors." * has_limits,
-        "Under a class stands the model's probability, which the model makes equal for cells that are no "
-        "modes. Observed = the level's share among the class's cases, each weighted by its probability of "
-        "the class." * both,
+        _CI * has_limits,
+        f"Under a class stands the model's probability, {why}. Observed = the level's share among the "
+        "class's cases, each weighted by its probability of the class." * both,
         "The interval is that of the observed share." * (both and has_limits),
         f"{_DIFFERS} The model and the cases differ beyond chance, so describe the classes by the observed "
         "shares." * bool(differing),
         _SHARED * bool(table["shared"].any()),
-        f"Among those who were asked: {', '.join(follow_ups)}." * bool(follow_ups),
+        _among_the_asked(codebook, codebook.names),
     )
     others = [*["Observed"] * both, *["95% CI"] * has_limits]
     header = ["Variable", "Level", *by_class_header(classes.titles, *others)]
@@ -233,27 +292,35 @@ def _cells(row: dict[str, Any], name: str, form: Callable[[float], str], both: b
 
 
 def odds_tables(
-    codebook: Codebook, classes: Classes, order: tuple[int, ...], table: pd.DataFrame, profiles: pd.DataFrame
+    codebook: Codebook,
+    classes: Classes,
+    order: tuple[int, ...],
+    table: pd.DataFrame,
+    profiles: pd.DataFrame,
+    kind: Kind,
 ) -> Iterator[Printed]:
-    """`table` has the odds against the first class of the `order`."""
-    runs, rows, differing = iter(in_runs(table, classes.count - 1)), [], _differing(profiles)
+    """`table` has the odds against the first class of the `order`: cumulative ones for the ordered `kind`."""
+    n_levels = {one.name: len(one.levels) for one in codebook.variables if one.kind == kind}
+    table, differing = table[table["variable"].isin(n_levels)], _differing(profiles) & n_levels.keys()
+    runs, rows, is_cumulative = iter(in_runs(table, classes.count - 1)), [], kind == "ordered"
     both = bool(differing) or _shows_both(table, "odds_ratio")
-    for variable in codebook.variables:
-        own = [next(runs) for _ in variable.levels][len(variable.levels) == 2 :]
-        for place, run in enumerate(own if variable.name in differing or not own[0][0]["shared"] else ()):
+    for name, count in n_levels.items():
+        own = [next(runs) for _ in range(count - is_cumulative)][-1 if count == 2 else 0 :]
+        for place, run in enumerate(own if name in differing or not own[0][0]["shared"] else ()):
             cells = (cell for row in run for cell in _cells(row, "odds_ratio", ratio, both))
             rows.append([_marked(run[0], differing) * (place == 0), str(run[0]["level"]), *cells])
     reference, *others = (classes.titles[class_] for class_ in order)
+    event = "or a later one against the earlier ones" if is_cumulative else "against all others"
     note = sentences(
-        f"The odds of the level against all others, in each class over those in {reference}. A probability "
+        f"The odds of the level {event}, in each class over those in {reference}. A probability "
         "of 0 or 1 gives a ratio of 0 or ∞, and none if both classes have it.",
         "Observed = the ratio of the cases' own shares, to which the interval belongs." * both,
-        f"{_DIFFERS} The model and the cases differ beyond chance." * bool(differing),
-        "A variable with two levels shows its second." * (2 in codebook.n_levels),
+        _DIFFERS_NOTE * bool(differing),
+        "A variable with two levels shows its second." * (2 in n_levels.values() and not is_cumulative),
         "Shared variables are left out: their ratio is held at 1."
         * bool(set(table["variable"][table["shared"]]) - differing),
     )
     if rows:
+        name = "Cumulative odds ratios" if is_cumulative else "Odds ratios"
         header = ["Variable", "Level", *by_class_header(others, *["Observed"] * both, "95% CI")]
-        caption = f"Odds ratios of each level against {reference}"
-        yield Printed("Odds ratios", caption, header, rows, note, 2, 2 + both)
+        yield Printed(name, f"{name} of each level against {reference}", header, rows, note, 2, 2 + both)

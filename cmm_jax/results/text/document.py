@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _LINE_WIDTH = 100
+_LONGEST_LABEL = 40
 # Control codes, halves of a character, and the marks that break a line or reverse the text after them.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029\u202d\u202e\ufffe\uffff]")
 
@@ -24,6 +25,22 @@ class Table(NamedTuple):
 class Section(NamedTuple):
     title: str
     parts: Sequence[str | Table]
+
+
+def short(label: object) -> str:
+    """The middle goes, as survey items often differ only at the end."""
+    text, half = str(label), _LONGEST_LABEL // 2
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}...{text[2 - half :]}"
+
+
+def joined(labels: Sequence[object]) -> str:
+    """With bars, because labels such as "[37, 38]" hold commas."""
+    return " | ".join(map(short, labels))
+
+
+def some(texts: Sequence[str], most: int = 8, separator: str = ", ") -> str:
+    more = f" and {len(texts) - most:,} more" * (len(texts) > most + 1)
+    return separator.join(texts[:most] if more else texts) + more
 
 
 def as_text(sections: Sequence[Section]) -> str:

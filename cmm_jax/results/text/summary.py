@@ -6,23 +6,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cmm_jax.data.labels import Label, listing
+from cmm_jax.data.labels import listing
 from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.measurement.modes.smoothing import BlockModes, block_modes
-from cmm_jax.results import modes
 from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria, fall_in_loglik
 from cmm_jax.results.study.coefficients import fitted_regression
+from cmm_jax.results.text.blocks import mean_section, mode_sections, scale_section
 from cmm_jax.results.text.cautions import counted, runs_of
-from cmm_jax.results.text.document import Section, Table, as_html, as_text
+from cmm_jax.results.text.document import Section, Table, as_html, as_text, joined, short, some
+from cmm_jax.results.text.marks import about_the_means, marks
 from cmm_jax.results.text.other_solutions import has_notable_rival, solutions_section
-from cmm_jax.results.variables import importance, traits
+from cmm_jax.results.variables import importance, scales
 
-_MOST_BLOCKS = 20
-_MOST_MODES = 5
-_MOST_NAMES = 8
 _CLASS_LINES = 18  # so that the classes fit on one screen
-_LONGEST_LABEL = 40
 
 _SELECTION_COLUMNS = {
     "loglik": ("log-likelihood", ",.2f"),
@@ -64,9 +60,12 @@ def _sections(record: Record, n_classes: int, full: bool) -> Iterator[Section]:
     if candidate.warnings:
         yield Section("Warnings", candidate.warnings)
     title = f"Conditional Modes Model with {counted(n_classes, 'class')}"
-    yield Section(title, [_classes(record, estimate)] if n_classes > 1 else ["All rows are in one class."])
+    yield Section(
+        title, list(_classes(record, estimate)) if n_classes > 1 else ["All rows are in one class."]
+    )
     if sentences := list(about_the_variables(record, estimate)):
         yield Section("Variables", sentences)
+    yield from scale_section(record, estimate)
     if record.notices:
         yield Section("Notes on the data", record.notices)
     yield Section("The fit", overview(record, n_classes))
@@ -81,9 +80,11 @@ def _sections(record: Record, n_classes: int, full: bool) -> Iterator[Section]:
     if record.covariates is not None and n_classes > 1:
         yield fitted_regression(record, n_classes).section()
     if full:
-        yield from block_sections(record, estimate)
+        yield from mean_section(record, estimate)
+        yield from mode_sections(record, estimate)
     else:
-        yield Section("More", ["fit.summary(full=True) (--full) adds every solution, block and mode."])
+        last = "mean" if record.codebook.ordered else "mode"
+        yield Section("More", [f"fit.summary(full=True) (--full) adds every solution, block and {last}."])
 
 
 def overview(record: Record, n_classes: int) -> list[str]:
@@ -138,38 +139,33 @@ def selection_section(record: Record) -> Section:
     return Section("Number of classes", [Table(header, ">" * len(header), cells), note, *falls])
 
 
-def _classes(record: Record, estimate: Estimate) -> Table:
-    rows, top = [], int(np.clip(_CLASS_LINES // estimate.n_classes, 1, 4))
-    proportions = estimate.proportions
+def _classes(record: Record, estimate: Estimate) -> Iterator[Table | str]:
+    rows, found = [], marks(record, estimate, int(np.clip(_CLASS_LINES // estimate.n_classes, 1, 4)))
     labels = record.candidates[estimate.n_classes].classes.labels
-    for class_, (share, own) in enumerate(zip(proportions, traits(record, estimate, top), strict=True)):
-        lead = [_short(labels[class_]), f"{share:.1%}", f"{share * record.total_weight:,.0f}"]
-        for trait in own:
-            pairs = zip(trait.variables, trait.levels, strict=True)
-            answers = " and ".join(f"{_short(name)} = {_short(level)}" for name, level in pairs)
-            rows.append([*lead, f"{trait.probability:.0%}", f"{trait.elsewhere:.0%}", answers])
+    for label, share, own in zip(labels, estimate.proportions, found, strict=True):
+        lead = [short(label), f"{share:.1%}", f"{share * record.total_weight:,.0f}"]
+        for mark in own:
+            rows.append([*lead, *mark.figures("{:.0%}".format), mark.text])
             lead = [""] * len(lead)
         if not own:
             rows.append([*lead, "", "", "(nothing stands out)"])
-    return Table(["class", "proportion", "rows", "here", "elsewhere", "what sets it apart"], ">>>>><", rows)
+    yield Table(["class", "proportion", "rows", "here", "elsewhere", "what sets it apart"], ">>>>><", rows)
+    if any(mark.is_mean for own in found for mark in own):
+        yield " ".join(["A figure without % is a mean.", *about_the_means(record.codebook)])
 
 
 def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
     """Which make the classes, which do not, which count as one, and which go together."""
     names, structure, weights = record.codebook.names, estimate.structure, importance(estimate)
 
-    def some(texts: Sequence[str], separator: str = ", ") -> str:
-        more = f" and {len(texts) - _MOST_NAMES:,} more" * (len(texts) > _MOST_NAMES + 1)
-        return separator.join(texts[:_MOST_NAMES] if more else texts) + more
-
     def sets(groups: Sequence[Sequence[int]]) -> str:
-        return some([_joined([names[variable] for variable in group]) for group in groups], "; ")
+        return some([joined([names[variable] for variable in group]) for group in groups], separator="; ")
 
     if telling := [variable for variable in np.argsort(-weights, kind="stable")[:5] if weights[variable] > 0]:
-        listed = some([f"{_short(names[variable])} ({weights[variable]:.0%})" for variable in telling])
+        listed = some([f"{short(names[variable])} ({weights[variable]:.0%})" for variable in telling])
         yield f"Most telling, with the share of the doubt about a row's class that each removes: {listed}."
     if shared := [
-        _short(names[variable]) for variable in np.flatnonzero(estimate.structure.is_shared[structure.labels])
+        short(names[variable]) for variable in np.flatnonzero(estimate.structure.is_shared[structure.labels])
     ]:
         yield (
             f"Shared, that is, constrained to be equal in all classes: {some(shared)}. "
@@ -177,62 +173,6 @@ def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
         )
     if record.bound:
         yield f"Bound, so that each set counts as one variable (unless bind=False): {sets(record.bound)}."
-    if joint := [block for block in structure.blocks if len(block) > 1 and block not in record.bound]:
+    told = {*record.bound, *scales(estimate).values()}
+    if joint := [block for block in structure.blocks if len(block) > 1 and block not in told]:
         yield f"Blocks, whose variables go together within a class: {sets(joint)}."
-
-
-def block_sections(record: Record, estimate: Estimate) -> Iterator[Section]:
-    names = modes.block_names(record.codebook, estimate.structure)
-    yield Section(
-        f"Blocks and modes ({counted(len(names), 'block')})",
-        [
-            "Within a class, the variables of a block depend on each other, and blocks are independent.",
-            "A mode is a combination of levels with its own probability; the others share the rest equally.",
-            "kappa (complexity) is the share of the possible modes in use: near 0, a few describe the class.",
-            "rho (strength) is the total probability of the modes: near 1, they cover nearly all its rows.",
-        ],
-    )
-    labels = modes.cell_labels(record.codebook, estimate.structure)
-    classes = record.candidates[estimate.n_classes].classes.labels
-    kappa, rho = modes.complexity(estimate), modes.strength(estimate)
-    rows: list[list[list[str]]] = [[] for _ in names]
-    for found in block_modes(estimate.modes):
-        place = found.class_, found.block
-        if estimate.structure.is_shared[found.block] and found.class_:
-            continue
-        lead = [
-            "all" if estimate.structure.is_shared[found.block] else _short(classes[found.class_]),
-            f"{kappa[place]:.2f}",
-            f"{rho[place]:.2f}",
-        ]
-        for line in _mode_lines(found, labels):
-            rows[found.block].append([*lead, *line])
-            lead = [""] * len(lead)
-    for block, variables in enumerate(names[:_MOST_BLOCKS]):
-        table = Table(["class", "kappa", "rho", "probability", "mode"], ">>>><", rows[block])
-        yield Section(
-            f"Block {block}: {_joined(variables)} ({estimate.structure.n_cells[block]:,} cells)", [table]
-        )
-    if len(names) > _MOST_BLOCKS:
-        yield Section(
-            f"And {counted(len(names) - _MOST_BLOCKS, 'more block')}", ["See fit.blocks and fit.modes."]
-        )
-
-
-def _mode_lines(found: BlockModes, labels: Sequence[tuple[Label, ...]]) -> Iterator[tuple[str, str]]:
-    shown = len(found.cells) if len(found.cells) <= _MOST_MODES + 1 else _MOST_MODES
-    for cell, probability in zip(found.cells[:shown], found.probs, strict=False):
-        yield f"{probability:.3f}", _joined(labels[cell])
-    if shown < len(found.cells):
-        yield f"{found.probs[shown:].sum():.3f}", f"({len(found.cells) - shown:,} more modes, in fit.modes)"
-
-
-def _joined(labels: Sequence[Label]) -> str:
-    """With bars, because labels such as "[37, 38]" hold commas."""
-    return " | ".join(map(_short, labels))
-
-
-def _short(label: Label) -> str:
-    """The middle goes, as survey items often differ only at the end."""
-    text, half = str(label), _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}...{text[2 - half :]}"

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.frames import as_frame
@@ -21,6 +22,7 @@ from cmm_jax.results import modes, profiles
 from cmm_jax.results.checks import association, goodness, hypotheses, resampling, uncertainty
 from cmm_jax.results.checks.observed import observed_profiles
 from cmm_jax.results.checks.stability import stability
+from cmm_jax.results.means import mean_sums
 from cmm_jax.results.study import outcomes, steps
 from cmm_jax.results.tables import (
     fitted_sample,
@@ -54,16 +56,17 @@ class FitView(ModelView):
         observed=True gives the rows' own shares instead, among those that answered, with each row weighted by
         its `predict_proba`. Neither a floor nor sharing evens those out.
         """
-        if not isinstance(observed, bool | np.bool_):
-            raise CmmError(f"`observed` must be True or False; got {observed!r}.")
-        if observed:
-            rows = read_sample(self._record, table, weights, "error", design=False)
-            probs = observed_profiles(self._smoothed, rows).shares
-        elif table is None and weights is None:
-            probs = self._estimate.measurement.profiles()
-        else:
-            raise CmmError("The model's profiles need no rows. For the rows' own, add observed=True.")
+        probs = self._profiles(table, observed, weights)
         return pd.DataFrame(probs.T, profiles.level_index(self._codebook), self._classes.index())
+
+    def means(self, table: Any = None, *, observed: bool = False, weights: Any = None) -> pd.DataFrame:
+        """The mean of each ordered variable (rows) in each class (columns), with the options of `profiles`.
+
+        Levels that are all numbers count as those numbers, and others as 1, 2, ... in their order.
+        """
+        sums = mean_sums(self._codebook)
+        values = sums.values(self._profiles(table, observed, weights))
+        return pd.DataFrame(values.T, sums.index, self._classes.index())
 
     def distinguishing_modes(self, *, top: int = 5) -> pd.DataFrame:
         """Each class's `top` modes by the `difference` between their `probability` there and `elsewhere`."""
@@ -193,7 +196,7 @@ class FitView(ModelView):
         confidence: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Standard errors and percentile intervals of the proportions, level probabilities and coefficients.
+        """Standard errors and percentile intervals of proportions, probabilities, coefficients and means.
 
         Rows are resampled, or under a design clusters within strata. Replicates hold the blocks and numbers
         of modes, and their classes are aligned.
@@ -234,6 +237,16 @@ class FitView(ModelView):
         index = training_rows(self._record).index if table is None else as_frame(table).index
         found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
         return found.by_class if by == "class" else found.by_row
+
+    def _profiles(self, table: Any, observed: bool, weights: Any) -> Float[np.ndarray, "classes levels"]:
+        if not isinstance(observed, bool | np.bool_):
+            raise CmmError(f"`observed` must be True or False; got {observed!r}.")
+        if observed:
+            rows = read_sample(self._record, table, weights, "error", design=False)
+            return observed_profiles(self._smoothed, rows).shares
+        if table is not None or weights is not None:
+            raise CmmError("The model's profiles need no rows. For the rows' own, add observed=True.")
+        return self._estimate.measurement.profiles()
 
     def _second_step(
         self, step: Callable[..., Result], wanted: Any, table: Any, weights: Any, options: dict[str, Any]

@@ -84,7 +84,7 @@ class ModelView:
     def n_params(self) -> int:
         """Free parameters: the proportions less one, or the coefficients, and one for each mode.
 
-        The modes of a shared block count once.
+        The modes of a shared block count once. An ordered item adds its free terms and its loading.
         """
         return self._estimate.n_params
 
@@ -108,13 +108,14 @@ class ModelView:
         """By variable: its `block`, whether it is `shared` by all classes or `bound`, and its `importance`.
 
         That is the share of the uncertainty about a row's class which the variable removes, from 0 to 1.
+        Its `kind` is "nominal" or "ordered". An ordered one has a `loading` on its block's trait, or alone 0.
         """
         return variables_table(self._record, self._estimate)
 
     @property
     def n_modes(self) -> Int[np.ndarray, "classes blocks"]:
-        """The number of modes of each class in each block."""
-        return self._estimate.modes.n_modes.copy()
+        """The number of modes of each class in each block, and 0 in an ordered one."""
+        return modes.n_modes(self._estimate)
 
     @property
     def proportions(self) -> Float[np.ndarray, " classes"]:
@@ -123,12 +124,12 @@ class ModelView:
 
     @property
     def kappa(self) -> Float[np.ndarray, "classes blocks"]:
-        """Complexity κ: modes / (cells - 1)."""
+        """Complexity κ: modes / (cells - 1). It is NaN for an ordered block."""
         return modes.complexity(self._estimate)
 
     @property
     def rho(self) -> Float[np.ndarray, "classes blocks"]:
-        """Strength ρ: the total probability of the modes."""
+        """Strength ρ: the total probability of the modes. It is NaN for an ordered block."""
         return modes.strength(self._estimate)
 
     @property
@@ -194,7 +195,7 @@ class ModelView:
         return copy.deepcopy(dict(self._record.settings))
 
     def summary(self, *, full: bool = False) -> Summary:
-        """The fit in words and tables: text when printed, HTML in Jupyter. `full` adds all blocks' modes."""
+        """The fit in words and tables: text when printed, HTML in Jupyter. `full` adds means and modes."""
         return summarise(self._record, self.n_classes, full=full)
 
     def predict(self, rows: Any = None, *, unknown: str = "error") -> pd.Series:

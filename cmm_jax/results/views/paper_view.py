@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cmm_jax.arguments import whole_number
@@ -78,22 +80,35 @@ class PaperView(FitView):
         unless cells share a floor, so they do not rest on the modes that the search chose, and need not hold
         the estimate. `differs` marks where the two differ beyond chance.
         """
-        with warning_of_notes(stacklevel=2) as notes, progress_bar("Intervals", progress, _SLOW) as advance:
-            return Intervals(
-                self._record, self._candidate, self._sample(table, weights), notes, advance
-            ).profiles()
+        return self._with_intervals(Intervals.profiles, table, weights, progress)
+
+    def mean_intervals(
+        self, table: Any = None, *, weights: Any = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """`means()` with errors and 95% intervals, in a row for each ordered variable and class.
+
+        The columns are those of `profile_intervals`, and `observed` is the mean among the class's rows.
+        """
+        return self._with_intervals(Intervals.means, table, weights, progress)
 
     def odds_ratios(
-        self, table: Any = None, *, weights: Any = None, reference: int | str | None = None
+        self,
+        table: Any = None,
+        *,
+        weights: Any = None,
+        reference: int | str | None = None,
+        cumulative: bool = False,
     ) -> pd.DataFrame:
         """The odds of each level in a `class` over those in each earlier one, `versus`, or in `reference`.
 
         The interval and the test are those of `observed`, the ratio of the rows' own shares. A probability of
         0 or 1 gives a ratio of 0 or infinity and no test. A `shared` variable's ratio is held at 1.
+        cumulative=True gives, for the ordered variables alone, the odds of each level or a later one.
         """
-        with warning_of_notes(stacklevel=2) as notes, progress_bar("Intervals", None, _SLOW) as advance:
-            found = Intervals(self._record, self._candidate, self._sample(table, weights), notes, advance)
-            return found.odds_ratios(reference)
+        if not isinstance(cumulative, bool | np.bool_):
+            raise CmmError(f"`cumulative` must be True or False; got {cumulative!r}.")
+        view = partial(Intervals.odds_ratios, reference=reference, cumulative=cumulative)
+        return self._with_intervals(view, table, weights, None)
 
     def compare_groups(
         self,
@@ -124,6 +139,14 @@ class PaperView(FitView):
             Comparison, n_starts=n_starts, n_replicates=n_replicates, seed=seed, progress=progress
         )
         return self._second_step(lambda *given: view(compare(*given)), column, table, weights, options)
+
+    def _with_intervals(
+        self, view: Callable[[Intervals], pd.DataFrame], table: Any, weights: Any, progress: bool | None
+    ) -> pd.DataFrame:
+        with warning_of_notes(stacklevel=3) as notes, progress_bar("Intervals", progress, _SLOW) as advance:
+            return view(
+                Intervals(self._record, self._candidate, self._sample(table, weights), notes, advance)
+            )
 
     def _sample(self, table: Any, weights: Any) -> Rows:
         return fitted_sample(self._record, self._estimate, table, weights)

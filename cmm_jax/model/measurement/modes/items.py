@@ -57,6 +57,9 @@ class Modes(CellModel, Items):
             classes[found.class_].append({"modes": listed, "floor": found.floor})
         return classes
 
+    def stored_fields(self) -> dict[str, Any]:
+        return {"answer_rates": None if self.answer_rates is None else self.answer_rates.tolist()}
+
     def as_answered(self, rows: Rows, class_probs: Float[np.ndarray, "rows classes"]) -> Modes:
         if not (rows.codes == MISSING).any():
             return self

@@ -48,6 +48,9 @@ class Scales(ScaleModel, Items):
 
         return [[of_block(terms, block) for block in self.structure.blocks] for terms in self.terms]
 
+    def stored_fields(self) -> dict[str, Any]:
+        return {"spreads": bool(self.spreads), "n_nodes": int(self.n_nodes)}
+
     def pair_probs(self, proportions: Proportions) -> Float[np.ndarray, "levels levels"]:
         margins, item = self.profiles(), self.structure.level_variable
         by_node = self.node_probs.reshape(-1, len(item))
