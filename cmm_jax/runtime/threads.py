@@ -6,10 +6,11 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal, TypeVar
 
 import jax
+from jaxtyping import Array, Float
 
 from cmm_jax.runtime.programs import Program
 
@@ -59,6 +60,16 @@ def _has_older_emitters() -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def solve_positive(matrix: Float[Array, "n n"], sides: Float[Array, "n *m"]) -> Float[Array, "n *m"]:
+    """For programs that run `in_threads`. On a CPU a batch is solved one matrix at a time.
+
+    jaxlib hands parts of a batch to XLA's threads and waits, for ever if they are all waiting likewise.
+    """
+    solve = partial(jax.scipy.linalg.solve, assume_a="pos")
+    one_by_one = jax.custom_batching.sequential_vmap(lambda *system: solve(*system))
+    return (one_by_one if jax.default_backend() == "cpu" else solve)(matrix, sides)  # type: ignore[no-any-return]
 
 
 def in_threads(function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:

@@ -17,6 +17,7 @@ from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.shapes import Slots, pad_to, rung
+from cmm_jax.runtime.threads import solve_positive
 
 _LONGEST_STEP, _SAFE_CHANGE, _RIDGE = 4.0, 0.25, 1e-11
 _SPARE = -1e4  # the logit of a spare class
@@ -87,7 +88,7 @@ class Logit(Membership):
         within = within.reshape(*free.shape, 1, -1) * jnp.eye(len(free))[:, None, :, None]
         information = within.reshape(between.shape) - between + _RIDGE * weights.sum() * jnp.eye(free.size)
         gradient = ((counts - priors * weights)[:, 1:].T @ data.values).ravel()
-        solved = jax.scipy.linalg.solve(information, gradient, assume_a="pos")
+        solved = solve_positive(information, gradient)
         step = jnp.vstack([0 * params[0], jnp.nan_to_num(solved).reshape(free.shape)])
         step /= jnp.maximum(1.0, jnp.abs(step).max() / _LONGEST_STEP)
         change = (jnp.abs(step) @ data.largest).max()

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from cmm_jax.model.measurement.protocol import ByRow, Params
 from cmm_jax.model.measurement.scales.layout import LARGEST_LOADING, LOADING, LOCATION, SPREAD, Layout
 from cmm_jax.model.measurement.scales.likelihood import Answers, by_item, curves, logits, over_traits
+from cmm_jax.runtime.threads import solve_positive
 
 Terms = Float[Array, "classes items terms"]
 LevelCounts = Float[Array, "classes items levels"]
@@ -115,10 +116,10 @@ def _solve(
     diagonal = jnp.where(moves, _DAMPING + 1e-12 * jnp.diagonal(curvature, axis1=1, axis2=2), 1.0)
     curvature = curvature * moves[:, None] * moves[..., None] + diagonal[:, None] * np.eye(len(ties.T))
     sides = jnp.stack([gradient * moves, jnp.zeros_like(gradient).at[:, LOADING].set(1)], axis=-1)
-    step, response = jnp.linalg.solve(curvature, sides).transpose(2, 0, 1)
+    step, response = jax.vmap(solve_positive)(curvature, sides).transpose(2, 0, 1)
     # Partners agree on one step of their loadings, weighted by precision, and their other terms respond.
     precision, alone = 1 / response[:, LOADING], step[:, LOADING]
     pull = signs * precision * alone
     together = signs * (pull + pull[layout.partner]) / (precision + precision[layout.partner])
     step += response * ((together - alone) * precision)[:, None]
-    return jnp.einsum("ja,kma->kjm", step * moves, ties)
+    return jnp.einsum("ja,kma->kjm", jnp.nan_to_num(step) * moves, ties)
