@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from cmm_jax.api.model_options import class_counts
-from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan
+from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan, refuse_ordered
 from cmm_jax.api.sample import about_the_start
 from cmm_jax.api.stopping import check_lengths
 from cmm_jax.arguments import whole_number
@@ -71,13 +71,19 @@ def marginal_likelihood(
     counts, chains = class_counts(n_classes), whole_number(chains, "chains", 2)
     lengths = check_lengths(warmup, whole_number(draws, "draws", _FEWEST_DRAWS), 1, chains, None)
     encoded, background, rows, plan = read_and_plan(table, counts, asked | table_options, checkpoint)
+    remedy = (
+        "Compare their numbers of classes by `cmm.fit(...).selection`, or by `az.loo` of each `cmm.sample`."
+    )
+    refuse_ordered(encoded, "The marginal likelihood", remedy)
     counts = [count for count in counts if count >= plan.n_known]
     if len(fractional := encoded.weights[encoded.weights % 1 != 0]):
         raise CmmError(
             f"The marginal likelihood is a probability of rows, so it needs whole weights; one is "
             f"{fractional[0]:g}. Round them, or compare BIC with `cmm.fit`."
         )
-    check_weights(Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True), background))
+    check_weights(
+        Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True), background), exact=True
+    )
     warn(encoded.notices)
     saved = Checkpoint(
         checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict(), **background.settings()

@@ -14,14 +14,17 @@ from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
 from cmm_jax.arguments import whole_number
 from cmm_jax.data.encode import Encoded, encode_table
 from cmm_jax.data.frames import as_frame
-from cmm_jax.data.labels import as_list
+from cmm_jax.data.labels import as_list, listing
 from cmm_jax.data.study.design import is_sampling
 from cmm_jax.data.study.reading import Background, StudyReader
 from cmm_jax.data.survey.skips.follow_ups import Settled, declarations
 from cmm_jax.errors import CmmError
+from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.plan import Plan
+from cmm_jax.inference.posterior.protocol import N_PROBES
 from cmm_jax.inference.posterior.row_draws import code_type
-from cmm_jax.inference.posterior.target import N_PROBES, Target
+from cmm_jax.inference.posterior.target import Target
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.evidence.collapsed import WIDEST_FAST
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
@@ -34,12 +37,15 @@ ROW_GROUP_BYTES = 512 * 2**20
 _LEAST_KEPT = 25  # for each chain: the rows' class probabilities are a mean over these draws
 _HELD_RECORDS = 2  # for each draw returned, in a run that grows
 _MAX_TOTAL_WEIGHT = 50_000_000
+_MATRICES = 16  # of parameters × parameters, while NUTS learns its metric
 _DESIGN = ("weight_type", "strata", "clusters")
 
 
 class Problem(NamedTuple):
+    """Ordered columns cannot be sampled until the problem is `held_at` a fit."""
+
     encoded: Encoded
-    target: Target
+    target: Target | HeldTarget
     background: Background
     notices: tuple[str, ...] = ()
 
@@ -74,7 +80,7 @@ def pose(
         raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
     was_exact = {"True": True, "False": False}.get(began_with(checkpoint, "settings", "exact_evidence"))
     if model is None:
-        count, fitted = _one_count(n_classes), None
+        count = _one_count(n_classes)
         encoded, background, rows, plan = read_and_plan(table, [count], options, checkpoint, covariates)
         require_room(rows, count)
     else:
@@ -82,27 +88,54 @@ def pose(
         known = table_options.pop("known", None)
         study = _frequency_reader(table, table_options, covariates, model)
         _check_model(model, n_classes, asked, known)
-        count, fitted = model.n_classes, Parameters(model._estimate.proportions, model._smoothed.modes.params)
+        count = model.n_classes
         encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
-        plan = make_plan(
-            encoded.codebook, [count], **asked | {"blocks": model.blocks, "n_modes": model.n_modes}
-        )
+        n_modes = None if encoded.codebook.ordered else model.n_modes
+        plan = make_plan(encoded.codebook, [count], **asked | {"blocks": model.blocks, "n_modes": n_modes})
         plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
     rows = as_sample(encoded, background).distinct_with_covariates()
-    exact_evidence = evidence != "approximate" and model is None
-    problem = Problem(encoded, Target(rows, plan, count, exact_evidence, fitted), background)
+    if plan.ordered:
+        _check_ordered(encoded, evidence, options.get("n_modes"))
+        problem = Problem(encoded, Target(rows, plan, count), background)
+        check_weights(problem, exact=False)
+        return problem if model is None else held_at(problem, model._estimate)
+    fitted = model and Parameters(model._estimate.proportions, model._smoothed.modes.params)
+    target = Target(rows, plan, count, evidence != "approximate" and model is None, fitted)
+    problem = Problem(encoded, target, background)
     if (
         evidence is None
         and model is None
         and not was_exact
-        and (reason := _against_exact(problem, was_exact))
+        and (reason := _against_exact(problem, target, was_exact))
     ):
         notice = f"The evidence is approximate, so the draws are not from the true posterior: {reason}"
-        problem = problem._replace(
-            target=dataclasses.replace(problem.target, exact_evidence=False), notices=(notice,)
-        )
-    check_weights(problem)
+        target = dataclasses.replace(target, exact_evidence=False)
+        problem = problem._replace(target=target, notices=(notice,))
+    check_weights(problem, exact=target.exact)
     return problem
+
+
+def held_at(problem: Problem, estimate: Estimate) -> Problem:
+    plan = dataclasses.replace(problem.target.plan, blocks=estimate.structure, share=False)
+    require_memory(
+        _MATRICES * 8 * estimate.n_params**2,
+        f"Sampling {estimate.n_params:,} parameters together",
+        "Use fewer classes or columns.",
+    )
+    return problem._replace(target=HeldTarget(problem.target.rows, plan, estimate.n_classes, estimate))
+
+
+def refuse_ordered(encoded: Encoded, what: str, remedy: str) -> None:
+    if ordered := encoded.codebook.ordered:
+        names = listing(encoded.codebook.names[one] for one in ordered)
+        raise CmmError(f"{what} serves nominal columns only, and these are ordered: {names}. {remedy}")
+
+
+def _check_ordered(encoded: Encoded, evidence: Any, n_modes: Any) -> None:
+    if evidence is not None:
+        refuse_ordered(encoded, f"evidence={evidence!r}", "Leave `evidence` out: they are sampled by NUTS.")
+    if n_modes is not None and len(encoded.codebook.ordered) == len(encoded.codebook.names):
+        refuse_ordered(encoded, "`n_modes`", "Leave it out.")
 
 
 def read_and_plan(
@@ -146,10 +179,10 @@ def _frequency_reader(
     return StudyReader(table, coding, covariates, design[0])
 
 
-def _against_exact(problem: Problem, was_exact: bool | None) -> str | None:
+def _against_exact(problem: Problem, target: Target, was_exact: bool | None) -> str | None:
     if not problem.whole_weights:
         return "the exact one counts rows, and cannot take fractional weights. Round them to use it."
-    if (widest := problem.target.shape.widths[-1]) > WIDEST_FAST:
+    if (widest := target.shape.widths[-1]) > WIDEST_FAST:
         return (
             f"a block may have {widest:,} cells, and above {WIDEST_FAST} the exact one is very slow. Lower "
             "`max_block_cells` or merge levels, or insist with evidence='exact'."
@@ -237,9 +270,9 @@ def _read_as_fitted(
     return encoded, dataclasses.replace(background, known=known, classes=sample.known)
 
 
-def check_weights(problem: Problem) -> None:
+def check_weights(problem: Problem, *, exact: bool) -> None:
     weights = problem.encoded.weights
-    if problem.target.exact and not problem.whole_weights:
+    if exact and not problem.whole_weights:
         raise CmmError(
             "The exact sampler (evidence='exact' or model=) counts rows, so it needs whole weights; "
             f"one is {weights[weights % 1 != 0][0]:g}. Round them, or use the approximate sampler."
@@ -283,14 +316,12 @@ def _count_row_draws(
 
 def _draw_bytes(problem: Problem) -> int:
     """One draw's whole parameters, which are copied twice on the way."""
-    return 3 * 8 * problem.target.n_classes * problem.target.shape.cell_slots
+    return 3 * 8 * problem.target.n_classes * problem.target.n_columns
 
 
 def _chain_bytes(problem: Problem, n_draws: int, n_kept: int) -> float:
     target, encoded = problem.target, problem.encoded
-    n_levels, held = target.plan.n_levels, target.plan.blocks
-    per_class = (
-        12 * N_PROBES + 36 * sum(n_levels) + 12 * len(n_levels) + (24 * held.total_cells if held else 0)
-    )
+    n_levels = target.plan.n_levels
+    per_class = 12 * N_PROBES + 36 * sum(n_levels) + 12 * len(n_levels) + 24 * target.held_cells
     working = (encoded.weights.sum() + len(encoded.weights)) * (8 * len(n_levels) + 32 * target.n_classes)
     return _HELD_RECORDS * (n_draws * target.n_classes * per_class + n_kept * _draw_bytes(problem)) + working

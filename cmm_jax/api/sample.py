@@ -9,17 +9,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from cmm_jax import __version__
+from cmm_jax.api.fit_first import fit_first
 from cmm_jax.api.posterior_options import Problem, RowGroups, plan_row_groups, pose
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
+from cmm_jax.arguments import whole_number
 from cmm_jax.errors import warn
-from cmm_jax.inference.posterior import stages
-from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
+from cmm_jax.inference.nuts.chains import NutsChains
+from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.posterior.draws import Draws, Recorder
-from cmm_jax.inference.posterior.stages import Lengths, Sampler
+from cmm_jax.inference.posterior.gibbs_chains import GibbsChains
+from cmm_jax.inference.posterior.protocol import Chains, Lengths
 from cmm_jax.options import among, names_of
 from cmm_jax.results.posterior.container import to_container
-from cmm_jax.results.posterior.diagnostics import MIN_ESS, convergence_warnings, has_converged
+from cmm_jax.results.posterior.diagnostics import MIN_ESS, convergence_warnings, has_converged, unresolved
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
@@ -69,7 +72,8 @@ def sample(
         covariates: What class membership depends on, as for `fit`. By default those of `model`, if any.
         known: A column with the class of some rows, as for `fit`. By default that of `model`, if any.
         model: A fit whose blocks, shared or not, and numbers of modes are held. Mode locations and masses are
-            then drawn exactly, whatever `evidence` is.
+            then drawn exactly, whatever `evidence` is. A fit with ordered columns is sampled by NUTS, and any
+            modes of its nominal blocks stay where they are.
         evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
             the modes at the largest counts, as the paper does. By default it is exact where that can serve,
             and otherwise approximate with a warning.
@@ -82,9 +86,9 @@ def sample(
             that look for rival clusterings.
         draws: The draws of each chain that are returned. By default 1,000, thinned from a run that goes on
             until its diagnostics pass, within a few minutes' work. A number alone fixes the run's length.
-        thin: Gibbs sweeps for each draw, in the warm-up too.
-        target_ess: Go on until R-hat is at most 1.01, and the bulk ESS at least this, for every proportion
-            and level probability. By default 400.
+        thin: Gibbs sweeps, or transitions of NUTS, for each draw, in the warm-up too.
+        target_ess: Go on until R-hat is at most 1.01, and the bulk ESS at least this, for every proportion,
+            level probability and loading. By default 400.
         max_seconds: Go on until the diagnostics pass or this time is up, compiling included. If need be the
             warm-up is cut short and fewer draws are returned.
         row_draws: How many of each chain's draws the groups `log_likelihood` and `posterior_predictive`
@@ -93,7 +97,8 @@ def sample(
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
         **table_options: `columns`, `exclude`, `weights`, `missing`, `follow_ups` and the other options with
-            which `fit` reads a table. Weights are frequencies, and a survey design is refused.
+            which `fit` reads a table. Weights are frequencies, and a survey design is refused. With
+            `ordered` and no `model`, a fit with these options comes first, and its blocks are held.
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.x, an `xarray.DataTree` under ArviZ 1.x. Classes are numbered
@@ -105,38 +110,45 @@ def sample(
     """
     asked = among(locals(), *names_of("model"))
     clock, lengths = Clock(max_seconds), check_lengths(warmup, draws, thin, chains, target_ess)
-    given = {
-        "covariates": covariates,
-        "known": known,
-        "model": model,
-        "evidence": evidence,
-        "checkpoint": checkpoint,
-    }
-    problem = pose(table, n_classes, **given, **asked, **table_options)
+    if row_draws is not None:
+        whole_number(row_draws, "row_draws", 0)
+    options = {"covariates": covariates, "known": known, **asked, **table_options}
+    problem = pose(table, n_classes, model=model, evidence=evidence, checkpoint=checkpoint, **options)
+    warn(problem.encoded.notices + problem.notices)
+    saved, faults = None, list[str]()
+    if model is None and problem.target.plan.ordered:
+        saved = _claim_checkpoint(checkpoint, problem, lengths, row_draws=row_draws)
+        del options["chains"]  # a fit's are its searches
+        problem, faults = fit_first(problem, table, options | {"progress": progress}, saved, clock)
     target = problem.target
     row_groups = plan_row_groups(problem, target.plan.chains, lengths.draws, row_draws)
-    warn(problem.encoded.notices + problem.notices + row_groups.notices)
-    saved = _claim_checkpoint(checkpoint, problem, row_groups, lengths)
+    warn(row_groups.notices)
+    saved = saved or _claim_checkpoint(checkpoint, problem, lengths, kept=row_groups.kept)
     warn(saved.notices)
     # Release 0.1 ran for a fixed length, and going past it would thin the draws that it stored.
     grows = target_ess is not None or max_seconds is not None or (draws is None and saved.algorithm != 1)
-    goal = set_goal(target, lengths, target_ess, clock) if grows else None
+    sampler: Chains[Any] = NutsChains(target) if isinstance(target, HeldTarget) else GibbsChains(target)
     with progress_bar("Sampling", progress) as advance:
-        sampler, segments = saved.resume(sampler_from, segment_from)
+        state, segments = saved.resume(sampler_from, segment_from)
         recorder = Recorder(target, lengths.draws, row_groups.kept, numbered(segments, row_groups.kept))
 
-        def note(sampler: Sampler, force: bool) -> None:
-            saved.save(as_stored(sampler), recorder.segments, force=force)
+        def note(state: Any, force: bool) -> None:
+            saved.save(as_stored(state), recorder.segments, force=force)
             # A run that may grow fills half the bar first, and half of the rest each time it doubles.
-            share = sampler.n_done / (lengths.warmup + lengths.draws)
-            advance(max(clock.share_used, share if goal is None else min(share, 2 - 1 / max(share, 1)) / 2))
+            share = state.n_done / (lengths.warmup + lengths.draws)
+            advance(max(clock.share_used, min(share, 2 - 1 / max(share, 1)) / 2 if grows else share))
 
-        faults = about_the_start(saved) if sampler is not None and model is None else []
-        sampler = sampler or stages.start(target, lengths.warmup, lambda: clock.is_past(1 / 4))
-        for sampler in stages.warm_up(target, sampler, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
-            note(sampler, False)
-        recorded, ending = _draw_enough(sampler, recorder, lengths, goal, clock, note)
-        attrs = {"warmup": lengths.warmup - sampler.n_skipped, "thin": lengths.thin, **ending}
+        faults += about_the_start(saved) if state is not None and model is None else []
+        # NUTS is of little use without its start, and a fit may have taken the first quarter.
+        state = state or sampler.start(
+            lengths.warmup, lambda: clock.is_past(1 if target.plan.ordered else 1 / 4)
+        )
+        for state in sampler.warm_up(state, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
+            note(state, False)
+        seconds = sampler.step_seconds(state) * target.plan.chains
+        goal = set_goal(seconds, lengths, target_ess, clock) if grows else None
+        recorded, ending = _draw_enough(sampler, state, recorder, lengths, goal, clock, note)
+        attrs = {"warmup": lengths.warmup - state.n_skipped, "thin": lengths.thin, **ending}
         attrs["sweeps"] = recorder.length * lengths.thin
         recorder.segments.clear()
         least_ess = goal.ess if goal else MIN_ESS
@@ -149,42 +161,32 @@ def about_the_start(saved: Checkpoint) -> list[str]:
     return [_FAULTY_START] * (saved.algorithm in _FAULTY_ALGORITHMS)
 
 
-def _claim_checkpoint(
-    folder: PathLike | None, problem: Problem, row_groups: RowGroups, lengths: Lengths
-) -> Checkpoint:
+def _claim_checkpoint(folder: PathLike | None, problem: Problem, lengths: Lengths, **more: Any) -> Checkpoint:
     target = problem.target
-    settings: dict[str, Any] = {
-        "n_classes": target.n_classes,
-        "exact_evidence": target.exact_evidence,
-        "model": target.fitted,
-        "kept": row_groups.kept,
-        **problem.background.settings(),
-    }
+    settings: dict[str, Any] = {"n_classes": target.n_classes, **target.settings(), **more}
+    settings |= problem.background.settings()
     if target.rows.predictors is not None:
         settings["covariates"] = hashlib.sha256(target.rows.predictors.tobytes()).hexdigest()[:16]
     return Checkpoint(folder, "sample", problem.encoded, target.plan, **settings, **lengths._asdict())
 
 
 def _draw_enough(
-    sampler: Sampler,
+    sampler: Chains[Any],
+    state: Any,
     recorder: Recorder,
     lengths: Lengths,
     goal: Goal | None,
     clock: Clock,
-    note: Callable[[Sampler, bool], None],
+    note: Callable[[Any, bool], None],
 ) -> tuple[Draws, dict[str, Any]]:
-    """The draws, why the run ended, and how many clusterings it left without a settled weight."""
-    target, end = recorder.target, lengths.draws
-    setting = stages.final_setting(target, sampler)
+    """The draws, why the run ended, and the sampler's doubts about it."""
+    end = lengths.draws
 
     def ended(draws: Draws, reason: str) -> tuple[Draws, dict[str, Any]]:
-        odds = unsettled_odds(
-            target, sampler.clusterings, sampler.walkers, setting, draws.memberships, clock.is_past
-        )
-        return draws, {
-            "stopped": "unsettled" if odds and reason == "converged" else reason,
-            "unsettled": len(odds),
-        }
+        doubts = sampler.doubts(state, draws, clock.is_past)
+        if reason == "converged":
+            reason = unresolved(doubts, recorder.length * lengths.thin * len(draws.clustering)) or reason
+        return draws, {"stopped": reason, **doubts}
 
     while True:
         late = False
@@ -192,10 +194,10 @@ def _draw_enough(
             gap = recorder.stride - recorder.length % recorder.stride
             count = min(end - recorder.length, lengths.draws) // gap if gap == recorder.stride else 1
             gap = min(gap, end - recorder.length)
-            sampler, traces = stages.draw(target, sampler, setting, max(count, 1), gap, lengths.thin)
-            recorder.add(traces, gap)
+            state, drawn = sampler.draw(state, max(count, 1), gap, lengths.thin)
+            recorder.add(drawn, gap)
             late = clock.is_past()
-            note(sampler, late or recorder.length == end)
+            note(state, late or recorder.length == end)
         following = math.ceil(end * _GROWTH)
         if goal is None:
             return ended(recorder.result(), "draws")
@@ -220,7 +222,7 @@ def conclude(
     target = problem.target
     attrs = {
         "inference_library_version": __version__,
-        "sampler": "exact" if target.exact else "approximate",
+        "sampler": target.sampler,
         "seed": target.plan.seed,
         "bound": json.dumps(
             [[problem.encoded.codebook.names[one] for one in own] for own in target.plan.bound]

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 
 from cmm_jax.arguments import positive, whole_number
 from cmm_jax.errors import CmmError
-from cmm_jax.inference.posterior.stages import Lengths
-from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.protocol import Lengths
 from cmm_jax.results.posterior.diagnostics import MIN_ESS
 from cmm_jax.runtime.hosts import on_first_host
 
 DEFAULT_DRAWS = 1000
 _MOST_SWEEPS = 10**8  # of one chain: days, on the smallest table
 _MOST_THIN = 10**5
-_DEFAULT_SECONDS = 240.0  # of one core, as `Target.sweep_seconds` counts them
+_DEFAULT_SECONDS = 240.0  # of one core, as `Chains.step_seconds` counts them
 _DEFAULT_GROWTH, _ASKED_GROWTH = 64, 256  # times `draws`
 
 
@@ -65,12 +64,12 @@ def check_lengths(warmup: Any, draws: Any, thin: Any, chains: Any, target_ess: A
     return lengths
 
 
-def set_goal(target: Target, lengths: Lengths, target_ess: float | None, clock: Clock) -> Goal:
-    """Unasked, a run grows only while that is cheap."""
+def set_goal(seconds: float, lengths: Lengths, target_ess: float | None, clock: Clock) -> Goal:
+    """Unasked, a run grows only while that is cheap. A step of all chains takes so many `seconds`."""
     ess = MIN_ESS if target_ess is None else target_ess
     if clock.limit is not None:
         return Goal(ess, math.inf)
     if target_ess is not None:
         return Goal(ess, _ASKED_GROWTH * lengths.draws)
-    affordable = _DEFAULT_SECONDS / (target.sweep_seconds * lengths.thin * target.plan.chains)
+    affordable = _DEFAULT_SECONDS / (seconds * lengths.thin)
     return Goal(ess, min(_DEFAULT_GROWTH * lengths.draws, affordable))

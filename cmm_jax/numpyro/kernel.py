@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from cmm_jax.api.posterior_options import plan_row_groups, pose
+from cmm_jax.api.posterior_options import plan_row_groups, pose, refuse_ordered
 from cmm_jax.api.sample import conclude
 from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.posterior import stages
@@ -19,6 +19,7 @@ from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
 from cmm_jax.inference.posterior.clusterings.landmarks import matching_orders
 from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
 from cmm_jax.inference.posterior.draws import Recorder
+from cmm_jax.inference.posterior.gibbs_chains import describe
 from cmm_jax.inference.posterior.quantities import is_shared, quantities_of
 from cmm_jax.inference.posterior.step import Replica, step
 from cmm_jax.inference.posterior.target import Target
@@ -60,8 +61,12 @@ class CollapsedGibbs(MCMCKernel):
     def __init__(self, table: Any, n_classes: int | None = None, **options: Any) -> None:
         _require_float64()
         self._problem = pose(table, n_classes, chains=_N_STARTS, checkpoint=None, **options)
+        remedy = "Use `cmm.sample`, or `OrderedScales` in a model of your own."
+        refuse_ordered(self._problem.encoded, "CollapsedGibbs", remedy)
         warn(self._problem.encoded.notices + self._problem.notices)
         target = self._problem.target
+        assert isinstance(target, Target)
+        self._target = target
         sampler = stages.start(target, _LEARNING.warmup)
         if target.fitted is None:
             *_, sampler = stages.warm_up(target, sampler, _LEARNING)
@@ -92,9 +97,9 @@ class CollapsedGibbs(MCMCKernel):
         visits = jax.device_get(mcmc.get_extra_fields(group_by_chain=True)["visit"])
         n_chains, n_draws = visits.score.shape
         row_groups = plan_row_groups(self._problem, n_chains, n_draws, row_draws)
-        recorder = Recorder(self._problem.target, n_draws, row_groups.kept)
+        recorder = Recorder(self._target, n_draws, row_groups.kept)
         for first in range(0, n_draws, _DRAWS_AT_ONCE):
-            recorder.add(_part(visits, np.s_[:, first : first + _DRAWS_AT_ONCE]))
+            recorder.add(describe(self._target, _part(visits, np.s_[:, first : first + _DRAWS_AT_ONCE])))
         run = {
             "warmup": mcmc.num_warmup,
             "thin": mcmc.thinning,
@@ -103,11 +108,9 @@ class CollapsedGibbs(MCMCKernel):
         }
         draws, ends = recorder.result(), jax.device_get(mcmc.last_state.replica)
         replicas = [_part(ends, chain) for chain in range(n_chains)] if np.ndim(ends.score) else [ends]
-        rng = np.random.default_rng(self._problem.target.plan.seed)
+        rng = np.random.default_rng(self._target.plan.seed)
         chains = [new_walker(rng, one.state, one.coefficients) for one in replicas]
-        odds = unsettled_odds(
-            self._problem.target, self._clusterings, chains, self._setting, draws.memberships
-        )
+        odds = unsettled_odds(self._target, self._clusterings, chains, self._setting, draws.memberships)
         idata, cautions = conclude(self._problem, draws, row_groups, run | {"unsettled": len(odds)})
         warn([*row_groups.notices, *cautions])
         return idata
@@ -120,12 +123,10 @@ class CollapsedGibbs(MCMCKernel):
     def _step(self, state: GibbsState) -> GibbsState:
         key, step_key = jax.random.split(state.rng_key)
         words = jax.random.bits(step_key, (2,), jnp.uint32)
-        return self._state(
-            key, step(fast_key(words), state.replica, self._setting, self._problem.target.shape)
-        )
+        return self._state(key, step(fast_key(words), state.replica, self._setting, self._target.shape))
 
     def _state(self, key: PRNGKeyArray, replica: Replica) -> GibbsState:
-        target, seen = self._problem.target, trace_of(replica)
+        target, seen = self._target, trace_of(replica)
         sites = quantities_of(seen, replica.state.partition, target.plan.n_levels, target.shape.widths[-1])
         named = {name: value for name, value in sites._asdict().items() if value is not None}
         if target.shares:

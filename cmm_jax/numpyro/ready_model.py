@@ -62,6 +62,11 @@ class FixedModes:
 
         A block that the classes share has one site, that of class 0.
         """
+        if fit._codebook.ordered:
+            raise CmmError(
+                "FixedModes serves nominal columns only, and this fit has ordered ones. Use "
+                "`cmm.sample(table, model=fit)`, or `OrderedScales` in a model of your own."
+            )
         structure = fit._estimate.structure
         locations: list[list[Any]] = [[] for _ in range(fit.n_classes)]
         for modes in block_modes(fit._estimate.modes):

@@ -11,6 +11,9 @@ from jaxtyping import Int
 
 from cmm_jax.inference.gibbs.blocks import Latent, Partition
 from cmm_jax.inference.gibbs.sweep import ChainState
+from cmm_jax.inference.nuts.chains import Run
+from cmm_jax.inference.nuts.metric import Metric, Moments
+from cmm_jax.inference.nuts.transition import Particle
 from cmm_jax.inference.posterior.clusterings.landmarks import Landmark
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering
 from cmm_jax.inference.posterior.draws import Segment
@@ -20,18 +23,23 @@ from cmm_jax.inference.posterior.step import Replica, new_replica
 from cmm_jax.inference.posterior.walkers import Walker
 from cmm_jax.storage.search_state import parameters_from
 
-_QUANTITIES = itemgetter("proportions", "level_probs", "block", "n_modes")
 _TALLIES = itemgetter("score", "n_accepted", "n_jumps", "log_ratios")
 _LANDMARK = ("leader", "ticks", "score", "centre", "root", "memberships")
 
 
-def as_stored(sampler: Sampler) -> dict[str, Any]:
+def as_stored(sampler: Sampler | Run) -> dict[str, Any]:
     stored = sampler._asdict()
+    if isinstance(sampler, Run):
+        return stored
     stored["finds"] = stored.pop("clusterings")
     return stored | {"landmarks": sampler.landmarks and dict(zip(_LANDMARK, sampler.landmarks, strict=True))}
 
 
-def sampler_from(stored: dict[str, Any]) -> Sampler:
+def sampler_from(stored: dict[str, Any]) -> Sampler | Run:
+    if "metric" in stored:
+        particles = [Particle(**one | {"tuning": tuple(one["tuning"])}) for one in stored["particles"]]
+        metric, moments = Metric(**stored["metric"]), Moments(**stored["moments"])
+        return Run(particles, metric, moments, stored["n_done"], stored["n_skipped"])
     if "chains" in stored:  # release 0.1, whose exchanges are learnt again
         walkers = [
             Walker(chain["key"], np.array(chain["n_sweeps"], np.int64), new_replica(_state(chain["state"])))
@@ -58,26 +66,26 @@ def sampler_from(stored: dict[str, Any]) -> Sampler:
 
 def segment_from(stored: dict[str, Any]) -> Segment:
     """Release 0.1 did not number its draws: pass the segments through `numbered`."""
+    stats = stored.get("stats") or {
+        "lp": stored["score"],
+        "n_accepted": stored["n_accepted"],
+        "n_jumps": stored.get("n_jumps", np.zeros_like(stored["n_accepted"])),
+    }
     return Segment(
-        quantities=Quantities._make(
-            [*_QUANTITIES(stored["quantities"]), stored["quantities"].get("coefficients")]
-        ),
-        features=stored["features"],
-        cell_probs=stored["cell_probs"],
-        score=stored["score"],
-        n_accepted=stored["n_accepted"],
-        n_jumps=stored.get("n_jumps", np.zeros_like(stored["n_accepted"])),
-        leader=stored["leader"],
-        parameters=parameters_from(stored["parameters"]),
-        number=stored.get("number", np.empty(0, int)),
-        whole=stored.get("whole", np.empty(0, bool)),
+        Quantities(**stored["quantities"]),
+        stored["features"],
+        stored["cell_probs"],
+        stats,
+        stored["leader"],
+        parameters_from(stored["parameters"]),
+        **{name: stored[name] for name in ("number", "whole") if name in stored},
     )
 
 
 def numbered(segments: Sequence[Segment], kept: Int[np.ndarray, " kept"]) -> list[Segment]:
     done, mended = 0, []
     for segment in segments:
-        number = done + np.arange(1, segment.score.shape[1] + 1)
+        number = done + np.arange(1, segment.features.shape[1] + 1)
         done += len(number)
         lacks = len(segment.number) < len(number)
         mended.append(segment._replace(number=number, whole=np.isin(number - 1, kept)) if lacks else segment)

@@ -18,19 +18,19 @@ from cmm_jax.model.structure import Parameters, Structure
 
 
 def as_stored(outcome: Outcome) -> dict[str, Any]:
-    solutions = [vars(one) | {"estimate": _stored(one.estimate)} for one in outcome.solutions]
-    return vars(outcome) | {"estimate": _stored(outcome.estimate), "solutions": solutions}
+    solutions = [vars(one) | {"estimate": stored_estimate(one.estimate)} for one in outcome.solutions]
+    return vars(outcome) | {"estimate": stored_estimate(outcome.estimate), "solutions": solutions}
 
 
 def outcome_from(stored: dict[str, Any]) -> Outcome:
     return Outcome(
-        estimate=_estimate(stored["estimate"]),
+        estimate=estimate_from(stored["estimate"]),
         chain_bics=tuple(stored["chain_bics"]),
         searched=stored["searched"],
         limits_hit=tuple(stored["limits_hit"]),
         latent_class_bic=stored["latent_class_bic"],
         solutions=tuple(
-            Solution(_estimate(one["estimate"]), one["n_starts"], one["classes_first"], one["held"])
+            Solution(estimate_from(one["estimate"]), one["n_starts"], one["classes_first"], one["held"])
             for one in stored.get("solutions", ())
         ),
         shortfalls=tuple(stored.get("shortfalls", ())),
@@ -43,7 +43,7 @@ def parameters_from(stored: dict[str, Any]) -> Parameters:
     return Parameters(stored["proportions"], stored["cell_probs"])
 
 
-def _estimate(stored: dict[str, Any]) -> Estimate:
+def estimate_from(stored: dict[str, Any]) -> Estimate:
     parts = stored.get("parts", [stored | {"variables": ()}])
     items = side_by_side(list(map(_items, parts)), [np.asarray(part["variables"]).tolist() for part in parts])
     proportions = Proportions(np.asarray(stored["parameters"]["proportions"]))
@@ -58,7 +58,7 @@ def _items(stored: dict[str, Any]) -> Items:
     return Modes(structure, stored["n_modes"], np.asarray(stored["parameters"]["cell_probs"]))
 
 
-def _stored(estimate: Estimate) -> dict[str, Any]:
+def stored_estimate(estimate: Estimate) -> dict[str, Any]:
     def of_kind(items: Any) -> dict[str, Any]:
         if isinstance(items, Scales):
             return {name: getattr(items, name) for name in ("structure", "params", "spreads", "n_nodes")}

@@ -22,6 +22,7 @@ class Quantities(NamedTuple):
     block: Int[Array | np.ndarray, "*draws variables"]
     n_modes: Int[Array | np.ndarray, "*draws classes variables"]
     coefficients: Float[Array | np.ndarray, "*draws classes predictors"] | None = None
+    loadings: Float[Array | np.ndarray, "*draws variables"] | None = None
 
 
 def quantities_of(trace: Trace, partition: Partition, n_levels: tuple[int, ...], width: int) -> Quantities:

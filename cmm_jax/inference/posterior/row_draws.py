@@ -10,8 +10,7 @@ from scipy.special import log_softmax
 
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.draws import Draws
-from cmm_jax.inference.posterior.row_model import RowModel, places
-from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
@@ -24,10 +23,10 @@ class RowScores(NamedTuple):
 
 
 def score_rows(
-    target: Target, draws: Draws, rows: Rows, pointwise: Int[np.ndarray, " pointwise"]
+    target: Posterior, draws: Draws, rows: Rows, pointwise: Int[np.ndarray, " pointwise"]
 ) -> RowScores:
     """Each row's posterior class probabilities, and each draw's log-likelihood of the rows `pointwise`."""
-    model, cell_probs = RowModel(target.plan.n_levels, rows), np.asarray(draws.parameters.cell_probs)
+    model, cell_probs = target.under_draws(rows), np.asarray(draws.parameters.cell_probs)
     loglik = np.empty((*draws.leader.shape[:2], len(pointwise)))
 
     def score(chain: int) -> Float[np.ndarray, "classes rows"]:
@@ -46,10 +45,12 @@ def score_rows(
     return RowScores(np.mean(in_threads(score, range(len(loglik))), axis=0).T / len(draws.kept), loglik)
 
 
-def replicate_rows(target: Target, draws: Draws, rows: Rows) -> Int[np.ndarray, "chains kept rows variables"]:
+def replicate_rows(
+    target: Posterior, draws: Draws, rows: Rows
+) -> Int[np.ndarray, "chains kept rows variables"]:
     """New rows from each kept draw, with the gaps and known classes of these, to be compared with them."""
-    codes, n_levels, cell_probs = rows.codes, target.plan.n_levels, np.asarray(draws.parameters.cell_probs)
-    replicates = np.empty((*draws.leader.shape[:2], *codes.shape), code_type(n_levels))
+    codes, model, cell_probs = rows.codes, target.under_draws(rows), np.asarray(draws.parameters.cell_probs)
+    replicates = np.empty((*draws.leader.shape[:2], *codes.shape), code_type(target.plan.n_levels))
 
     def replicate(chain: int) -> None:
         rng = target.plan.rng(Stream.REPLICATES, chain)
@@ -58,11 +59,7 @@ def replicate_rows(target: Target, draws: Draws, rows: Rows) -> Int[np.ndarray, 
             new, bounds = replicates[chain, batch], np.exp(_log_priors(draws, chain, batch, rows.predictors))
             classes = (rng.random((len(new), 1, len(codes))) > bounds.cumsum(axis=1)[:, :-1]).sum(axis=1)
             classes = classes if rows.known is None else np.where(rows.known == MISSING, classes, rows.known)
-            for place in places(n_levels, draws.leader[chain, batch]):
-                cells = _draw_cells(rng, place.of(cell_probs[chain, batch]), classes[place.draws])
-                levels = np.indices(place.shape, new.dtype).reshape(len(place.shape), -1)
-                for variable, level in zip(place.block, levels, strict=True):
-                    new[place.draws, :, variable] = level[cells]
+            model.simulate(rng, draws.leader[chain, batch], cell_probs[chain, batch], classes, new)
             new[:, codes == MISSING] = MISSING
 
     in_threads(replicate, range(len(replicates)))
@@ -83,14 +80,3 @@ def _log_priors(
         return plain
     logits = draws.quantities.coefficients[chain, draws.kept[batch]] @ predictors.T
     return log_softmax(np.where(np.isnan(predictors[:, 0]), plain, logits), axis=1)
-
-
-def _draw_cells(
-    rng: np.random.Generator,
-    probs: Float[np.ndarray, "draws classes cells"],
-    classes: Int[np.ndarray, "draws rows"],
-) -> Int[np.ndarray, "draws rows"]:
-    """Laid end to end, the laws of all draws and classes take one search."""
-    law, n_cells = np.arange(len(probs))[:, None] * probs.shape[1] + classes, probs.shape[2]
-    cells = np.searchsorted(probs.cumsum(), law + rng.random(law.shape)) - law * n_cells
-    return cells.clip(0, n_cells - 1)

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from cmm_jax.inference.many_models import ManyModels, Shown
+from cmm_jax.inference.posterior.protocol import Leaders
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.runtime.shapes import chunks
 
-Leaders = Int[np.ndarray, "draws variable_slots"]
 CellProbs = Float[np.ndarray, "draws classes cell_slots"]
 ByRow = Float[np.ndarray, "draws classes rows"]
 
@@ -70,7 +70,7 @@ class RowModel:
         def shown(block: tuple[int, ...]) -> Shown:
             return Shown.of(tuple(n_levels[variable] for variable in block), codes[list(block)], has_gaps)
 
-        self._rows, self._shown = rows, shown
+        self._n_levels, self._rows, self._shown = n_levels, rows, shown
         self._blocks = lru_cache(1024)(lambda labels: Structure.from_labels(n_levels, labels).blocks)
 
     def log_density(self, leaders: Leaders, cell_probs: CellProbs) -> ByRow:
@@ -88,6 +88,20 @@ class RowModel:
             if self._rows.known is None
             else np.where(self._rows.allowed(found.shape[1]).T, found, -np.inf)
         )
+
+    def simulate(
+        self,
+        rng: np.random.Generator,
+        leaders: Leaders,
+        cell_probs: CellProbs,
+        classes: Int[np.ndarray, "draws rows"],
+        out: Int[np.ndarray, "draws rows variables"],
+    ) -> None:
+        for place in places(self._n_levels, leaders):
+            cells = _draw_cells(rng, place.of(cell_probs), classes[place.draws])
+            levels = np.indices(place.shape, out.dtype).reshape(len(place.shape), -1)
+            for variable, level in zip(place.block, levels, strict=True):
+                out[place.draws, :, variable] = level[cells]
 
     def expected_counts(
         self, leaders: Leaders, cell_probs: CellProbs, memberships: ByRow
@@ -115,3 +129,14 @@ class RowModel:
         partitions = (self._blocks(tuple(labels)) for labels in leaders[:, :-1].tolist())
         models = ManyModels([list(map(self._shown, blocks)) for blocks in partitions])
         return models, np.arange(cell_slots) < np.bincount(models.model, models.n_cells)[:, None]
+
+
+def _draw_cells(
+    rng: np.random.Generator,
+    probs: Float[np.ndarray, "draws classes cells"],
+    classes: Int[np.ndarray, "draws rows"],
+) -> Int[np.ndarray, "draws rows"]:
+    """Laid end to end, the laws of all draws and classes take one search."""
+    law, n_cells = np.arange(len(probs))[:, None] * probs.shape[1] + classes, probs.shape[2]
+    cells = np.searchsorted(probs.cumsum(), law + rng.random(law.shape)) - law * n_cells
+    return cells.clip(0, n_cells - 1)

@@ -20,6 +20,7 @@ from cmm_jax.inference.posterior.clusterings.landmarks import (
 )
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering, find_starts
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges, learn_neighbours
+from cmm_jax.inference.posterior.protocol import Lengths
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace, Walker, advance, draws_at_once, pooled, run
@@ -32,12 +33,6 @@ _WARM_UP_JUMPS = 0.5
 _OFTEN, _AT_TIMES, _SELDOM = 0.15, 0.02, 0.005  # shares of the jumps that are accepted
 _CHEAP_SWEEP = 0.005  # seconds; above this a jump costs about as much as a sweep
 _MOST_SEEN = 8192
-
-
-class Lengths(NamedTuple):
-    warmup: int
-    draws: int
-    thin: int
 
 
 class Sampler(NamedTuple):

@@ -1,36 +1,32 @@
-"""The posterior to be sampled, and the arrays that its chains read."""
+"""The posterior that the Gibbs sweep samples, and the arrays that its chains read."""
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
-from cmm_jax.errors import CmmError
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
-from cmm_jax.inference.plan import Plan, Stream, capped_modes
-from cmm_jax.inference.posterior.membership import whitening
+from cmm_jax.inference.plan import capped_modes
+from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.inference.posterior.row_model import RowModel
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import pad_to
 
-N_PROBES = 256
 SHARING_PRIOR = 0.5
 
 
 @dataclass(frozen=True)
-class Target:
+class Target(Posterior):
     """With `fitted`, the plan holds the blocks, shared or not, and their modes, and the draws are exact."""
 
-    rows: Rows
-    plan: Plan
-    n_classes: int
     exact_evidence: bool = False
     fitted: Parameters | None = None
     class_slots: int | None = None  # more than `n_classes` lets several targets share a compilation
@@ -47,16 +43,6 @@ class Target:
     @cached_property
     def whitened(self) -> Float[np.ndarray, "rows predictors"] | None:
         return None if self.rows.predictors is None else self.rows.predictors @ self.whitening
-
-    @cached_property
-    def whitening(self) -> Float[np.ndarray, "predictors predictors"]:
-        assert self.rows.predictors is not None
-        if (matrix := whitening(self.rows.predictors, self.rows.weights)) is None:
-            raise CmmError(
-                "In these rows the covariates' terms are constant or collinear, as when a level is absent. "
-                "Give `covariates` again, with terms that these rows tell apart."
-            )
-        return matrix
 
     @cached_property
     def shape(self) -> SweepShape:
@@ -86,11 +72,6 @@ class Target:
         return rules._replace(sharing=pad_to(by_variable, (len(by_variable) + 1,)))
 
     @property
-    def shares(self) -> bool:
-        """Whether shared blocks are sampled, or held at a fit's."""
-        return self.plan.share or bool(self.plan.blocks and self.plan.blocks.shared)
-
-    @property
     def exact(self) -> bool:
         return self.exact_evidence or self.fitted is not None
 
@@ -101,20 +82,33 @@ class Target:
         return n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * self.shape.class_slots + 1e-8 * n_units)
 
     @cached_property
-    def probes(self) -> RowModel:
-        """A few rows whose class probabilities tell the classes apart, whatever the blocks are."""
-        rng, weights = self.plan.rng(Stream.PROBES), self.rows.weights
-        chosen = rng.choice(len(weights), N_PROBES, p=weights / weights.sum())
-        return RowModel(self.plan.n_levels, self.rows.take(chosen))
-
-    @cached_property
     def row_model(self) -> RowModel:
-        return RowModel(self.plan.n_levels, self.rows)
+        return self.under_draws(self.rows)
 
-    @cached_property
-    def exchangeable(self) -> Bool[np.ndarray, "classes classes"]:
-        """A known class has no mirror image, nor have classes held to different numbers of modes."""
-        kinds = np.arange(self.n_classes).clip(max=self.plan.n_known)[:, None]
-        if self.plan.blocks is not None:
-            kinds = np.hstack([kinds, capped_modes(self.plan.blocks, self.n_classes, self.plan.n_modes)])
-        return (kinds[:, None] == kinds).all(axis=-1)
+    @property
+    def sampler(self) -> str:
+        return "exact" if self.exact else "approximate"
+
+    def settings(self) -> dict[str, Any]:
+        return {"exact_evidence": self.exact_evidence, "model": self.fitted}
+
+    def under_draws(self, rows: Rows) -> RowModel:
+        return RowModel(self.plan.n_levels, rows)
+
+    @property
+    def n_columns(self) -> int:
+        return self.shape.cell_slots
+
+    @property
+    def held_cells(self) -> int:
+        return self.plan.blocks.total_cells if self.plan.blocks else 0
+
+    @property
+    def keeps_numbers(self) -> bool:
+        return self.fitted is not None
+
+    @property
+    def _class_sizes(self) -> Int[np.ndarray, "classes blocks"]:
+        if self.plan.blocks is None:
+            return np.zeros((self.n_classes, 0), int)
+        return capped_modes(self.plan.blocks, self.n_classes, self.plan.n_modes)

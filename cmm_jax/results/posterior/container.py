@@ -15,9 +15,9 @@ from cmm_jax.data.encode import Encoded
 from cmm_jax.data.study.reading import Background
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.draws import Draws
+from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.inference.posterior.quantities import is_shared
 from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
-from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.modes import block_names, cell_labels
 from cmm_jax.results.tables import as_sample
@@ -29,14 +29,14 @@ _DRAW = ("chain", "draw")
 def to_container(
     encoded: Encoded,
     background: Background,
-    target: Target,
+    target: Posterior,
     draws: Draws,
     *,
     by_row: bool,
     attrs: Mapping[str, Any],
 ) -> Any:
     """`by_row` asks for the groups that grow as draws times rows, and needs whole weights."""
-    codebook, (n_chains, n_draws) = encoded.codebook, draws.score.shape
+    codebook, (n_chains, n_draws) = encoded.codebook, draws.clustering.shape
     source = _table_rows(encoded, repeated=by_row)
     rows = as_sample(encoded, background)
     scores = score_rows(target, draws, rows, source if by_row else source[:0])
@@ -44,10 +44,8 @@ def to_container(
     groups: dict[str, Group] = {
         "posterior": _posterior(draws),
         "sample_stats": {
-            "lp": (_DRAW, draws.score),
+            **{name: (_DRAW, values) for name, values in draws.stats.items()},
             "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
-            "n_accepted": (_DRAW, draws.n_accepted),
-            "n_jumps": (_DRAW, draws.n_jumps),
             "clustering": (_DRAW, draws.clustering),
         },
         "observed_data": {"answers": (("row", "item"), observed)},
@@ -70,6 +68,10 @@ def to_container(
     if target.plan.blocks is not None and draws.cell_probs is not None:
         groups["posterior"]["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
         coords["cell"] = _cell_names(codebook, target.plan.blocks)
+    if draws.quantities.loadings is not None:
+        loadings = np.asarray(draws.quantities.loadings)[..., list(codebook.ordered)]
+        groups["posterior"]["loadings"] = ((*_DRAW, "ordered_item"), loadings)
+        coords["ordered_item"] = [codebook.names[one] for one in codebook.ordered]
     if target.shares:
         groups["posterior"]["shared"] = (
             (*_DRAW, "item"),
@@ -130,6 +132,12 @@ def _row_labels(index: pd.Index) -> np.ndarray:
 
 
 def _cell_names(codebook: Codebook, structure: Structure) -> list[str]:
+    """Ordered variables have no cells."""
+    nominal = [one for one in range(len(codebook.names)) if one not in codebook.ordered]
+    codebook, structure = (
+        Codebook(tuple(codebook.variables[one] for one in nominal)),
+        structure.of_variables(nominal),
+    )
     names = [
         block
         for block, size in zip(block_names(codebook, structure), structure.n_cells, strict=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.results.posterior.summaries import sharing
 
 # Among dozens of level probabilities, some pass 1.01 by chance in chains that mix well.
-MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02, "coefficients": 1.01}
+MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02, "coefficients": 1.01, "loadings": 1.02}
 MIN_ESS = 400
 MAX_BLOCK_DISAGREEMENT = 0.5
 _SETTLED_RHAT, _SETTLED_BLOCKS = 1.01, 0.25
 _LEAST_DRAWS = 8
+_MOST_DIVERGENT = 0.002  # of the transitions
 _LONGER = "Run longer: set or raise `max_seconds`, or raise `thin`."
 _ENDINGS = {
     "max_seconds": "The time set by `max_seconds` was up before the diagnostics passed.",
@@ -29,17 +30,26 @@ def has_converged(draws: Draws, least_ess: float) -> bool:
     """Whether a run may stop. This is stricter than the warnings, which allow for chance."""
     import xarray
 
-    if draws.score.shape[1] < _LEAST_DRAWS:
+    if draws.clustering.shape[1] < _LEAST_DRAWS:
         return False
-    proportions, level_probs, block, _, coefficients = draws.quantities
+    proportions, level_probs, block, _, coefficients, loadings = draws.quantities
     dims = ("chain", "draw", "class", "level")
     posterior = xarray.Dataset({"proportions": (dims[:3], proportions), "level_probs": (dims, level_probs)})
     if coefficients is not None:
         posterior["coefficients"] = ((*dims[:3], "term"), coefficients)
+    if loadings is not None:
+        posterior["loadings"] = ((*dims[:2], "ordered_item"), loadings)
     if (_by_quantity(posterior, "ess") < least_ess).any():
         return False
     spread = np.ptp([sharing(labels) for labels in _compared(np.asarray(block))], axis=0)
     return spread.max() <= _SETTLED_BLOCKS and not (_by_quantity(posterior, "rhat") > _SETTLED_RHAT).any()
+
+
+def unresolved(doubts: Mapping[str, Any], n_steps: int) -> str | None:
+    """Why chains of so many steps in all have not converged, although they agree."""
+    if doubts.get("unsettled"):
+        return "unsettled"
+    return "divergent" if doubts.get("divergences", 0) > _MOST_DIVERGENT * n_steps else None
 
 
 def _compared(draws: np.ndarray) -> np.ndarray:
@@ -57,6 +67,13 @@ def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str
             "between them and the others, and they are not clearly lighter. So the shares in "
             "`cmm.clusterings`, and all means over the draws, may be far off. Raise `warmup`, use fewer "
             "classes or variables, or choose a clustering with `cmm.fit` and sample it with `model=fit`."
+        )
+    n_steps = posterior.attrs.get("sweeps", 0) * posterior.sizes["chain"]
+    if unresolved(posterior.attrs, n_steps) == "divergent":
+        yield (
+            f"{posterior.attrs['divergences']:,} of {n_steps:,} transitions diverged, so the draws may miss a "
+            "part of the posterior, and its tails above all. The usual cause is a class with few rows, or "
+            "one that never gives some answers. Ask for fewer classes, merge rare levels, or raise `warmup`."
         )
     if posterior.sizes["draw"] < _LEAST_DRAWS:
         yield f"There are too few draws to tell whether the chains have converged. {ending or _LONGER}"
@@ -78,19 +95,23 @@ def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str
             f"where {least_ess:.0f} are wanted. {_LONGER}"
         )
     if ending:
-        yield f"{ending} {_what_holds(failing, bool(about_blocks))}"
+        is_held = posterior.attrs.get("sampler") == "nuts"
+        yield f"{ending} {_what_holds(failing, bool(about_blocks), is_held)}"
 
 
-def _what_holds(failing: pd.Series, blocks_differ: bool) -> str:
+def _what_holds(failing: pd.Series, blocks_differ: bool, is_held: bool) -> str:
     counts = [
         f"{(~own).sum()} of {len(own)} {name.replace('_probs', ' probabilities')}"
         for name, own in failing.groupby(level=0)
     ]
+    usable = f"{' and '.join(counts)} have a good R-hat and ESS, and can be used; `az.summary` shows which."
+    longer = "To get further, raise `max_seconds` (a `checkpoint` goes on where it stopped)"
+    if is_held:
+        return f"{usable} {longer}, or ask for fewer classes."
     return (
-        f"{' and '.join(counts)} have a good R-hat and ESS, and can be used; `az.summary` shows which. "
-        f"The blocks drawn fit well, but their probabilities are {'unknown' if blocks_differ else 'rough'}. "
-        "To get further, raise `max_seconds` (a `checkpoint` goes on where it stopped), hold the blocks "
-        "with `model=fit`, or ask for fewer classes or a lower `max_block_cells`."
+        f"{usable} The blocks drawn fit well, but their probabilities are "
+        f"{'unknown' if blocks_differ else 'rough'}. {longer}, hold the blocks with `model=fit`, or ask for "
+        "fewer classes or a lower `max_block_cells`."
     )
 
 
@@ -123,6 +144,10 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
             for (number, term), value in found["coefficients"].to_series().items()
             if number != found["class"].values[0]
         }
+    if "loadings" in found:
+        has_trait = draws["loadings"].any(("chain", "draw")).values
+        loadings = found["loadings"].to_series()[has_trait]
+        values |= {("loadings", f"the loading of {item}"): value for item, value in loadings.items()}
     return pd.Series(values)
 
 

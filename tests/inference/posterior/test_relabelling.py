@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.draws import Recorder
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
+from cmm_jax.inference.posterior.gibbs_chains import describe
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace
 from cmm_jax.model.order import match_draws, reorder
@@ -39,7 +40,7 @@ def test_classes_that_differ_only_in_dependence_are_matched_within_and_across_ch
     modes = np.repeat(modes[:, :, None], 3, axis=2)
     leader = np.broadcast_to(np.array([0, 0, 2], np.int32), (3, 20, 3))
     recorder = Recorder(target, 20, kept=np.array([0, 7]))
-    recorder.add(Trace(rng.random((3, 20)), leader, switched, modes, *np.zeros((3, 3, 20))))
+    recorder.add(describe(target, Trace(rng.random((3, 20)), leader, switched, modes, *np.zeros((3, 3, 20)))))
     draws = recorder.result()
     np.testing.assert_array_equal(draws.quantities.proportions, proportions)
     np.testing.assert_array_equal(draws.quantities.n_modes[..., 1], n_modes)
