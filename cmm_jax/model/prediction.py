@@ -78,7 +78,7 @@ def score_rows(estimate: Estimate, rows: Rows) -> Scores:
         for chunk in chunks(len(numbers := np.flatnonzero(places)), max(n_variables, n_classes, 64)):
             own, n_own = rows.take(numbers[chunk]), len(numbers[chunk])
             slots = Slots(rung(n_own, FEW_ROWS, 4), n_classes, columns=2048)
-            if n_own <= FEW_ROWS:
+            if n_own <= 4 * FEW_ROWS:
                 slots = slots._replace(classes=rung(n_classes, 8, 4), blocks=rung(n_variables, 32, 4))
             data = Data.of(model, own, slots, model.measurement.read(own, slots))
             with jax.enable_x64(True):

@@ -17,7 +17,8 @@ from cmm_jax.runtime.programs import Program
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters", False
+_NO_YNNPACK = "xla_cpu_experimental_ynn_fusion_type", ""  # its threads spin while they wait
 _LIGHT_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _worker = threading.local()
 
@@ -48,18 +49,20 @@ def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    options |= _if_known(*_NO_YNNPACK)
     if small_operations:
-        options |= (_OLDER_EMITTERS if _has_older_emitters() else {}) | _LIGHT_PASSES
+        options |= _if_known(*_OLDER_EMITTERS) | _LIGHT_PASSES
     return options
 
 
 @cache
-def _has_older_emitters() -> bool:
+def _if_known(name: str, value: Any) -> dict[str, Any]:
+    """The option, if this version of XLA has it."""
     try:
-        jax.jit(lambda: 0, compiler_options=_OLDER_EMITTERS).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {}
+    return {name: value}
 
 
 def solve_positive(matrix: Float[Array, "n n"], sides: Float[Array, "n *m"]) -> Float[Array, "n *m"]:

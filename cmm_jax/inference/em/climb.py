@@ -36,6 +36,7 @@ class EmOptions(NamedTuple):
     lanes: int = 4
     class_slots: int = 1
     roomy: bool = False
+    heavy: bool = False  # whether the steps cost enough to repay a slower compilation
 
 
 def is_small(rows: Rows) -> bool:
@@ -57,7 +58,7 @@ def climb(starts: Sequence[Estimate], rows: Rows, options: EmOptions = EmOptions
     def run(steps: int, batch: Sequence[Estimate]) -> list[Estimate]:
         batch = [start.on(rows) for start in batch]
         state = _begin([*batch, *batch[:1] * (options.lanes - len(batch))], rows, slots)
-        ended = _finish(em.iterate, Kinds.of(batch[0]), problem, state, steps, tolerance)
+        ended = _finish(em.iterate, Kinds.of(batch[0]), problem, state, steps, tolerance, options.heavy)
         return [_result(start, rows, ended, lane) for lane, start in enumerate(batch)]
 
     def ranked(steps: int, starts: Sequence[Estimate]) -> list[Estimate]:
@@ -129,9 +130,10 @@ def _finish(
     state: em.EmState,
     steps: int,
     tolerance: float,
+    heavy: bool = False,
 ) -> em.EmState:
     work = sum(leaf.size for leaf in jax.tree.leaves(problem)) * np.prod(state.best.membership.shape[-3:-1])
-    program = jit_for_one_core(iterate, static_argnums=0, small_operations=problem.shortcut is None)
+    program = jit_for_one_core(iterate, 0, small_operations=problem.shortcut is None and not heavy)
     stride = 1 + int(_WORK_PER_CALL / work)
     with jax.enable_x64(True):
         for done in range(0, steps, stride):

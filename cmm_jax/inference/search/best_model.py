@@ -159,11 +159,19 @@ class Search:
         if keeps_them(best):
             return best
         start = self._with_classes_held(classes, best.solution.estimate)
-        free = self._finish(start)
-        if keeps_them(labelled := Labelled(Solution(free, 1), self._classes(free))):
+        free = start
+        for step in (self._freed, self._finish):
+            free = step(free)
+            if not keeps_them(labelled := Labelled(Solution(free, 1), self._classes(free))):
+                break
+        else:
             return labelled
         estimate = self._finisher.finish(start, hold=True)
         return Labelled(Solution(estimate, 1, held=True), self._classes(estimate))
+
+    def _freed(self, start: Estimate) -> Estimate:
+        """A rough climb, if one is much cheaper than finishing."""
+        return start
 
     def _with_classes_held(self, classes: Int[np.ndarray, " rows"], model: Estimate) -> Estimate:
         held = Trial(partition_of(self.plan.blocks or self.plan.units), np.eye(model.n_classes)[:, classes])

@@ -13,6 +13,7 @@ from cmm_jax.runtime.threads import in_threads
 
 _TRIAL_ROWS = 20_000  # on more rows than this, random starts are tried on a sample
 _SHARED_CLASSES = 6
+_MANY_ANSWERS = 10_000
 
 
 class Finisher:
@@ -24,7 +25,8 @@ class Finisher:
         self.rows, self.plan = rows, plan
         has_modes = len(plan.ordered) < len(plan.n_levels)  # the shapes of the others never change
         roomy = has_modes and (is_small(rows) or plan.searches)
-        self.options = EmOptions(plan.max_iter, class_slots=slots, roomy=roomy)
+        heavy = len(rows.weights) * len(plan.ordered) > _MANY_ANSWERS
+        self.options = EmOptions(plan.max_iter, class_slots=slots, roomy=roomy, heavy=heavy)
 
     def finish(self, start: Estimate, *, hold: bool = False) -> Estimate:
         """The maximum that EM reaches from `start`; or with `hold`, only its likelihood."""

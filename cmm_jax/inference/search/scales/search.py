@@ -6,9 +6,10 @@ long as the extended BIC falls. Its starts are random, or come from the best mod
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Int
@@ -17,7 +18,7 @@ from cmm_jax.inference.em.climb import climb
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.search.best_model import Maxima, Search
 from cmm_jax.inference.search.host_search import near_the_best
-from cmm_jax.inference.search.outcome import Solution, tie_margin
+from cmm_jax.inference.search.outcome import Outcome, Solution, tie_margin
 from cmm_jax.inference.search.scales.proposals import Columns, Proposer, scales_of, with_scales
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.scales.layout import MOST_NODES, finer
@@ -38,11 +39,18 @@ _ROUGH_GRID, _FINE_GRID = 2e-2, 2e-3  # how far a grid twice as fine may move a 
 class ScaleSearch(Search):
     """The search of a plan with ordered items. Its trials are the compiled EM's, in a few shapes."""
 
+    def run(self, n_classes: int) -> Outcome:
+        return self._outcomes[n_classes]
+
+    @cached_property
+    def _outcomes(self) -> dict[int, Outcome]:
+        """All at once, since one number of classes has too few jobs to fill the cores."""
+        in_threads(self._search_longer, [count for count in self._contenders if count > 1])
+        counts = sorted(self._counts, reverse=True)
+        return dict(zip(counts, in_threads(super().run, counts), strict=True))
+
     def _maxima(self, n_classes: int) -> Maxima:
-        attempts = self._attempts[n_classes]
-        has_a_chance = n_classes in self._contenders and not self._starts_from
-        if has_a_chance and n_classes > 1:
-            self._search_longer(n_classes)
+        attempts, has_a_chance = self._attempts[n_classes], n_classes in self._contenders
         ebics = np.array(list(map(self._ebic, attempts)))
         distinct: dict[int, int] = {}
         for place in ebics.argsort().tolist():
@@ -66,11 +74,10 @@ class ScaleSearch(Search):
         found = {1: [one_class]}
         for count in sorted({*counts, *(count - 1 for count in counts if not self._starts_from)} - {0}):
             rng, below = self.plan.rng(Stream.CLIMB, count), self._best(found[max(found)])
-            self._blockless[count] = blockless = self._without_blocks(count, below, rng)
-            if count > 1:
-                starts = [self._proposer(blockless).regrouped(), *self._starts_from]
-                found[count] = in_threads(lambda start: self._settled(self._trial(start)), starts)
-                found[count].append(self._attempt(self._splits(below, count, rng)))
+            races = [self._splits(below, count, rng), *([start] for start in self._starts_from)]
+            jobs = [partial(self._attempt, starts) for starts in races if count > 1]
+            jobs.append(partial(self._from_no_blocks, count, below, rng))
+            found[count] = in_threads(operator.call, jobs)
         for count in sorted(found, reverse=True):
             if count > 1 and count + 1 in found and not space.deadline.is_late():
                 found[count].append(self._attempt(self._drops(self._best(found[count + 1]))))
@@ -79,7 +86,7 @@ class ScaleSearch(Search):
     @cached_property
     def _contenders(self) -> Sequence[int]:
         scores = {count: -min(map(self._ebic, self._attempts[count])) / 2 for count in self._counts}
-        return near_the_best(scores) if self._race else self._counts
+        return () if self._starts_from else near_the_best(scores) if self._race else self._counts
 
     def _search_longer(self, n_classes: int) -> None:
         """Half the `chains`, and the others unless two attempts have met at the best."""
@@ -96,7 +103,7 @@ class ScaleSearch(Search):
                 starts = best.random_starts(rng, self._n_starts)
             attempts.append(self._attempt(starts))
 
-    def _without_blocks(self, n_classes: int, like: Estimate, rng: np.random.Generator) -> Estimate:
+    def _from_no_blocks(self, n_classes: int, like: Estimate, rng: np.random.Generator) -> Estimate:
         """Items that go with no other start as shared, or noise in many of them would draw the classes."""
         space, units = self._space, self.plan.units
         guesses = rng.dirichlet(np.ones(n_classes), len(space.rows.weights)).T
@@ -106,7 +113,9 @@ class ScaleSearch(Search):
             is_shared = np.bincount(units.labels, ~space.pairs.isolated) == 0
         start = Estimate.even(model.sharing(is_shared))
         found = self._trial(*start.random_starts(rng, self._n_starts if n_classes > 1 else 1))
-        return self._best([found, self._trial(self._proposer(found).with_blocks(units))])
+        found = self._best([found, self._trial(self._proposer(found).with_blocks(units))])
+        self._blockless[n_classes] = found
+        return like if n_classes == 1 else self._attempt([self._proposer(found).regrouped()])
 
     def _attempt(self, starts: Sequence[Estimate]) -> Estimate:
         return self._settled(self._trial(*starts))
@@ -162,7 +171,12 @@ class ScaleSearch(Search):
         return climb(starts, rows or self._rows_for(starts[0]), options)[0]
 
     def _finish(self, start: Estimate) -> Estimate:
-        return super()._finish(self._on_fine_grid(super()._finish(start), _FINE_GRID))
+        found = super()._finish(self._on_fine_grid(start, _FINE_GRID))
+        checked = self._on_fine_grid(found, _FINE_GRID)
+        return found if checked is found else super()._finish(checked)
+
+    def _freed(self, start: Estimate) -> Estimate:
+        return self._trial(start)
 
     def _on_fine_grid(self, model: Estimate, tolerance: float) -> Estimate:
         rows = self._rows_for(model)

@@ -27,8 +27,8 @@ def improve(params: Params, data: Answers, counts: ByRow) -> Params:
 
     def of_trait(joint: Array, steps: Array, shown: Array, own: Array) -> Float[Array, "places 1+nodes"]:
         chances = jnp.exp(joint - joint.max(axis=0))
-        chances *= own / chances.sum(axis=0)
-        return jnp.column_stack([steps @ (layout.nodes @ chances), shown @ chances.T])
+        weights = own / chances.sum(axis=0)
+        return jnp.column_stack([steps @ (layout.nodes @ chances * weights), shown * weights @ chances.T])
 
     level_counts = jax.lax.map(
         lambda levels: jax.ops.segment_sum(counts, levels, width + 1, mode="promise_in_bounds"), data.levels
