@@ -16,7 +16,9 @@ _CLASSES, _SIMULATED_ROWS = 4, 30_000
 
 
 def questionnaires(out: Path) -> pd.DataFrame:
-    jobs = [{"model": model, "data": name} for model in (ORDERED, CMM, LATENT_CLASS) for name in QUESTIONNAIRES]
+    jobs = [
+        {"model": model, "data": name} for model in (ORDERED, CMM, LATENT_CLASS) for name in QUESTIONNAIRES
+    ]
     results = run_jobs(out / "questionnaires.jsonl", jobs, score)
     means = results.drop(columns="data").groupby("model", sort=False, as_index=False).mean()
     return pd.concat([results, means.assign(data="mean")]).set_index(["model", "data"])

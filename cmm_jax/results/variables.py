@@ -20,17 +20,18 @@ def importance(estimate: Estimate) -> Float[np.ndarray, " variables"]:
 
 
 def loadings(estimate: Estimate) -> Float[np.ndarray, " variables"]:
-    """NaN for a variable that is not ordered, and 0 for one that is alone in its block."""
+    """NaN for a variable that is not ordered, and 0 for one that has no trait."""
     found = np.full(len(estimate.structure.n_levels), np.nan)
     if part := estimate.part(Scales):
         found[part.variables] = part.items.loadings
     return found
 
 
-def scales(estimate: Estimate) -> dict[int, tuple[int, ...]]:
-    """The blocks of several ordered items, by their numbers."""
-    part, blocks = estimate.part(Scales), estimate.structure.blocks
-    return {one: blocks[one] for one in (part.blocks.tolist() if part else ()) if len(blocks[one]) > 1}
+def scales(estimate: Estimate) -> dict[int, list[int]]:
+    """The items that share each trait, by the number of their block."""
+    if (part := estimate.part(Scales)) is None:
+        return {}
+    return {int(part.blocks[one]): part.variables[own].tolist() for one, own in part.items.traits.items()}
 
 
 def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:

@@ -25,6 +25,8 @@ from cmm_jax.model.measurement.scales.layout import (
     MOST_NODES,
     n_terms,
 )
+from cmm_jax.model.measurement.scales.repeats import Repeat
+from cmm_jax.model.positive import TINY
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.storage.json_node import Node
@@ -126,7 +128,10 @@ def _scales(stored: _Stored) -> Scales:
             for item, listed in zip(block, found["terms"].entries(len(block), len(block)), strict=True):
                 end = structure.n_levels[item]
                 own[item, LOCATION:end] = listed.numbers(end - LOCATION, -_LARGEST_TERM, _LARGEST_TERM)
-    scales = Scales(structure, terms.reshape(len(terms), -1), node["spreads"].of(bool), n_nodes)
+    repeats = tuple(_repeat(one, structure) for one in node["repeats"].entries(0))
+    named = [one.item for one in repeats] + list({one.source for one in repeats})
+    node["repeats"].require(len(set(named)) == len(named), "give each item one source, which is no repeat")
+    scales = Scales(structure, terms.reshape(len(terms), -1), node["spreads"].of(bool), n_nodes, repeats)
     is_own, is_common, partner = (
         np.asarray(one)[: len(variables)]
         for one in (scales.layout.is_own, scales.layout.is_common, scales.layout.partner)
@@ -135,11 +140,22 @@ def _scales(stored: _Stored) -> Scales:
     _require_equal(stored, not differs[structure.is_shared[structure.labels]].any())
     for rule, is_broken in {
         "differ only in its location and, with `spreads`, its spread": (differs & ~is_own).any(axis=1),
+        "have no terms, as it is a repeat": terms.any(axis=(0, 2)) & ~(is_own | is_common).any(axis=1),
         "have no loading, as it is alone in its block": (sizes > _ROUNDING) & ~is_common[:, LOADING],
         "have a loading as large as that of the other of its pair": abs(sizes - sizes[partner]) > _ROUNDING,
     }.items():
         node["classes"].require(not is_broken.any(), f"let {variables[is_broken.argmax()].name!r} {rule}")
     return scales
+
+
+def _repeat(node: Node, structure: Structure) -> Repeat:
+    item, source = (node[name].whole(0, len(structure.n_levels) - 1) for name in ("item", "source"))
+    node.require(structure.labels[item] == structure.labels[source], "lie in the block of its source")
+    rows = node["table"].entries(*[1 + structure.n_levels[source]] * 2)
+    table = tuple(tuple(row.numbers(structure.n_levels[item], TINY, 1)) for row in rows)
+    for row, probs in zip(rows, table, strict=True):
+        row.require_total(sum(probs))
+    return Repeat(item, source, table)
 
 
 # In the order in which the search puts the kinds side by side.

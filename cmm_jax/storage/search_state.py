@@ -13,6 +13,7 @@ from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items
 from cmm_jax.model.measurement.scales.items import Scales
+from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.structure import Parameters, Structure
 
@@ -54,14 +55,20 @@ def _items(stored: dict[str, Any]) -> Items:
     own = stored["structure"]
     structure = replace(Structure.of(own["n_levels"], own["blocks"]), shared=tuple(own.get("shared", ())))
     if "n_nodes" in stored:
-        return Scales(structure, np.asarray(stored["params"]), stored["spreads"], stored["n_nodes"])
+        repeats = (
+            Repeat(item, source, tuple(map(tuple, table))) for item, source, table in stored["repeats"]
+        )
+        return Scales(
+            structure, np.asarray(stored["params"]), stored["spreads"], stored["n_nodes"], (*repeats,)
+        )
     return Modes(structure, stored["n_modes"], np.asarray(stored["parameters"]["cell_probs"]))
 
 
 def stored_estimate(estimate: Estimate) -> dict[str, Any]:
     def of_kind(items: Any) -> dict[str, Any]:
         if isinstance(items, Scales):
-            return {name: getattr(items, name) for name in ("structure", "params", "spreads", "n_nodes")}
+            own = {name: getattr(items, name) for name in ("structure", "params", "spreads", "n_nodes")}
+            return own | {"repeats": list(map(list, items.repeats))}
         parameters = Parameters(estimate.proportions, items.params)
         return {"structure": items.structure, "n_modes": items.n_modes, "parameters": parameters}
 

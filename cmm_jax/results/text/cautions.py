@@ -18,11 +18,12 @@ from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, n_classes
 from cmm_jax.results.solutions import met_at_like_classes
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.text.other_solutions import tie_warning
-from cmm_jax.results.variables import importance, supporting_blocks
+from cmm_jax.results.variables import importance, scales, supporting_blocks
 
 _EMPTY_CLASS_ROWS = 0.5
 _TINY_CLASS_ROWS = 5
 _MOST_PASTED = 12
+_TAKEN_OVER = 0.15  # an adjusted Rand index
 _RESTATES = 0.6  # the importance of each of several near repeats that have become the classes
 
 
@@ -34,6 +35,7 @@ def counted(count: float, noun: str) -> str:
 
 def cautions(record: Record, n_classes: int) -> Iterator[str]:
     yield from _about_the_classes(record, n_classes)
+    yield from _about_the_traits(record.candidates[n_classes], record.codebook)
     yield from _about_the_estimate(record, n_classes)
     if record.covariates is not None:
         yield from fitted_regression(record, n_classes).cautions()
@@ -47,8 +49,9 @@ def cautions(record: Record, n_classes: int) -> Iterator[str]:
 def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
     estimate = record.candidates[n_classes].outcome.estimate
     if n_classes == 1 == best_n_classes(record) and (other := n_classes_without_blocks(record)) > 1:
+        cause = "a trait explains" if scales(estimate) else "blocks explain"
         yield (
-            f"One class fits best, as blocks explain how the variables go together. But {other} classes "
+            f"One class fits best, as {cause} how the variables go together. But {other} classes "
             "explain it too, and are what classes first finds. If you seek groups, call "
             f'cmm.fit(table, {other}, prefer="classes") (--classes {other} --prefer classes).'
         )
@@ -71,6 +74,21 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
         )
     elif min(estimate.proportions) * record.total_weight >= _TINY_CLASS_ROWS:
         yield "No variable differs between the classes by more than chance would give. Try fewer classes."
+
+
+def _about_the_traits(candidate: Candidate, codebook: Codebook) -> Iterator[str]:
+    """Classes that have next to nothing in common with those of classes first, which has no trait."""
+    traits, solutions = scales(candidate.outcome.estimate), candidate.outcome.solutions
+    first = next((number for number, one in enumerate(solutions) if one.classes_first), candidate.shown)
+    if traits and (agreement := candidate.agreements[candidate.shown][first]) < _TAKEN_OVER:
+        telling = importance(solutions[first].estimate)
+        members = max(traits.values(), key=lambda own: telling[own].sum())
+        yield (
+            f"The trait of {listing([codebook.names[one] for one in members])} has taken over what separates "
+            "the classes of a model without traits. These classes differ in something else, such as how "
+            f"people use the scale (agreement {agreement:.2f}). If you seek groups that are high or low on "
+            f'those items, take fit.solution({first}) or prefer="classes" (--prefer classes).'
+        )
 
 
 def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:
@@ -96,7 +114,10 @@ def _about_the_pairs(candidate: Candidate, codebook: Codebook) -> Iterator[str]:
     if not (names := candidate.misfits.get(candidate.shown)):
         return
     remedy = "Put the two in one block with `bind` or `blocks`, leave one out, or try more classes."
-    if len(names) > 2:
+    if (n_ordered := sum(codebook.names.index(name) in codebook.ordered for name in names[:2])) > 0:
+        remedy = "Try more classes, " + "put the two in one block with `blocks`, " * (n_ordered == 2)
+        remedy += "or leave one out."
+    elif len(names) > 2:
         setting = ordered_setting([name for name in codebook.names if name in names], codebook.variables)
         is_short = setting is True or len(setting) <= _MOST_PASTED
         how = (

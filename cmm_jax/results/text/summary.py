@@ -173,6 +173,6 @@ def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
         )
     if record.bound:
         yield f"Bound, so that each set counts as one variable (unless bind=False): {sets(record.bound)}."
-    told = {*record.bound, *scales(estimate).values()}
+    told = {*record.bound, *(structure.blocks[one] for one in scales(estimate))}
     if joint := [block for block in structure.blocks if len(block) > 1 and block not in told]:
         yield f"Blocks, whose variables go together within a class: {sets(joint)}."

@@ -62,12 +62,16 @@ def _fit_all(correlations: Array, members: Array, is_member: Array) -> tuple[Arr
 
 
 class Factors:
-    """Blocks are integers whose bits are their items. Moves handle `units`, and keep to a `largest` size."""
+    """Blocks are integers whose bits are their items. Moves handle `units`, and keep to a `largest` size.
+
+    A unit counts as one item.
+    """
 
     def __init__(
         self, correlations: Float[np.ndarray, "items items"], size: float, units: BlockMasks, largest: int
     ) -> None:
         self._correlations, self._size, self._units, self._largest = correlations, size, units, largest
+        self._leaders = sum(unit & -unit for unit in units)
         self._fitted: dict[int, Factor] = {}
         nearest = np.argsort(-np.abs(correlations), axis=1)[:, : 1 + _NEIGHBOURS].tolist()
         self._near = [sum(1 << other for other in own) for own in nearest]
@@ -118,7 +122,7 @@ class Factors:
         total, price = 0.0, np.log(self._size) / 2
         joining = price + JOINING_WEIGHT * np.log(len(self._correlations))
         for block in blocks:
-            if (count := block.bit_count()) > 1:
+            if (count := (block & self._leaders).bit_count()) > 1:
                 total += (
                     trust * self._size * self._fitted[block].gain - count * joining + price * (count == 2)
                 )

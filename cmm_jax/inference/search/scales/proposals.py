@@ -20,6 +20,7 @@ from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items
 from cmm_jax.model.measurement.scales.items import Scales
+from cmm_jax.model.measurement.scales.repeats import repeats_of
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.structure import MISSING, Structure
 
@@ -35,6 +36,9 @@ class Columns:
         self.whole, self.ordered = space, list(plan.ordered)
         self.nominal = sorted(set(range(len(plan.n_levels))) - set(plan.ordered))
         self.plan, self.codes = plan.of_variables(self.ordered), rows.codes[:, self.ordered]
+        self.repeats = tuple(repeats_of(self.plan.bound, rows.of_variables(self.ordered), self.plan.n_levels))
+        self.is_repeat = np.isin(np.arange(len(self.ordered)), [one.item for one in self.repeats])
+        self.codes[:, self.is_repeat] = MISSING
         self.shown = self.codes != MISSING
         self.of_modes: Space | None = None
         if self.nominal:
@@ -93,7 +97,7 @@ class Proposer:
         loadings = loadings.clip(-_STEEPEST_START, _STEEPEST_START)
         kept = {} if like is None else {"spreads": like.spreads, "n_nodes": like.n_nodes}
         structure = structure.sharing(self._shared(structure, like is None or like.spreads))
-        scales = Scales.uniform(structure, len(self._counts), loadings, **kept)
+        scales = Scales.uniform(structure, len(self._counts), loadings, repeats=columns.repeats, **kept)
         counts = self._level_counts + _FEW_ROWS / np.repeat(structure.n_levels, structure.n_levels)
         sizes = self._counts.sum(axis=1) + _FEW_ROWS
         return Estimate(columns.beside(scales.matching(counts), modes), Proportions(sizes / sizes.sum()))
@@ -146,6 +150,7 @@ class Proposer:
             totals = counts @ terms
             statistic = np.sum(totals @ precision * totals / (counts.sum(axis=1, keepdims=True) + 1e-9))
             savings.append((n_classes - 1) * terms.shape[1] * np.log(whole.total_weight) - statistic)
+        savings = np.where(columns.is_repeat, 0, savings).tolist()
         evidence = WHILE_SEARCHING.among(len(whole.plan.n_levels))
         differs = differs_by_class(columns.codes.T, self._memberships.argmax(0), whole.rows.weights, evidence)
         # The classes must keep some items of their own.

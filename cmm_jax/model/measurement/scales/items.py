@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,14 @@ from scipy.special import entr, softmax
 from cmm_jax.model.measurement.protocol import Codes, Items, Proportions
 from cmm_jax.model.measurement.scales.layout import LOADING, LOCATION, SPREAD
 from cmm_jax.model.measurement.scales.prior import ScaleChart
+from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.measurement.scales.scale_model import ScaleModel
 from cmm_jax.model.positive import TINY
 from cmm_jax.model.priors import Priors
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
+
+ByLevel = Float[np.ndarray, "rows levels"]
 
 JOINING_WEIGHT = 0.75  # of the log of the number of items, for each that is given a trait
 _INFORMATION_ROWS = 2048  # simulated, since a trait's items have too many patterns to add up
@@ -26,7 +29,7 @@ _INFORMATION_ROWS = 2048  # simulated, since a trait's items have too many patte
 class Scales(ScaleModel, Items):
     @property
     def charge(self) -> float:
-        n_joined = sum(len(block) for block in self.structure.blocks if len(block) > 1)
+        n_joined = sum(map(len, self.traits.values()))
         return JOINING_WEIGHT * n_joined * float(np.log(len(self.structure.n_levels)))
 
     def chart(self, priors: Priors) -> ScaleChart:
@@ -49,7 +52,8 @@ class Scales(ScaleModel, Items):
         return [[of_block(terms, block) for block in self.structure.blocks] for terms in self.terms]
 
     def stored_fields(self) -> dict[str, Any]:
-        return {"spreads": bool(self.spreads), "n_nodes": int(self.n_nodes)}
+        repeats = [one._asdict() for one in self.repeats]
+        return {"spreads": bool(self.spreads), "n_nodes": int(self.n_nodes), "repeats": repeats}
 
     def pair_probs(self, proportions: Proportions) -> Float[np.ndarray, "levels levels"]:
         margins, item = self.profiles(), self.structure.level_variable
@@ -57,7 +61,12 @@ class Scales(ScaleModel, Items):
         joined = by_node.T * np.outer(proportions, self.layout.node_weights).ravel() @ by_node
         block = self.structure.labels[item]
         tables = np.where(block[:, None] == block, joined, margins.T * proportions @ margins)
-        return np.where(item[:, None] == item, np.diag(proportions @ margins), tables)
+        is_own, own = item[:, None] == item, np.diag(proportions @ margins)
+        tables = np.where(is_own, own, tables)
+        for one in self.repeats:
+            for view in (tables, tables.T):
+                view[:, self._levels_of(one.item)] = view[:, self._levels_of(one.source)] @ one.table[1:]
+        return np.where(is_own, own, tables)
 
     def information(self, proportions: Proportions) -> tuple[np.ndarray, np.ndarray]:
         """A variable's is what it says alone."""
@@ -88,8 +97,9 @@ class Scales(ScaleModel, Items):
             for rows in (gapped[chunk] for chunk in chunks(len(gapped), len(self.params) * self.n_nodes)):
                 states = softmax(self._log_joint(number, codes[rows][:, block]), axis=2)
                 states *= class_probs[rows, :, None]
-                for item in block:
+                for item in self._sources_first(block):
                     chances = np.tensordot(states, self.node_probs[..., self._levels_of(item)])
+                    chances = self._given_repeats(item, chances, dict(enumerate(filled[rows].T)))
                     chances *= True if allowed is None else allowed[rows, self._levels_of(item)]
                     own = codes[rows, item]
                     filled[rows, item] = np.where(own == MISSING, chances.argmax(axis=1), own)
@@ -100,10 +110,13 @@ class Scales(ScaleModel, Items):
     ) -> Codes:
         logs = self._log_joint(block, answers)[np.arange(len(answers)), classes]
         nodes, drawn = np.argmax(logs + rng.gumbel(size=logs.shape), axis=1), answers.copy()
-        for place, item in enumerate(self.structure.blocks[block]):
-            below = self.node_probs[..., self._levels_of(item)][classes, nodes, :-1].cumsum(axis=1)
-            drawn[:, place] = np.sum(rng.random((len(answers), 1)) > below, axis=1)
-        return np.where(answers == MISSING, drawn, answers)
+        columns = dict(zip(self.structure.blocks[block], drawn.T, strict=True))
+        for item in self._sources_first(self.structure.blocks[block]):
+            chances = self.node_probs[..., self._levels_of(item)][classes, nodes]
+            below = self._given_repeats(item, chances, columns).cumsum(axis=1)
+            levels = np.sum(rng.random((len(answers), 1)) * below[:, -1:] > below, axis=1)
+            np.copyto(columns[item], levels, where=columns[item] == MISSING)
+        return drawn
 
     def free_probs(self, block: int) -> Float[np.ndarray, "classes groups"]:
         """A location and a spread do about as much as a free low, middle and high third of the answers."""
@@ -135,7 +148,25 @@ class Scales(ScaleModel, Items):
     def with_copies(self, block: int, count: int) -> Scales:
         terms = np.hstack([self.terms, *[self.terms[:, self.structure.blocks[block]]] * count])
         wider = self.structure.with_copies(block, count)
-        return replace(self, structure=wider, params=terms.reshape(len(terms), -1))
+        members, repeats = self.structure.blocks[block], list(self.repeats)
+        for first in range(len(self.structure.n_levels), len(wider.n_levels), len(members)):
+            moved = {item: first + place for place, item in enumerate(members)}
+            own = (one for one in self.repeats if one.item in moved)
+            repeats += [Repeat(moved[item], moved[source], table) for item, source, table in own]
+        return replace(self, structure=wider, params=terms.reshape(len(terms), -1), repeats=tuple(repeats))
+
+    def _sources_first(self, block: Sequence[int]) -> list[int]:
+        return sorted(block, key=[one.item for one in self.repeats].__contains__)
+
+    def _given_repeats(self, item: int, chances: ByLevel, columns: Mapping[int, np.ndarray]) -> ByLevel:
+        """In proportion to an item's chances once its source, or any repeat that a row shows, is known."""
+        for one in self.repeats:
+            if item == one.item:
+                return np.array(one.table)[1 + columns[one.source]]
+            if item == one.source:
+                table = np.insert(np.transpose(one.table[1:]), 0, 1, axis=0)
+                chances = chances * table[1 + columns[one.item]]
+        return chances
 
     def _levels_of(self, item: int) -> slice:
         first = self.structure.first_levels[item]
@@ -145,6 +176,7 @@ class Scales(ScaleModel, Items):
         """Of a block's answers and its trait. Each call has a new shape, which JAX would compile."""
         logs = np.tile(np.log(self.layout.node_weights), (len(answers), len(self.params), 1))
         for item, own in zip(self.structure.blocks[block], answers.T, strict=True):
-            table = np.log(self.node_probs[..., self._levels_of(item)] + TINY).transpose(2, 0, 1)
-            logs += np.concatenate([table, 0 * table[:1]])[own]
+            if item not in self.layout.repeats:
+                table = np.log(self.node_probs[..., self._levels_of(item)] + TINY).transpose(2, 0, 1)
+                logs += np.concatenate([table, 0 * table[:1]])[own]
         return logs

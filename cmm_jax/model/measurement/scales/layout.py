@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import pad_to, rung
 
@@ -41,6 +42,16 @@ class Layout(NamedTuple):
     is_class: Bool[Array | np.ndarray, " classes"]
     nodes: Float[Array | np.ndarray, " nodes"]
     node_weights: Float[Array | np.ndarray, " nodes"]
+    repeats: Int[Array | np.ndarray, " repeats"]  # items that have no terms, and are no trait's members
+    sources: Int[Array | np.ndarray, " repeats"]
+    tables: Float[Array | np.ndarray, "repeats 1+levels levels"]
+
+
+def traits_of(structure: Structure, repeats: tuple[Repeat, ...]) -> dict[int, list[int]]:
+    """The members of each block that has a trait."""
+    left_out = {one.item for one in repeats}
+    members = ([item for item in block if item not in left_out] for block in structure.blocks)
+    return {number: own for number, own in enumerate(members) if len(own) > 1}
 
 
 def n_terms(structure: Structure) -> int:
@@ -53,33 +64,44 @@ def item_slots(structure: Structure) -> int:
 
 @lru_cache(64)
 def lay_out(
-    structure: Structure, spreads: bool, n_nodes: int, n_classes: int, class_slots: int, block_slots: int
+    structure: Structure,
+    repeats: tuple[Repeat, ...],
+    spreads: bool,
+    n_nodes: int,
+    n_classes: int,
+    class_slots: int,
+    block_slots: int,
 ) -> Layout:
     """With room for other partitions, unless they have far more traits or a far larger one."""
     n_items, width, slots = len(structure.n_levels), n_terms(structure), item_slots(structure)
-    traits = [number for number, block in enumerate(structure.blocks) if len(block) > 1]
-    largest = max(map(len, structure.blocks))
+    traits, largest = traits_of(structure, repeats), max(map(len, structure.blocks))
     shape = min(rung(len(traits), 16), n_items // 2) + 1, min(rung(largest, 8, 4), slots)
     members, is_member = np.zeros(shape, np.int32), np.zeros(shape, bool)
     n_blocks = block_slots if block_slots >= max(len(structure.blocks), 2) else n_items
     trait = np.full(n_blocks, shape[0] - 1, np.int32)
     place, partner = np.zeros(slots, np.int32), np.arange(slots, dtype=np.int32)
-    for number, block in enumerate(list(structure.blocks[one]) for one in traits):
-        members[number, : len(block)], is_member[number, : len(block)] = block, True
-        trait[traits[number]], place[block] = number, np.arange(len(block))
-        partner[block] = block[::-1] if len(block) == 2 else block
+    for number, (block, own) in enumerate(traits.items()):
+        members[number, : len(own)], is_member[number, : len(own)] = own, True
+        trait[block], place[own] = number, np.arange(len(own))
+        partner[own] = own[::-1] if len(own) == 2 else own
+    repeated, sources = np.array([one[:2] for one in repeats], np.int32).reshape(-1, 2).T
+    tables = np.reshape(
+        [pad_to(np.array(one.table), (1 + width, width)) for one in repeats], (-1, 1 + width, width)
+    )
 
     terms = np.arange(width)
     is_level = terms < pad_to(np.array(structure.n_levels), (slots,))[:, None]
     differs = pad_to(~structure.is_shared[structure.labels], (slots,))[:, None]
     is_own = is_level & differs & ((terms == LOCATION) | (spreads & (terms == SPREAD)))
     is_common = is_level & ~is_own
-    is_common[:n_items, LOADING] = np.isin(structure.labels, traits)
+    is_common[:n_items, LOADING] = np.isin(structure.labels, list(traits))
+    is_own[repeated] = is_common[repeated] = False
     basis = np.stack([pad_to(_basis(count), (width, width)) for count in structure.n_levels])
     return Layout(
         pad_to(basis, (slots, width, width)),
         *(is_level, is_common, is_own, partner, pad_to(structure.labels, (slots,)), place),
         *(trait, members, is_member, np.arange(class_slots) < n_classes, *grid(n_nodes)),
+        *(repeated, sources, tables),
     )
 
 

@@ -90,12 +90,14 @@ def log_density(params: Params, data: Answers) -> ByRow:
     def add(total: ByRow, item: tuple[Array, Any]) -> tuple[ByRow, None]:
         return total + item[0].at[item[1]].get(mode="promise_in_bounds"), None
 
-    return jax.lax.scan(add, _trait_terms(found, data).sum(axis=0).T, (_with_gap(found), data.levels))[0]
+    start = (_trait_terms(found, data).sum(axis=0) + _repeat_terms(data).sum(axis=0)).T
+    return jax.lax.scan(add, start, (_with_gap(found), data.levels))[0]
 
 
 def block_log_densities(params: Params, data: Answers) -> Float[Array, "blocks rows classes"]:
     found, layout = curves(params, data.layout), data.layout
     at_zero = jnp.take_along_axis(_with_gap(found), data.levels[..., None], axis=1)
+    at_zero = at_zero.at[layout.repeats].add(_repeat_terms(data)[..., None])
     return _trait_terms(found, data)[layout.trait].swapaxes(1, 2).at[layout.block].add(at_zero)
 
 
@@ -107,8 +109,15 @@ def expected_levels(
     traits = over_traits(lambda joint, *_: jax.nn.softmax(joint, axis=0), found, data)
     guesses = jnp.einsum("jkqr,kjql->krjl", traits[layout.trait[layout.block]], found.probs)
     shows_block = jax.ops.segment_sum(data.levels, layout.block, len(layout.trait))[layout.block[item]].T > 0
-    answers = data.levels[item].T
-    return jnp.where(answers > 0, answers == level + 1, guesses[..., item, level] * shows_block), shows_block
+    answers, levels = data.levels.T[..., None], 1 + np.arange(guesses.shape[-1])
+    guesses = with_repeats(jnp.where(answers > 0, answers == levels, guesses), layout)
+    return jnp.where(answers > 0, answers == levels, guesses)[..., item, level] * shows_block, shows_block
+
+
+def with_repeats(probs: Float[Array, "*batch items levels"], layout: Layout) -> Array:
+    """The repeats get the probabilities that follow from their sources'."""
+    follow = jnp.einsum("...cm,cml->...cl", probs[..., layout.sources, :], layout.tables[:, 1:])
+    return probs.at[..., layout.repeats, :].set(follow)
 
 
 def simulate(
@@ -120,8 +129,21 @@ def simulate(
     )
     below = curves(params, layout).probs.cumsum(axis=-1)[..., :-1]
     below = below[classes[:, None], jnp.arange(len(layout.block)), nodes[:, layout.trait[layout.block]]]
-    passed = jax.random.uniform(level_key, (*below.shape[:2], 1)) > below
-    return jnp.sum(passed & layout.is_level[:, 1:], axis=-1, dtype=jnp.int16)
+    uniform = jax.random.uniform(level_key, (*below.shape[:2], 1))
+
+    def drawn(below: Array) -> Array:
+        return jnp.sum((uniform > below) & layout.is_level[:, 1:], axis=-1, dtype=jnp.int16)
+
+    given = layout.tables[np.arange(len(layout.tables)), 1 + drawn(below)[:, layout.sources]]
+    return drawn(below.at[:, layout.repeats].set(given.cumsum(axis=-1)[..., :-1]))
+
+
+def _repeat_terms(data: Answers) -> Float[Array, "repeats rows"]:
+    """A repeat's logs, over the uniform ones that an item without terms has."""
+    layout, levels = data.layout, jnp.asarray(data.levels)
+    logs = jnp.log(layout.tables * jnp.asarray(layout.is_level)[layout.repeats].sum(axis=1)[:, None, None])
+    logs = jnp.pad(logs, ((0, 0), (0, 0), (1, 0)))
+    return logs[np.arange(len(logs))[:, None], levels[layout.sources], levels[layout.repeats]]
 
 
 def _with_gap(found: Curves) -> Float[Array, "items 1+levels classes"]:

@@ -22,8 +22,10 @@ from cmm_jax.model.measurement.scales.layout import (
     item_slots,
     lay_out,
     n_terms,
+    traits_of,
 )
 from cmm_jax.model.measurement.scales.likelihood import Answers
+from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import Slots, bucket, chunks, pad_to, rung
@@ -43,6 +45,7 @@ class ScaleModel(Measurement):
     params: Float[np.ndarray, "classes items*terms"]
     spreads: bool = True
     n_nodes: int = FEWEST_NODES
+    repeats: tuple[Repeat, ...] = ()
 
     log_density = staticmethod(likelihood.log_density)
     block_log_densities = staticmethod(likelihood.block_log_densities)  # type: ignore[assignment]
@@ -75,6 +78,10 @@ class ScaleModel(Measurement):
         """How much one deviation of its trait raises an item's log-odds of each level against the last."""
         return self.terms[0, :, LOADING]
 
+    @property
+    def traits(self) -> dict[int, list[int]]:
+        return traits_of(self.structure, self.repeats)
+
     @cached_property
     def layout(self) -> Layout:
         """That which serves all models of these items."""
@@ -83,8 +90,7 @@ class ScaleModel(Measurement):
     @cached_property
     def node_probs(self) -> Float[np.ndarray, "classes nodes levels"]:
         """At each node of its trait, with the levels of all items end to end."""
-        probs = self._run(_probs)[: len(self.params)]
-        return np.asarray(probs.swapaxes(1, 2)[..., self.layout.is_level])
+        return self._run(_probs)[: len(self.params)][..., self.layout.is_level]
 
     @property
     def class_params(self) -> Int[np.ndarray, "classes blocks"]:
@@ -92,12 +98,12 @@ class ScaleModel(Measurement):
 
     @property
     def block_params(self) -> Int[np.ndarray, " blocks"]:
-        is_pair = np.array([len(block) == 2 for block in self.structure.blocks])
+        is_pair = self._by_block((self.layout.partner > np.arange(len(self.layout.partner)))[:, None])
         return self.class_params.sum(axis=0) + self._by_block(self.layout.is_common) - is_pair
 
     @property
     def n_params(self) -> int:
-        return int(self.block_params.sum())
+        return int(self.block_params.sum()) + sum(one.n_params for one in self.repeats)
 
     def profiles(self) -> Float[np.ndarray, "classes levels"]:
         return np.asarray(self.layout.node_weights) @ self.node_probs
@@ -135,7 +141,8 @@ class ScaleModel(Measurement):
         return np.sqrt(self.profiles()) @ np.sqrt(other.profiles()).T
 
     def laid_out(self, slots: Slots) -> Layout:
-        return lay_out(self.structure, self.spreads, self.n_nodes, len(self.params), *slots[1:3])
+        choices = self.structure, self.repeats, self.spreads, self.n_nodes
+        return lay_out(*choices, len(self.params), *slots[1:3])
 
     def padded(self, slots: Slots) -> Float[np.ndarray, "class_slots column_slots"]:
         return pad_to(self.params, (slots.classes, item_slots(self.structure) * n_terms(self.structure)))
@@ -183,5 +190,5 @@ class ScaleModel(Measurement):
             return np.asarray(program(self.padded(self._own_slots), layout, *more))
 
 
-def _probs(params: Params, layout: Layout) -> Float[Array, "classes items nodes levels"]:
-    return likelihood.curves(params, layout).probs
+def _probs(params: Params, layout: Layout) -> Float[Array, "classes nodes items levels"]:
+    return likelihood.with_repeats(likelihood.curves(params, layout).probs.swapaxes(1, 2), layout)
