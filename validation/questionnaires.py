@@ -1,4 +1,4 @@
-"""Real questionnaires: how well four classes predict new rows, and describe the rows that they were fitted to."""
+"""Real questionnaires: how well four classes predict new rows, and describe the fitted ones."""
 
 from __future__ import annotations
 

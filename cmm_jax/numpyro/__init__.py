@@ -2,7 +2,15 @@
 
 from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical
 from cmm_jax.numpyro.kernel import CollapsedGibbs
+from cmm_jax.numpyro.ordered import OrderedScales
 from cmm_jax.numpyro.ready_model import FixedModes
 from cmm_jax.numpyro.truncated import TruncatedDirichlet
 
-__all__ = ["CollapsedGibbs", "ConditionalModes", "FixedModes", "ModalCategorical", "TruncatedDirichlet"]
+__all__ = [
+    "CollapsedGibbs",
+    "ConditionalModes",
+    "FixedModes",
+    "ModalCategorical",
+    "OrderedScales",
+    "TruncatedDirichlet",
+]

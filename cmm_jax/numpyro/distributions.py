@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
-from numpyro.distributions import CategoricalProbs, Distribution, constraints
-from numpyro.distributions.util import validate_sample
+from numpyro.distributions import CategoricalProbs, constraints
 
 from cmm_jax.errors import CmmError
 from cmm_jax.model.measurement.modes.likelihood import log_density
 from cmm_jax.model.measurement.modes.patterns import find_patterns
 from cmm_jax.model.measurement.modes.simulate import simulate_given_classes
-from cmm_jax.model.structure import MISSING, Structure
+from cmm_jax.numpyro.mixture import RowMixture, checked_structure
 from cmm_jax.numpyro.truncated import TruncatedSimplex, check_block_size
 
 
@@ -69,19 +67,7 @@ class ModalCategorical(CategoricalProbs):
                 raise CmmError(f"ModalCategorical: {rule}.")
 
 
-def checked_structure(n_levels: Sequence[int], blocks: Sequence[Sequence[int]]) -> Structure:
-    """The blocks as the user ordered them, since their cells and parameters follow that order."""
-    structure = Structure(tuple(map(int, n_levels)), tuple(tuple(map(int, block)) for block in blocks))
-    members = sorted(variable for block in structure.blocks for variable in block)
-    if members != list(range(len(n_levels))) or not all(structure.blocks) or min(n_levels, default=0) < 2:
-        raise CmmError(
-            f"`blocks` must hold each variable number from 0 to {len(n_levels) - 1} once, and every variable "
-            f"needs at least 2 levels; got blocks={structure.blocks} and n_levels={structure.n_levels}."
-        )
-    return structure
-
-
-class ConditionalModes(Distribution):
+class ConditionalModes(RowMixture):
     """A row of level codes, with its class summed out. The code -1 or a mask marks a gap, summed out too.
 
     Args:
@@ -97,7 +83,6 @@ class ConditionalModes(Distribution):
     """
 
     arg_constraints: ClassVar = {"proportions": constraints.simplex, "cell_probs": constraints.dependent}
-    pytree_aux_fields = ("_structure",)
 
     def __init__(
         self,
@@ -116,92 +101,30 @@ class ConditionalModes(Distribution):
             raise CmmError(
                 f"`cell_probs` must hold one array for each block, ending in {needed}; got {given}."
             )
-        batch_shape = jnp.broadcast_shapes(self.proportions.shape[:-1], self._cell_batch)
+        batch_shape = jnp.broadcast_shapes(self.proportions.shape[:-1], self._class_batch)
         super().__init__(batch_shape, (len(n_levels),), validate_args=validate_args)
-
-    @property
-    def support(self) -> constraints.Constraint:
-        highest = np.array(self._structure.n_levels, np.int32) - 1
-        return constraints.independent(constraints.integer_interval(MISSING, highest), 1)
 
     def validate_args(self, strict: bool = True) -> None:
         super().validate_args(strict)
         for block in self.cell_probs:
             CategoricalProbs(block, validate_args=False).validate_args(strict)
 
-    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Int[Array, "... variables"]:
-        class_key, cell_key = jax.random.split(key)
-        groups = _Groups(sample_shape + self.batch_shape, self._cell_batch)
-        classes = jax.random.categorical(class_key, jnp.log(groups.gather(self.proportions)))
-        codes = jax.vmap(simulate_given_classes, (0, None, 0, 0))(
-            jax.random.split(cell_key, len(classes)), self._structure, self._flat_cell_probs(), classes
-        )
-        return groups.scatter(codes).astype(int)
-
-    def log_prob(self, value: Int[ArrayLike, "... variables"]) -> Float[Array, "..."]:
-        codes = _signed_codes(value)
-        # NumPyro's check of the support fails on no rows.
-        return self._checked_log_prob(codes) if codes.size else self._log_joint(codes)[..., 0]
-
-    @validate_sample
-    def _checked_log_prob(self, value: Int[ArrayLike, "... variables"]) -> Float[Array, "..."]:
-        return jax.nn.logsumexp(self._log_joint(value), axis=-1)
-
-    def class_probs(self, value: Int[ArrayLike, "... variables"]) -> Float[Array, "... classes"]:
-        """p(class | row)."""
-        return jax.nn.softmax(self._log_joint(_signed_codes(value)), axis=-1)
-
-    def _log_joint(self, value: Any) -> Float[Array, "... classes"]:
-        # Rows that are not traced stay in NumPy, so that only the patterns they show are computed.
-        xp: Any = jnp if isinstance(value, jax.core.Tracer) else np
-        if value.shape[-1:] != self.event_shape:
-            raise CmmError(f"Rows must have {self.event_shape[0]} codes each; got the shape {value.shape}.")
-        groups = _Groups(jnp.broadcast_shapes(value.shape[:-1], self.batch_shape), self._cell_batch)
-        if 0 in groups.shape:
-            return jnp.zeros((*groups.shape, self.proportions.shape[-1]))
-        codes = groups.gather(value, xp)
-        known = (codes >= MISSING) & (codes < np.array(self._structure.n_levels, np.int32)) & (codes % 1 == 0)
-        flat_codes = xp.where(known, codes, MISSING).astype(np.int32).reshape(-1, codes.shape[-1])
-        patterns = find_patterns(self._structure, flat_codes)
-        densities = jax.vmap(lambda seen, at: log_density(at, patterns._replace(row_pattern=seen)), (1, 0))(
-            patterns.row_pattern.reshape(-1, *codes.shape[:2]), self._flat_cell_probs()
-        )
-        joint = densities + jnp.log(groups.gather(self.proportions))
-        return groups.scatter(jnp.where(known.all(axis=-1, keepdims=True), joint, -jnp.inf))
-
     @property
-    def _cell_batch(self) -> tuple[int, ...]:
+    def _class_batch(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(block.shape[:-2] for block in self.cell_probs))
 
-    def _flat_cell_probs(self) -> Float[Array, "groups classes cells"]:
-        blocks = [jnp.broadcast_to(block, self._cell_batch + block.shape[-2:]) for block in self.cell_probs]
+    def _params(self) -> Float[Array, "groups classes cells"]:
+        blocks = [jnp.broadcast_to(block, self._class_batch + block.shape[-2:]) for block in self.cell_probs]
         shape = (-1, self.proportions.shape[-1], self._structure.total_cells)
         return jnp.concatenate(blocks, axis=-1).reshape(shape)
 
+    def _log_densities(
+        self, codes: Int[Array, "groups rows variables"]
+    ) -> Float[Array, "groups rows classes"]:
+        patterns = find_patterns(self._structure, codes.reshape(-1, codes.shape[-1]))
+        return jax.vmap(lambda seen, at: log_density(at, patterns._replace(row_pattern=seen)), (1, 0))(
+            patterns.row_pattern.reshape(-1, *codes.shape[:2]), self._params()
+        )
 
-def _signed_codes(value: Any) -> Any:
-    """Codes in a type that can hold the code of a gap, which masked cells get."""
-    codes: Any = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-    if codes.dtype.kind in "ub":
-        # Through floats, so that a huge code stays impossible and does not wrap round to -1.
-        codes = codes.astype(np.float32).clip(0, 2**30).astype(np.int32)
-    elif not codes.dtype.isnative:
-        codes = codes.astype(codes.dtype.newbyteorder("="))
-    return np.where(np.ma.getmaskarray(value), MISSING, codes) if np.ma.isMaskedArray(value) else codes
-
-
-class _Groups:
-    """A batch of rows as (groups, rows), where the rows of a group share their cell probabilities."""
-
-    def __init__(self, shape: tuple[int, ...], cell_batch: tuple[int, ...]) -> None:
-        self.shape, self.n_groups = shape, math.prod(cell_batch)
-        shared = np.array((1,) * (len(shape) - len(cell_batch)) + cell_batch) == 1
-        self.order = [*np.argsort(shared, kind="stable").tolist(), len(shape)]
-
-    def gather(self, array: Any, xp: Any = jnp) -> Any:
-        ordered = xp.broadcast_to(array, self.shape + array.shape[-1:]).transpose(self.order)
-        return ordered.reshape(self.n_groups, -1, array.shape[-1])
-
-    def scatter(self, array: Array) -> Array:
-        ordered = array.reshape(*(self.shape[axis] for axis in self.order[:-1]), array.shape[-1])
-        return ordered.transpose(np.argsort(self.order).tolist())
+    def _simulate(self, key: PRNGKeyArray, params: Array, classes: Int[Array, " rows"]) -> Array:
+        return simulate_given_classes(key, self._structure, params, classes)

@@ -15,7 +15,8 @@ from cmm_jax.api.result import Fit
 from cmm_jax.errors import CmmError
 from cmm_jax.model.measurement.modes.smoothing import block_modes
 from cmm_jax.model.priors import CLASS_CONCENTRATION, masses_from_weights, weights_from_masses
-from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical, checked_structure
+from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical
+from cmm_jax.numpyro.mixture import checked_structure
 from cmm_jax.numpyro.truncated import TruncatedDirichlet
 
 _INSIDE = 1e-3  # how far a start is moved off the edge of its support

@@ -65,7 +65,7 @@ def _if_known(name: str, value: Any) -> dict[str, Any]:
     return {name: value}
 
 
-def solve_positive(matrix: Float[Array, "n n"], sides: Float[Array, "n *m"]) -> Float[Array, "n *m"]:
+def solve_positive(matrix: Float[Array, "n n"], sides: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """For programs that run `in_threads`. On a CPU a batch is solved one matrix at a time.
 
     jaxlib hands parts of a batch to XLA's threads and waits, for ever if they are all waiting likewise.

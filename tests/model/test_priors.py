@@ -9,8 +9,8 @@ from scipy import stats
 
 from cmm_jax.model import priors
 from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
-from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.measurement.identifiability import identifiability_established
+from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")

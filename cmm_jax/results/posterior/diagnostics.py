@@ -71,8 +71,8 @@ def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str
     n_steps = posterior.attrs.get("sweeps", 0) * posterior.sizes["chain"]
     if unresolved(posterior.attrs, n_steps) == "divergent":
         yield (
-            f"{posterior.attrs['divergences']:,} of {n_steps:,} transitions diverged, so the draws may miss a "
-            "part of the posterior, and its tails above all. The usual cause is a class with few rows, or "
+            f"{posterior.attrs['divergences']:,} of {n_steps:,} transitions diverged, so the draws may miss "
+            "a part of the posterior, above all its tails. The usual cause is a class with few rows, or "
             "one that never gives some answers. Ask for fewer classes, merge rare levels, or raise `warmup`."
         )
     if posterior.sizes["draw"] < _LEAST_DRAWS:

@@ -175,8 +175,9 @@ class Scales(ScaleModel, Items):
     def _log_joint(self, block: int, answers: Codes) -> Float[np.ndarray, "rows classes nodes"]:
         """Of a block's answers and its trait. Each call has a new shape, which JAX would compile."""
         logs = np.tile(np.log(self.layout.node_weights), (len(answers), len(self.params), 1))
-        for item, own in zip(self.structure.blocks[block], answers.T, strict=True):
-            if item not in self.layout.repeats:
-                table = np.log(self.node_probs[..., self._levels_of(item)] + TINY).transpose(2, 0, 1)
-                logs += np.concatenate([table, 0 * table[:1]])[own]
+        columns = dict(zip(self.structure.blocks[block], answers.T, strict=True))
+        for item in columns.keys() - {one.item for one in self.repeats}:
+            probs, own = self.node_probs[..., self._levels_of(item)], columns[item][:, None]
+            is_possible = (own == MISSING) | (own == np.arange(probs.shape[-1]))
+            logs += np.log(np.inner(self._given_repeats(item, 1.0 * is_possible, columns), probs) + TINY)
         return logs

@@ -10,6 +10,8 @@ import numpy as np
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 
+_WELL_ANSWERED = 0.9  # of the most answers that an item of the set has
+
 
 class Repeat(NamedTuple):
     """The `item` depends on the answer to its `source` alone, so it says nothing of the class or the trait.
@@ -27,10 +29,12 @@ class Repeat(NamedTuple):
 
 
 def repeats_of(bound: Sequence[Sequence[int]], rows: Rows, n_levels: Sequence[int]) -> Iterator[Repeat]:
-    """The source of a set is its most answered item. A table is the rows' own, with one row added to each."""
+    """A set's source is its first item that lacks few answers. Tables are the rows' own, with one added."""
     answered = rows.weights @ (rows.codes != MISSING)
     for items in bound:
-        source = max(items, key=answered.__getitem__)
+        source = next(
+            item for item in items if answered[item] >= _WELL_ANSWERED * answered[list(items)].max()
+        )
         for item in sorted(set(items) - {source}):
             counts = np.zeros((1 + n_levels[source], 1 + n_levels[item]))
             np.add.at(counts, (1 + rows.codes[:, source], 1 + rows.codes[:, item]), rows.weights)
