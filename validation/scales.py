@@ -67,5 +67,6 @@ def score(form: str, seed: int) -> Record:
         "too_many": int(fit.n_classes > classes.max() + 1),
         "right_blocks": int(found == planted),
         "any_block": int(bool(found)),
+        "taken_over": int(any("has taken over" in one for one in fit.warnings)),
         "rand": adjusted_rand_score(classes, fit.predict(table)),
     }

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from cmm_jax.api.fit import fit
 from cmm_jax.api.posterior_options import Problem, held_at
 from cmm_jax.api.stopping import Clock
 from cmm_jax.errors import CmmWarning, warn
+from cmm_jax.model.estimate import Estimate
 from cmm_jax.storage.checkpoints import Checkpoint
 from cmm_jax.storage.search_state import estimate_from, stored_estimate
 
@@ -20,15 +22,20 @@ def fit_first(
 ) -> tuple[Problem, list[str]]:
     """The problem with its blocks held, and the fit's warnings. A resumed run does not fit again."""
 
-    def search() -> dict[str, Any]:
+    def search() -> tuple[Estimate, Sequence[str]]:
         seconds = clock.limit and clock.limit * _SHARE_OF_TIME
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CmmWarning)  # the caller gives them
             found = fit(table, problem.target.n_classes, max_seconds=seconds, **options)
-        return {"estimate": stored_estimate(found._estimate), "warnings": list(found.warnings)}
+        return found._estimate.without_covariates(), found.warnings
 
-    stored = saved.remember("fit", search, dict)
-    estimate, names = estimate_from(stored["estimate"]), problem.encoded.codebook.names
+    estimate, cautions = saved.remember(
+        "fit",
+        search,
+        lambda stored: (estimate_from(stored["estimate"]), stored["warnings"]),
+        lambda found: {"estimate": stored_estimate(found[0]), "warnings": list(found[1])},
+    )
+    names = problem.encoded.codebook.names
     joined = [", ".join(names[one] for one in block) for block in estimate.structure.blocks if len(block) > 1]
     notice = (
         "With ordered columns the blocks are not sampled, but held at those of a fit: "
@@ -36,6 +43,4 @@ def fit_first(
         "To choose them yourself, or to do without this notice, pass a fit as `model`."
     )
     warn([notice])
-    return held_at(problem, estimate), [
-        f"In the fit that chose the blocks: {one}" for one in stored["warnings"]
-    ]
+    return held_at(problem, estimate), [f"In the fit that chose the blocks: {one}" for one in cautions]

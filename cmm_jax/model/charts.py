@@ -93,7 +93,8 @@ class Joined(NamedTuple):
 
     @property
     def start(self) -> Position:
-        return np.concatenate([one.start for one in self.charts])
+        starts = [one.start for one in self.charts]
+        return (jnp if isinstance(starts[0], jax.core.Tracer) else np).concatenate(starts)
 
     def each_at(self, position: Position) -> tuple[tuple[Array, ...], Float[Array, ""]]:
         parts = jnp.split(position, np.cumsum([len(one.start) for one in self.charts[:-1]], dtype=int))

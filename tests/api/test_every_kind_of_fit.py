@@ -17,12 +17,13 @@ OF_THE_POSTERIOR = {
     "predictive_check",
     "marginal_likelihood",
 }
-TESTS = ["goodness_of_fit", "dependence_test", "likelihood_ratio_test", "stability"]
+TESTS = ["goodness_of_fit", "dependence_test", "likelihood_ratio_test", "stability", "compare_groups"]
+OF_MODES = ["n_modes", "kappa", "rho", "plots.modes"]
 REFUSED = {
     "nominal": ["means", "mean_intervals", "plots.level_bars"],
-    "ordered": ["plots.modes"],
-    "covariates": ["plots.modes", *TESTS],
-    "known": ["plots.modes"],
+    "ordered": OF_MODES,
+    "covariates": [*OF_MODES, *TESTS],
+    "known": OF_MODES,
 }
 
 
@@ -95,7 +96,7 @@ METHODS = {
     "n_modes": lambda f, t: ((f.n_modes > 0) == has_modes(f)).all(),
     "kappa": lambda f, t: ((f.kappa > 0) == has_modes(f)).all(),
     "rho": lambda f, t: ((f.rho > 0) == has_modes(f)).all(),
-    "modes": lambda f, t: len(f.modes) == f.n_modes.sum(),
+    "modes": lambda f, t: len(f.modes) == (f.n_modes.sum() if has_modes(f).any() else 0),
     "distinguishing_modes": lambda f, t: f.distinguishing_modes().empty != has_modes(f).any(),
     "coefficients": lambda f, t: apart(f.coefficients.iloc[1], f, t),
     "coefficients_against": lambda f, t: close(f.coefficients_against(1).estimate, -f.coefficients.estimate),
@@ -103,7 +104,7 @@ METHODS = {
     "selection": lambda f, t: close(f.selection.loc[2, "loglik"], f.loglik),
     "criterion": lambda f, t: f.criterion in f.selection,
     "candidates": lambda f, t: f.candidates == {2: f},
-    "solutions": lambda f, t: f.solutions["ebic"].idxmin() == 0,
+    "solutions": lambda f, t: close(f.solutions.loc[0, ["ebic", "agreement"]].astype(float), [f.ebic, 1]),
     "solution": lambda f, t: f.solution(len(f.solutions) - 1).ebic == f.solutions["ebic"].iloc[-1],
     "warnings": lambda f, t: not any("trait" in one or "converge" in one for one in f.warnings),
     "notices": lambda f, t: not any("left out" in one for one in f.notices),
@@ -117,7 +118,9 @@ METHODS = {
     "score_samples": lambda f, t: close(f.score_samples(t), f.score_samples()),
     "impute": filled,
     "simulate": lambda f, t: close(f.simulate(5000)[ITEMS].astype(float).mean(), t[ITEMS].mean(), 0.15),
-    "crosstab": lambda f, t: close(f.crosstab("truth", t).sum(), np.bincount(t["truth"])),
+    "crosstab": lambda f, t: close(
+        f.crosstab("truth", t, weights=t["w"]).sum(), np.bincount(t["truth"], t["w"])
+    ),
     "regress": lambda f, t: apart(f.regress("x", t).iloc[1], f, t),
     "outcomes": lambda f, t: close(f.outcomes("y", t)["estimate"], by_truth(f, t, "y"), 0.25),
     "compare_groups": lambda f, t: f.compare_groups("region", t, n_starts=2).loglik.is_monotonic_increasing,
@@ -176,7 +179,7 @@ def test_it_gives_a_checked_result_or_says_why_there_is_none(kind, name, tmp_pat
     table, fit = example(kind)
     monkeypatch.setattr(fit, "folder", tmp_path, raising=False)
     if name in REFUSED.get(kind, ()) or (name.startswith("coefficients") and kind != "covariates"):
-        with pytest.raises(cmm.CmmError, match=r"ordered|design|covariates"):
+        with pytest.raises(cmm.CmmError, match=r"ordered|nominal|design|covariates"):
             CHECKS[name](fit, table)
     else:
         assert CHECKS[name](fit, table)

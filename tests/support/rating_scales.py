@@ -64,7 +64,7 @@ def example(kind="ordered"):
 
 _MIXED = {"columns": ["pet", *ITEMS, "again", "home"], "ordered": [*ITEMS, "again"]}
 KINDS = {
-    "nominal": {"ordered": None},
+    "nominal": {"ordered": None, "prefer": "classes"},
     "ordered": {},
     "mixed": _MIXED | {"weights": "w"},
     "covariates": {"covariates": "x", "weights": "w", "weight_type": "sampling", "clusters": "psu"},

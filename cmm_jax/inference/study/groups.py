@@ -109,7 +109,11 @@ class SeveralGroups:
 
     def models(self, advance: Callable[[float], None]) -> list[Fitted]:
         """Pooled, invariant and free."""
-        n_others, common = self._fitted.n_classes - 1, int(self._block_params @ self.asked.any(axis=0))
+        n_others, held = (
+            self._fitted.n_classes - 1,
+            self._fitted.measurement.n_params - self._block_params.sum(),
+        )
+        common = int(held + self._block_params @ self.asked.any(axis=0))
         alone, invariant, sizes = [], self.invariant, self.class_sizes
         for group, proportions in enumerate(sizes / sizes.sum(axis=1, keepdims=True)):
             advance((group + 2) / (self.n_groups + 2))
@@ -122,7 +126,7 @@ class SeveralGroups:
             Fitted(invariant.loglik, self.n_groups * n_others + common, invariant.converged),
             Fitted(
                 sum(one.loglik for one in alone),
-                self.n_groups * n_others + int(np.sum(self.asked @ self._block_params)),
+                self.n_groups * n_others + int(held + np.sum(self.asked @ self._block_params)),
                 all(one.converged for one in alone),
             ),
         ]

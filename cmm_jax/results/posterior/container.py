@@ -19,6 +19,7 @@ from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.inference.posterior.quantities import is_shared
 from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
 from cmm_jax.model.structure import Structure
+from cmm_jax.results.means import mean_sums
 from cmm_jax.results.modes import block_names, cell_labels
 from cmm_jax.results.tables import as_sample
 
@@ -71,6 +72,8 @@ def to_container(
     if draws.quantities.loadings is not None:
         loadings = np.asarray(draws.quantities.loadings)[..., list(codebook.ordered)]
         groups["posterior"]["loadings"] = ((*_DRAW, "ordered_item"), loadings)
+        means = mean_sums(codebook).values(np.asarray(draws.quantities.level_probs))
+        groups["posterior"]["means"] = ((*_DRAW, "class", "ordered_item"), means)
         coords["ordered_item"] = [codebook.names[one] for one in codebook.ordered]
     if target.shares:
         groups["posterior"]["shared"] = (

@@ -1,0 +1,120 @@
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from rating_scales import AGREEMENT, ITEMS, SCALES, draw_scales, example, quiet_fit, true_means
+from sklearn.metrics import adjusted_rand_score
+
+import cmm_jax as cmm
+from cmm_jax.cli import main
+from cmm_jax.sklearn import ConditionalModes
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")]
+BLOCKS = (*map(tuple, SCALES), ("lone",))
+TAKEN_OVER = "has taken over"
+
+
+def test_it_finds_the_classes_and_the_scales_where_modes_invent_classes():
+    table = draw_scales(1)
+    fit = quiet_fit(table, range(1, 5))
+    assert (fit.n_classes, fit.blocks, fit.warnings) == (2, BLOCKS, ())
+    assert np.sign(fit.variables["loading"]).tolist() == [1, 1, -1, 1, 1, 1, 0]
+    assert adjusted_rand_score(table["truth"], fit.predict()) > 0.6
+    assert quiet_fit(table, range(1, 5), ordered=None, blocks="independent", n_modes="all").n_classes > 2
+
+
+def test_items_without_a_trait_get_no_block_and_given_blocks_are_held():
+    table = draw_scales(2, loadings=np.zeros(7))
+    assert len(quiet_fit(table).blocks) == len(ITEMS)
+    assert quiet_fit(table, blocks=BLOCKS).blocks == BLOCKS
+
+
+def test_noise_and_near_repeats_leave_the_classes_alone():
+    (table, plain), rng = example(), np.random.default_rng(0)
+    added = pd.DataFrame(rng.integers(1, 6, (len(table), 6))).add_prefix("noise")
+    added["echo"] = added["noise0"].where(rng.random(len(table)) < 0.95, 3)
+    fit = quiet_fit(table.join(added), range(1, 4), columns=[*ITEMS, "again", *added])
+    assert adjusted_rand_score(plain.predict(), fit.predict()) > 0.97
+    assert fit.variables.query("shared").index.tolist() == list(added)
+    assert ("a0", "a1", "a2", "again") in fit.blocks
+    np.testing.assert_allclose(fit.means().loc["again"], fit.means(observed=True).loc["again"], atol=0.1)
+
+
+def test_a_trait_that_takes_the_groups_over_is_named():
+    """The groups differ along the trait, and something else splits the rows more plainly."""
+    table = draw_scales(3, shifts=np.zeros(7), loadings=np.array([0.9, 0.9, 0.9, 0, 0, 0, 0]))
+    is_extreme = np.random.default_rng(0).random(len(table)) < 0.5
+    table.loc[is_extreme, ITEMS[3:]] = table.loc[is_extreme, ITEMS[3:]].replace({2: 1, 4: 5})
+    (warning,) = (one for one in quiet_fit(table).warnings if TAKEN_OVER in one)
+    assert "'a0', 'a1', 'a2'" in warning and "prefer=" in warning
+    assert not any(TAKEN_OVER in one for one in quiet_fit(table, prefer="classes").warnings)
+
+
+def test_one_class_says_that_its_trait_may_hide_groups():
+    table = draw_scales(4, shifts=np.zeros(7))
+    assert quiet_fit(table, [1, 2]).warnings[0].startswith("One class fits best, as a trait explains")
+
+
+def test_a_steep_scale_gets_a_grid_that_is_fine_enough(tmp_path):
+    table = draw_scales(5, shifts=np.zeros(7), loadings=np.full(7, 0.95))
+    quiet_fit(table, 1, blocks=BLOCKS, bind=False).save(tmp_path / "model.json")
+    stored = json.loads((tmp_path / "model.json").read_text())
+
+    def logliks(n_nodes):
+        stored["candidates"][0]["n_nodes"] = n_nodes
+        (tmp_path / "other.json").write_text(json.dumps(stored))
+        return cmm.load(tmp_path / "other.json").score_samples(table)
+
+    own, rough, finest = map(logliks, (stored["candidates"][0]["n_nodes"], 17, 257))
+    assert (own - finest).abs().mean() < 0.002 < 0.02 < (rough - finest).abs().mean()
+
+
+def test_one_class_is_mirts_partial_credit_model(data_dir):
+    table = cmm.read_table(data_dir / "science.csv")
+    fit = cmm.fit(table, 1, ordered=True)
+    assert (fit.loglik, fit.n_params) == (pytest.approx(-1612.683, abs=0.01), 16)
+    np.testing.assert_allclose(fit.variables["loading"], [0.861, 0.840, 2.237, 0.720], atol=0.01)
+
+
+def test_a_stopped_search_resumes_with_its_repeats(tmp_path):
+    table = example()[0]
+    first, again = (quiet_fit(table, columns=[*ITEMS, "again"], checkpoint=tmp_path) for _ in range(2))
+    pd.testing.assert_frame_equal(again.profiles(), first.profiles())
+    assert again.n_params == first.n_params
+
+
+def test_the_command_and_scikit_learn_give_the_same_fit_in_the_users_labels(tmp_path, capsys):
+    table, fit = example()
+    labelled = table[ITEMS].replace(dict(enumerate(AGREEMENT, 1)))
+    labelled.to_csv(tmp_path / "answers.csv", index=False)
+    options = [
+        "--ordered",
+        "--classes",
+        "2",
+        "--starts",
+        "8",
+        "--chains",
+        "2",
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    assert main(["fit", str(tmp_path / "answers.csv"), *options]) == 0
+    assert "agrees more with lone" in capsys.readouterr().out
+    np.testing.assert_allclose(cmm.load(tmp_path / "out" / "model.json").means(), fit.means())
+    estimator = ConditionalModes(ordered=True, starts=8, chains=2).fit(labelled)
+    np.testing.assert_allclose(estimator.predict_proba(labelled), fit.predict_proba())
+
+
+@pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
+def test_intervals_of_the_means_cover():
+    covered = []
+    for seed in range(100, 300):
+        table = draw_scales(seed, 1000)
+        fit = quiet_fit(table, chains=1)
+        truth = true_means()[:: 1 if fit.means().loc["lone"].is_monotonic_increasing else -1].T.ravel()
+        found = fit.mean_intervals()
+        covered.append((found["lower"] < truth) & (truth < found["upper"]))
+    print("coverage", np.mean(covered), np.mean(covered, axis=0))
+    assert 0.92 <= np.mean(covered) <= 0.98
