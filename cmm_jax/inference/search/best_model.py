@@ -192,9 +192,11 @@ class Search:
 def memory_needed(n_rows: int, plan: Plan, n_classes: int) -> float:
     """A rough count of the bytes that a search holds at once, meant to catch jobs that plainly cannot fit."""
     n_variables = len(plan.n_levels)
-    per_start = 8.0 * n_classes * (plan.blocks.total_cells if plan.blocks else sum(plan.n_levels))
+    n_columns = plan.blocks.total_cells if plan.blocks and not plan.ordered else sum(plan.n_levels)
+    per_start = 8.0 * n_classes * n_columns
     needed = 14.0 * n_rows * n_variables + per_start * (2 * plan.starts + 100 * min(n_cores(), plan.starts))
     if plan.searches:
         needed += plan.chains * 80.0 * (min(n_rows, SEARCH_ROWS) * n_classes + per_start)
         needed += n_rows * (30.0 * n_variables + 80.0 * n_classes)
-    return needed
+    n_traits = min(len(plan.ordered) // 2, 16)  # as many as there is room for at first
+    return needed + n_rows * 8.0 * n_classes * n_traits * n_cores()

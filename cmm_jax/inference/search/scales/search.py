@@ -14,12 +14,16 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Int
 
+from cmm_jax.inference.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.em.climb import climb
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.search.best_model import Maxima, Search
 from cmm_jax.inference.search.host_search import near_the_best
 from cmm_jax.inference.search.outcome import Outcome, Solution, tie_margin
+from cmm_jax.inference.search.regrouping import binding_limits
 from cmm_jax.inference.search.scales.proposals import Columns, Proposer, scales_of, with_scales
+from cmm_jax.inference.search.space import partition_of
+from cmm_jax.inference.search.trial_em import Trial
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.scales.layout import MOST_NODES, finer
 from cmm_jax.model.membership.proportions import Proportions
@@ -53,8 +57,10 @@ class ScaleSearch(Search):
         attempts, has_a_chance = self._attempts[n_classes], n_classes in self._contenders
         ebics = np.array(list(map(self._ebic, attempts)))
         distinct: dict[int, int] = {}
+        classes = np.array(list(map(self._classes, attempts)))
         for place in ebics.argsort().tolist():
-            twin = next((other for other in distinct if ebics[place] - ebics[other] < _LEAST_GAIN), place)
+            is_alike = adjusted_rand(classes[place], classes, self._space.rows.weights) >= SAME_CLUSTERING
+            twin = next((other for other in distinct if is_alike[other]), place)
             distinct[twin] = distinct.get(twin, 0) + 1
         kept = list(distinct)[: _MOST_FINISHED if has_a_chance else 1]
         latent_class = self._with_all_modes(Structure.independent(self.plan.n_levels), n_classes)[0]
@@ -197,7 +203,12 @@ class ScaleSearch(Search):
 
     def _limits_hit(self, chosen: Estimate) -> tuple[str, ...]:
         largest = max(map(len, scales_of(chosen).structure.blocks))
-        return ("max_block_size",) * (1 < largest == self.plan.limits.max_block_size)
+        hit = {"max_block_size"} if 1 < largest == self.plan.limits.max_block_size else set()
+        if space := self._columns.of_modes:
+            blocks = partition_of(chosen.structure.of_variables(self._columns.nominal))
+            memberships = score_rows(chosen.off_boundary(), self._space.rows).class_probs.T
+            hit.update(binding_limits(space, Trial(blocks, memberships)))
+        return tuple(sorted(hit))
 
     def _classes(self, estimate: Estimate) -> Int[np.ndarray, " rows"]:
         return score_rows(estimate.smoothed(self.total_weight), self._space.rows).class_probs.argmax(axis=1)
