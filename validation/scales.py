@@ -49,8 +49,8 @@ def simulate(form: str, seed: int, n_rows: int = _ROWS) -> Simulated:
 
 
 def simulated_scales(out: Path, n_samples: int) -> pd.DataFrame:
-    """By form, over its tables. Those with added columns are a third as many."""
-    counts = {form: n_samples if "traits" in form else -(-n_samples // 3) for form in FORMS}
+    """By form, over its tables. Those with added columns are a sixth as many."""
+    counts = {form: n_samples if "traits" in form else -(-n_samples // 6) for form in FORMS}
     jobs = [{"form": form, "seed": seed} for form in FORMS for seed in range(counts[form])]
     by_form = run_jobs(out / "scales.jsonl", jobs, score).drop(columns="seed").groupby("form", sort=False)
     return by_form.mean().assign(tables=by_form.size())

@@ -12,6 +12,8 @@ from cmm_jax.data.survey.doubts import pasted
 from cmm_jax.data.survey.ratings import ordered_setting
 from cmm_jax.inference.repeats import USUAL_REPEATS
 from cmm_jax.inference.search.outcome import Outcome
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.results.means import mean_sums
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Candidate, Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, n_classes_without_blocks
@@ -77,10 +79,20 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
 
 
 def _about_the_traits(candidate: Candidate, codebook: Codebook) -> Iterator[str]:
-    """Classes that have next to nothing in common with those of classes first, which has no trait."""
-    traits, solutions = scales(candidate.outcome.estimate), candidate.outcome.solutions
+    """Classes that share next to nothing with those of classes first, and differ far less in their means."""
+    estimate, solutions = candidate.outcome.estimate, candidate.outcome.solutions
     first = next((number for number, one in enumerate(solutions) if one.classes_first), candidate.shown)
-    if traits and (agreement := candidate.agreements[candidate.shown][first]) < _TAKEN_OVER:
+    if (
+        not (traits := scales(estimate))
+        or (agreement := candidate.agreements[candidate.shown][first]) > _TAKEN_OVER
+    ):
+        return
+
+    def variance_of_means(model: Estimate) -> float:
+        means = mean_sums(codebook).shares(model.measurement.profiles())
+        return float(np.sum(model.proportions @ (means - model.proportions @ means) ** 2))
+
+    if variance_of_means(estimate) < variance_of_means(solutions[first].estimate) / 2:
         telling = importance(solutions[first].estimate)
         members = max(traits.values(), key=lambda own: telling[own].sum())
         yield (
