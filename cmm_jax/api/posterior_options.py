@@ -91,7 +91,8 @@ def pose(
         count = model.n_classes
         encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
         n_modes = None if encoded.codebook.ordered else model.n_modes
-        plan = make_plan(encoded.codebook, [count], **asked | {"blocks": model.blocks, "n_modes": n_modes})
+        asked |= {"blocks": model.blocks, "n_modes": n_modes}
+        plan = make_plan(encoded.codebook, [count], **asked)
         plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
     rows = as_sample(encoded, background).distinct_with_covariates()
     if plan.ordered:

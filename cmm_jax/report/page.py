@@ -145,7 +145,8 @@ def _mean_chapter(fit: FitView, paper: list[Printed]) -> Iterator[Chapter]:
         about = "The mean of each ordered item by class"
         picture = _picture(about, plots.profile_lines, fit, variables=shown, intervals=False)
         note = choice.left_out_note(fit, len(shown), len(fit._codebook.ordered), "ordered items")
-        parts = [picture, f"{note}." * bool(note), Table(means.header, means.align, means.rows), means.note]
+        table = Table(means.header, means.align, means.rows)
+        parts: list[Part] = [picture, f"{note}." * bool(note), table, means.note]
         yield Chapter("Means", list(filter(None, parts)))
 
 

@@ -53,10 +53,10 @@ class NutsChains(Chains[Run]):
         self._static = self._membership, version("numpyro")
 
     def start(self, warmup: int, hurry: Hurry) -> Run:
-        target, start = self._target, self._target.density.chart.start
+        target, start = self._target, np.asarray(self._target.density.chart.start)
         if not np.isfinite(self._slope(start)[0]):
             raise CmmError("`model` gives a row of this table no probability. Fit it to this table.")
-        metric = at_the_mode(self._slope, start, target.rows.weights.sum(), hurry)
+        metric = at_the_mode(self._slope, start, float(target.rows.weights.sum()), hurry)
         value, gradient = self._slope(metric.centre)
         at_rest = np.zeros(len(start)), np.array(value), gradient @ metric.root
         tuning, none = new_tuning(-np.log(len(start)) / 4), np.zeros((), np.int64)

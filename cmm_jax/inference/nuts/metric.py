@@ -28,7 +28,7 @@ class Metric(NamedTuple):
 class Moments(NamedTuple):
     """Sums over some draws: of their points and gradients, and of each one's outer products."""
 
-    count: int
+    n_draws: int
     sums: Float[np.ndarray, "2 coordinates"]
     squares: Float[np.ndarray, "2 coordinates coordinates"]
 
@@ -38,7 +38,7 @@ class Moments(NamedTuple):
 
     def plus(self, drawn: Float[np.ndarray, "2 draws coordinates"]) -> Moments:
         squares = self.squares + drawn.swapaxes(1, 2) @ drawn
-        return Moments(self.count + drawn.shape[1], self.sums + drawn.sum(axis=1), squares)
+        return Moments(self.n_draws + drawn.shape[1], self.sums + drawn.sum(axis=1), squares)
 
 
 def at_the_mode(slope: Slope, start: Vector, total_weight: float, hurry: Callable[[], bool]) -> Metric:
@@ -60,8 +60,8 @@ def correction(moments: Moments) -> Square:
 
     For a normal both are then the identity. The gradients show the stiff places that the points seldom reach.
     """
-    means = moments.sums[..., None] / max(moments.count, 1)
-    scatters = moments.squares - moments.count * means * means.swapaxes(1, 2)
+    means = moments.sums[..., None] / max(moments.n_draws, 1)
+    scatters = moments.squares - moments.n_draws * means * means.swapaxes(1, 2)
     points, gradients = scatters + _PRIOR_DRAWS * np.eye(means.shape[1])
     root = _power(points, 1 / 2)
     return root @ _power(root @ gradients @ root, -1 / 4)

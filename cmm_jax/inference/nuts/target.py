@@ -121,9 +121,12 @@ class HeldTarget(Posterior):
             quantities, cell_probs = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
             return quantities, self._features(params[chain], *quantities[:2]), cell_probs
 
-        found = jax.tree.map(lambda *leaves: np.stack(leaves), *in_threads(of_chain, range(len(params))))
+        by_chain = in_threads(of_chain, range(len(params)))
+        quantities, features, cell_probs = jax.tree.map(lambda *leaves: np.stack(leaves), *by_chain)
         no_leaders = np.empty((*params.shape[:2], 0), np.int32)
-        return Segment(*found, stats, no_leaders, Parameters(found[0].proportions, params))
+        return Segment(
+            quantities, features, cell_probs, stats, no_leaders, Parameters(quantities.proportions, params)
+        )
 
     def _describe_draw(
         self, params: np.ndarray, by_class: np.ndarray

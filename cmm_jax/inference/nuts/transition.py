@@ -75,7 +75,7 @@ def walk(static: tuple[Any, str], particle: Particle, course: Course) -> tuple[P
         state = begin(
             ParamInfo(now.point, now.potential, now.gradient),
             num_warmup=0,
-            step_size=jnp.exp(jnp.where(course.tunes, *now.tuning[:2])),
+            step_size=jnp.exp(jnp.where(course.tunes, now.tuning[0], now.tuning[1])),
             adapt_step_size=False,
             adapt_mass_matrix=False,
             max_tree_depth=DEEPEST_TREE,
