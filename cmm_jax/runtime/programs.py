@@ -14,7 +14,7 @@ import platform
 import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import jax
@@ -30,35 +30,35 @@ _SETTINGS = re.compile(r"x64|prng|threefry|random|precision|promotion|debug_(nan
 
 
 class Program:
-    """Called like `jitted`. Its first `n_static` arguments, and any keywords, are static.
+    """The `function`, jitted. Its first `n_static` arguments are static.
 
-    The `repr` of a static argument must tell it from any other, as that of a closure does not.
+    The `repr` of a static argument must tell it from any other, as that of a closure does not. The compiler's
+    `options` are asked for only if it must run, since finding them compiles too.
     """
 
-    def __init__(self, jitted: Any, n_static: int = 0) -> None:
-        self._jitted, self._n_static = jitted, n_static
+    def __init__(
+        self, function: Callable[..., Any], n_static: int = 0, options: Callable[[], Any] = dict
+    ) -> None:
+        self._function, self._n_static, self._options = function, n_static, options
         self._compiled: dict[Hashable, jax.stages.Compiled] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
-    def __call__(self, *arguments: Any, **named: Hashable) -> Any:
+    @cached_property
+    def _jitted(self) -> Any:
+        return jax.jit(self._function, static_argnums=range(self._n_static), compiler_options=self._options())
+
+    def __call__(self, *arguments: Any) -> Any:
         static, traced = arguments[: self._n_static], arguments[self._n_static :]
         leaves, tree = jax.tree.flatten(traced)
         if _jax_keeps_them() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self._jitted(*arguments, **named)
-        key = (
-            static,
-            tuple(named.items()),
-            tree,
-            tuple(map(jax.typeof, leaves)),
-            _settings(),
-            _default_device(),
-        )
+            return self._jitted(*arguments)
+        key = static, tree, tuple(map(jax.typeof, leaves)), _settings(), _default_device()
         if key not in self._compiled:
             with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._compiled:
                     self._compiled[key] = stored(
-                        (self._jitted.__module__, repr(self._jitted.__wrapped__), key),
-                        lambda: self._jitted.lower(*arguments, **named).compile(),
+                        (self._function.__module__, repr(self._function), key),
+                        lambda: self._jitted.lower(*arguments).compile(),
                         [_default_device()],
                     )
         return self._compiled[key](*traced)

@@ -36,9 +36,8 @@ def jit_for_one_core(
     small_operations: bool = False,
 ) -> Callable[..., Result]:
     """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits."""
-    options = one_core_options(small_operations=small_operations)
-    jitted = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
-    return Program(jitted, 0 if static_argnums is None else 1)
+    options = partial(one_core_options, small_operations=small_operations)
+    return Program(function, 0 if static_argnums is None else 1, options)
 
 
 def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:

@@ -23,9 +23,8 @@ def power(exponent, values):
 def run(exponent=2, values=np.arange(3.0)):  # noqa: B008
     """The result, and whether it had to be traced."""
     TRACED.clear()
-    jitted = jax.jit(power, static_argnums=0)
-    jitted.clear_cache()
-    return programs.Program(jitted, 1)(exponent, values).tolist(), bool(TRACED)
+    jax.jit(power, static_argnums=0).clear_cache()
+    return programs.Program(power, 1)(exponent, values).tolist(), bool(TRACED)
 
 
 @pytest.fixture
@@ -100,23 +99,21 @@ def test_a_second_process_fits_another_small_table_without_compiling(tmp_path):
     code = """
 import sys, jax, cmm_jax as cmm
 before, compiled = dict(jax.config.values), []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+jax.monitoring.register_event_duration_secs_listener(lambda *given, **more: compiled.append((given, more)))
 rows, columns, classes = map(int, sys.argv[1:])
 table = cmm.load_votes().iloc[:rows, 1:columns]
 cmm.fit(table if classes > 2 else table.dropna(), range(1, classes + 1), chains=2).predict()
 assert before == {name: jax.config.values[name] for name in before}
-print(sum("backend_compile" in event for event in compiled))
+print(*{more["fun_name"] for given, more in compiled if "backend_compile" in given[0]})
 """
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMP")}
-    counts = [
-        int(
-            subprocess.check_output(
-                [sys.executable, "-c", code, *size], env=environment | {"CMM_CACHE": str(tmp_path)}
-            )
-        )
+    environment["CMM_CACHE"] = str(tmp_path)
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code, *size], env=environment, text=True).split()
         for size in (["50", "5", "2"], ["300", "7", "3"])
-    ]
-    assert counts == [2, 0]
+    )
+    assert "jit(iterate)" in first and len(list(tmp_path.iterdir())) == 2
+    assert second == []
 
 
 @pytest.mark.slow
@@ -127,7 +124,7 @@ from cmm_jax.runtime.programs import Program
 def root(matrix):
     print("traced")
     return jax.lax.linalg.cholesky(matrix)
-print(Program(jax.jit(root), 0)(4 * np.eye(2))[1, 1])
+print(Program(root)(4 * np.eye(2))[1, 1])
 """
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_COMP")}
     command, environment = [sys.executable, "-c", code], environment | {"CMM_CACHE": str(tmp_path)}
