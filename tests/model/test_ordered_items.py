@@ -1,7 +1,6 @@
 """The density of ordered items and all that follows from it, against a table of every possible row."""
 
 import itertools
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -126,10 +125,15 @@ def test_loadings_and_locations_stop_where_the_rows_would_send_them_off():
     codes, classes = simulate_rows(MODEL, 2000, 1)
     codes[:, 3] = codes[:, 0] > 0
     codes[classes == 0, 1] = 0
-    start = replace(MODEL, measurement=replace(MODEL.measurement, n_nodes=33))
-    found = climb([start], Rows(codes, np.ones(len(codes))).distinct(), EmOptions(lanes=1))[0]
+    rows = Rows(codes, np.ones(len(codes))).distinct()
+    found = climb([MODEL], rows, EmOptions(lanes=1))[0]
     assert found.converged and 7 < np.abs(found.measurement.loadings).max() <= LARGEST_LOADING
-    assert np.abs(found.measurement.params).max() < 30
+    regardless = EmOptions(max_steps=1500, tolerance=-1, lanes=1)
+    later = climb([found], rows, regardless)[0]
+    last = climb([later], rows, regardless)[0]
+    np.testing.assert_allclose(last.measurement.params, later.measurement.params, atol=1)
+    # At the end of the grid such a loading moves the log odds by 38, and a location must outweigh that.
+    assert np.abs(last.measurement.params).max() < 4.8 * LARGEST_LOADING + np.log(len(codes) * 1e6)
 
 
 @pytest.mark.parametrize("precise", [False, True])
