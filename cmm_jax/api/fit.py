@@ -26,7 +26,7 @@ from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.search.best_model import Search, memory_needed
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.inference.search.scales.search import search_for
+from cmm_jax.inference.search.scales.search import search_for, with_confirmed_repeats
 from cmm_jax.inference.study.covariates import add_covariates
 from cmm_jax.model.rows import Rows
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, OPTIONS, among, checked, names_of
@@ -178,6 +178,8 @@ def fit(
     remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
     require_memory(memory_needed(len(rows.weights), plan, counts[-1]), "This fit", remedy)
     require_room(rows, counts[-1])
+    if options["bind"] is True:
+        plan = with_confirmed_repeats(rows, plan, counts)
 
     n_folds = _DEFAULT_FOLDS if cv is None and criterion == "cv" else cv
     folds = None if n_folds is None else folds_of(sample, n_folds, plan)

@@ -26,6 +26,7 @@ from cmm_jax.inference.posterior.row_draws import code_type
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.evidence.collapsed import WIDEST_FAST
+from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.options import among, checked, names_of
@@ -117,7 +118,10 @@ def pose(
 
 
 def held_at(problem: Problem, estimate: Estimate) -> Problem:
-    plan = dataclasses.replace(problem.target.plan, blocks=estimate.structure, share=False)
+    plan, scales = problem.target.plan, estimate.part(Scales)
+    sources = {scales.variables[one.source] for one in scales.items.repeats} if scales else set()
+    bound = tuple(one for one in plan.bound if one[0] not in plan.ordered or sources.intersection(one))
+    plan = dataclasses.replace(plan, blocks=estimate.structure, share=False, bound=bound)
     require_memory(
         _MATRICES * 8 * estimate.n_params**2,
         f"Sampling {estimate.n_params:,} parameters together",

@@ -42,6 +42,27 @@ def test_noise_and_near_repeats_leave_the_classes_alone():
     np.testing.assert_allclose(fit.means().loc["again"], fit.means(observed=True).loc["again"], atol=0.1)
 
 
+def test_steep_items_of_one_scale_are_not_taken_for_repeats():
+    """Two of them agree in over nine rows of ten, and each still says something of the trait."""
+    loadings = np.array([0.99, 0.99, 0.8, 0.8, 0.8, 0.8, 0.8])
+    trait, own = np.split(np.random.default_rng(6).normal(size=(1500, 8)), [1], axis=1)
+    table = pd.DataFrame(loadings * trait + np.sqrt(1 - loadings**2) * own > 0, columns=ITEMS)
+    assert quiet_fit(table, 1, ordered=None).variables.query("bound").index.tolist() == ["a0", "a1"]
+    fit = quiet_fit(table, 1)
+    assert not fit.variables["bound"].any() and fit.variables["loading"].min() > 1
+    assert "is the limit, not an estimate" in " ".join(fit.summary().split())
+    declared = quiet_fit(table, 1, bind=[["a0", "a1"]])
+    assert declared.variables.loc["a1", "loading"] == 0 and declared.ebic > fit.ebic
+
+
+def test_items_that_few_rows_answer_join_no_scale_by_chance():
+    table, rng = example()[0], np.random.default_rng(0)
+    added = pd.DataFrame(rng.integers(1, 6, (len(table), 6))).add_prefix("few")
+    added = added[rng.random(len(table)) < 0.06]
+    fit = quiet_fit(table.join(added), columns=[*ITEMS, *added], chains=2)
+    assert fit.blocks == (*BLOCKS, *((name,) for name in added))
+
+
 def test_a_trait_that_takes_the_groups_over_is_named():
     """The groups differ along the trait, and something else splits the rows more plainly."""
     table = draw_scales(3, shifts=np.zeros(7), loadings=np.array([0.9, 0.9, 0.9, 0, 0, 0, 0]))
@@ -54,7 +75,9 @@ def test_a_trait_that_takes_the_groups_over_is_named():
 
 def test_one_class_says_that_its_trait_may_hide_groups():
     table = draw_scales(4, shifts=np.zeros(7))
-    assert quiet_fit(table, [1, 2]).warnings[0].startswith("One class fits best, as a trait explains")
+    fit = quiet_fit(table, [1, 2])
+    assert fit.warnings[0].startswith("One class fits best, as a trait explains")
+    assert "Search: 1 of 1" in fit.summary() and "is the limit" not in fit.summary()
 
 
 def test_a_steep_scale_gets_a_grid_that_is_fine_enough(tmp_path):

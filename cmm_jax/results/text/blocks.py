@@ -8,6 +8,7 @@ from cmm_jax.data.labels import Label
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.modes.smoothing import BlockModes, block_modes
+from cmm_jax.model.measurement.scales.layout import LARGEST_LOADING
 from cmm_jax.results import modes
 from cmm_jax.results.means import mean_sums
 from cmm_jax.results.record import Record
@@ -34,6 +35,13 @@ def scale_section(record: Record, estimate: Estimate) -> Iterator[Section]:
         for number, block in list(found.items())[:_MOST_BLOCKS]
     ]
     lines += ["fit.variables has all scales and loadings."] * (len(found) > _MOST_BLOCKS)
+    if steepest := [
+        short(name) for name, one in zip(names, values, strict=True) if abs(one) >= LARGEST_LOADING
+    ]:
+        lines.append(
+            f"A loading of {LARGEST_LOADING:g} is the limit, not an estimate: the trait all but fixes the "
+            f"answers to {some(steepest)}."
+        )
     if record.codebook.ordered:
         alone = "Each ordered item is alone in its block: within a class, they are taken as independent."
         yield Section("Scales", [LOADINGS, *lines] if found else [alone])

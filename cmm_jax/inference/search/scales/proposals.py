@@ -132,8 +132,9 @@ class Proposer:
         both = shown.T * weights @ shown
         covariances = products / (both + 1e-9)
         deviations = np.sqrt(np.diag(covariances) + 1e-3)
-        # A pair that few rows show says little, and the factor would take it at its word.
-        correlations = (covariances / np.outer(deviations, deviations)).clip(-1, 1) * both / (both + 10)
+        correlations = (covariances / np.outer(deviations, deviations)).clip(-1, 1)
+        # The factors count every row, so a pair that few show is shrunk to what those few can prove.
+        correlations *= np.sqrt(both / weights.sum())
         np.fill_diagonal(correlations, 1)
         return correlations, deviations
 

@@ -46,6 +46,17 @@ class ScaleSearch(Search):
     def run(self, n_classes: int) -> Outcome:
         return self._outcomes[n_classes]
 
+    def one_class_ebic(self) -> float:
+        return self._ebic(self._one_class())
+
+    def _one_class(self) -> Estimate:
+        start = Proposer(self._columns, np.ones((1, len(self._space.rows.weights)))).regrouped()
+        return self._settled(self._on_fine_grid(self._trial(start), _ROUGH_GRID))
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self._space)
+
     @cached_property
     def _outcomes(self) -> dict[int, Outcome]:
         """All at once, since one number of classes has too few jobs to fill the cores."""
@@ -68,16 +79,13 @@ class ScaleSearch(Search):
         blockless, *found = in_threads(self._finish, starts)
         solutions = [Solution(one, distinct[place]) for one, place in zip(found, kept, strict=True)]
         solutions += [Solution(blockless, 1)] * (self.plan.blocks is None)
-        return Maxima(latent_class, blockless, solutions, tuple(ebics - ebics.min()) if n_classes > 1 else ())
+        return Maxima(latent_class, blockless, solutions, tuple(ebics - ebics.min()))
 
     @cached_property
     def _attempts(self) -> dict[int, list[Estimate]]:
         """A short search up through the numbers of classes, and down again."""
         space, counts = self._space, self._counts
-        self._columns, self._blockless = Columns(space), dict[int, Estimate]()
-        start = Proposer(self._columns, np.ones((1, len(space.rows.weights)))).regrouped()
-        one_class = self._settled(self._on_fine_grid(self._trial(start), _ROUGH_GRID))
-        found = {1: [one_class]}
+        self._blockless, found = dict[int, Estimate](), {1: [self._one_class()]}
         for count in sorted({*counts, *(count - 1 for count in counts if not self._starts_from)} - {0}):
             rng, below = self.plan.rng(Stream.CLIMB, count), self._best(found[max(found)])
             races = [self._splits(below, count, rng), *([start] for start in self._starts_from)]
@@ -234,6 +242,24 @@ class ScaleSearch(Search):
 
 def search_for(plan: Plan) -> type[Search]:
     return ScaleSearch if plan.ordered else Search
+
+
+def with_confirmed_repeats(rows: Rows, plan: Plan, counts: Sequence[int]) -> Plan:
+    """Without the guessed sets of ordered items that a trait describes better, such as a steep scale's.
+
+    One class decides, since further ones could be invented for what a real repeat leaves unexplained.
+    """
+
+    def without(*sets: tuple[int, ...]) -> Plan:
+        return replace(plan, bound=tuple(one for one in plan.bound if one not in sets))
+
+    def ebic(own: Plan) -> float:
+        return ScaleSearch(rows, replace(own, share=False), counts).one_class_ebic()
+
+    if not (guessed := [one for one in plan.bound if one[0] in plan.ordered]):
+        return plan
+    with_all, *others = in_threads(ebic, [plan, *map(without, guessed)])
+    return without(*(one for one, own in zip(guessed, others, strict=True) if own < with_all))
 
 
 def _choices(model: Estimate) -> tuple[object, ...]:
