@@ -24,7 +24,7 @@ class Simulated(NamedTuple):
 
 def simulate(form: str, seed: int, n_rows: int = _ROWS) -> Simulated:
     """Two to four classes, and scales of one to eight items. Classes shift scales and single items."""
-    rng = np.random.default_rng([seed, 27])
+    rng = np.random.default_rng([seed, 1])
     n_classes = 2 + seed % 3
     classes = rng.choice(n_classes, n_rows, p=rng.dirichlet(np.full(n_classes, 10)))
     columns, scales = {}, list[list[str]]()

@@ -238,6 +238,7 @@ def _shares_of_time(deadline: float, n_searches: int) -> Iterator[float]:
 def _search(search: Search, counts: list[int], saved: Checkpoint, progress: bool | None) -> list[Outcome]:
     outcomes = []
     with progress_bar("Fitting", progress) as advance:
+        search.advance = advance
         for count in counts:
             outcomes.append(
                 saved.remember(f"classes-{count}", partial(search.run, count), outcome_from, as_stored)

@@ -1,5 +1,6 @@
 import json
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -99,6 +100,13 @@ def test_one_class_is_mirts_partial_credit_model(data_dir):
     fit = cmm.fit(table, 1, ordered=True)
     assert (fit.loglik, fit.n_params) == (pytest.approx(-1612.683, abs=0.01), 16)
     np.testing.assert_allclose(fit.variables["loading"], [0.861, 0.840, 2.237, 0.720], atol=0.01)
+
+
+def test_the_progress_bar_moves_before_the_first_number_of_classes_is_done(monkeypatch):
+    table, shares = example()[0], []
+    monkeypatch.setattr("cmm_jax.api.fit.progress_bar", lambda *_: nullcontext(shares.append))
+    quiet_fit(table, chains=2)
+    assert shares == sorted(shares) and 0 < shares[0] < 0.5 and shares[-1] == 1
 
 
 def test_a_stopped_search_resumes_with_its_repeats(tmp_path):

@@ -16,12 +16,16 @@ import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.em.climb import EmOptions, climb
+from cmm_jax.inference.nuts.chains import NutsChains
+from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
 from cmm_jax.inference.posterior.step import Setting
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
+from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.prediction import Kinds, Point
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
@@ -136,6 +140,30 @@ def test_em_lowers_for_cuda(path):
     problem = problem_of(start, rows, slots, shortcut=path == "shortcut")
     state = em.init(stack([Point.of(start, slots)]))
     assert host_calls(jax.jit(partial(em.iterate, Kinds.of(start))), problem, state, 5, 1e-6) == []
+
+
+def ordered_model():
+    structure = Structure.of(START.n_levels, [[0, 1, 2], [3], [4]])
+    return Estimate.even(Scales.uniform(structure, 2, [1, 1, -1, 0, 0]).random(np.random.default_rng(0)))
+
+
+def test_em_of_ordered_items_lowers_for_cuda(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    start, slots = ordered_model(), Slots(len(ROWS.weights), 2)
+    problem, state = problem_of(start, ROWS, slots, shortcut=False), em.init(stack([Point.of(start, slots)]))
+    assert host_calls(jax.jit(partial(em.iterate, Kinds.of(start))), problem, state, 5, 1e-6) == []
+
+
+@pytest.mark.slow
+def test_nuts_lowers_for_cuda(monkeypatch):
+    def lower(*arguments):
+        raise StopIteration(lowered_calls(*arguments))
+
+    chains = NutsChains(HeldTarget(ROWS, Plan(START.n_levels, chains=2), 2, ordered_model()))
+    monkeypatch.setattr("cmm_jax.inference.nuts.chains.map_chains", lower)
+    with pytest.raises(StopIteration) as stopped:
+        chains.draw(chains.start(0, lambda: False), 1, 1, 1)
+    assert stopped.value.value == []
 
 
 def test_a_host_callback_would_be_noticed():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,6 +72,8 @@ class Search:
         pairs = compare_pairs(rows, plan.n_levels) if plan.share else None
         self._space = Space(rows, plan, pairs, Deadline(deadline))
         self._searches: dict[int, list[LocalSearch]] = {}
+        # For a search that does the work of all counts in its first `run`. It gets the share that is done.
+        self.advance: Callable[[float], None] = lambda share: None
 
     def run(self, n_classes: int) -> Outcome:
         """The whole search for one number of classes."""

@@ -38,6 +38,7 @@ _TOLERANCE, _TRIAL_STEPS = 1e-2, 7
 _MOST_ROUNDS, _MOST_FINISHED = 6, 3
 _LEAST_GAIN = 0.5  # in extended BIC
 _ROUGH_GRID, _FINE_GRID = 2e-2, 2e-3  # how far a grid twice as fine may move a row's log-likelihood
+_DONE_BY_TOP, _DONE_BY_FINISH = 0.5, 0.75  # rough shares of the time, for the progress bar
 
 
 class ScaleSearch(Search):
@@ -61,6 +62,7 @@ class ScaleSearch(Search):
     def _outcomes(self) -> dict[int, Outcome]:
         """All at once, since one number of classes has too few jobs to fill the cores."""
         in_threads(self._search_longer, [count for count in self._contenders if count > 1])
+        self.advance(_DONE_BY_FINISH)
         counts = sorted(self._counts, reverse=True)
         return dict(zip(counts, in_threads(super().run, counts), strict=True))
 
@@ -92,6 +94,7 @@ class ScaleSearch(Search):
             jobs = [partial(self._attempt, starts) for starts in races if count > 1]
             jobs.append(partial(self._from_no_blocks, count, below, rng))
             found[count] = in_threads(operator.call, jobs)
+            self.advance(_DONE_BY_TOP * count / max(counts))
         for count in sorted(found, reverse=True):
             if count > 1 and count + 1 in found and not space.deadline.is_late():
                 found[count].append(self._attempt(self._drops(self._best(found[count + 1]))))
