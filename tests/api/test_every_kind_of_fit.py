@@ -119,7 +119,8 @@ METHODS = {
     "impute": filled,
     "simulate": lambda f, t: close(f.simulate(5000)[ITEMS].astype(float).mean(), t[ITEMS].mean(), 0.15),
     "crosstab": lambda f, t: close(
-        f.crosstab("truth", t, weights=t["w"]).sum(), np.bincount(t["truth"], t["w"])
+        (sums := f.crosstab("truth", t, weights=t["w"]).sum()) / sums.sum(),
+        np.bincount(t["truth"], t["w"]) / t["w"].sum(),
     ),
     "regress": lambda f, t: apart(f.regress("x", t).iloc[1], f, t),
     "outcomes": lambda f, t: close(f.outcomes("y", t)["estimate"], by_truth(f, t, "y"), 0.25),

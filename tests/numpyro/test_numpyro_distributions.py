@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -174,3 +176,9 @@ def test_codes_may_be_unsigned_masked_big_endian_or_none_at_all():
         masked = np.ma.array(codes.astype(kind), mask=[[0, 1], [0, 1]])
         np.testing.assert_allclose(jnp.exp(rows.log_prob(masked)), [0.8, 0.2], rtol=1e-5)
     assert (rows.log_prob(codes[:0]).shape, rows.class_probs(codes[:0]).shape) == ((0,), (0, 1))
+
+
+@pytest.mark.extended
+def test_numpyro_still_works_when_arviz_is_imported_first():
+    code = "import arviz, cmm_jax.numpyro, numpyro; numpyro.handlers.seed(numpyro.factor, 0)('f', 1.0)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

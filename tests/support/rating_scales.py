@@ -53,7 +53,9 @@ def quiet_fit(table, n_classes=2, **options):
 @functools.cache
 def example(kind="ordered"):
     """A table, which tests must not change, and a fit of it."""
-    table, rng = draw_scales(0), np.random.default_rng(1)
+    # Modes cannot describe whole scales, so they get one dependent pair.
+    loadings = _LOADINGS * np.isin(ITEMS, ["b0", "b1"]) if kind == "nominal" else _LOADINGS
+    table, rng = draw_scales(0, loadings=loadings), np.random.default_rng(1)
     table = table.assign(
         w=rng.integers(1, 3, len(table)),
         psu=rng.integers(40, size=len(table)),
@@ -64,7 +66,7 @@ def example(kind="ordered"):
 
 _MIXED = {"columns": ["pet", *ITEMS, "again", "home"], "ordered": [*ITEMS, "again"]}
 KINDS = {
-    "nominal": {"ordered": None, "prefer": "classes"},
+    "nominal": {"ordered": None},
     "ordered": {},
     "mixed": _MIXED | {"weights": "w"},
     "covariates": {"covariates": "x", "weights": "w", "weight_type": "sampling", "clusters": "psu"},

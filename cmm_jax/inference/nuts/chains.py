@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from importlib.metadata import version
 from typing import NamedTuple
 
 import jax
@@ -48,9 +47,12 @@ class Run(NamedTuple):
 
 class NutsChains(Chains[Run]):
     def __init__(self, target: HeldTarget) -> None:
+        # Slow to import, and it must come before any submodule, since ArviZ 1.x leaves it half imported.
+        from numpyro import __version__ as version
+
         self._target, self._membership = target, type(target.model.membership)
         # Compiled programs are stored under the static arguments, and this one holds NumPyro's code.
-        self._static = self._membership, version("numpyro")
+        self._static = self._membership, version
 
     def start(self, warmup: int, hurry: Hurry) -> Run:
         target, start = self._target, np.asarray(self._target.density.chart.start)
