@@ -18,6 +18,7 @@ class Slots(NamedTuple):
     classes: int
     blocks: int = 1
     columns: int = 1
+    rough: bool = False  # whether its dearest sums may be in float32
 
 
 def rung(size: int, smallest: int, factor: int = 2) -> int:

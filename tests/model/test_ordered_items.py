@@ -106,7 +106,8 @@ def test_a_gap_is_filled_with_its_likeliest_level():
 
 
 @pytest.mark.slow
-def test_em_reaches_the_maximum_that_a_general_optimiser_finds():
+@pytest.mark.parametrize("rough", [False, True])
+def test_em_reaches_the_maximum_that_a_general_optimiser_finds(rough):
     counts = np.random.default_rng(3).multinomial(5000, MODEL.proportions @ JOINT).astype(float)
 
     def loss(free):
@@ -114,7 +115,7 @@ def test_em_reaches_the_maximum_that_a_general_optimiser_finds():
         return -counts @ np.log(model.proportions @ by_hand(model))
 
     best = optimize.minimize(loss, FREE, method="BFGS", options={"gtol": 1e-2})
-    found = climb([MODEL], Rows(ALL_ROWS, counts), EmOptions(lanes=1))[0]
+    found = climb([MODEL], Rows(ALL_ROWS, counts), EmOptions(lanes=1, rough=rough))[0]
     assert found.converged and found.loglik == pytest.approx(-best.fun, abs=0.02)
     np.testing.assert_allclose(found.measurement.loadings, model_at(best.x).measurement.loadings, atol=0.01)
 

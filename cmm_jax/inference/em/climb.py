@@ -37,6 +37,7 @@ class EmOptions(NamedTuple):
     class_slots: int = 1
     roomy: bool = False
     heavy: bool = False  # whether the steps cost enough to repay a slower compilation
+    rough: bool = False  # for a loose tolerance; see `Slots`
 
 
 def is_small(rows: Rows) -> bool:
@@ -49,7 +50,7 @@ def climb(starts: Sequence[Estimate], rows: Rows, options: EmOptions = EmOptions
     The starts differ only in their parameters. Each round keeps the better half and runs it twice as long,
     until the finalists are left to run to the end. The rows' covariates, if any, are fitted too.
     """
-    slots = _slots(starts[0], rows, options)
+    slots = _slots(starts[0], rows, options)._replace(rough=options.rough)
     # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
     tolerance = options.tolerance * max(1.0, rows.weights.sum() / 1000)
     with jax.enable_x64(True):

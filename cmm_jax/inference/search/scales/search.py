@@ -77,8 +77,9 @@ class ScaleSearch(Search):
             distinct[twin] = distinct.get(twin, 0) + 1
         kept = list(distinct)[: _MOST_FINISHED if has_a_chance else 1]
         latent_class = self._with_all_modes(Structure.independent(self.plan.n_levels), n_classes)[0]
-        starts = [self._blockless[n_classes], *(attempts[place] for place in kept)]
-        blockless, *found = in_threads(self._finish, starts)
+        found = in_threads(self._finish, [attempts[place] for place in kept])
+        # It has no trait, and on the others' grid it needs no program of its own.
+        blockless = self._finish(with_scales(self._blockless[n_classes], n_nodes=scales_of(found[0]).n_nodes))
         solutions = [Solution(one, distinct[place]) for one, place in zip(found, kept, strict=True)]
         solutions += [Solution(blockless, 1)] * (self.plan.blocks is None)
         return Maxima(latent_class, blockless, solutions, tuple(ebics - ebics.min()))
@@ -181,9 +182,15 @@ class ScaleSearch(Search):
             for one in starts
         ]
 
-    def _trial(self, *starts: Estimate, rows: Rows | None = None) -> Estimate:
-        options = self._finisher.options._replace(
-            tolerance=_TOLERANCE, trial_steps=_TRIAL_STEPS, finalists=2, lanes=1
+    def _trial(self, *starts: Estimate, rows: Rows | None = None, rough: bool = True) -> Estimate:
+        """Float32 is three times as fast. Without `rough` it runs the program that finishes models."""
+        options = self._finisher.options
+        options = options._replace(
+            tolerance=_TOLERANCE,
+            trial_steps=_TRIAL_STEPS,
+            finalists=2,
+            lanes=1,
+            rough=rough and options.heavy,
         )
         return climb(starts, rows or self._rows_for(starts[0]), options)[0]
 
@@ -193,7 +200,7 @@ class ScaleSearch(Search):
         return found if checked is found else super()._finish(checked)
 
     def _freed(self, start: Estimate) -> Estimate:
-        return self._trial(start)
+        return self._trial(start, rough=False)
 
     def _on_fine_grid(self, model: Estimate, tolerance: float) -> Estimate:
         rows = self._rows_for(model)
@@ -204,12 +211,12 @@ class ScaleSearch(Search):
             )
             if np.average(np.abs(change), weights=rows.weights) < tolerance:
                 break
-            model = self._trial(closer)
+            model = self._trial(closer, rough=tolerance == _ROUGH_GRID)
         return model
 
     def _with_classes_held(self, classes: Int[np.ndarray, " rows"], model: Estimate) -> Estimate:
         start = Proposer(self._columns, np.eye(model.n_classes)[:, classes], model).regrouped()
-        held = self._trial(start, rows=self._space.rows._replace(known=classes))
+        held = self._trial(start, rows=self._space.rows._replace(known=classes), rough=False)
         return held.smoothed(self._space.total_weight)
 
     def _limits_hit(self, chosen: Estimate) -> tuple[str, ...]:

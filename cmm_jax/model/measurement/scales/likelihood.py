@@ -63,25 +63,35 @@ def over_traits(
     """The `summary` of each trait in each class, and 0 for spare ones, which cost nothing.
 
     It gets the log joint density of nodes and rows, less the terms at 0; the members' steps, and where they
-    are shown; and that class's part of `by_class`.
+    are shown; and that class's part of `by_class`. All have the precision of the nodes.
     """
     layout = data.layout
+    loadings, rise, first_steps, log_weights, *more = (
+        jnp.asarray(one).astype(jnp.result_type(layout.nodes))
+        for one in (
+            found.loadings,
+            found.rise,
+            layout.basis[:, :1, LOADING],
+            jnp.log(layout.node_weights),
+            *by_class,
+        )
+    )
 
     @jax.checkpoint
     def of_trait(members: Array, is_member: Array) -> Array:
         levels = jnp.where(is_member[:, None], jnp.asarray(data.levels)[members], 0)
-        shown = (levels > 0).astype(found.rise.dtype)
-        steps = (levels - 1 + jnp.asarray(layout.basis)[members, :1, LOADING]) * shown
+        shown = (levels > 0).astype(rise.dtype)
+        steps = (levels - 1 + first_steps[members]) * shown
 
         def of_class(loadings: Array, rise: Array, *more: Array) -> Array:
             joint = layout.nodes[:, None] * (loadings @ steps) - rise.T @ shown
-            return summary(joint + jnp.log(layout.node_weights)[:, None], steps, shown, *more)
+            return summary(joint + log_weights[:, None], steps, shown, *more)
 
-        return _map_real(
-            of_class, layout.is_class, found.loadings[:, members], found.rise[:, members], *by_class
-        )
+        return _map_real(of_class, layout.is_class, loadings[:, members], rise[:, members], *more)
 
-    return _map_real(of_trait, layout.is_member[:, 0], layout.members, layout.is_member)
+    with jax.default_matmul_precision("highest"):  # or a GPU keeps three digits of a float32
+        summaries = _map_real(of_trait, layout.is_member[:, 0], layout.members, layout.is_member)
+    return summaries.astype(found.rise.dtype)
 
 
 def log_density(params: Params, data: Answers) -> ByRow:

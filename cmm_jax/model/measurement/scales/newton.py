@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from cmm_jax.model.measurement.protocol import ByRow, Params
 from cmm_jax.model.measurement.scales.layout import LARGEST_LOADING, LOADING, LOCATION, SPREAD, Layout
 from cmm_jax.model.measurement.scales.likelihood import Answers, by_item, curves, logits, over_traits
+from cmm_jax.model.positive import TINY
 from cmm_jax.runtime.threads import solve_positive
 
 Terms = Float[Array, "classes items terms"]
@@ -35,7 +36,10 @@ def improve(params: Params, data: Answers, counts: ByRow) -> Params:
     )[:, 1:].transpose(2, 0, 1)
     by_trait = over_traits(of_trait, curves(params, layout), data, counts.T)
     traits = by_trait[layout.trait[layout.block], :, layout.place].swapaxes(0, 1)
-    node_counts = jnp.where(layout.is_common[:, :1], traits[..., 1:], _unseen(level_counts, layout))
+    # Shares, since the least rounding against the `level_counts` would push a location that is running off.
+    shares = traits[..., 1:] + TINY * layout.node_weights
+    shares = jnp.where(layout.is_common[:, :1], shares / shares.sum(-1, keepdims=True), layout.node_weights)
+    node_counts = level_counts.sum(axis=-1, keepdims=True) * shares
     totals = _totals(level_counts, layout).at[..., LOADING].set(traits[..., 0])
     return _step(by_item(params, layout), layout, totals, node_counts).reshape(params.shape)
 
@@ -43,7 +47,8 @@ def improve(params: Params, data: Answers, counts: ByRow) -> Params:
 def match_margins(params: Params, layout: Layout, level_counts: LevelCounts) -> Params:
     """With the same loadings, and the other terms such that the classes' margins suit these counts."""
     terms = by_item(constrain(params[None], layout)[0], layout)
-    totals, node_counts = _totals(level_counts, layout), _unseen(level_counts, layout)
+    totals = _totals(level_counts, layout)
+    node_counts = level_counts.sum(axis=-1, keepdims=True) * layout.node_weights
     held = layout._replace(is_common=jnp.asarray(layout.is_common).at[:, LOADING].set(False))
     terms = jax.lax.fori_loop(0, _MATCHING_STEPS, lambda _, own: _step(own, held, totals, node_counts), terms)
     return terms.reshape(params.shape)
@@ -67,10 +72,6 @@ def restrain(leap: Params, plain: Params, _: Answers) -> Params:
 
 def _totals(level_counts: LevelCounts, layout: Layout) -> Terms:
     return jnp.sum(level_counts[..., None] * layout.basis, axis=2)
-
-
-def _unseen(level_counts: LevelCounts, layout: Layout) -> NodeCounts:
-    return level_counts.sum(axis=-1, keepdims=True) * layout.node_weights
 
 
 def _step(terms: Terms, layout: Layout, totals: Terms, node_counts: NodeCounts) -> Terms:

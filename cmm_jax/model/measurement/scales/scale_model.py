@@ -149,7 +149,8 @@ class ScaleModel(Measurement):
 
     def read(self, rows: Rows, slots: Slots) -> Answers:
         levels = pad_to((rows.codes.T + 1).astype(np.int8), (item_slots(self.structure), slots.rows))
-        return Answers(levels, self.laid_out(slots))
+        layout = self.laid_out(slots)
+        return Answers(levels, layout._replace(nodes=layout.nodes.astype("f4")) if slots.rough else layout)
 
     def read_profiles(self, slots: Slots) -> tuple[np.ndarray, ...]:
         return tuple(pad_to(own, (bucket(len(own), 32),)) for own in np.nonzero(self.layout.is_level))
