@@ -75,7 +75,8 @@ class ScaleSearch(Search):
             is_alike = adjusted_rand(classes[place], classes, self._space.rows.weights) >= SAME_CLUSTERING
             twin = next((other for other in distinct if is_alike[other]), place)
             distinct[twin] = distinct.get(twin, 0) + 1
-        kept = list(distinct)[: _MOST_FINISHED if has_a_chance else 1]
+        is_hurried = self._space.deadline.cut_short
+        kept = list(distinct)[: _MOST_FINISHED if has_a_chance and not is_hurried else 1]
         latent_class = self._with_all_modes(Structure.independent(self.plan.n_levels), n_classes)[0]
         found = in_threads(self._finish, [attempts[place] for place in kept])
         # It has no trait, and on the others' grid it needs no program of its own.
@@ -133,7 +134,9 @@ class ScaleSearch(Search):
         found = self._trial(*start.random_starts(rng, self._n_starts if n_classes > 1 else 1))
         found = self._best([found, self._trial(self._proposer(found).with_blocks(units))])
         self._blockless[n_classes] = found
-        return like if n_classes == 1 else self._attempt([self._proposer(found).regrouped()])
+        if n_classes == 1:
+            return like
+        return found if space.deadline.is_late() else self._attempt([self._proposer(found).regrouped()])
 
     def _attempt(self, starts: Sequence[Estimate]) -> Estimate:
         return self._settled(self._trial(*starts))
@@ -141,12 +144,14 @@ class ScaleSearch(Search):
     def _settled(self, model: Estimate) -> Estimate:
         tried = {_choices(model)}
         for _ in range(_MOST_ROUNDS):
+            if self._space.deadline.is_late():
+                break
             proposer, scales = self._proposer(model), scales_of(model)
             starts = [proposer.regrouped(trust) for trust in _TRUSTS]
             if self.plan.share and model.n_classes > 1 and max(scales.structure.n_levels) > 2:
                 starts.append(with_scales(model, spreads=not scales.spreads))
             new = {_choices(start): start for start in starts if _choices(start) not in tried}
-            if not new or self._space.deadline.is_late():
+            if not new:
                 break
             tried.update(new)
             best = self._best(in_threads(self._trial, list(new.values())))
@@ -192,6 +197,8 @@ class ScaleSearch(Search):
             lanes=1,
             rough=rough and options.heavy,
         )
+        if len(starts) > 1 and self._space.deadline.is_late():
+            starts = starts[:1]
         return climb(starts, rows or self._rows_for(starts[0]), options)[0]
 
     def _finish(self, start: Estimate) -> Estimate:
