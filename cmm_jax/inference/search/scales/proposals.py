@@ -60,8 +60,8 @@ def scales_of(estimate: Estimate) -> Scales:
 
 def with_scales(estimate: Estimate, **changes: object) -> Estimate:
     """A start in which some fields of the ordered items differ."""
-    parts = estimate.measurement.parts
-    kinds = [replace(one, **changes) if isinstance(one, Scales) else one for one, *_ in parts]  # type: ignore[arg-type]
+    parts, scales = estimate.measurement.parts, scales_of(estimate)
+    kinds = [replace(one, **changes) if one is scales else one for one, *_ in parts]
     return Estimate(side_by_side(kinds, [part.variables.tolist() for part in parts]), estimate.membership)
 
 
