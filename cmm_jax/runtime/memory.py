@@ -1,4 +1,4 @@
-"""Refusal of a job that cannot fit in memory."""
+"""Refusal of a job that cannot fit in memory, and how much room is left for compiled code."""
 
 from __future__ import annotations
 
@@ -49,3 +49,12 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, "
             f"and {room / 2**30:,.1f} GiB is available. {remedy}"
         )
+
+
+def share_of_mappings_used() -> float:
+    """Linux limits the number of a process's memory mappings. Elsewhere this is 0."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except (OSError, ValueError):
+        return 0.0

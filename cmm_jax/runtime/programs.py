@@ -7,14 +7,16 @@ So the executables are stored here, under a hash of all that goes into them.
 from __future__ import annotations
 
 import contextlib
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import re
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -23,7 +25,10 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from cmm_jax.runtime.cache import SOURCE_HASH, cache_folder, read_entry, write_entry
+from cmm_jax.runtime.memory import share_of_mappings_used
 
+_MOST_MAPPINGS = 0.7
+_PROGRAMS: weakref.WeakSet[Program] = weakref.WeakSet()
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 # JAX's settings that change what a traced function computes.
 _SETTINGS = re.compile(r"x64|prng|threefry|random|precision|promotion|debug_(nans|infs)|optimization")
@@ -40,8 +45,9 @@ class Program:
         self, function: Callable[..., Any], n_static: int = 0, options: Callable[[], Any] = dict
     ) -> None:
         self._function, self._n_static, self._options = function, n_static, options
-        self._compiled: dict[Hashable, jax.stages.Compiled] = {}
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
+        _PROGRAMS.add(self)
 
     @cached_property
     def _jitted(self) -> Any:
@@ -50,18 +56,28 @@ class Program:
     def __call__(self, *arguments: Any) -> Any:
         static, traced = arguments[: self._n_static], arguments[self._n_static :]
         leaves, tree = jax.tree.flatten(traced)
-        if _jax_keeps_them() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self._jitted(*arguments)
-        key = static, tree, tuple(map(jax.typeof, leaves)), _settings(), _default_device()
-        if key not in self._compiled:
-            with self._locks.setdefault(key, threading.Lock()):
-                if key not in self._compiled:
-                    self._compiled[key] = stored(
-                        (self._function.__module__, repr(self._function), key),
-                        lambda: self._jitted.lower(*arguments).compile(),
-                        [_default_device()],
-                    )
-        return self._compiled[key](*traced)
+        key = static, tree, tuple(map(jax.typeof, leaves)), _settings(), _default_device(), _jax_keeps_them()
+        with self._locks.setdefault(key, threading.Lock()):
+            if (compiled := self._compiled.get(key)) is None:
+                compiled = self._compiled[key] = self._load(key, arguments)
+        return compiled(*traced)
+
+    def _load(self, key: Hashable, arguments: Sequence[Any]) -> Callable[..., Any]:
+        # XLA maps memory for each kernel, and aborts the process when Linux allows no more mappings.
+        if share_of_mappings_used() > _MOST_MAPPINGS:
+            for program in list(_PROGRAMS):
+                program._compiled.clear()
+            jax.clear_caches()
+            gc.collect()
+        if _jax_keeps_them():
+            return partial(self._jitted, *arguments[: self._n_static])
+        return stored(
+            (self._function.__module__, repr(self._function), key),
+            lambda: self._jitted.lower(*arguments).compile(),
+            [_default_device()],
+        )
 
 
 def stored(

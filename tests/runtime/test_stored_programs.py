@@ -11,6 +11,7 @@ import pytest
 
 import cmm_jax as cmm
 from cmm_jax.runtime import cache, programs
+from cmm_jax.runtime.memory import share_of_mappings_used
 
 TRACED = []
 
@@ -130,3 +131,17 @@ print(Program(root)(4 * np.eye(2))[1, 1])
     command, environment = [sys.executable, "-c", code], environment | {"CMM_CACHE": str(tmp_path)}
     printed = [subprocess.check_output(command, env=environment, text=True).split() for _ in range(2)]
     assert printed == [["traced", "2.0"], ["2.0"]]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
+@pytest.mark.parametrize("left_to_jax", [False, True])
+@pytest.mark.slow
+def test_programs_are_let_go_before_the_process_runs_out_of_mappings(monkeypatch, left_to_jax):
+    monkeypatch.setattr(programs, "_jax_keeps_them", lambda: left_to_jax)
+    program, used = programs.Program(lambda values: values.sort().cumsum() * 2), []
+    for size in range(2, 42):
+        if size == 41:
+            monkeypatch.setattr(programs, "_MOST_MAPPINGS", share_of_mappings_used() - 1e-3)
+        assert program(np.ones(size))[-1] == 2 * size
+        used.append(share_of_mappings_used())
+    assert used[-1] < (used[0] + used[-2]) / 2 < used[-2]
