@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -58,7 +59,7 @@ def scales_of(estimate: Estimate) -> Scales:
     return part.items
 
 
-def with_scales(estimate: Estimate, **changes: object) -> Estimate:
+def with_scales(estimate: Estimate, **changes: Any) -> Estimate:
     """A start in which some fields of the ordered items differ."""
     parts, scales = estimate.measurement.parts, scales_of(estimate)
     kinds = [replace(one, **changes) if one is scales else one for one, *_ in parts]
