@@ -52,7 +52,7 @@ class ScaleSearch(Search):
 
     def _one_class(self) -> Estimate:
         start = Proposer(self._columns, np.ones((1, len(self._space.rows.weights)))).regrouped()
-        return self._settled(self._on_fine_grid(self._trial(start), _ROUGH_GRID))
+        return self._settled(self._on_fine_grid(self._trial(start), rough=True))
 
     @cached_property
     def _columns(self) -> Columns:
@@ -202,15 +202,15 @@ class ScaleSearch(Search):
         return climb(starts, rows or self._rows_for(starts[0]), options)[0]
 
     def _finish(self, start: Estimate) -> Estimate:
-        found = super()._finish(self._on_fine_grid(start, _FINE_GRID))
-        checked = self._on_fine_grid(found, _FINE_GRID)
+        found = super()._finish(self._on_fine_grid(start))
+        checked = self._on_fine_grid(found)
         return found if checked is found else super()._finish(checked)
 
     def _freed(self, start: Estimate) -> Estimate:
         return self._trial(start, rough=False)
 
-    def _on_fine_grid(self, model: Estimate, tolerance: float) -> Estimate:
-        rows = self._rows_for(model)
+    def _on_fine_grid(self, model: Estimate, rough: bool = False) -> Estimate:
+        rows, tolerance = self._rows_for(model), _ROUGH_GRID if rough else _FINE_GRID
         while (scales := scales_of(model)).loadings.any() and scales.n_nodes < MOST_NODES:
             closer = with_scales(model, n_nodes=finer(scales.n_nodes))
             change = (
@@ -218,7 +218,7 @@ class ScaleSearch(Search):
             )
             if np.average(np.abs(change), weights=rows.weights) < tolerance:
                 break
-            model = self._trial(closer, rough=tolerance == _ROUGH_GRID)
+            model = self._trial(closer, rough=rough)
         return model
 
     def _with_classes_held(self, classes: Int[np.ndarray, " rows"], model: Estimate) -> Estimate:
