@@ -14,7 +14,7 @@ from cmm_jax.api.sample import about_the_start
 from cmm_jax.api.stopping import check_lengths
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError, warn
-from cmm_jax.inference.posterior.clusterings.jumps import MOST_PERMUTED
+from cmm_jax.inference.posterior.kernels.jump import MOST_PERMUTED
 from cmm_jax.inference.posterior.marginal.estimate import Marginal, estimate_marginal
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.options import among, names_of

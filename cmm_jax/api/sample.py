@@ -18,7 +18,7 @@ from cmm_jax.errors import warn
 from cmm_jax.inference.nuts.chains import NutsChains
 from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.posterior.draws import Draws, Recorder
-from cmm_jax.inference.posterior.gibbs_chains import GibbsChains
+from cmm_jax.inference.posterior.stages import GibbsChains
 from cmm_jax.inference.posterior.protocol import Chains, Lengths
 from cmm_jax.options import among, names_of
 from cmm_jax.results.posterior.container import to_container

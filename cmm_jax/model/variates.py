@@ -33,6 +33,19 @@ def draw_gamma(
     return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
 
 
+def try_gamma(
+    uniforms: Float[Array, "2 *batch"], shapes: Float[Array, " *batch"]
+) -> tuple[Float[Array, " *batch"], Bool[Array, " *batch"]]:
+    """One attempt at each gamma variate, for shapes of at least 1, and whether it succeeded, as most do.
+
+    This is Cheng's (1977) log-logistic envelope, which needs no normal variate and so costs half as much.
+    """
+    root = jnp.sqrt(2 * shapes - 1)
+    log_ratio = jnp.log(uniforms[0] / (1 - uniforms[0])) / root
+    values = shapes * jnp.exp(log_ratio)
+    return values, shapes + (shapes + root) * log_ratio - values > jnp.log(4 * uniforms[0] ** 2 * uniforms[1])
+
+
 def pick(uniform: Float[Array, " *batch"], weights: Float[Array, "*batch options"]) -> Int[Array, " *batch"]:
     """The option whose share of the cumulative weights holds `uniform`; never one of weight 0."""
     cumulative = jnp.cumsum(weights, axis=-1)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.gibbs.blocks import Latent, Partition
-from cmm_jax.inference.gibbs.sweep import ChainState
+from cmm_jax.inference.gibbs.blocks import Partition
 from cmm_jax.inference.nuts.chains import Run
 from cmm_jax.inference.nuts.metric import Metric, Moments
 from cmm_jax.inference.nuts.transition import Particle
@@ -19,11 +18,10 @@ from cmm_jax.inference.posterior.clusterings.restarts import Clustering
 from cmm_jax.inference.posterior.draws import Segment
 from cmm_jax.inference.posterior.quantities import Quantities
 from cmm_jax.inference.posterior.stages import Sampler
-from cmm_jax.inference.posterior.step import Replica, new_replica
+from cmm_jax.inference.posterior.kernels.state import Accepted, Effort, State
 from cmm_jax.inference.posterior.walkers import Walker
 from cmm_jax.storage.search_state import parameters_from
 
-_TALLIES = itemgetter("score", "n_accepted", "n_jumps", "log_ratios")
 _LANDMARK = ("leader", "ticks", "score", "centre", "root", "memberships")
 
 
@@ -42,10 +40,10 @@ def sampler_from(stored: dict[str, Any]) -> Sampler | Run:
         return Run(particles, metric, moments, stored["n_done"], stored["n_skipped"])
     if "chains" in stored:  # release 0.1, whose exchanges are learnt again
         walkers = [
-            Walker(chain["key"], np.array(chain["n_sweeps"], np.int64), new_replica(_state(chain["state"])))
+            Walker(chain["key"], _state(chain["state"]), np.array(chain["n_sweeps"], np.int64))
             for chain in stored["chains"]
         ]
-        return Sampler(walkers, stored["seen"], None, (len(stored["seen"]), 0), stored["n_done"])
+        return Sampler(walkers, stored["seen"], None, (len(stored["seen"]), 0), len(walkers), stored["n_done"])
     n_seen, n_landmarks = stored["n_learnt"]
     landmarks = stored["landmarks"]
     if landmarks and "ticks" not in landmarks:  # format 2 kept whole states, chosen by a faulty rule
@@ -55,12 +53,14 @@ def sampler_from(stored: dict[str, Any]) -> Sampler | Run:
         seen=stored["seen"],
         landmarks=landmarks and Landmark._make(itemgetter(*_LANDMARK)(landmarks)),
         n_learnt=(n_seen, n_landmarks),
+        n_groups=stored.get("n_groups", len(stored["walkers"])),
         n_done=stored["n_done"],
         n_skipped=stored["n_skipped"],
         clusterings=[
             Clustering(_walker(one["walker"]), one["memberships"]) for one in stored.get("finds", [])
         ],
-        acceptance=stored.get("acceptance", 0.0),
+        effort=Effort(**stored["effort"]) if stored.get("effort") else None,
+        sizes=list(stored.get("sizes", [])),
     )
 
 
@@ -93,17 +93,12 @@ def numbered(segments: Sequence[Segment], kept: Int[np.ndarray, " kept"]) -> lis
 
 
 def _walker(stored: dict[str, Any]) -> Walker:
-    own = stored["replica"]
-    masses = (own.get(name, np.zeros(())) for name in ("occam", "log_mass"))
-    replica = Replica._make([_state(own["state"]), *_TALLIES(own), own.get("coefficients"), *masses])
-    return Walker(stored["key"], stored["n_steps"], replica)
+    if (own := stored.get("replica")) is None:
+        return Walker(stored["key"], _state(stored["state"]), stored["n_steps"], Accepted(**stored["accepted"]))
+    state = _state(own["state"] | {"coefficients": own.get("coefficients")})  # up to format 3
+    return Walker(stored["key"], state, stored["n_steps"], Accepted(jumps=own["n_jumps"]))
 
 
-def _state(stored: dict[str, Any]) -> ChainState:
-    partition, latent = stored["partition"], stored["latent"]
-    return ChainState(
-        Partition(partition["leader"], partition["members"]),
-        Latent(latent["classes"], latent["filled"]),
-        stored["n_modes"],
-        parameters_from(stored["parameters"]),
-    )
+def _state(stored: dict[str, Any]) -> State:
+    partition = Partition(**stored["partition"])
+    return State(partition, parameters_from(stored["parameters"]), stored["n_modes"], stored.get("coefficients"))

@@ -1,4 +1,4 @@
-"""Blocks on the device: their members, counts and evidence given each unit's class."""
+"""Blocks on the device: their members, and their evidence given their counts."""
 
 from __future__ import annotations
 
@@ -29,13 +29,6 @@ class Partition(NamedTuple):
 
     leader: Int[Array | np.ndarray, " variable_slots"]
     members: Int[Array | np.ndarray, "variable_slots block_size"]
-
-
-class Latent(NamedTuple):
-    """Each unit's class, and the units with gaps as they are filled in at present."""
-
-    classes: Int[Array | np.ndarray, " units"]
-    filled: Int[Array | np.ndarray, "variable_slots gappy_units"]
 
 
 class BlockScore(NamedTuple):
@@ -86,46 +79,31 @@ def count_cells(data: SweepData, members: Int[Array, " block_size"]) -> Int[Arra
     return data.n_levels[members].prod(dtype=jnp.int32)
 
 
-def cell_numbers(
-    data: SweepData,
-    codes: Int[Array | np.ndarray, "variable_slots units"],
-    members: Int[Array, " block_size"],
-) -> Int[Array, " units"]:
-    cells = jnp.zeros(codes.shape[1], jnp.int32)
-    for place in range(len(members) if codes.size else 0):
-        variable = members[place]
-        cells = cells * data.n_levels[variable] + codes[variable]
-    return cells
+def with_blocks(
+    partition: Partition, members: Int[Array, "sides block_size"]
+) -> tuple[Partition, Callable[[Array, Array], Array]]:
+    """The partition with these blocks, of which some may be empty, in place of those of their variables.
+
+    The function that comes with it brings a table by leader up to date, given a line for each new block.
+    """
+    filler = len(partition.leader) - 1
+    slots = jnp.arange(filler + 1)
+    # Selecting, since XLA makes a loop of every scatter, which is slow to compile and to run.
+    holds = (slots[:, None, None] == members).any(axis=2) & (slots != filler)[:, None]
+    side, moved = holds.argmax(axis=1), holds.any(axis=1)
+    leader = jnp.where(moved, members[side, 0], partition.leader)
+    leads = moved & (leader == slots)
+
+    def replace(table: Array, values: Array, empty: int = False) -> Array:
+        shape = (-1, *[1] * (table.ndim - 1))
+        return jnp.where(leads.reshape(shape), values[side], jnp.where(moved.reshape(shape), empty, table))
+
+    return Partition(leader, replace(jnp.asarray(partition.members), members, filler)), replace
 
 
-def as_filled(data: SweepData, latent: Latent) -> tuple[SweepData, Latent]:
-    """The same units with no gaps left, so that a block's cells come from one array."""
-    no_units = data.gappy[:, :0]
-    complete = jnp.concatenate([latent.filled, data.complete], axis=1)
-    return data._replace(gappy=no_units, complete=complete), latent._replace(filled=no_units)
-
-
-def cells_of_units(
-    data: SweepData, latent: Latent, members: Int[Array, " block_size"]
-) -> Int[Array, " units"]:
-    return jnp.concatenate([cell_numbers(data, codes, members) for codes in (latent.filled, data.complete)])
-
-
-def count_all_blocks(
-    data: SweepData, latent: Latent, partition: Partition, blocks: FlatBlocks, shape: SweepShape
-) -> Int[Array, "cell_slots class_slots"]:
-    def count_block(leader: Array, members: Array, counts: Array) -> Array:
-        cells = blocks.block_start[leader] + cells_of_units(data, latent, members)
-        return counts.at[cells * shape.class_slots + latent.classes].add(
-            data.counts, mode="promise_in_bounds"
-        )
-
-    def count() -> Array:
-        nothing = jnp.zeros(shape.cell_slots * shape.class_slots, jnp.int32)
-        return over_blocks(partition, count_block, nothing).reshape(shape.cell_slots, shape.class_slots)
-
-    tally = data.tally
-    return count() if tally is None else jax.lax.cond(tally.in_use, lambda: tally.counts, count)
+def has_blocks(partition: Partition, members: Int[Array, "listed block_size"]) -> Bool[Array, " listed"]:
+    leaders = members[:, 0]
+    return jnp.all(partition.members[leaders] == members, axis=1) & (leaders != len(partition.leader) - 1)
 
 
 def block_of(
@@ -145,7 +123,7 @@ def at_least_width(function: Callable[[int], Carry], n_cells: Int[Array, ""], sh
 def score_block(
     data: SweepData,
     rules: Rules,
-    latent: Latent,
+    counts: Int[Array, "widest class_slots"],
     members: Int[Array, " block_size"],
     uniforms: Float[Array, "draws lanes"],
     shape: SweepShape,
@@ -154,18 +132,7 @@ def score_block(
 
     Each class is a lane, and where blocks may be shared the pooled counts are one more.
     """
-    n_cells, tally, slots = count_cells(data, members), data.tally, shape.class_slots
-
-    def count() -> Array:
-        counts, cells = jnp.zeros(shape.widths[-1] * slots, jnp.int32), cells_of_units(data, latent, members)
-        counts = counts.at[cells * slots + latent.classes].add(data.counts, mode="promise_in_bounds")
-        return counts.reshape(-1, slots)
-
-    def look_up() -> Array:
-        assert tally is not None
-        return block_of(tally.counts, tally.block_start[members[0]], n_cells, shape.widths[-1])
-
-    counts = count() if tally is None else jax.lax.cond(tally.in_use, look_up, count)
+    n_cells, slots = count_cells(data, members), shape.class_slots
     fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)
     if shape.share:
         counts = jnp.hstack([counts, counts.sum(axis=1, keepdims=True, dtype=jnp.int32)])

@@ -4,37 +4,33 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs import gaps
-from cmm_jax.inference.gibbs.blocks import (
-    Latent,
-    Partition,
-    cell_numbers,
-    count_cells,
-    leaders_of,
-    over_blocks,
-)
+from cmm_jax.inference.gibbs.blocks import Partition, count_cells, leaders_of, over_blocks
+from cmm_jax.inference.gibbs.counts import Latent, cell_numbers
 from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.model.structure import MISSING, Parameters
+from cmm_jax.model.structure import Parameters
 from cmm_jax.model.variates import pick
 
 _BLOCKS_PER_LOG = 8  # so few probabilities can be multiplied without underflow
 
 
+def draw_classes(key: PRNGKeyArray, joint: Float[Array, "units class_slots"]) -> Int[Array, " units"]:
+    return pick(jax.random.uniform(key, (len(joint),)), jnp.exp(joint - joint.max(axis=1, keepdims=True)))
+
+
+@jax.jit
 def draw_latent(
     key: PRNGKeyArray,
     data: SweepData,
     partition: Partition,
     parameters: Parameters,
-    joint: Float[Array, "units class_slots"] | None = None,
+    joint: Float[Array, "units class_slots"],
 ) -> Latent:
     """The cell probabilities need not add up to 1, so a power of them gives a tempered draw."""
-    data, partition = jax.tree.map(jnp.asarray, (data, partition))
     class_key, gap_key = jax.random.split(key)
-    joint = log_joint_of_units(data, partition, parameters) if joint is None else joint
-    weights = jnp.exp(joint - joint.max(axis=1, keepdims=True))
-    classes = pick(jax.random.uniform(class_key, (len(joint),)), weights)
+    classes = draw_classes(class_key, joint)
     n_gappy = data.gappy.shape[1]
     if not n_gappy:
         return Latent(classes, data.gappy)
@@ -53,23 +49,11 @@ def draw_latent(
     return Latent(classes, over_blocks(partition, fill, jnp.asarray(data.gappy)))
 
 
-def log_joint_of_units(
-    data: SweepData, partition: Partition, parameters: Parameters
-) -> Float[Array, "units class_slots"]:
-    """The core's likelihood, for a partition known only on the device, where no patterns can be listed."""
-    log_priors = jnp.log(parameters.proportions) if data.log_priors is None else data.log_priors
-    joint = log_density_of_units(data, partition, parameters) + log_priors
-    if data.known is None:
-        return joint
-    known = data.known[:, None]
-    return jnp.where((known == MISSING) | (known == jnp.arange(joint.shape[1])), joint, -jnp.inf)
-
-
+@jax.jit
 def log_density_of_units(
     data: SweepData, partition: Partition, parameters: Parameters
 ) -> Float[Array, "units class_slots"]:
-    """log p(what a unit shows | class)."""
-    data, partition = jax.tree.map(jnp.asarray, (data, partition))
+    """log p(what a unit shows | class): the core's likelihood, for a partition known only on the device."""
     cell_probs = jnp.asarray(parameters.cell_probs).T
     log_probs = jnp.log(cell_probs)
 

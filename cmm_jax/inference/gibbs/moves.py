@@ -13,7 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cmm_jax.inference.gibbs.blocks import BlockScore, Latent, Partition, leaders_of, score_block
+from cmm_jax.inference.gibbs.blocks import (
+    BlockScore,
+    Partition,
+    block_of,
+    count_cells,
+    flat_blocks,
+    has_blocks,
+    leaders_of,
+    score_block,
+    with_blocks,
+)
+from cmm_jax.inference.gibbs.counts import Given, count_block
 from cmm_jax.inference.gibbs.exchanges import Exchanges, exchange
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
@@ -35,56 +46,56 @@ class Choice(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """New blocks, of which some may be empty, in place of those led by `old_leaders`. A move has two."""
+    """Two new blocks, of which one may be empty, in place of those led by `old_leaders`."""
 
     old_leaders: Int[Array, " sides"]
     members: Int[Array, "sides block_size"]
-    n_blocks: Int[Array, ""]
     allowed: Bool[Array, ""]
     log_ratio: Float[Array, ""]
 
 
 class Scored(NamedTuple):
-    """A partition with the score of each block, at its leader's slot."""
+    """A partition with the score of each block, at its leader's slot, and the changes that led to it."""
 
     partition: Partition
     scores: BlockScore
-    n_blocks: Int[Array, ""]
-    n_accepted: Int[Array, ""]
+    n_moves: Int[Array, ""]
+    n_exchanges: Int[Array, ""]
 
 
 def update_partition(
     key: PRNGKeyArray,
     data: SweepData,
     rules: Rules,
-    latent: Latent,
-    partition: Partition,
+    given: Given,
     shape: SweepShape,
     exchanges: Exchanges | None = None,
 ) -> Scored:
-    """Given the classes, make `rules.n_moves` moves and the exchanges, and draw the numbers of modes."""
+    """Make the moves and the exchanges that are asked for, and draw the numbers of modes."""
     n_slots, n_classes, filler = data.n_variables + 1, shape.class_slots, data.n_variables
-    draws_per_move = 5 + 2 * shape.block_size
     n_lanes = n_classes + shape.share
-    n_for_modes = n_slots * ((N_UNIFORMS if shape.exact else 1) + shape.share) * n_lanes
-    uniforms = jax.random.uniform(key, (n_for_modes + shape.move_slots * draws_per_move,))
+    mode_key, move_key, exchange_key = jax.random.split(key, 3)
     # Acceptance does not depend on these, so modes drawn while scoring are a draw given the final blocks.
-    mode_uniforms = uniforms[:n_for_modes].reshape(n_slots, -1, n_lanes)
-    choices = _choices(uniforms[n_for_modes:].reshape(-1, draws_per_move), data)
-    leaders, n_blocks = leaders_of(partition)
-    n_steps = first_listed = n_blocks + rules.n_moves
-    if exchanges is not None:
-        n_steps += exchanges.n_listed * (rules.n_moves > 0)
+    mode_uniforms = jax.random.uniform(
+        mode_key, (n_slots, (N_UNIFORMS if shape.exact else 1) + shape.share, n_lanes)
+    )
+    choices = draw_choices(move_key, data, shape.move_slots, shape.block_size)
+    leaders, n_blocks = leaders_of(given.partition)
+    starts = flat_blocks(data, given.partition, shape.cell_slots).block_start
+    first_listed = n_blocks + given.n_moves
 
     def no_scores(slots: int) -> BlockScore:
         modes = jnp.zeros((slots, n_classes), jnp.int32)
         shared = jnp.zeros(slots, bool) if shape.share else None
         return BlockScore(jnp.zeros(slots), modes, jnp.zeros(modes.shape), shared)
 
-    def score_both(proposal: Proposal) -> BlockScore:
+    def score_both(proposal: Proposal, is_given: Array) -> BlockScore:
         def score_side(side: Array, scores: BlockScore) -> BlockScore:
-            members = proposal.members[side]
-            score = score_block(data, rules, latent, members, mode_uniforms[members[0]], shape)
+            members, start = proposal.members[side], starts[proposal.old_leaders[0]]
+            look_up = partial(block_of, given.counts, start, count_cells(data, members), shape.widths[-1])
+            count = partial(count_block, data, given.latent, members, shape)
+            counts = jax.lax.cond(is_given, look_up, count) if shape.move_slots else look_up()
+            score = score_block(data, rules, counts, members, mode_uniforms[members[0]], shape)
             return jax.tree.map(partial(_put, side), scores, score)
 
         n_sides = jnp.where(proposal.allowed, (proposal.members[:, 0] != filler).sum(), 0)
@@ -93,43 +104,50 @@ def update_partition(
     def rescore(number: Array, now: Scored) -> tuple[Proposal, Array]:
         same = jnp.stack([leaders[number], filler])
         return Proposal(
-            same, now.partition.members[same], n_blocks, jnp.array(True), jnp.zeros(())
-        ), jnp.array(-jnp.inf)
+            same, now.partition.members[same], jnp.array(True), jnp.zeros(())
+        ), jnp.array(jnp.inf)
 
     def move(number: Array, now: Scored) -> tuple[Proposal, Array]:
         choice = jax.tree.map(lambda values: values[number - n_blocks], choices)
-        return propose(data, rules, now.partition, now.n_blocks, choice), choice.log_uniform
+        return propose(data, rules, now.partition, choice), choice.log_uniform
 
     def score_listed(number: Array, now: Scored) -> tuple[Proposal, Array]:
         assert exchanges is not None
         members = exchanges.members[jnp.stack([number - first_listed, -1])]
-        absent = (now.partition.members[members[0, 0]] != members[0]).any()
-        return Proposal(members[:, 0], members, n_blocks, absent, jnp.zeros(())), jnp.array(jnp.inf)
+        absent = ~has_blocks(now.partition, members)[0]
+        return Proposal(members[:, 0], members, absent, jnp.zeros(())), jnp.array(jnp.inf)
 
-    # The first steps replace each block by itself, which scores it for the new classes, and the last ones
-    # only score the listed blocks. With one loop for all, the evidence is compiled once.
+    # The first turns only score the given blocks, and the last ones the listed blocks. With one loop for
+    # all, the evidence is compiled once, which saves seconds.
     kinds = [rescore, move, score_listed][: 1 + bool(shape.move_slots) + (exchanges is not None)]
 
     def step(number: Array, carry: tuple[Scored, BlockScore]) -> tuple[Scored, BlockScore]:
         now, listed = carry
         kind = (number >= n_blocks).astype(int) + (number >= first_listed)
         proposal, log_uniform = jax.lax.switch(kind, kinds, number, now)
-        scores = score_both(proposal)
+        scores = score_both(proposal, kind == 0)
         gain = scores.log_evidence.sum() - now.scores.log_evidence[proposal.old_leaders].sum()
-        accepted = (kind == 0) | (proposal.allowed & (log_uniform < gain + proposal.log_ratio))
-        if exchanges is not None:
-            place = jnp.maximum(number - first_listed, 0)
-            listed = jax.tree.map(lambda table, values: _put(place, table, values[0]), listed, scores)
-        return jax.lax.cond(accepted, lambda: _accept(now, proposal, scores), lambda: now), listed
+        accepted = proposal.allowed & (log_uniform < gain + proposal.log_ratio)
 
-    start = Scored(partition, no_scores(n_slots), n_blocks, -n_blocks.astype(jnp.int32))
-    now, listed = jax.lax.fori_loop(
-        0, n_steps, step, (start, no_scores(0 if exchanges is None else len(exchanges.members)))
-    )
+        def noted(table: BlockScore, place: Array) -> BlockScore:
+            return jax.tree.map(lambda column, values: _put(place, column, values[0]), table, scores)
+
+        if exchanges is not None:
+            listed = noted(listed, jnp.maximum(number - first_listed, 0))
+        outcomes = [
+            lambda: now._replace(scores=noted(now.scores, leaders[number])),
+            lambda: now,
+            lambda: _accept(now, proposal.members, scores)._replace(n_moves=now.n_moves + 1),
+        ]
+        return jax.lax.switch((kind > 0).astype(int) + accepted, outcomes[: 3 if kinds[1:] else 1]), listed
+
+    start = Scored(given.partition, no_scores(n_slots), jnp.int32(0), jnp.int32(0))
+    listed = no_scores(0 if exchanges is None else len(exchanges.members))
+    now, listed = jax.lax.fori_loop(0, first_listed + given.n_listed, step, (start, listed))
     if exchanges is None:
         return now
-    exchanged = partial(_exchange, jax.random.fold_in(key, 0), now, listed, exchanges, rules)
-    return jax.lax.cond(n_steps > first_listed, exchanged, lambda: now)
+    exchanged = partial(_exchange, exchange_key, now, listed, exchanges, rules)
+    return jax.lax.cond(given.n_listed > 0, exchanged, lambda: now)
 
 
 def _put(place: Array, table: Array, value: Array) -> Array:
@@ -141,19 +159,18 @@ def _exchange(
 ) -> Scored:
     """`listed` holds the scores of the listed blocks that are not in the partition."""
     members, filler = jnp.asarray(exchanges.members), len(now.partition.leader) - 1
-    leaders = members[:, 0]
-    before = jnp.all(now.partition.members[leaders] == members, axis=1) & (leaders != filler)
-    scores = jnp.where(before, now.scores.log_evidence[leaders], listed.log_evidence)
-    after, count = exchange(key, exchanges, before, scores, now.n_blocks - rules.min_blocks)
+    before = has_blocks(now.partition, members)
+    scores = jnp.where(before, now.scores.log_evidence[members[:, 0]], listed.log_evidence)
+    after, count = exchange(key, exchanges, before, scores, spare_blocks(now.partition, rules))
     come = (after & ~before)[:, None]
-    n_blocks = now.n_blocks + after.sum() - before.sum()
-    proposal = Proposal(leaders, jnp.where(come, members, filler), n_blocks, jnp.array(True), jnp.zeros(()))
-    return _accept(now, proposal, listed)._replace(n_accepted=now.n_accepted + count)
+    return _accept(now, jnp.where(come, members, filler), listed)._replace(n_exchanges=count)
 
 
-def propose(
-    data: SweepData, rules: Rules, partition: Partition, n_blocks: Int[Array, ""], choice: Choice
-) -> Proposal:
+def spare_blocks(partition: Partition, rules: Rules) -> Int[Array, ""]:
+    return leaders_of(partition)[1] - rules.min_blocks
+
+
+def propose(data: SweepData, rules: Rules, partition: Partition, choice: Choice) -> Proposal:
     """Redivide the blocks of the chosen pair.
 
     A move takes the first variable to the second's block, or out on its own if it is there already. A
@@ -183,8 +200,8 @@ def propose(
     sizes, n_sets = sides.sum(axis=1), (sides & (sets == pool)).sum(axis=1)
     cells = jnp.where(sides, data.n_levels[pool], 1.0).prod(axis=1)
     fits = (n_sets <= 1) | ((cells <= rules.max_block_cells) & (sizes <= rules.max_block_size))
-    n_blocks = n_blocks + together - (sizes[1] == 0)
-    allowed = fits.all() & (n_blocks >= rules.min_blocks) & ~(is_swap & (together | (n_sets.sum() == 2)))
+    spare = spare_blocks(partition, rules) + together - (sizes[1] == 0)
+    allowed = fits.all() & (spare >= 0) & ~(is_swap & (together | (n_sets.sum() == 2)))
     allowed &= ~(is_first & is_second).any()
 
     anchors = _pair_probs(data, choice.first, pool) * real
@@ -194,7 +211,7 @@ def propose(
         jnp.where(is_swap, 0.0, _split_log_ratio(together, n_sets.sum())),
     )
     members = jnp.sort(jnp.where(sides, pool, filler), axis=1, stable=False)[:, :block_size]
-    return Proposal(old_leaders, members, n_blocks, allowed, log_ratio)
+    return Proposal(old_leaders, members, allowed, log_ratio)
 
 
 def _move_log_ratio(together: Array, back: Array, forth: Array) -> Array:
@@ -215,7 +232,9 @@ def _pair_probs(data: SweepData, first: Array, seconds: Int[Array, " pool"]) -> 
     return _NEIGHBOUR_SHARE * near + (1 - _NEIGHBOUR_SHARE) / (data.n_variables - 1)
 
 
-def _choices(uniforms: Float[Array, "moves draws"], data: SweepData) -> Choice:
+def draw_choices(key: PRNGKeyArray, data: SweepData, n_moves: int, block_size: int) -> Choice:
+    uniforms = jax.random.uniform(key, (n_moves, 5 + 2 * block_size))
+
     def below(column: int, bound: int) -> Array:
         return (uniforms[:, column] * bound).astype(jnp.int32)
 
@@ -231,22 +250,6 @@ def _choices(uniforms: Float[Array, "moves draws"], data: SweepData) -> Choice:
     )
 
 
-def _accept(now: Scored, proposal: Proposal, scores: BlockScore) -> Scored:
-    filler = len(now.partition.leader) - 1
-    slots, leaders = jnp.arange(filler + 1), proposal.members[:, 0]
-    # Selecting, since XLA makes a loop of every scatter, which is slow to compile and to run.
-    holds = (slots[:, None, None] == proposal.members).any(axis=2) & (slots != filler)[:, None]
-    side, moved = holds.argmax(axis=1), holds.any(axis=1)
-    leader = jnp.where(moved, leaders[side], now.partition.leader)
-    leads = moved & (leader == slots)
-
-    def replace(table: Array, values: Array, empty: int) -> Array:
-        shape = (-1, *[1] * (table.ndim - 1))
-        return jnp.where(leads.reshape(shape), values[side], jnp.where(moved.reshape(shape), empty, table))
-
-    return Scored(
-        Partition(leader, replace(jnp.asarray(now.partition.members), proposal.members, filler)),
-        jax.tree.map(lambda table, values: replace(table, values, False), now.scores, scores),
-        proposal.n_blocks,
-        now.n_accepted + 1,
-    )
+def _accept(now: Scored, members: Int[Array, "sides block_size"], scores: BlockScore) -> Scored:
+    partition, replace = with_blocks(now.partition, members)
+    return now._replace(partition=partition, scores=jax.tree.map(replace, now.scores, scores))

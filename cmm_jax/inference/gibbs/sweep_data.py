@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
 from cmm_jax.inference.neighbours import nearest_variables
@@ -23,19 +23,10 @@ _FRACTIONAL_RESOLUTION = 1 / 32
 _MAX_COUNTS = 1 << 22
 
 
-class Tally(NamedTuple):
-    """Counts for one partition, which stand in for those of the units while `in_use`."""
-
-    counts: Int[Array, "cell_slots class_slots"]
-    sizes: Int[Array, " class_slots"]
-    block_start: Int[Array | np.ndarray, " variable_slots"]
-    in_use: Bool[Array, ""]
-
-
 class SweepData(NamedTuple):
     """Units with gaps come first. The last variable is a filler with one level that pads blocks.
 
-    With covariates, each step sets `log_priors` from the `predictors`. They then replace the proportions.
+    At a `power` below 1 the target has p(class) p(answers | class) raised to it.
     """
 
     gappy: Int[Array | np.ndarray, "variable_slots gappy_units"]
@@ -46,9 +37,8 @@ class SweepData(NamedTuple):
     n_levels: Int[Array | np.ndarray, " variable_slots"]
     neighbours: Int[Array | np.ndarray, "variables neighbours"]
     predictors: Float[Array | np.ndarray, "units predictors"] | None = None
-    log_priors: Float[Array | np.ndarray, "units class_slots"] | None = None
-    tally: Tally | None = None
     known: Int[Array | np.ndarray, " units"] | None = None
+    power: Float[Array | np.ndarray, ""] | None = None
 
     @property
     def n_variables(self) -> int:

@@ -69,7 +69,7 @@ def _widths(fewest: int, most: int) -> tuple[int, ...]:
 
 
 class Rules(NamedTuple):
-    """With `n_moves` 0 the blocks are held. Tables are indexed by a block's first variable.
+    """Tables are indexed by a block's first variable.
 
     `bound_to` is the first variable of each one's bound set. `sharing` is the prior probability that a block
     is the same in all classes.
@@ -79,7 +79,6 @@ class Rules(NamedTuple):
     min_blocks: Int[Array | np.ndarray, ""]
     max_block_cells: Int[Array | np.ndarray, ""]
     max_block_size: Int[Array | np.ndarray, ""]
-    n_moves: Int[Array | np.ndarray, ""]
     fixed_modes: Int[Array | np.ndarray, "variable_slots class_slots"]
     bound_to: Int[Array | np.ndarray, " variable_slots"] | None = None
     sharing: Float[Array | np.ndarray, " variable_slots"] | None = None
@@ -105,7 +104,6 @@ def make_rules(
         min(limits.min_blocks, len(finest.blocks)),
         limits.max_block_cells,
         min(limits.max_block_size or n_variables, shape.block_size),
-        shape.move_slots,
     )
     fixed_modes = pad_to(table.astype(np.int32), (n_variables + 1, shape.class_slots), FREE)
     firsts = [finest.blocks[label][0] for label in finest.labels]

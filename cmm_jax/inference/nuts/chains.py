@@ -32,6 +32,7 @@ from cmm_jax.runtime.threads import jit_for_one_core
 _WINDOWS = np.array([0.1, 0.35, 0.75, 1.0])
 _LEAST_TUNING = 20  # transitions after a change of the metric
 _TRAJECTORY = 5.0  # its usual length, in deviations
+_USUAL_STEP = 0.25
 _SEGMENT_SECONDS = 0.5
 
 
@@ -44,6 +45,10 @@ class Run(NamedTuple):
     n_done: int = 0
     n_skipped: int = 0
 
+    @property
+    def n_groups(self) -> int:
+        return len(self.particles)
+
 
 class NutsChains(Chains[Run]):
     def __init__(self, target: HeldTarget) -> None:
@@ -54,7 +59,7 @@ class NutsChains(Chains[Run]):
         # Compiled programs are stored under the static arguments, and this one holds NumPyro's code.
         self._static = self._membership, version
 
-    def start(self, warmup: int, hurry: Hurry) -> Run:
+    def start(self, warmup: int, hurry: Hurry, seconds: float = np.inf) -> Run:
         target, start = self._target, np.asarray(self._target.density.chart.start)
         if not np.isfinite(self._slope(start)[0]):
             raise CmmError("`model` gives a row of this table no probability. Fit it to this table.")
@@ -86,8 +91,8 @@ class NutsChains(Chains[Run]):
                     state = _with_new_metric(state)
                 yield state
 
-    def step_seconds(self, state: Run) -> float:
-        step = np.exp(min(one.tuning[1] for one in state.particles))
+    def step_seconds(self, state: Run | None) -> float:
+        step = np.exp(min(one.tuning[1] for one in state.particles)) if state else _USUAL_STEP
         return float(np.clip(_TRAJECTORY / step, 1, 2**DEEPEST_TREE)) * self._target.gradient_seconds
 
     def draw(self, state: Run, n_draws: int, stride: int, thin: int) -> tuple[Run, Segment]:

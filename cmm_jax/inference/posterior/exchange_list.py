@@ -9,13 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.gibbs.exchanges import Exchanges
+from cmm_jax.inference.gibbs.exchanges import SIDE_BLOCKS, Exchanges
 from cmm_jax.model.structure import Structure
 
 _LISTED_PER_VARIABLE = 3
 _EXCHANGES_PER_LISTED = 8
 _LEAST_SHARE = 0.004
-_SIDE_BLOCKS = 4
 _N_PAIRS = 2000
 _PAIRED_DRAWS = 1024
 
@@ -47,7 +46,7 @@ def learn_exchanges(
     usable = [
         sides
         for sides in dict.fromkeys(found)
-        if all(len(side) <= _SIDE_BLOCKS and side <= common for side in sides)
+        if all(len(side) <= SIDE_BLOCKS and side <= common for side in sides)
     ]
     chosen = [sorted(map(sorted, sides)) for sides in usable[: _EXCHANGES_PER_LISTED * n_slots]]
 
@@ -56,7 +55,7 @@ def learn_exchanges(
     members = np.full((n_slots, block_size), filler, np.int32)
     for block, place in places.items():
         members[place, : len(block)] = block
-    table = np.full((2, _SIDE_BLOCKS, _EXCHANGES_PER_LISTED * n_slots), n_slots - 1, np.int32)
+    table = np.full((2, SIDE_BLOCKS, _EXCHANGES_PER_LISTED * n_slots), n_slots - 1, np.int32)
     for number, sides in enumerate(chosen):
         for column, side in zip(table[:, :, number], sides, strict=True):
             column[: len(side)] = [places[block] for block in side]

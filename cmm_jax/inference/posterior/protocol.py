@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from cmm_jax.inference.posterior.draws import Draws, Segment
 
 N_PROBES = 256
+_MANY_CHAINS, _GROUPS = 16, 8
 
 Hurry = Callable[[], bool]
 Leaders = Int[np.ndarray, "draws variable_slots"]
@@ -90,6 +91,15 @@ class Posterior(ABC):
     def _class_sizes(self) -> Int[np.ndarray, "classes blocks"]:
         """How many parameters each class is held to."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What is cached holds closures and device memory, and is made again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def n_groups(self) -> int:
+        """Many chains start in a few groups, and nested R-hat compares those."""
+        return _GROUPS if self.plan.chains >= _MANY_CHAINS else self.plan.chains
+
     @property
     def pivot(self) -> Float[np.ndarray, "classes features"] | None:
         """The features of the classes whose numbers are kept. None stands for those of the first draw."""
@@ -134,6 +144,10 @@ class Progress(Protocol):
     def n_skipped(self) -> int:
         """Those of the warm-up for which there was no time."""
 
+    @property
+    def n_groups(self) -> int:
+        """Chains whose numbers are equal modulo this began at one point."""
+
 
 State = TypeVar("State", bound=Progress)
 
@@ -141,12 +155,13 @@ State = TypeVar("State", bound=Progress)
 class Chains(Protocol[State]):
     """The stages of a run. Each does less in a `hurry`."""
 
-    def start(self, warmup: int, hurry: Hurry) -> State: ...
+    def start(self, warmup: int, hurry: Hurry, seconds: float = np.inf) -> State:
+        """It plans for no more than so many `seconds`, as `step_seconds` counts them."""
 
     def warm_up(self, state: State, lengths: Lengths, hurry: Hurry) -> Iterator[State]:
         """After every few draws, a state from which the run can resume."""
 
-    def step_seconds(self, state: State) -> float:
+    def step_seconds(self, state: State | None) -> float:
         """A step's rough cost on one core. Lengths are set by this, not by a clock, so that seeds repeat."""
 
     def draw(self, state: State, n_draws: int, stride: int, thin: int) -> tuple[State, Segment]:

@@ -1,172 +1,155 @@
-"""The stages of a run: the starts, the warm-up that learns exchanges and landmarks, and the draws."""
+"""The stages of a run of the Gibbs sampler: the starts, the warm-up that adapts it, and the draws."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from cmm_jax.inference.plan import Stream
-from cmm_jax.inference.posterior.clusterings.jumps import Purpose
-from cmm_jax.inference.posterior.clusterings.landmarks import (
-    Landmark,
-    jump_proposal,
-    landmark_slots,
-    with_landmarks,
-)
+from cmm_jax.inference.posterior.adaptation import adapted, first_effort, lists_blocks
+from cmm_jax.inference.posterior.clusterings.landmarks import Landmark, arranged, jump_proposal, landmark_slots, with_landmarks
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering, find_starts
+from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
+from cmm_jax.inference.posterior.draws import Draws, Segment
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges, learn_neighbours
-from cmm_jax.inference.posterior.protocol import Lengths
-from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.kernels.state import Accepted, Effort, Setting
+from cmm_jax.inference.posterior.protocol import Chains, Hurry, Lengths
+from cmm_jax.inference.posterior.recording import describe
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Trace, Walker, advance, draws_at_once, pooled, run
+from cmm_jax.inference.posterior.walkers import Walker, pooled, run, segments
 from cmm_jax.runtime.devices import share
 
-_FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
-_SOME_BLIND, _FEW_BLIND = 2, 4  # one part in so many of the blind moves
-_FEW_EXCHANGES = 1 / 3  # of the steps
-_WARM_UP_JUMPS = 0.5
-_OFTEN, _AT_TIMES, _SELDOM = 0.15, 0.02, 0.005  # shares of the jumps that are accepted
-_CHEAP_SWEEP = 0.005  # seconds; above this a jump costs about as much as a sweep
+_WINDOW_ENDS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
+_SHORTEST_WINDOW = 8
 _MOST_SEEN = 8192
 
 
 class Sampler(NamedTuple):
-    """Everything needed to go on. `n_done` counts draws of `thin` sweeps, those of the warm-up too.
+    """Everything needed to go on. `n_done` counts draws of `thin` steps, those of the warm-up too.
 
-    The partitions `seen` and the `landmarks` are gathered in the warm-up. The chains use the first
-    `n_learnt` of each, which changes only at its start, its middle and its end.
+    The partitions `seen` and the `landmarks` are gathered in the warm-up. The chains use the first `n_learnt`
+    of each, which like the `effort` changes only between its windows. `sizes` are those of the present window.
     """
 
     walkers: list[Walker]
     seen: Int[np.ndarray, "partitions variable_slots"]
     landmarks: Landmark | None  # with a leading axis
     n_learnt: tuple[int, int]
+    n_groups: int
     n_done: int = 0
     n_skipped: int = 0  # draws of the warm-up for which there was no time
     clusterings: list[Clustering] = []  # noqa: RUF012
-    acceptance: float = 0.0  # of the jumps, in the last finished half of the warm-up
+    effort: Effort | None = None  # until it is first adapted
+    sizes: list[Float[np.ndarray, "chains draws classes"]] = []  # noqa: RUF012
 
 
-def start(target: Target, warmup: int, hurry: Callable[[], bool] = lambda: False) -> Sampler:
-    """Chains from unrelated starts, so that their agreement means something."""
-    seen, landmarks = np.empty((0, len(target.plan.n_levels) + 1), np.int32), None
-    walkers, clusterings, met = find_starts(target, setting_for(target, seen), warmup, hurry)
-    if met is not None:
-        seen, order = np.asarray(met.leader), target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))
-        landmarks = with_landmarks(
-            target, None, jax.tree.map(lambda leaf: leaf[order[: landmark_slots(target) // 2]], met)
+class GibbsChains(Chains[Sampler]):
+    def __init__(self, target: Target) -> None:
+        self._target, self._final = target, list[Setting]()
+
+    def start(self, warmup: int, hurry: Hurry, seconds: float = np.inf) -> Sampler:
+        """One chain for each group, from unrelated starts, so that their agreement means something."""
+        target = self._target
+        sampler = Sampler([], np.empty((0, len(target.plan.n_levels) + 1), np.int32), None, (0, 0), 0)
+        walkers, clusterings, met = find_starts(target, self.setting(sampler), warmup, hurry, seconds)
+        sampler = sampler._replace(walkers=walkers, n_groups=len(walkers), clusterings=clusterings)
+        if met is not None:
+            some = target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))[: landmark_slots(target) // 2]
+            landmarks = with_landmarks(target, None, jax.tree.map(lambda leaf: leaf[some], met))
+            sampler = sampler._replace(seen=np.asarray(met.leader), landmarks=landmarks)
+        return self._learnt(sampler, warmup)
+
+    def warm_up(self, state: Sampler, lengths: Lengths, hurry: Hurry) -> Iterator[Sampler]:
+        target, warmup = self._target, lengths.warmup
+        ends = [int(end) for end in _WINDOW_ENDS * warmup if end in (0, warmup) or end >= _SHORTEST_WINDOW]
+        for first, end in pairwise(ends):
+            if state.n_done >= end:
+                continue
+            # Landmarks are spread evenly, and thinly in the early windows, which are less settled.
+            room = (landmark_slots(target) - state.n_learnt[1]) / (1 if end == warmup else 16)
+            rate = min(1.0, room / (len(state.walkers) * (end - first)))
+            for walkers, traces in segments(target, state.walkers, self.setting(state), end - state.n_done, lengths.thin):
+                numbers = state.n_done + np.arange(traces.score.shape[1] + 1)
+                due, n_done = np.diff(np.floor(numbers * rate)) > 0, int(numbers[-1])
+                n_skipped = warmup - n_done if hurry() else 0
+                state = state._replace(
+                    walkers=walkers,
+                    seen=np.concatenate([state.seen, *traces.leader[:, :: -(-warmup * len(walkers) // _MOST_SEEN)]]),
+                    landmarks=with_landmarks(target, state.landmarks, pooled(traces, np.s_[:, due])),
+                    n_done=n_done + n_skipped,
+                    n_skipped=n_skipped,
+                    sizes=[*state.sizes, np.asarray(traces.parameters.proportions)],
+                )
+                if state.n_done >= end:
+                    state = self._learnt(self._adapted(state, lengths), warmup)
+                yield state
+                if n_skipped:
+                    return
+
+    def step_seconds(self, state: Sampler | None) -> float:
+        return self._target.step_seconds((state and state.effort) or first_effort(self._target))
+
+    def draw(self, state: Sampler, n_draws: int, stride: int, thin: int) -> tuple[Sampler, Segment]:
+        self._final = self._final or [self.setting(state)]
+        walkers, traces = next(segments(self._target, state.walkers, self._final[0], n_draws, stride * thin))
+        n_done = state.n_done + traces.score.shape[1] * stride
+        return state._replace(walkers=walkers, n_done=n_done), describe(self._target, traces)
+
+    def doubts(self, state: Sampler, draws: Draws, hurry: Hurry) -> dict[str, int]:
+        if not state.clusterings:
+            return {"unsettled": 0}
+        leaders, setting = state.walkers[: state.n_groups], self.setting(state)
+        return {"unsettled": len(unsettled_odds(self._target, state.clusterings, leaders, setting, draws.memberships, hurry))}
+
+    def setting(self, state: Sampler) -> Setting:
+        """What the chains read, from all that has been learnt."""
+        target, (n_seen, n_landmarks) = self._target, state.n_learnt
+        setting, seen = target.setting._replace(effort=state.effort or first_effort(target)), state.seen[:n_seen]
+        if lists_blocks(target):
+            neighbours = learn_neighbours(seen, np.asarray(target.data.neighbours))
+            exchanges = learn_exchanges(target.plan.rng(Stream.EXCHANGES), seen[n_seen // 3 :], target.shape.block_size)
+            setting = setting._replace(data=target.data._replace(neighbours=neighbours), exchanges=exchanges)
+        if setting.effort.jumps is not None:
+            learnt = jax.tree.map(lambda leaf: leaf[:n_landmarks], state.landmarks) if n_landmarks else None
+            effort = setting.effort._replace(jumps=np.array(setting.effort.jumps * bool(n_landmarks)))
+            setting = setting._replace(effort=effort, jumps=jump_proposal(target, learnt and arranged(target, learnt)))
+        return setting._replace(**{name: share(getattr(setting, name)) for name in ("data", "exchanges", "jumps")})
+
+    def _adapted(self, state: Sampler, lengths: Lengths) -> Sampler:
+        sizes = np.concatenate(state.sizes, axis=1)
+        effort = adapted(
+            self._target,
+            state.effort or first_effort(self._target),
+            Accepted(*np.sum([walker.accepted for walker in state.walkers], axis=0)),
+            sizes[..., 0].size * lengths.thin,
+            sizes,
+            has_rivals=bool(state.clusterings),
+            is_last=state.n_done == lengths.warmup,
         )
-    return _learn(target, Sampler(walkers, seen, landmarks, (0, 0), clusterings=clusterings))
+        return state._replace(effort=effort, sizes=[])
 
-
-def setting_for(
-    target: Target, seen: Int[np.ndarray, "partitions variable_slots"], landmarks: Landmark | None = None
-) -> Setting:
-    exchanges, jumps, data, rules = None, None, target.data, target.rules
-    if target.shape.move_slots and target.data.n_variables > _FEW_VARIABLES:
-        exchanges = learn_exchanges(
-            target.plan.rng(Stream.EXCHANGES), seen[len(seen) // 3 :], target.shape.block_size
-        )
-        data = data._replace(neighbours=learn_neighbours(seen, np.asarray(data.neighbours)))
-        rules = rules._replace(n_moves=np.array(target.shape.move_slots // _SOME_BLIND, np.int32))
-    if landmark_slots(target):
-        jumps = jump_proposal(target, landmarks, Purpose.JUMP, _WARM_UP_JUMPS)
-    return share(Setting(data, rules, exchanges, jumps, np.array(_FEW_EXCHANGES)))
-
-
-def _learn(target: Target, sampler: Sampler) -> Sampler:
-    """Bring all that was gathered into use. The chains' own program scores the new landmarks."""
-    landmarks, n_scored = sampler.landmarks, sampler.n_learnt[1]
-    if landmarks is not None and (n_new := len(landmarks.score) - n_scored):
-        jumps = jump_proposal(target, landmarks, Purpose.SCORE)
-        setting = setting_for(target, sampler.seen[:0])._replace(jumps=share(jumps))
-        each = -(-n_new // len(sampler.walkers))
-        scorers = [
-            _with_count(walker, n_scored + number * each) for number, walker in enumerate(sampler.walkers)
-        ]
-        scores = np.ravel(run(target, scorers, setting, each)[1].score)[:n_new]
-        landmarks = landmarks._replace(score=np.concatenate([landmarks.score[:n_scored], scores]))
-    n_learnt = (len(sampler.seen), 0 if landmarks is None else len(landmarks.score))
-    return sampler._replace(landmarks=landmarks, n_learnt=n_learnt)
-
-
-def learnt_setting(target: Target, sampler: Sampler) -> Setting:
-    n_seen, n_landmarks = sampler.n_learnt
-    landmarks = jax.tree.map(lambda leaf: leaf[:n_landmarks], sampler.landmarks)
-    return setting_for(target, sampler.seen[:n_seen], landmarks)
-
-
-def final_setting(target: Target, sampler: Sampler) -> Setting:
-    """After the warm-up the effort goes to the moves that were found to work."""
-    setting = learnt_setting(target, sampler)
-    if setting.jumps is not None:
-        if sampler.acceptance > _AT_TIMES and target.sweep_seconds < _CHEAP_SWEEP:
-            rate = 3.0
-        else:
-            rate = 1.0 if sampler.acceptance > _SELDOM or sampler.clusterings else 0.25
-        setting = setting._replace(jumps=setting.jumps._replace(jumps_per_step=np.array(rate)))
-    if setting.exchanges is None or not sampler.n_learnt[0]:
-        return setting
-    # Jumps change the blocks too, so where they often succeed the other moves can be few. Elsewhere the slow
-    # spells are in blocks that the warm-up never met, which only blind moves leave.
-    if sampler.acceptance > _OFTEN:
-        n_moves = np.array(target.shape.move_slots // _FEW_BLIND, np.int32)
-        return setting._replace(rules=setting.rules._replace(n_moves=n_moves))
-    return setting._replace(exchanges_per_step=np.ones(()))
-
-
-def warm_up(
-    target: Target, sampler: Sampler, lengths: Lengths, hurry: Callable[[], bool] = lambda: False
-) -> Iterator[Sampler]:
-    """After every few draws, a sampler from which the run can resume. In a `hurry` the rest is skipped."""
-    n_chains, at_once = len(sampler.walkers), draws_at_once(target, lengths.thin)
-    for first, end in pairwise((0, lengths.warmup // 2, lengths.warmup)):
-        if sampler.n_done >= end:
-            continue
-        setting = learnt_setting(target, sampler)
-        # The landmarks are spread evenly. The first half, which is less settled, gives a quarter of them.
-        room = (landmark_slots(target) - sampler.n_learnt[1]) / (1 if end == lengths.warmup else 4)
-        rate = min(1.0, room / (n_chains * (end - first)))
-        while (length := min(at_once, end - sampler.n_done)) > 0:
-            walkers, traces = advance(sampler.walkers, setting, target.shape, length, lengths.thin)
-            gap = -(-lengths.warmup * n_chains // _MOST_SEEN)
-            seen = np.concatenate([sampler.seen, *traces.leader[:, ::gap]])
-            due = np.diff(np.floor((sampler.n_done + np.arange(length + 1)) * rate)) > 0
-            landmarks = with_landmarks(target, sampler.landmarks, pooled(traces, np.s_[:, due]))
-            n_done = sampler.n_done + length
-            n_skipped = lengths.warmup - n_done if hurry() else 0
-            sampler = sampler._replace(
-                walkers=walkers,
-                seen=seen,
-                landmarks=landmarks,
-                n_done=n_done + n_skipped,
-                n_skipped=n_skipped,
-            )
-            if sampler.n_done >= end:
-                sampler = _learn(target, _with_acceptance(sampler, (n_done - first) * lengths.thin))
-            yield sampler
-
-
-def _with_acceptance(sampler: Sampler, n_steps: int) -> Sampler:
-    """The count of jumps starts again."""
-    n_accepted = np.mean([walker.replica.n_jumps for walker in sampler.walkers])
-    walkers = [_with_count(walker, 0) for walker in sampler.walkers]
-    return sampler._replace(walkers=walkers, acceptance=float(n_accepted / (n_steps * _WARM_UP_JUMPS)))
-
-
-def _with_count(walker: Walker, n_jumps: int) -> Walker:
-    return walker._replace(replica=walker.replica._replace(n_jumps=np.array(n_jumps, np.int32)))
-
-
-def draw(
-    target: Target, sampler: Sampler, setting: Setting, n_draws: int, stride: int, thin: int
-) -> tuple[Sampler, Trace]:
-    """One segment, of at most `n_draws` records that lie `stride` draws apart."""
-    length = min(n_draws, draws_at_once(target, stride * thin))
-    walkers, traces = advance(sampler.walkers, setting, target.shape, length, stride * thin)
-    return sampler._replace(walkers=walkers, n_done=sampler.n_done + length * stride), traces
+    def _learnt(self, state: Sampler, warmup: int) -> Sampler:
+        """Bring all that was gathered into use. Halfway through the warm-up each group gets all its chains."""
+        target, landmarks, n_scored = self._target, state.landmarks, state.n_learnt[1]
+        if landmarks is not None and (n_new := len(landmarks.score) - n_scored):
+            setting, each = self.setting(state._replace(n_learnt=(0, 0))), -(-n_new // len(state.walkers))
+            only_scores = jax.tree.map(np.zeros_like, setting.effort)._replace(scorings=np.ones(()))
+            setting = setting._replace(effort=only_scores, jumps=share(jump_proposal(target, landmarks)))
+            scorers = [
+                walker._replace(state=walker.state._replace(next_landmark=np.array(n_scored + place * each, np.int32)))
+                for place, walker in enumerate(state.walkers)
+            ]
+            scores = np.ravel(run(target, scorers, setting, each)[1].score)[:n_new]
+            landmarks = landmarks._replace(score=np.concatenate([landmarks.score[:n_scored], scores]))
+        walkers = [walker._replace(accepted=Accepted()) for walker in state.walkers]
+        if state.n_done >= warmup // 2 or warmup < 2 * _SHORTEST_WINDOW:
+            for chain in range(len(walkers), target.plan.chains):
+                key = Walker.at(walkers[0].state, target.plan.rng(Stream.CHAIN, chain)).key
+                walkers.append(walkers[chain % state.n_groups]._replace(key=key))
+        n_learnt = (len(state.seen), 0 if landmarks is None else len(landmarks.score))
+        return state._replace(walkers=walkers, landmarks=landmarks, n_learnt=n_learnt)

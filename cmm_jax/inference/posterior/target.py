@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
 from cmm_jax.inference.plan import capped_modes
+from cmm_jax.inference.posterior.kernels.state import Effort, Setting
 from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.inference.posterior.row_model import RowModel
 from cmm_jax.model.rows import Rows
@@ -76,10 +77,16 @@ class Target(Posterior):
         return self.exact_evidence or self.fitted is not None
 
     @cached_property
-    def sweep_seconds(self) -> float:
-        """A sweep's rough cost on one core. Lengths are set by this, not by a clock, so that seeds repeat."""
-        n_variables, n_units = len(self.plan.n_levels), self.data.counts.size
-        return n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * self.shape.class_slots + 1e-8 * n_units)
+    def setting(self) -> Setting:
+        """The plain sweep: a blind move for each variable, and nothing that must be learnt."""
+        return Setting(self.data, share(self.rules), Effort(np.array(self.shape.move_slots, float)))
+
+    def step_seconds(self, effort: Effort) -> float:
+        """A step's rough cost on one core. Lengths are set by this, not by a clock, so that seeds repeat."""
+        n_variables, n_units, slots = len(self.plan.n_levels), self.data.counts.size, self.shape.class_slots
+        sweep = 3e-5 + slots * (4e-8 * self.shape.cell_slots + 1e-9 * n_units * (8 + n_variables))
+        first = n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * slots + 1e-8 * n_units)
+        return first + float(effort.sweeps) * sweep * self.exact
 
     @cached_property
     def row_model(self) -> RowModel:

@@ -1,8 +1,8 @@
-"""The sampler's chains, run in short segments so that the caller can show progress, save or stop."""
+"""Running chains of any kernel, in short segments so that the caller can show progress, save or stop."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from cmm_jax.inference.gibbs.sweep import ChainState
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.membership import Coefficients
-from cmm_jax.inference.posterior.step import Replica, Setting, new_replica, step
+from cmm_jax.inference.posterior.kernels.compose import Kernel, step
+from cmm_jax.inference.posterior.kernels.state import Accepted, Info, Scalar, Setting, State
+from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import map_chains
@@ -30,12 +30,17 @@ class Walker(NamedTuple):
     """A step's randomness depends on `key` and `n_steps` alone, so segments can be cut anywhere."""
 
     key: UInt32[Array | np.ndarray, " 2"]
-    n_steps: Int[Array | np.ndarray, ""]
-    replica: Replica
+    state: State
+    n_steps: Scalar = np.zeros((), np.int64)
+    accepted: Accepted = Accepted()
+
+    @classmethod
+    def at(cls, state: State, rng: np.random.Generator) -> Walker:
+        return cls(rng.integers(1 << 32, size=2, dtype=np.uint32), state)
 
 
 class Trace(NamedTuple):
-    """What is recorded of one step of one chain; with leading axes, of several."""
+    """What is recorded of one step of one chain; with leading axes, of several. `n_jumps` is a total."""
 
     score: Float[Array | np.ndarray, " *steps"]
     leader: Int[Array | np.ndarray, "*steps variable_slots"]
@@ -48,25 +53,26 @@ class Trace(NamedTuple):
     log_mass: Float[Array | np.ndarray, " *steps"] = np.zeros(())
 
 
-def new_walker(
-    rng: np.random.Generator, state: ChainState, coefficients: Coefficients | None = None
-) -> Walker:
-    key = rng.integers(1 << 32, size=2, dtype=np.uint32)
-    return Walker(key, np.zeros((), np.int64), new_replica(state, coefficients))
+def trace_of(state: State, info: Info, n_jumps: Scalar) -> Trace:
+    n_changes = info.accepted.moves + info.accepted.exchanges + info.accepted.regroupings
+    model = state.partition.leader, state.parameters, state.n_modes
+    return Trace(info.score, *model, n_changes, n_jumps, info.log_ratios, state.coefficients, info.log_mass)
 
 
-def trace_of(replica: Replica) -> Trace:
-    state, score, *tallies, _, log_mass = replica
-    return Trace._make([score, state.partition.leader, state.parameters, state.n_modes, *tallies, log_mass])
-
-
-def advance(
-    walkers: Sequence[Walker], setting: Setting, shape: SweepShape, n_draws: int, thin: int
-) -> tuple[list[Walker], Trace]:
-    """At most `SEGMENT_DRAWS` draws of `thin` steps each. The traces have the axes chain and draw."""
-    shared = (setting, np.array(n_draws, np.int64), np.array(thin, np.int64))
-    results = map_chains(walk, shape, walkers, shared, partial(_first_draws, n_draws))
-    return [walker for walker, _ in results], stack([traces for _, traces in results])
+def segments(
+    target: Target, walkers: Sequence[Walker], setting: Setting, n_draws: int, thin: int = 1, kernel: Kernel = step
+) -> Iterator[tuple[list[Walker], Trace]]:
+    """Draws of `thin` steps each, a few at a time. The traces have the axes chain and draw."""
+    shape = target.shape
+    storable = _RECORD_BYTES // (len(walkers) * 8 * shape.class_slots * shape.cell_slots)
+    affordable = _SEGMENT_SECONDS / (target.step_seconds(setting.effort) * thin)
+    at_once = int(np.clip(min(affordable, storable), 1, SEGMENT_DRAWS))
+    for done in range(0, n_draws, at_once):
+        length, first = min(at_once, n_draws - done), np.array(max(walker.n_steps for walker in walkers))
+        shared = setting._replace(number=first), np.array(length, np.int64), np.array(thin, np.int64)
+        results = map_chains(walk, (kernel, shape), walkers, shared, partial(_first_draws, length))
+        walkers = [walker for walker, _ in results]
+        yield walkers, stack([traces for _, traces in results])
 
 
 def run(
@@ -75,22 +81,15 @@ def run(
     setting: Setting,
     n_draws: int,
     thin: int = 1,
-    hurry: Callable[[], bool] = lambda: False,
+    hurry: Hurry = lambda: False,
 ) -> tuple[list[Walker], Trace]:
-    """As `advance`, for any number of draws. In a `hurry` there may be fewer."""
-    parts: list[Trace] = []
-    while n_draws > 0 and not (parts and hurry()):
-        length = min(n_draws, draws_at_once(target, thin))
-        walkers, traces = advance(walkers, setting, target.shape, length, thin)
+    """All the `segments` as one. In a `hurry` there may be fewer draws."""
+    parts = []
+    for walkers, traces in segments(target, walkers, setting, n_draws, thin):  # noqa: B020
         parts.append(traces)
-        n_draws -= length
+        if hurry():
+            break
     return list(walkers), jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
-
-
-def draws_at_once(target: Target, thin: int) -> int:
-    shape = target.shape
-    storable = _RECORD_BYTES // (target.plan.chains * 8 * shape.class_slots * shape.cell_slots)
-    return int(np.clip(min(_SEGMENT_SECONDS / (target.sweep_seconds * thin), storable), 1, SEGMENT_DRAWS))
 
 
 def pooled(traces: Trace, index: Any = slice(None)) -> Trace:
@@ -102,24 +101,23 @@ def _first_draws(n_draws: int, result: tuple[Walker, Trace]) -> tuple[Walker, Tr
     return result[0], jax.tree.map(lambda leaf: leaf[:n_draws].copy(), result[1])
 
 
-def walk(shape: SweepShape, walker: Walker, shared: tuple[Setting, Array, Array]) -> tuple[Walker, Trace]:
+def walk(
+    static: tuple[Kernel, SweepShape], walker: Walker, shared: tuple[Setting, Array, Array]
+) -> tuple[Walker, Trace]:
     """One chain's segment, wholly on the device. Its length is traced, so it compiles once."""
-    setting, n_draws, thin = shared
+    (kernel, shape), (setting, n_draws, thin) = static, shared
 
-    def one_step(number: Array, replica: Replica) -> Replica:
-        return step(jax.random.fold_in(fast_key(walker.key), number), replica, setting, shape)
-
-    def draw(number: Array, carry: tuple[Replica, Trace]) -> tuple[Replica, Trace]:
-        first = walker.n_steps + number * thin
-        replica = jax.lax.fori_loop(first, first + thin, one_step, carry[0])
-        return replica, jax.tree.map(
-            lambda table, value: jax.lax.dynamic_update_index_in_dim(table, value, number, 0),
-            carry[1],
-            trace_of(replica),
+    def one_step(done: Array, carry: tuple[Walker, Trace]) -> tuple[Walker, Trace]:
+        (now, traces), number = carry, setting.number + done
+        key = jax.random.fold_in(fast_key(now.key), number)
+        state, info = kernel(key, now.state, setting._replace(number=number), shape)
+        now = Walker(now.key, state, number + 1, jax.tree.map(jnp.add, now.accepted, info.accepted))
+        return now, jax.tree.map(
+            lambda table, value: jax.lax.dynamic_update_index_in_dim(table, value, done // thin, 0),
+            traces,
+            trace_of(state, info, now.accepted.jumps),
         )
 
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros((SEGMENT_DRAWS, *leaf.shape), leaf.dtype), trace_of(walker.replica)
-    )
-    replica, traces = jax.lax.fori_loop(0, n_draws, draw, (walker.replica, blank))
-    return Walker(walker.key, walker.n_steps + n_draws * thin, replica), traces
+    one = trace_of(walker.state, Info(), walker.accepted.jumps)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((SEGMENT_DRAWS, *leaf.shape), leaf.dtype), one)
+    return jax.lax.fori_loop(0, n_draws * thin, one_step, (walker, blank))

@@ -9,12 +9,13 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.clusterings.restarts import random_structure, state_at
-from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.kernels.state import Effort
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Trace, Walker, advance, draws_at_once, new_walker
+from cmm_jax.inference.posterior.walkers import Trace, Walker, segments
 from cmm_jax.inference.search.changes import random_classes
 from cmm_jax.inference.search.regrouping import one_class_trial
 from cmm_jax.inference.search.space import Space, partition_of
@@ -24,7 +25,6 @@ from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
-from cmm_jax.runtime.devices import share
 
 _TRIES, _TRY_SWEEPS, _HELD_SWEEPS = 8, 12, 3
 _UNITS = 10_000  # beyond these, equal rows share a class
@@ -71,9 +71,10 @@ def explore(space: Space, rows: Rows, n_classes: int, class_slots: int) -> list[
             _walker(rng, target, _start(space, rng, own, n_classes))
             for rng, own in zip(rngs, structures, strict=True)
         ]
-        walkers = _run(target, walkers, _HELD_SWEEPS * (turn % 2), shortlists, hold=True)
+        if turn % 2:
+            walkers, _ = _run(target, walkers, _HELD_SWEEPS, shortlists, hold=True)
         tries.append(_run(target, walkers, _TRY_SWEEPS, shortlists))
-    walkers = [max(own, key=lambda walker: float(walker.replica.score)) for own in zip(*tries, strict=True)]
+    walkers = [tries[turn][0][chain] for chain, turn in enumerate(np.argmax([scores for _, scores in tries], axis=0))]
     _run(target, walkers, plan.sweeps, shortlists)
     if rows is not space.rows:  # scores on a sample cannot be compared with those on all rows
         starts = [_as_estimate(target, next(iter(own.kept.values()))) for own in shortlists]
@@ -89,9 +90,7 @@ def _start(space: Space, rng: np.random.Generator, structure: Structure, n_class
 
 
 def _walker(rng: np.random.Generator, target: Target, start: Estimate) -> Walker:
-    return new_walker(
-        rng, state_at(target, start.structure, Parameters(start.proportions, start.modes.params))
-    )
+    return Walker.at(state_at(target, start.structure, Parameters(start.proportions, start.modes.params)), rng)
 
 
 def _run(
@@ -101,14 +100,15 @@ def _run(
     shortlists: Sequence[Shortlist],
     *,
     hold: bool = False,
-) -> list[Walker]:
-    rules = target.rules._replace(n_moves=np.array(target.rules.n_moves * (not hold), np.int32))
-    setting, at_once = share(Setting(target.data, rules, None, None)), draws_at_once(target, 1)
-    for done in range(0, n_sweeps, at_once):
-        walkers, traces = advance(walkers, setting, target.shape, min(at_once, n_sweeps - done), 1)
+) -> tuple[list[Walker], Float[np.ndarray, " chains"]]:
+    """With each chain's last score."""
+    setting, scores = target.setting, np.zeros(len(walkers))
+    setting = setting._replace(effort=Effort(np.zeros(()))) if hold else setting
+    for walkers, traces in segments(target, walkers, setting, n_sweeps):  # noqa: B007, B020
+        scores = np.asarray(traces.score[:, -1])
         for chain, shortlist in enumerate(shortlists):
             shortlist.add(jax.tree.map(itemgetter(chain), traces))
-    return walkers
+    return walkers, scores
 
 
 def _as_estimate(target: Target, trace: Trace) -> Estimate:

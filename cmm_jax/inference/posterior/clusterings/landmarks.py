@@ -17,13 +17,8 @@ from scipy.special import log_softmax, softmax
 
 from cmm_jax.inference.gibbs.blocks import Partition, partition_of
 from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
-from cmm_jax.inference.posterior.clusterings.jumps import (
-    AT_ONCE,
-    CELLS_AT_ONCE,
-    LANDMARK_RESOLUTION,
-    JumpProposal,
-    Purpose,
-)
+from cmm_jax.inference.gibbs.counts import SOFT_RESOLUTION
+from cmm_jax.inference.posterior.kernels.jump import AT_ONCE, CELLS_AT_ONCE, JumpProposal
 from cmm_jax.inference.posterior.membership import normal_near
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace
@@ -123,22 +118,13 @@ def _widened(
     counts: Float[np.ndarray, " *cells"], doubt: Float[np.ndarray, " *#cells"]
 ) -> Int[np.ndarray, " *cells"]:
     """With the spread between landmarks, this gives about the posterior's variance."""
-    return np.rint(counts / (1 + doubt) / LANDMARK_RESOLUTION).astype(np.int32)
+    return np.rint(counts / (1 + doubt) / SOFT_RESOLUTION).astype(np.int32)
 
 
-def jump_proposal(
-    target: Target, landmarks: Landmark | None, purpose: Purpose, jumps_per_step: float = 0.0
-) -> JumpProposal:
-    """To be scored, the landmarks stay as they are.
-
-    Otherwise those with equal blocks are put together, and their classes renumbered to match, so that a jump
-    keeps the labels where it can.
-    """
+def jump_proposal(target: Target, landmarks: Landmark | None) -> JumpProposal:
     table, shape = _blank(target, landmark_slots(target)), target.shape
     members = np.zeros((*table.leader.shape, shape.block_size), np.int32)
     if landmarks is not None and (count := len(landmarks.score)):
-        if purpose != Purpose.SCORE:
-            landmarks = _arranged(target, landmarks)
         for column, values in zip(table, landmarks, strict=True):
             column[:count] = values
         distinct, inverse = np.unique(landmarks.leader, axis=0, return_inverse=True)
@@ -154,13 +140,11 @@ def jump_proposal(
         np.ascontiguousarray(counts),
         table.score,
         *normals,
-        may_match,
-        np.array(purpose, np.int32),
-        np.array(jumps_per_step, float),
-    )
+        may_match)
 
 
-def _arranged(target: Target, landmarks: Landmark) -> Landmark:
+def arranged(target: Target, landmarks: Landmark) -> Landmark:
+    """Those with equal blocks together, and with matching classes, so that a jump keeps the labels if it can."""
     order = np.tile(np.arange(target.shape.class_slots), (len(landmarks.score), 1))
     order[:, : target.n_classes] = matching_orders(target, landmarks, [])
     by_class = {

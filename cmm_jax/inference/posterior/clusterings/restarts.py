@@ -1,31 +1,29 @@
-"""Where the sampler's chains begin: each at the heaviest of its own short runs from unrelated starts.
+"""Where the sampler's chains begin: each group at the heaviest of its own short runs from unrelated starts.
 
-The runs of all chains together also give the distinct clusterings that may hold some of the posterior.
+The runs of all groups together also give the distinct clusterings that may hold some of the posterior.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
-from cmm_jax.inference.gibbs.blocks import Latent, partition_of
-from cmm_jax.inference.gibbs.sweep import ChainState
+from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.plan import Limits, Stream
 from cmm_jax.inference.posterior.clusterings.grouping import Memberships, meets
 from cmm_jax.inference.posterior.clusterings.mass import Weighing, weigh
-from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.kernels.state import Setting, State
+from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Trace, Walker, new_walker, pooled, run
+from cmm_jax.inference.posterior.walkers import Trace, Walker, pooled, run
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.shapes import pad_to
 
-_USUAL_WARMUP, _USUAL_TRIES = 500, (12, 36)
-_FEWEST_TRIES, _MOST_TRIES = 2, 256
-_SECONDS_PER_CHAIN = 1.0
+_USUAL_WARMUP, _USUAL_TRIES, _USUAL_SECONDS = 500, (48, 144), 4.0
+_FEWEST_TRIES, _MOST_TRIES = 2, 256  # for each group
 _ROUNDS, _ROUND_DRAWS, _ROUND_THIN = 3, 8, 2
 _KEPT_PART = 3  # one try in so many goes on to the next round
 _MOST_CLUSTERINGS = 8
@@ -48,23 +46,18 @@ class Starts(NamedTuple):
     met: Trace | None
 
 
-def find_starts(target: Target, setting: Setting, warmup: int, hurry: Callable[[], bool]) -> Starts:
-    """The number of tries grows with `warmup`. In a `hurry` the contest ends early."""
-    plan = target.plan
-    rngs = [plan.rng(Stream.RESTARTS, target.n_classes, chain) for chain in range(plan.chains)]
+def find_starts(target: Target, setting: Setting, warmup: int, hurry: Hurry, seconds: float) -> Starts:
+    """The number of tries grows with `warmup`, within so many `seconds`. In a `hurry` the contest ends early."""
+    plan, n_groups = target.plan, target.n_groups
+    rngs = [plan.rng(Stream.RESTARTS, target.n_classes, group) for group in range(n_groups)]
     if target.fitted is not None:
         assert plan.blocks is not None
-        at_the_fit = state_at(target, plan.blocks, target.fitted)
-        return Starts([_walker(rng, target, at_the_fit) for rng in rngs], [], None)
-    try_seconds = 1.5 * _ROUND_DRAWS * _ROUND_THIN * target.sweep_seconds
-    wanted = warmup / _USUAL_WARMUP * np.clip(_SECONDS_PER_CHAIN / try_seconds, *_USUAL_TRIES)
-    # One chain needs as thorough a search as several.
-    wanted *= max(1.0, 4 / plan.chains)
-    n_tries = int(np.clip(wanted, _FEWEST_TRIES, _MOST_TRIES if target.n_classes > 1 else 2 * _FEWEST_TRIES))
-    owners = np.repeat(range(plan.chains), n_tries)
-    tries = [
-        _walker(rngs[own], target, random_state(rngs[own], target, turn)) for turn, own in enumerate(owners)
-    ]
+        return Starts([Walker.at(state_at(target, plan.blocks, target.fitted), rng) for rng in rngs], [], None)
+    try_seconds = 1.5 * _ROUND_DRAWS * _ROUND_THIN * target.step_seconds(setting.effort)
+    wanted = warmup / _USUAL_WARMUP * np.clip(_USUAL_SECONDS / try_seconds, *_USUAL_TRIES)
+    wanted = min(max(wanted / n_groups, _FEWEST_TRIES), seconds / try_seconds / n_groups)
+    owners = np.repeat(range(n_groups), int(np.clip(wanted, 1, _MOST_TRIES if target.n_classes > 1 else 4)))
+    tries = [Walker.at(random_state(rngs[own], target, turn), rngs[own]) for turn, own in enumerate(owners)]
     return _contest(target, setting, tries, owners, hurry)
 
 
@@ -88,7 +81,7 @@ def random_structure(rng: np.random.Generator, finest: Structure, limits: Limits
     return Structure.of(n_levels, blocks)
 
 
-def random_state(rng: np.random.Generator, target: Target, turn: int) -> ChainState:
+def random_state(rng: np.random.Generator, target: Target, turn: int) -> State:
     """Three kinds of start in turn: random parameters, on single variables or on random blocks, and classes
     that differ in one variable alone, which finds a clustering that few variables show."""
     plan, n_classes, kind = target.plan, target.n_classes, turn % 3
@@ -104,26 +97,17 @@ def random_state(rng: np.random.Generator, target: Target, turn: int) -> ChainSt
     return state_at(target, structure, Parameters(np.full(n_classes, 1 / n_classes), np.hstack(blocks)))
 
 
-def state_at(target: Target, structure: Structure, parameters: Parameters) -> ChainState:
-    """The first step draws the classes and gaps."""
-    data, shape = target.data, target.shape
-    blank = Latent(
-        np.broadcast_to(np.int32(0), data.counts.shape), np.broadcast_to(np.int16(0), data.gappy.shape)
-    )
+def state_at(target: Target, structure: Structure, parameters: Parameters) -> State:
+    """Covariates begin with no effect."""
+    shape, predictors = target.shape, target.rows.predictors
     padded = Parameters(
         pad_to(np.asarray(parameters.proportions), (shape.class_slots,)),
         pad_to(np.asarray(parameters.cell_probs), (shape.class_slots, shape.cell_slots)),
     )
     n_modes = np.zeros((len(structure.n_levels) + 1, shape.class_slots), np.int32)
-    return ChainState(partition_of(structure, shape.block_size), blank, n_modes, padded)
-
-
-def _walker(rng: np.random.Generator, target: Target, state: ChainState) -> Walker:
-    """Covariates begin with no effect."""
-    if target.rows.predictors is None:
-        return new_walker(rng, state)
-    intercepts = np.log(np.maximum(state.parameters.proportions, 1e-6))
-    return new_walker(rng, state, np.outer(intercepts, np.eye(target.rows.predictors.shape[1])[0]))
+    intercepts = np.log(np.maximum(padded.proportions, 1e-6))
+    coefficients = None if predictors is None else np.outer(intercepts, np.eye(predictors.shape[1])[0])
+    return State(partition_of(structure, shape.block_size), padded, n_modes, coefficients)
 
 
 def _contest(
@@ -131,9 +115,9 @@ def _contest(
     setting: Setting,
     tries: list[Walker],
     owners: Int[np.ndarray, " tries"],
-    hurry: Callable[[], bool],
+    hurry: Hurry,
 ) -> Starts:
-    """Each round keeps every chain's heaviest tries, and the heaviest in each distinct clustering."""
+    """Each round keeps every group's heaviest tries, and the heaviest in each distinct clustering."""
     met = []
     for number in range(_ROUNDS):
         tries, traces = run(target, tries, setting, _ROUND_DRAWS, _ROUND_THIN, hurry)
@@ -141,12 +125,12 @@ def _contest(
         order = np.argsort([-one.middle for one in weighings], kind="stable")
         good = [place for place in order if weighings[place].high + _HOPELESS > weighings[order[0]].middle]
         heads = _distinct(target, weighings, good)
-        by_chain = [order[owners[order] == chain] for chain in range(target.plan.chains)]
+        by_group = [order[owners[order] == group] for group in range(target.n_groups)]
         if number:
             met.append(pooled(traces, np.s_[good, ::-4]))
         if number == _ROUNDS - 1 or hurry():
             break
-        kept = np.union1d(heads, np.concatenate([own[: -(-len(own) // _KEPT_PART)] for own in by_chain]))
+        kept = np.union1d(heads, np.concatenate([own[: -(-len(own) // _KEPT_PART)] for own in by_group]))
         tries, owners = [tries[place] for place in kept], owners[kept]
     clusterings = [
         Clustering(tries[place], weighings[place].memberships) for place in heads if len(heads) > 1
@@ -156,7 +140,7 @@ def _contest(
         surveyed = run(target, [tries[place] for place in places], setting, _SURVEY_DRAWS, 1, hurry)[1]
         met.append(pooled(surveyed, np.s_[:, :: -(-len(places) // 6)]))
     together = jax.tree.map(lambda *leaves: np.concatenate(leaves), *met) if met else None
-    return Starts([tries[own[0]] for own in by_chain], clusterings, together)
+    return Starts([tries[own[0]] for own in by_group], clusterings, together)
 
 
 def _distinct(target: Target, weighings: list[Weighing], places: list[int]) -> list[int]:

@@ -7,8 +7,6 @@ can excuse it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Float
 
@@ -16,7 +14,8 @@ from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.clusterings.grouping import meets
 from cmm_jax.inference.posterior.clusterings.mass import weigh
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering
-from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.kernels.state import Setting
+from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Walker, run
 
@@ -31,9 +30,14 @@ def unsettled_odds(
     chains: list[Walker],
     setting: Setting,
     memberships: Float[np.ndarray, "chains draws classes probes"],
-    hurry: Callable[[], bool] = lambda: False,
+    hurry: Hurry = lambda: False,
 ) -> list[float]:
-    """For each clustering whose weight the draws do not settle, its log odds against the chains' at most."""
+    """For each clustering whose weight the draws do not settle, its log odds against the chains' at most.
+
+    There may be fewer `chains` than have `memberships`, and each then stands for its group.
+    """
+    size = len(memberships) // len(chains)
+    memberships = np.concatenate(np.split(memberships[: size * len(chains)], size), axis=1)
     memberships, odds = memberships[:, :: -(-memberships.shape[1] // _COMPARED_DRAWS)], []
     weighings = None
     for number, clustering in enumerate(clusterings):
@@ -48,10 +52,7 @@ def unsettled_odds(
         elsewhere = np.concatenate(memberships[absent])
         their_mass = max(weighings[one].middle for one in absent)
         rng = target.plan.rng(Stream.LANDMARKS, number)
-        trials = [
-            clustering.walker._replace(key=rng.integers(1 << 32, size=2, dtype=np.uint32))
-            for _ in range(_TRIALS)
-        ]
+        trials = [Walker.at(clustering.walker.state, rng) for _ in range(_TRIALS)]
         for _ in range(_TRIAL_ROUNDS):
             trials, traces = run(target, trials, setting, _ROUND_STEPS, 1, hurry)
             staying = [

@@ -11,16 +11,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.step import Replica, Setting, log_likelihood, step
+from cmm_jax.inference.plan import Stream
+from cmm_jax.inference.posterior.kernels.compose import step
+from cmm_jax.inference.posterior.kernels.state import Info, Setting, State, log_joint, summed_out
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import SEGMENT_DRAWS, Walker, draws_at_once
+from cmm_jax.inference.posterior.walkers import Walker, segments
 from cmm_jax.model.structure import MISSING
-from cmm_jax.runtime.devices import map_chains
-from cmm_jax.runtime.fast_keys import fast_key
-from cmm_jax.runtime.shapes import pad_to
+from cmm_jax.runtime.shapes import pad_to, rung
 
 _LEAST_EXCHANGE_POWER = 0.3  # lower down, the listed blocks are no likelier than any others
 
@@ -29,23 +29,18 @@ def anneal(
     target: Target, walkers: list[Walker], setting: Setting, n_steps: int, progress: Callable[[float], None]
 ) -> tuple[float, float]:
     """The log marginal likelihood and its standard error, from `walkers` at the posterior."""
-    rising = _schedule(target.rows.weights.sum(), n_steps)
-    at_prior = np.zeros(n_steps // 8)
-    paths = (rising[::-1], np.concatenate([at_prior, rising]))
-    at_once, totals = draws_at_once(target, 1), np.zeros((2, len(walkers)))
-    for way, path in enumerate(paths):
-        for first in range(0, len(path) - 1, at_once):
-            powers = path[first : first + at_once + 1]
-            shared = (
-                setting._replace(jumps=None),
-                pad_to(powers, (SEGMENT_DRAWS + 1,)),
-                np.array(len(powers) - 1),
-            )
-            results = map_chains(follow, target.shape, walkers, shared)
-            walkers = [walker for walker, _ in results]
-            totals[way] += [gain for _, gain in results]
-            progress((way + first / len(path)) / 2)
-    down, up = -totals[0], totals[1]
+    rising, rng = _schedule(target.rows.weights.sum(), n_steps), target.plan.rng(Stream.CHAIN)
+    path = np.concatenate([rising[::-1], np.zeros(n_steps // 8), rising[1:]])
+    setting = setting._replace(
+        effort=target.setting.effort._replace(exchanges=np.ones(())),
+        jumps=None,
+        powers=pad_to(path, (rung(len(path), 4096),)),
+    )
+    gains, walkers = np.zeros((len(walkers), 0)), [Walker.at(walker.state, rng) for walker in walkers]
+    for _, traces in segments(target, walkers, setting, len(path) - 1, kernel=annealed_step):
+        gains = np.hstack([gains, np.diff(traces.log_ratios)[..., 0]])
+        progress(gains.shape[1] / len(path))
+    down, up = totals = np.array([-gains[:, :n_steps].sum(axis=1), gains[:, n_steps:].sum(axis=1)])
     # Normal totals would have the gap between their means as their variance. A gap beyond that is a sign
     # of a change of phase, which may hold up one way more than the other.
     variance = totals.var(axis=1, ddof=1).mean()
@@ -57,26 +52,14 @@ def anneal(
     return float((down.mean() + up.mean()) / 2 + _log_constant_at_zero(target)), float(error)
 
 
-def follow(
-    shape: SweepShape, walker: Walker, shared: tuple[Setting, Float[Array, " powers"], Array]
-) -> tuple[Walker, Float[Array, ""]]:
-    """A step at each power, and the total gain in log-likelihood from each power to the next."""
-    setting, powers, n_steps = shared
-
-    def one_step(number: Array, carry: tuple[Replica, Array]) -> tuple[Replica, Array]:
-        key, exchanges = jax.random.fold_in(fast_key(walker.key), walker.n_steps + number), setting.exchanges
-        if exchanges is not None:
-            exchanges = exchanges._replace(
-                n_listed=exchanges.n_listed * (powers[number] > _LEAST_EXCHANGE_POWER)
-            )
-        replica = step(key, carry[0], setting._replace(exchanges=exchanges), shape, powers[number])
-        here, there = jax.lax.map(
-            lambda power: log_likelihood(replica, setting.data, power), powers[number + jnp.arange(2)]
-        )
-        return replica, carry[1] + there - here
-
-    replica, gain = jax.lax.fori_loop(0, n_steps, one_step, (walker.replica, jnp.zeros(())))
-    return Walker(walker.key, walker.n_steps + n_steps, replica), gain
+def annealed_step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -> tuple[State, Info]:
+    """A step at its own power. It reports the log-likelihood at that power and at the next."""
+    assert setting.powers is not None
+    powers, data = setting.powers[setting.number + jnp.arange(2)], setting.data
+    effort = setting.effort._replace(exchanges=setting.effort.exchanges * (powers[0] > _LEAST_EXCHANGE_POWER))
+    state, info = step(key, state, setting._replace(data=data._replace(power=powers[0]), effort=effort), shape)
+    logliks = jax.lax.map(lambda power: summed_out(data, log_joint(state, data._replace(power=power))), powers)
+    return state, info._replace(log_ratios=logliks)
 
 
 def _schedule(n_rows: float, n_steps: int) -> Float[np.ndarray, " powers"]:

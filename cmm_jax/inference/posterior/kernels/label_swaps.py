@@ -8,17 +8,16 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.inference.gibbs.sweep_settings import Rules
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.posterior.kernels.state import Info, Setting, State, log_joint
 
 
-def draw_order(
-    key: PRNGKeyArray, joint: Float[Array, "units class_slots"], data: SweepData, rules: Rules
-) -> Int[Array, " class_slots"]:
-    """The old number of each class, after some Metropolis swaps. `joint` takes no account of the labels."""
-    classes = jnp.arange(joint.shape[1])
+def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -> tuple[State, Info]:
+    data, rules = setting.data, setting.rules
+    joint = log_joint(state, data._replace(known=None))
+    classes = jnp.arange(shape.class_slots)
     labelled = (data.known == classes[:, None]) * data.counts * data.resolution
     logliks = labelled @ joint.clip(-1e6)  # of each label's rows in each class
 
@@ -29,4 +28,6 @@ def draw_order(
         are_alike = jnp.all(rules.fixed_modes[:, pair[0]] == rules.fixed_modes[:, pair[1]])
         return jnp.where(are_alike & (jnp.log(uniforms[2]) < gain), other, order), None
 
-    return jax.lax.scan(swap, classes, jax.random.uniform(key, (len(classes), 3)))[0]
+    order = jax.lax.scan(swap, classes, jax.random.uniform(key, (len(classes), 3)))[0]
+    parameters, coefficients = jax.tree.map(lambda leaf: leaf[order], (state.parameters, state.coefficients))
+    return state._replace(parameters=parameters, n_modes=state.n_modes[:, order], coefficients=coefficients), Info()

@@ -8,7 +8,6 @@ mixture is a product of counts with log probabilities. Coefficients are drawn fr
 
 from __future__ import annotations
 
-from enum import IntEnum
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,18 +17,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import Partition
+from cmm_jax.inference.gibbs.counts import SOFT_RESOLUTION, Given
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Setting, State, log_joint, metropolis, of_both, summed_out
 from cmm_jax.inference.posterior.membership import Coefficients, log_prior_of_contrasts
-from cmm_jax.model.structure import Parameters
 
 AT_ONCE, CELLS_AT_ONCE = 64, 8
-LANDMARK_RESOLUTION = 1 / 32
 MOST_PERMUTED = 7  # with more classes the sum over their orders is too dear, and labels must match
-
-
-class Purpose(IntEnum):
-    JUMP = 0
-    BRIDGE = 1  # a jump is tried even where it cannot be accepted
-    SCORE = 2  # a step only scores the next landmark
 
 
 class JumpProposal(NamedTuple):
@@ -45,34 +39,47 @@ class JumpProposal(NamedTuple):
     root: Float[Array | np.ndarray, "landmarks predictors predictors"]
     inverse_root: Float[Array | np.ndarray, "landmarks predictors predictors"]
     may_match: Bool[Array | np.ndarray, "class_slots class_slots"]
-    purpose: Int[Array | np.ndarray, ""]
-    jumps_per_step: Float[Array | np.ndarray, ""]
 
 
-def with_blocks_of(jumps: JumpProposal, partition: Partition) -> Bool[Array, " landmarks"]:
-    return jnp.all(jumps.partitions.leader == partition.leader, axis=1) & jnp.isfinite(jumps.score)
+def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw) -> tuple[State, Info]:
+    (uniform_key, normal_key), data, jumps = jax.random.split(key), setting.data, setting.jumps
+    assert jumps is not None
+    uniforms = jax.random.uniform(uniform_key, (2,))
+    place = (uniforms[0] * jnp.isfinite(jumps.score).sum()).astype(int)
+    there = state.at(draw(_landmark(jumps, place, state, shape)))
+    if (now := state.coefficients) is not None:  # the classes' common part, which no row sees, stays as it is
+        drawn = jumps.centre[place] + jax.random.normal(normal_key, now.shape) @ jumps.root[place].T
+        there = there._replace(coefficients=drawn - drawn.mean(axis=0) + now.mean(axis=0))
+    ratios = of_both(lambda one: summed_out(data, log_joint(one, data)) - _log_proposal(jumps, one), state, there)
+    state, accepted = metropolis(uniforms[1], ratios[1] - ratios[0], state, there)
+    return state, Info(Accepted(jumps=accepted), log_ratios=ratios)
 
 
-def propose_coefficients(
-    key: PRNGKeyArray, jumps: JumpProposal, place: Int[Array, ""], now: Coefficients
-) -> Float[Array, "classes predictors"]:
-    """The classes' common part, which no row sees, stays as it is."""
-    drawn = jumps.centre[place] + jax.random.normal(key, now.shape) @ jumps.root[place].T
-    return drawn - drawn.mean(axis=0) + now.mean(axis=0)
+def score_landmark(
+    _: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw
+) -> tuple[State, Info]:
+    """Report the next landmark's log evidence. This is a kernel only so that it needs no program of its own."""
+    assert setting.jumps is not None
+    drawn = draw(_landmark(setting.jumps, state.next_landmark, state, shape))
+    return state._replace(next_landmark=state.next_landmark + 1), Info(score=drawn.score)
 
 
-def log_proposal(
-    jumps: JumpProposal,
-    chosen: Bool[Array, " landmarks"],
-    parameters: Parameters,
-    coefficients: Coefficients | None,
-) -> Float[Array, ""]:
-    """The log density of a jump to these values over their prior, up to a constant, from the `chosen`."""
+def _landmark(jumps: JumpProposal, place: Int[Array, ""], state: State, shape: SweepShape) -> Given:
+    assert state.latent is not None
+    counts = jnp.asarray(jumps.counts)[..., place]
+    by_cell = jnp.pad(counts[1:], ((0, shape.cell_slots), (0, 0)))[: shape.cell_slots]
+    return Given(jax.tree.map(lambda leaf: leaf[place], jumps.partitions), by_cell, counts[0], state.latent)
+
+
+def _log_proposal(jumps: JumpProposal, state: State) -> Float[Array, ""]:
+    """The log density of a jump to the state over its prior, up to a constant. Other blocks have none."""
+    parameters, coefficients = state.parameters, state.coefficients
+    chosen = jnp.all(jumps.partitions.leader == state.partition.leader, axis=1) & jnp.isfinite(jumps.score)
     n_rows, slots = jumps.counts.shape[:2]
     probs = jnp.vstack([parameters.proportions, parameters.cell_probs.T, jnp.zeros((CELLS_AT_ONCE, slots))])[
         :n_rows
     ]
-    log_probs = jnp.log(jnp.where(probs > 0, probs, 1.0)) * LANDMARK_RESOLUTION
+    log_probs = jnp.log(jnp.where(probs > 0, probs, 1.0)) * SOFT_RESOLUTION
     n_passes = jnp.where(probs[:, 0] > 0, jnp.arange(n_rows), 0).max() // CELLS_AT_ONCE + 1
 
     def add_run(run: Array, total: Array) -> Array:
