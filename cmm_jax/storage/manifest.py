@@ -27,6 +27,8 @@ EARLIER_BEHAVIOUR: dict[str, Any] = {
     name: one.earlier for name, one in OPTIONS.items() if one.earlier is not None
 } | {"bound": [], "n_known": 0}
 _LONGEST_SETTING = 80
+# Rounding can end EM a cycle sooner or later, which moves an estimate by a thousandth of its standard error.
+_SAME_FIT = 1e-3
 
 Manifest = dict[str, Any]
 
@@ -39,7 +41,7 @@ def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str,
         planned["follow_ups"] = declared
     if ordered := planned.pop("ordered"):
         planned["ordered"] = [encoded.codebook.names[variable] for variable in ordered]
-    plain = json.dumps({**settings, **planned}, default=lambda array: np.asarray(array).tolist())
+    plain = json.loads(json.dumps({**settings, **planned}, default=lambda array: np.asarray(array).tolist()))
     return {
         "format": FORMAT,
         "versions": {"cmm_jax": __version__, "jax": jax.__version__},
@@ -47,7 +49,8 @@ def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str,
         "algorithm": ALGORITHMS[task],
         "skip_rule": SKIP_RULE,
         "data": hash_data(encoded),
-        "settings": json.loads(plain),
+        "settings": plain,
+        "model": plain.get("model"),  # in full, since a hash cannot tell rounding from another fit
     }
 
 
@@ -88,12 +91,36 @@ def difference(saved: Manifest, wanted: Manifest) -> str | None:
 
     old = {name: stored(name, value) for name, value in EARLIER_BEHAVIOUR.items()} | saved["settings"]
     new = {name: stored(name, value) for name, value in wanted["settings"].items()}
+    # The blocks and numbers of modes come with the fit, so their hashes would say less.
+    if wanted["model"] and old.get("model") not in (stored("model", None), None, new["model"]):
+        if fault := _other_fit(saved.get("model"), wanted["model"]):
+            return fault
+        old["model"] = new["model"]
     changes = [
         f"`{name}` was {old.get(name)} and is now {new.get(name)}"
         for name in {**new, **saved["settings"]}
         if old.get(name, stored(name, None)) != new.get(name, stored(name, None))
     ]
     return f"was made with other settings: {'; '.join(changes)}" if changes else None
+
+
+def _other_fit(saved: list[Any] | None, wanted: list[Any]) -> str | None:
+    """Why two fits with different hashes are not one. Each is its proportions and its items' parameters."""
+    if saved is None:
+        return (
+            "holds only a hash of its `model`, and this fit differs, if only by rounding. "
+            "It resumes with the very fit that it was begun with"
+        )
+    if all(
+        np.shape(before) == np.shape(now) and np.allclose(now, before, _SAME_FIT, _SAME_FIT)
+        for before, now in zip(saved, wanted, strict=True)
+    ):
+        return None
+    before, now = (", ".join(f"{share:.3f}" for share in fit[0]) for fit in (saved, wanted))
+    return (
+        "was made with another `model`: this fit has other estimates, or its classes in another order "
+        f"(the proportions were {before} and are now {now}). It resumes with the fit that it was begun with"
+    )
 
 
 def hash_data(encoded: Encoded) -> str:

@@ -107,6 +107,42 @@ def test_another_runs_checkpoint_is_refused(tmp_path, change, message):
         checkpoint(tmp_path, **{"modes": np.arange(2000), **change})
 
 
+# As probabilities, of which one lies where rounding to few digits would tip, and as ordered items' terms.
+FITS = [np.tile([[0.1235, 0.8765, 0.0], [0.5, 0.25, 0.25]], 4), np.linspace(-30, 30, 24).reshape(2, 12)]
+SHARES = np.array([0.5, 0.5])
+
+
+@pytest.mark.parametrize("params", FITS)
+def test_a_refit_resumes_if_it_differs_by_rounding_alone(tmp_path, params):
+    checkpoint(tmp_path, model=(SHARES, params)).save("state", [1])
+    for near in (np.nextafter(params, 99), np.nextafter(params, -99), params + 1e-4):
+        assert checkpoint(tmp_path, model=(np.nextafter(SHARES, 1), near)).resume(same, same)[0] == "state"
+    others = (SHARES, params[::-1]), (SHARES, params + 0.01), ([0.6, 0.4], params), (SHARES, params[:, 1:])
+    for other in others:
+        with pytest.raises(cmm.CmmError, match=r"another `model`.*another order.*were 0\.500, 0\.500"):
+            checkpoint(tmp_path, model=other, modes=[2, 1])
+    with pytest.raises(cmm.CmmError, match=r"settings: `seed` was 0 and is now 1\."):
+        checkpoint(tmp_path, seed=1, model=(SHARES, params + 1e-12))
+    with pytest.raises(cmm.CmmError, match=r"`model` was sha256:\w+ and is now None"):
+        checkpoint(tmp_path, model=None)
+
+
+def test_a_fit_cannot_join_a_run_that_had_none(tmp_path):
+    checkpoint(tmp_path, model=None)
+    with pytest.raises(cmm.CmmError, match="`model` was None"):
+        checkpoint(tmp_path, model=(SHARES, FITS[0]))
+
+
+def test_a_manifest_with_only_a_hash_needs_the_very_fit(tmp_path):
+    checkpoint(tmp_path, model=(SHARES, FITS[0]))
+    released = manifest.read_manifest((tmp_path / "checkpoint.json").read_bytes())
+    del released["model"]
+    (tmp_path / "checkpoint.json").write_text(manifest.manifest_text(released))
+    checkpoint(tmp_path, model=(SHARES, FITS[0]))
+    with pytest.raises(cmm.CmmError, match="only a hash"):
+        checkpoint(tmp_path, model=(SHARES, FITS[0] + 1e-15))
+
+
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     (tmp_path / "checkpoint.json").write_text('{"format": 99}')
     with pytest.raises(cmm.CmmError, match=r"format 99.*Upgrade"):
