@@ -57,19 +57,28 @@ def cluster_arguments(environment: Mapping[str, str]) -> dict[str, Any] | None:
         return _under_open_mpi(environment)
     # A batch script has SLURM_NTASKS too, but only the tasks of `srun` belong to a step.
     if "SLURM_STEP_NODELIST" in environment and environment.get("SLURM_STEP_NUM_TASKS", "1") != "1":
-        return {"cluster_detection_method": "slurm"}
+        return {"cluster_detection_method": "slurm"} | _own_gpu(environment, "SLURM_LOCALID")
     return None
+
+
+def _own_gpu(environment: Mapping[str, str], rank_name: str) -> dict[str, Any]:
+    """JAX takes the GPU whose number is the rank on the host, but those that a task sees count from 0."""
+    rank = environment.get(rank_name, "")
+    if environment.get("JAX_LOCAL_DEVICE_IDS") or not rank.isdecimal():
+        return {}
+    visible = environment.get("CUDA_VISIBLE_DEVICES", "").replace(",", " ").split()
+    return {"local_device_ids": [int(rank) % len(visible) if visible else int(rank)]}
 
 
 def _under_open_mpi(environment: Mapping[str, str]) -> dict[str, Any]:
     """JAX finds the first process through a variable that Open MPI 5 no longer sets."""
     count, number = environment["OMPI_COMM_WORLD_SIZE"], environment.get("OMPI_COMM_WORLD_RANK")
     on_one_host = environment.get("OMPI_COMM_WORLD_LOCAL_SIZE") == count
+    found = _own_gpu(environment, "OMPI_COMM_WORLD_LOCAL_RANK")
     if number is None or ("OMPI_MCA_orte_hnp_uri" in environment and not on_one_host):
-        return {"cluster_detection_method": "ompi"}
+        return {"cluster_detection_method": "ompi"} | found
     job = environment.get("PMIX_NAMESPACE", "")
     port = environment.get("JAX_COORDINATOR_PORT") or _PORTS[zlib.crc32(job.encode()) % len(_PORTS)]
-    found: dict[str, Any] = {}
     if _ADDRESS in environment:
         address = environment[_ADDRESS]
     elif on_one_host:
@@ -77,8 +86,6 @@ def _under_open_mpi(environment: Mapping[str, str]) -> dict[str, Any]:
         found["coordinator_bind_address"] = environment.get(_BIND_ADDRESS, address)
     else:
         address = f"{_host_of_mpirun(job, is_first=number == '0')}:{port}"
-    if "JAX_LOCAL_DEVICE_IDS" not in environment:
-        found["local_device_ids"] = [int(environment.get("OMPI_COMM_WORLD_LOCAL_RANK", 0))]
     return _given_by_hand({_ADDRESS: address, _COUNT: count, _NUMBER: number}) | found
 
 

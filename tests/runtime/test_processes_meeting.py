@@ -42,6 +42,24 @@ def test_on_several_hosts_open_mpi_5_meets_at_the_host_of_mpirun():
         cluster_arguments(OPEN_MPI_5)
 
 
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        {"SLURM_STEP_NODELIST": "a", "SLURM_STEP_NUM_TASKS": "4", "SLURM_LOCALID": "3"},
+        OPEN_MPI_5 | {"OMPI_COMM_WORLD_LOCAL_RANK": "3", "JAX_COORDINATOR_ADDRESS": "a:1"},
+        OPEN_MPI_5 | {"OMPI_COMM_WORLD_LOCAL_RANK": "3", "OMPI_MCA_orte_hnp_uri": "1.0;tcp://a:1"},
+    ],
+)
+def test_a_task_takes_a_gpu_that_it_sees(launcher):
+    def taken(**more):
+        return cluster_arguments(launcher | more).get("local_device_ids")
+
+    for visible, number in {"0": 0, "3": 0, "GPU-e7b3": 0, "2,3": 1, "4,5,6,7": 3, "": 3}.items():
+        assert taken(CUDA_VISIBLE_DEVICES=visible) == [number]
+    assert taken() == [3]
+    assert taken(CUDA_VISIBLE_DEVICES="0,1", JAX_LOCAL_DEVICE_IDS="0,1") is None  # JAX reads it
+
+
 @pytest.mark.parametrize("killed", [0, 1])
 @pytest.mark.slow
 def test_a_lost_process_is_told_in_one_line(killed):
