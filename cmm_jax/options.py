@@ -50,7 +50,7 @@ OPTIONS = {
     "max_block_cells": _count("model", "the most cells in a block", 2),
     "max_block_size": _count("model", "the most variables in a block", optional=True),
     "chains": _count("model", "independent chains"),
-    "seed": _count("model", "the same seed gives the same result (default 0)", 0),
+    "seed": _count("model", "fixes the result; a GPU also needs --deterministic (default 0)", 0),
     "prefer": Option(
         "search",
         "classes keeps the latent classes",

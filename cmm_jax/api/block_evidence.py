@@ -12,12 +12,14 @@ from cmm_jax.data.limits import MAX_BLOCK_CELLS
 from cmm_jax.errors import CmmError
 from cmm_jax.model.evidence.approximate import approximate_log_evidence
 from cmm_jax.model.evidence.exact import exact_log_evidence
+from cmm_jax.runtime.gpus import explained_memory_errors
 
 _METHODS = {"approximate": jax.jit(approximate_log_evidence), "exact": jax.jit(exact_log_evidence)}
 _EXACT_CELLS_AT_ONCE = 4096  # its work arrays hold every cell at many quadrature nodes
 _MAX_TOTAL = 1e12  # beyond this, float64 log factorials are off by more than 0.01
 
 
+@explained_memory_errors()
 def log_evidence(counts: Any, method: str = "approximate") -> Float[np.ndarray, "*batch modes"]:
     """log p(observations | number of modes) for 1 to cells - 1 modes, with no prior on that number.
 

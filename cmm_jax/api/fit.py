@@ -34,6 +34,7 @@ from cmm_jax.results.assemble import assemble
 from cmm_jax.results.study.steps import require_room_for_errors
 from cmm_jax.results.tables import as_sample
 from cmm_jax.runtime.atomic import PathLike
+from cmm_jax.runtime.gpus import explained_memory_errors
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
@@ -114,7 +115,8 @@ def fit(
             `"icl"` or `"cv"`.
         cv: A number of folds, to add the held-out log-likelihood to `Fit.selection`. The search is
             repeated in each fold. `criterion="cv"` implies 5.
-        seed: The same seed, data and options give the same fit.
+        seed: On a CPU, the same seed, data and options give the same fit. A GPU also needs XLA's flags for
+            determinism (docs/batch.md).
         chains: Independent searches for each number of classes. Raise it if they do not meet.
         sweeps: If given, the search is the paper's: Gibbs chains of so many sweeps, then EM. It runs on
             every device, and is the way to use a GPU.
@@ -235,6 +237,7 @@ def _shares_of_time(deadline: float, n_searches: int) -> Iterator[float]:
         yield now + (deadline - now) / n_left
 
 
+@explained_memory_errors()
 def _search(search: Search, counts: list[int], saved: Checkpoint, progress: bool | None) -> list[Outcome]:
     outcomes = []
     with progress_bar("Fitting", progress) as advance:

@@ -12,6 +12,7 @@ from typing import Any
 from cmm_jax.cli.interrupt import INTERRUPTED, prompt_interrupt
 from cmm_jax.cli.parser import parse
 from cmm_jax.errors import CmmError, CmmWarning
+from cmm_jax.runtime.gpus import SMALLER_JOB, ask_for_determinism, explained_memory_errors
 
 BAD_INPUT = 2
 PIPE_CLOSED = 141
@@ -24,15 +25,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Labels may be in any script: a file or pipe gets UTF-8, a terminal what it can show.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
-        with prompt_interrupt(), warnings.catch_warnings():
+        with prompt_interrupt(), warnings.catch_warnings(), explained_memory_errors():
             warnings.simplefilter("always", CmmWarning)
             warnings.showwarning = _show_warning
+            if options.pop("deterministic", False):
+                ask_for_determinism()
             _load(options.pop("command"))(options)
     except CmmError as error:
         print(f"cmm: error: {error}", file=sys.stderr)
         return BAD_INPUT
     except MemoryError:
-        print("cmm: error: out of memory. Use fewer rows, classes or chains.", file=sys.stderr)
+        print(f"cmm: error: out of memory. {SMALLER_JOB}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("\ncmm: interrupted", file=sys.stderr)

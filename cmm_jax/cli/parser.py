@@ -38,10 +38,12 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--json": dict(action="store_true", help="print one JSON object in place of the summary"),
     "--checkpoint": dict(metavar="DIR", help="keep work in progress here; the same command resumes from it"),
     "--progress": dict(action=argparse.BooleanOptionalAction, help="default: in a terminal"),
+    "--deterministic": dict(action="store_true", help="make a GPU repeat its results, at a cost in speed"),
     "--class-names": dict(type=values.class_names, metavar="NAMES", help=_NAMING),
     "--warmup": dict(type=int, metavar="N", help="draws of each chain to throw away"),
 }
-_SOURCE, _RESULTS = ("file", "--example"), ("--overwrite", "--json", "--checkpoint", "--progress")
+_SOURCE = ("file", "--example")
+_RESULTS = ("--overwrite", "--json", "--checkpoint", "--progress", "--deterministic")
 
 
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:
@@ -131,7 +133,7 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COL", help="the column of weights; by default the fit's")
     add("--replicates", dest="n_replicates", type=int, metavar="N", help="add the bootstrap ratio tests")
     add("--seed", type=int, metavar="N", help="for the replicates, and the random starts of --groups")
-    _add_shared(parser, "--progress")
+    _add_shared(parser, "--progress", "--deterministic")
     _add_second_steps(parser.add_argument_group("the study"))
     _add_file_options(parser)
 
@@ -177,12 +179,13 @@ def _add_marginal(parser: argparse.ArgumentParser) -> None:
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG", help="the TOML file")
-    _add_shared(parser, "--overwrite", "--progress")
+    _add_shared(parser, "--overwrite", "--progress", "--deterministic")
 
 
 def _add_devices(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--chains", type=values.numbers, metavar="N,N", help="the numbers of chains to time")
     parser.add_argument("--rows", type=int, metavar="N", help="rows of the simulated table (default 2000)")
+    _add_shared(parser, "--deterministic")
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> Any:

@@ -15,6 +15,7 @@ from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.protocol import ByRow, Measurement, Params
 from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.rows import Rows
+from cmm_jax.runtime.gpus import explained_memory_errors
 from cmm_jax.runtime.shapes import FEW_ROWS, Slots, chunks, pad_to, rung
 from cmm_jax.runtime.threads import jit_for_one_core
 
@@ -102,6 +103,7 @@ def _draw_classes(key: PRNGKeyArray, proportions: Array, n_rows: int) -> tuple[A
     return jax.random.choice(class_key, len(proportions), (n_rows,), p=proportions), next_key
 
 
+@explained_memory_errors()
 def simulate_rows(
     estimate: Estimate, n_rows: int, seed: int, known: Int[np.ndarray, " rows"] | None = None
 ) -> tuple[Int[np.ndarray, "rows variables"], Int[np.ndarray, " rows"]]:

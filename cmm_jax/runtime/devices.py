@@ -18,20 +18,24 @@ from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import UInt8
 
+from cmm_jax.runtime.gpus import SMALLER_JOB, explained_memory_errors
 from cmm_jax.runtime.programs import stored
 from cmm_jax.runtime.threads import in_threads, jit_for_one_core, one_core_options
 
 _AXIS = "chains"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
 _USABLE_MEMORY = 0.8  # the rest is left for fragmentation
+_SMALLER_CHAIN = "Even one chain at a time does not fit. Use fewer rows or classes."
 
 
+@explained_memory_errors()
 def share(arrays: Any) -> Any:
     """Put arrays that every chain reads on the first local device, where any jitted call can use them."""
     with jax.enable_x64(True):
-        return jax.device_put(arrays)
+        return jax.block_until_ready(jax.device_put(arrays))
 
 
+@explained_memory_errors()
 def map_chains(
     function: Callable[..., Any],
     static: Hashable,
@@ -53,12 +57,14 @@ def map_chains(
         types = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
         most_lanes = math.ceil(len(chains) / jax.device_count()) if _is_accelerator() else 1
         program, lanes = _fit_to_memory(function, static, layout, types, most_lanes, _is_accelerator())
-        shared, size = _place(shared, _WHOLE), lanes * jax.device_count()
-        return [
-            trim(result)
-            for first in range(0, len(chains), size)
-            for result in _run_batch(program, chains[first : first + size], size, shared)
-        ]
+        # A chain that seems too large is still tried, since `_USABLE_MEMORY` errs on the safe side.
+        with explained_memory_errors(_SMALLER_CHAIN if lanes == 1 else SMALLER_JOB):
+            shared, size = _place(shared, _WHOLE), lanes * jax.device_count()
+            return [
+                trim(result)
+                for first in range(0, len(chains), size)
+                for result in _run_batch(program, chains[first : first + size], size, shared)
+            ]
 
 
 def spread(function: Callable[..., Any], static: Hashable, mesh: Mesh, *, together: bool) -> Any:

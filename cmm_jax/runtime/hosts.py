@@ -9,12 +9,14 @@ import numpy as np
 from jax.experimental.multihost_utils import broadcast_one_to_all
 
 from cmm_jax.errors import CmmError
+from cmm_jax.runtime.gpus import explained_memory_errors
 
 
 def is_first_host() -> bool:
     return jax.process_index() == 0
 
 
+@explained_memory_errors()  # with a checkpoint, it is the first to start JAX
 def on_first_host(task: Callable[[], bytes | None]) -> bytes:
     """Run `task` in the first process. All get its bytes, or its refusal, so none is left waiting."""
     if jax.process_count() == 1:

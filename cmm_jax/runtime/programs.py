@@ -25,6 +25,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from cmm_jax.runtime.cache import SOURCE_HASH, cache_folder, read_entry, write_entry
+from cmm_jax.runtime.gpus import explained_memory_errors
 from cmm_jax.runtime.memory import share_of_mappings_used
 
 _MOST_MAPPINGS = 0.7
@@ -53,6 +54,7 @@ class Program:
     def _jitted(self) -> Any:
         return jax.jit(self._function, static_argnums=range(self._n_static), compiler_options=self._options())
 
+    @explained_memory_errors()
     def __call__(self, *arguments: Any) -> Any:
         static, traced = arguments[: self._n_static], arguments[self._n_static :]
         leaves, tree = jax.tree.flatten(traced)
@@ -62,7 +64,7 @@ class Program:
         with self._locks.setdefault(key, threading.Lock()):
             if (compiled := self._compiled.get(key)) is None:
                 compiled = self._compiled[key] = self._load(key, arguments)
-        return compiled(*traced)
+        return jax.block_until_ready(compiled(*traced))  # or an error would come only with the fetch
 
     def _load(self, key: Hashable, arguments: Sequence[Any]) -> Callable[..., Any]:
         # XLA maps memory for each kernel, and aborts the process when Linux allows no more mappings.

@@ -135,7 +135,7 @@ def test_no_flag_is_lost_on_its_way_to_the_library(command):
     takers = (getattr(cmm, command.replace("-", "_")), cmm.read_table)
     known = {name for function in takers for name in inspect.signature(function).parameters}
     known |= set(CODING_OPTIONS)
-    own = {"help", "file", "example", "out", "keep", "overwrite", "json", "missing_in"}
+    own = {"help", "file", "example", "out", "keep", "overwrite", "json", "missing_in", "deterministic"}
     after_fit = {"regress", "outcomes", "outcome_covariates", "groups", "class_names", "reference", "full"}
     own |= after_fit if command == "fit" else {"weight_type"}  # one of **table_options
     own -= {"keep"} if command == "marginal-likelihood" else set()

@@ -32,14 +32,15 @@ def _keywords(function: Callable[..., Any], without: Iterable[str] = ()) -> dict
 _READING, _CODING = _keywords(read_table), among(_keywords(fit), *CODING_OPTIONS)
 _DESIGN = dict.fromkeys(DESIGN_OPTIONS)  # in [fit], or beside `weights` in [data]
 _STEPS = dict.fromkeys(Asked._fields)
+_PROCESS = {"deterministic": False}  # it holds for the whole process, so no function takes it
 _TASKS = {"fit", "sample", "marginal_likelihood"}
 _NOT_FOR_TASKS = (*_CODING, "checkpoint", "progress")
 # Each key with a value of the type it takes, or None where the function that receives it checks it.
 _SECTIONS: dict[str, dict[str, Any]] = {
     "data": {"file": "", "example": False, "keep": None, **_READING, "header": None, **_CODING, **_DESIGN},
-    "fit": {**_keywords(fit, _NOT_FOR_TASKS), **_STEPS, "class_names": None},
-    "sample": {**_keywords(sample, _NOT_FOR_TASKS), "model": ""},
-    "marginal_likelihood": _keywords(marginal_likelihood, _NOT_FOR_TASKS),
+    "fit": {**_keywords(fit, _NOT_FOR_TASKS), **_PROCESS, **_STEPS, "class_names": None},
+    "sample": {**_keywords(sample, _NOT_FOR_TASKS), **_PROCESS, "model": ""},
+    "marginal_likelihood": {**_keywords(marginal_likelihood, _NOT_FOR_TASKS), **_PROCESS},
     "export": {"file": "", "n_replicates": 0, "seed": 0},
     "output": {"folder": ""},
 }
@@ -57,6 +58,7 @@ class Config(NamedTuple):
     export: dict[str, Any]
     model: Path | None
     folder: Path
+    deterministic: bool
 
 
 def read_config(path: PathLike) -> Config:
@@ -137,4 +139,5 @@ def _interpret(written: dict[str, Any]) -> Config:
         data["file"] = Path(data["file"]).expanduser()
     model = Path(model).expanduser() if model else None
     folder = Path(written["output"]["folder"]).expanduser()
-    return Config(written, task, data, options, steps, class_names, export, model, folder)
+    deterministic = options.pop("deterministic")
+    return Config(written, task, data, options, steps, class_names, export, model, folder, deterministic)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import platform
 from importlib import metadata, resources
 from pathlib import Path
@@ -35,6 +36,7 @@ def describe_machines() -> dict[str, Any]:
     return {
         "python": platform.python_version(),
         "system": platform.platform(),
+        "xla_flags": os.environ.get("XLA_FLAGS", ""),
         "n_processes": jax.process_count(),
         "devices": [
             {"platform": device.platform, "kind": device.device_kind, "process": device.process_index}

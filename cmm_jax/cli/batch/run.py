@@ -25,6 +25,7 @@ from cmm_jax.results.checks.resampling import replicate_count
 from cmm_jax.runtime.atomic import PathLike, check_output, remove_abandoned_scratch, write_text
 from cmm_jax.runtime.cluster import in_cluster, require_agreement
 from cmm_jax.runtime.folders import Replacement, claimed
+from cmm_jax.runtime.gpus import ask_for_determinism
 from cmm_jax.runtime.hosts import is_first_host, on_first_host
 from cmm_jax.storage.checkpoints import MANIFEST, remove_checkpoint
 
@@ -35,6 +36,8 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
     """Start or resume the run, unless it has finished. Returns its files, on the first host only."""
     started = time.monotonic()
     config = read_config(path)
+    if config.deterministic:
+        ask_for_determinism()
     work = describe_work(config)
     table, data = load_table(config.data | {"model": config.model})
     kept = results_folder.kept_columns(table, data.get("keep"), "keep")
