@@ -50,6 +50,7 @@ class Stream(IntEnum):
     EXCHANGES = 13
     RESTARTS = 14
     LANDMARKS = 15
+    THAWING = 16
     JOINT_EM = 30
 
 

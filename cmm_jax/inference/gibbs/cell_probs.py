@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cmm_jax.inference.gibbs.blocks import at_least_width, block_of, over_blocks
+from cmm_jax.inference.gibbs.blocks import at_least_width, over_blocks, over_cells
 from cmm_jax.inference.gibbs.moves import Scored
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
 from cmm_jax.model.evidence.locations import draw_locations
+from cmm_jax.model.evidence.poisson import log_mode_odds
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma_above
 
-_CELLS_AT_ONCE = 16
-_ON_FLOOR = -1.0
 
 
 def draw_cell_probs(
@@ -46,36 +45,29 @@ def _draw_exactly(
 ) -> Float[Array, "cell_slots class_slots"]:
     """Each mode is a gamma variate above its block's t, every other cell is t, and each block is scaled."""
     location_key, mass_key = jax.random.split(key)
-    floors = scored.scores.floor
+    floors, nothing = scored.scores.floor, jnp.zeros(all_counts.shape)
 
-    def locate(leader: Array, _: Array, mode_counts: Array) -> Array:
+    def weigh(log_odds: Array, first: Array, block: Array, counts: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(log_odds, log_mode_odds(counts, floors[block]), first, 0)
+
+    log_odds = over_cells(blocks, weigh, nothing, all_counts)
+
+    def locate(leader: Array, _: Array, is_mode: Array) -> Array:
         start, n_cells = blocks.block_start[leader], blocks.block_cells[leader]
 
         def draw(width: int) -> Array:
-            counts, n_modes = block_of(all_counts, start, n_cells, width).T, scored.scores.n_modes[leader]
-            block_key = jax.random.fold_in(location_key, leader)
-            is_mode = draw_locations(block_key, counts, n_cells, n_modes, floors[leader])
+            own, block_key = jax.lax.dynamic_slice_in_dim(log_odds, start, width), jax.random.fold_in(location_key, leader)
+            found = draw_locations(block_key, own.T, n_cells, scored.scores.n_modes[leader])
             # The next block overwrites this one's padding.
-            found = jnp.where(is_mode, counts, _ON_FLOOR).T
-            return jax.lax.dynamic_update_slice_in_dim(mode_counts, found, start, axis=0)
+            return jax.lax.dynamic_update_slice_in_dim(is_mode, found.T, start, 0)
 
         return at_least_width(draw, n_cells, shape)
 
-    mode_counts = over_blocks(
-        scored.partition, locate, jnp.full((shape.cell_slots, shape.class_slots), _ON_FLOOR)
-    )
-    run, n_used = min(_CELLS_AT_ONCE, shape.cell_slots), blocks.block_start[-1]
+    def draw_run(masses: Array, first: Array, block: Array, counts: Array, is_mode: Array) -> Array:
+        drawn = draw_gamma_above(jax.random.fold_in(mass_key, first), counts + 1, floors[block], is_mode)
+        return jax.lax.dynamic_update_slice_in_dim(masses, jnp.maximum(drawn, floors[block]), first, 0)
 
-    def draw_run(number: Array, masses: Array) -> Array:
-        counts, block = (
-            jax.lax.dynamic_slice_in_dim(values, number * run, run)
-            for values in (mode_counts, blocks.cell_block)
-        )
-        drawn = draw_gamma_above(jax.random.fold_in(mass_key, number), counts + 1, floors[block], counts >= 0)
-        return jax.lax.dynamic_update_slice_in_dim(
-            masses, jnp.maximum(drawn, floors[block]), number * run, axis=0
-        )
-
-    masses = jax.lax.fori_loop(0, (n_used + run - 1) // run, draw_run, jnp.zeros_like(mode_counts))
-    used = (jnp.arange(shape.cell_slots) < n_used)[:, None]
+    is_mode = over_blocks(scored.partition, locate, nothing > 0)
+    masses = over_cells(blocks, draw_run, nothing, all_counts, is_mode)
+    used = (jnp.arange(shape.cell_slots) < blocks.block_start[-1])[:, None]
     return jnp.where(used, masses / blocks.sums(masses)[blocks.cell_block], 0.0)

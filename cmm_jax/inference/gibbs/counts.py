@@ -10,12 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Num
 
 from cmm_jax.inference.gibbs.blocks import Partition, over_blocks
-from cmm_jax.inference.gibbs.sweep_data import SweepData
+from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION, SweepData
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.structure import MISSING
-
-SOFT_RESOLUTION = 1 / 32  # of counts that are expected rather than drawn
 
 
 class Latent(NamedTuple):

@@ -1,4 +1,4 @@
-"""A cheap update of every block's modes and masses given whole counts, which needs no evidence.
+"""A cheap update of every block's modes and masses given its counts, which needs no evidence.
 
 Scaled by a gamma variate, the floor is a rate t, and each mode a gamma variate above it. Given two more
 variates, the prior's weight on the number of modes is a power of some odds. The cells are then independent:
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from cmm_jax.inference.gibbs.blocks import over_cells
+from cmm_jax.model.evidence.poisson import log_factorial
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma, try_gamma
 
@@ -19,35 +21,41 @@ from cmm_jax.model.variates import draw_gamma, try_gamma
 def update_masses(
     key: PRNGKeyArray,
     blocks: FlatBlocks,
-    counts: Int[Array, "cell_slots class_slots"],
-    log_factorials: Float[Array, " table"],
+    counts: Float[Array, "cell_slots class_slots"],
     probs: Float[Array, "cell_slots class_slots"],
     is_free: Bool[Array, "variable_slots class_slots"],
 ) -> tuple[Float[Array, "cell_slots class_slots"], Int[Array, "variable_slots class_slots"]]:
     """The cell probabilities and the numbers of modes. Modes come and go where their number `is_free`."""
     block_key, cell_key = jax.random.split(key)
-    block, n_cells = blocks.cell_block, blocks.block_cells[:, None]
+    n_cells, none = blocks.block_cells[:, None], jnp.full(is_free.shape, jnp.inf)
+    floor = over_cells(blocks, lambda least, _, block, probs: least.at[block].min(probs), none, probs)
 
-    def least(values: Array) -> Array:
-        return jax.ops.segment_min(values, block, len(n_cells), indices_are_sorted=True)
+    def sum_up(carry: tuple[Array, Array], _: Array, block: Array, counts: Array, probs: Array) -> tuple[Array, Array]:
+        is_mode = probs > floor[block]
+        sums = carry[0].at[block].add(jnp.stack([counts, counts * ~is_mode, is_mode], axis=2))
+        return sums, carry[1].at[block].min(jnp.where(is_mode, probs, jnp.inf))
 
-    floor = least(probs)
-    was_mode = probs > floor[block]
-    total, rest, n_modes = blocks.sums(jnp.stack([counts, counts * ~was_mode, was_mode], axis=1)).swapaxes(0, 1)
-    shapes = jnp.stack([total, n_modes + 1, n_modes + 1, n_cells - n_modes + 1, rest + 1]).astype(float)
+    sums, lowest_mode = over_cells(blocks, sum_up, (jnp.zeros((*floor.shape, 3)), none), counts, probs)
+    total, rest, n_modes = jnp.moveaxis(sums, 2, 0)
+    shapes = jnp.stack([total, n_modes + 1, n_modes + 1, n_cells - n_modes + 1, rest + 1])
     of_rows, of_prior, heads, tails, of_rest = draw_gamma(block_key, shapes, n_cells > 0)
     scale = of_rows + of_prior
     odds, rate = of_prior / scale * heads / tails, of_rest / (n_cells - n_modes)
-    rate = jnp.where(rate < scale * least(jnp.where(was_mode, probs, jnp.inf)), rate, scale * floor)
+    rate = jnp.where(rate < scale * lowest_mode, rate, scale * floor)
+    by_block = jnp.stack([floor, scale, odds, rate, jnp.log(rate), is_free])
 
-    uniforms = jax.random.uniform(cell_key, (3, *counts.shape))
-    drawn, succeeded = try_gamma(uniforms[:2], counts + 1.0)
-    on_floor = jnp.exp(counts * jnp.log(rate)[block] - rate[block] - log_factorials[counts])
-    as_mode = jnp.where(is_free[block], uniforms[2] * (on_floor + odds[block]) > on_floor, was_mode)
-    masses = jnp.where(
-        succeeded & (~as_mode | (drawn > rate[block])), drawn * as_mode, probs * scale[block] * was_mode
-    )
-    sums, n_new = blocks.sums(jnp.stack([masses, masses > 0], axis=1)).swapaxes(0, 1)
+    def draw(carry: tuple[Array, Array], first: Array, block: Array, counts: Array, probs: Array) -> tuple[Array, Array]:
+        floor, scale, odds, rate, log_rate, is_free = by_block[:, block]
+        uniforms = jax.random.uniform(jax.random.fold_in(cell_key, first), (3, *counts.shape))
+        drawn, succeeded = try_gamma(uniforms[:2], counts + 1)
+        on_floor, was_mode = jnp.exp(counts * log_rate - rate - log_factorial(counts)), probs > floor
+        as_mode = jnp.where(is_free, uniforms[2] * (on_floor + odds) > on_floor, was_mode)
+        masses = jnp.where(succeeded & (~as_mode | (drawn > rate)), drawn * as_mode, probs * scale * was_mode)
+        sums = carry[1].at[block].add(jnp.stack([masses, masses > 0], axis=2))
+        return jax.lax.dynamic_update_slice_in_dim(carry[0], masses, first, 0), sums
+
+    masses, sums = over_cells(blocks, draw, (probs, jnp.zeros((*floor.shape, 2))), counts, probs)
+    block, (of_modes, n_new) = blocks.cell_block, jnp.moveaxis(sums, 2, 0)
     allowed = (n_new >= 1) & (n_new < n_cells)
-    new_probs = jnp.maximum(masses, rate[block]) / (sums + rate * (n_cells - n_new))[block]
-    return jnp.where(allowed[block], new_probs, probs), jnp.where(allowed, n_new.astype(jnp.int32), n_modes)
+    new_probs = jnp.maximum(masses, rate[block]) / (of_modes + rate * (n_cells - n_new))[block]
+    return jnp.where(allowed[block], new_probs, probs), jnp.where(allowed, n_new, n_modes).astype(jnp.int32)

@@ -19,8 +19,15 @@ from cmm_jax.model.rows import Rows, round_weights
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import bucket, pad_to
 
-_FRACTIONAL_RESOLUTION = 1 / 32
+SOFT_RESOLUTION = 1 / 32  # of counts that are expected, or from fractional weights
 _MAX_COUNTS = 1 << 22
+
+
+class Frozen(NamedTuple):
+    """Expected counts, which stand in for the units whose own `counts` were set to 0."""
+
+    counts: Int[Array | np.ndarray, "cell_slots class_slots"]
+    sizes: Int[Array | np.ndarray, " class_slots"]
 
 
 class SweepData(NamedTuple):
@@ -32,6 +39,7 @@ class SweepData(NamedTuple):
     gappy: Int[Array | np.ndarray, "variable_slots gappy_units"]
     complete: Int[Array | np.ndarray, "variable_slots complete_units"]
     counts: Int[Array | np.ndarray, " units"]
+    rows: Int[Array | np.ndarray, " units"]
     resolution: Float[Array | np.ndarray, ""]
     log_factorials: Float[Array | np.ndarray, " table"]
     n_levels: Int[Array | np.ndarray, " variable_slots"]
@@ -39,6 +47,7 @@ class SweepData(NamedTuple):
     predictors: Float[Array | np.ndarray, "units predictors"] | None = None
     known: Int[Array | np.ndarray, " units"] | None = None
     power: Float[Array | np.ndarray, ""] | None = None
+    frozen: Frozen | None = None
 
     @property
     def n_variables(self) -> int:
@@ -48,7 +57,7 @@ class SweepData(NamedTuple):
 def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None) -> SweepData:
     """Expand `rows` to units. Past `max_units`, equal rows share a unit, which is no longer exact."""
     total = float(rows.weights.sum())
-    resolution = 1.0 if (rows.weights % 1 == 0).all() else _FRACTIONAL_RESOLUTION
+    resolution = 1.0 if (rows.weights % 1 == 0).all() else SOFT_RESOLUTION
     unit_weight = 1.0
     if max_units is not None:
         resolution = max(resolution, total / _MAX_COUNTS)
@@ -64,13 +73,13 @@ def prepare(rows: Rows, n_levels: Sequence[int], *, max_units: int | None = None
     has_gap = (rows.codes == MISSING).any(axis=1)[source]
     parts = [_unit_arrays(rows.codes, source[chosen], counts[chosen]) for chosen in (has_gap, ~has_gap)]
     sides = zip((has_gap, ~has_gap), parts, strict=True)
-    units = rows._replace(codes=rows.codes[:, :0]).take(
-        np.concatenate([pad_to(source[own], part[1].shape) for own, part in sides])
-    )
+    unit_rows = np.concatenate([pad_to(source[own], part[1].shape) for own, part in sides]).astype(np.int32)
+    units = rows._replace(codes=rows.codes[:, :0]).take(unit_rows)
     return SweepData(
         gappy=parts[0][0],
         complete=parts[1][0],
         counts=np.concatenate([parts[0][1], parts[1][1]]),
+        rows=unit_rows,
         resolution=np.array(resolution),
         log_factorials=gammaln(np.arange(1 << int(row_counts.sum()).bit_length()) * resolution + 1),
         n_levels=np.array([*n_levels, 1], np.int32),

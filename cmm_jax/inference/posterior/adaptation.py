@@ -10,7 +10,7 @@ from cmm_jax.inference.posterior.kernels.state import Accepted, Effort, Scalar
 from cmm_jax.inference.posterior.target import Target
 
 _FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
-_FEW_ROWS = 256  # on fewer, drawn classes hardly hold the blocks back, and regrouping is not worth compiling
+_FEW_ROWS = 500  # on fewer, sweeps and regrouping save less time than it takes to compile them
 _OFTEN = 0.15  # the share of jumps accepted that earns them their most effort
 _USEFUL_MOVES, _USEFUL_EXCHANGES, _USEFUL_REGROUPINGS = 0.004, 0.1, 0.02  # the same, for a try or a round
 _STUCK = 0.1  # changes of the blocks in a step, below which they need regrouping
@@ -23,13 +23,13 @@ def lists_blocks(target: Target) -> bool:
 
 
 def first_effort(target: Target) -> Effort:
-    regroups = target.exact and target.shape.move_slots and target.rows.weights.sum() >= _FEW_ROWS
+    is_large = target.exact and target.rows.weights.sum() >= _FEW_ROWS
     return Effort(
         moves=np.array(target.shape.move_slots / (2 if lists_blocks(target) else 1)),
         exchanges=np.array(1 / 3),
         jumps=np.array(0.5) if landmark_slots(target) else None,
-        regroupings=np.array(0.5) if regroups else None,
-        sweeps=np.array(4.0),
+        regroupings=np.array(0.5) if is_large and target.shape.move_slots else None,
+        sweeps=np.array(4.0) if is_large else None,
     )
 
 
@@ -40,7 +40,6 @@ def adapted(
     n_steps: int,
     sizes: Float[np.ndarray, "chains draws classes"],
     *,
-    has_rivals: bool,
     is_last: bool,
 ) -> Effort:
     """After so many steps in all. No kernel that could free a stuck chain is ever stopped."""
@@ -64,7 +63,7 @@ def adapted(
         exchanges=scaled(full.exchanges, exchanges, 1 / 32),
         jumps=full.jumps and np.minimum(scaled(3, jumps, 1 / 8), 3 if is_last else full.jumps),
         regroupings=full.regroupings and regroupings,
-        sweeps=np.array(np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS)),
+        sweeps=effort.sweeps and np.array(np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS)),
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.adaptation import adapted, first_effort, lists_blocks
 from cmm_jax.inference.posterior.clusterings.landmarks import Landmark, arranged, jump_proposal, landmark_slots, with_landmarks
+from cmm_jax.inference.posterior.clusterings.pruning import prune
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering, find_starts
 from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
 from cmm_jax.inference.posterior.draws import Draws, Segment
@@ -26,6 +27,7 @@ from cmm_jax.runtime.devices import share
 
 _WINDOW_ENDS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
 _SHORTEST_WINDOW = 8
+_FEW_JUMPS = 8  # of a chain, in the window before the middle
 _MOST_SEEN = 8192
 
 
@@ -86,7 +88,10 @@ class GibbsChains(Chains[Sampler]):
                     sizes=[*state.sizes, np.asarray(traces.parameters.proportions)],
                 )
                 if state.n_done >= end:
-                    state = self._learnt(self._adapted(state, lengths), warmup)
+                    state = self._adapted(state, lengths)
+                    if end == warmup // 2 and not n_skipped:
+                        state = self._pruned(state)
+                    state = self._learnt(state, warmup)
                 yield state
                 if n_skipped:
                     return
@@ -128,10 +133,17 @@ class GibbsChains(Chains[Sampler]):
             Accepted(*np.sum([walker.accepted for walker in state.walkers], axis=0)),
             sizes[..., 0].size * lengths.thin,
             sizes,
-            has_rivals=bool(state.clusterings),
             is_last=state.n_done == lengths.warmup,
         )
         return state._replace(effort=effort, sizes=[])
+
+    def _pruned(self, state: Sampler) -> Sampler:
+        """Where jumps often succeed, they leave the traps by themselves."""
+        n_jumps = sum(walker.accepted.jumps for walker in state.walkers)
+        if not landmark_slots(self._target) or n_jumps > _FEW_JUMPS * len(state.walkers):
+            return state
+        walkers, clusterings = prune(self._target, state.walkers, state.clusterings, self.setting(state))
+        return state._replace(walkers=walkers, clusterings=clusterings)
 
     def _learnt(self, state: Sampler, warmup: int) -> Sampler:
         """Bring all that was gathered into use. Halfway through the warm-up each group gets all its chains."""

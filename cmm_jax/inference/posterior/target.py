@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from cmm_jax.inference.gibbs.sweep_data import SweepData, prepare
+from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION, Frozen, SweepData, prepare
 from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape, make_rules
 from cmm_jax.inference.plan import capped_modes
 from cmm_jax.inference.posterior.kernels.state import Effort, Setting
@@ -35,11 +35,12 @@ class Target(Posterior):
 
     @cached_property
     def data(self) -> SweepData:
-        return share(
-            prepare(
-                self.rows._replace(predictors=self.whitened), self.plan.n_levels, max_units=self.max_units
-            )
-        )
+        data = prepare(self.rows._replace(predictors=self.whitened), self.plan.n_levels, max_units=self.max_units)
+        if self.exact_evidence and self.whitened is None:  # rows can be frozen, to weigh a clustering
+            none = np.zeros((self.shape.cell_slots, self.shape.class_slots), np.int32)
+            counts, resolution = data.counts * round(1 / SOFT_RESOLUTION), np.array(SOFT_RESOLUTION)
+            data = data._replace(counts=counts, resolution=resolution, frozen=Frozen(none, none[0]))
+        return share(data)
 
     @cached_property
     def whitened(self) -> Float[np.ndarray, "rows predictors"] | None:
@@ -86,7 +87,7 @@ class Target(Posterior):
         n_variables, n_units, slots = len(self.plan.n_levels), self.data.counts.size, self.shape.class_slots
         sweep = 3e-5 + slots * (4e-8 * self.shape.cell_slots + 1e-9 * n_units * (8 + n_variables))
         first = n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * slots + 1e-8 * n_units)
-        return first + float(effort.sweeps) * sweep * self.exact
+        return first + float(effort.sweeps or 0) * sweep
 
     @cached_property
     def row_model(self) -> RowModel:

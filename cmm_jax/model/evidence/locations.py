@@ -1,4 +1,4 @@
-"""Which cells are a block's modes, given its counts, its number of modes and t."""
+"""Which cells are a block's modes, given their number and each cell's odds."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.model.evidence.exact_integrand import Scalar
-from cmm_jax.model.evidence.poisson import log_mode_odds
 
 _TRIES = 16
 _LONGEST_STEP = 1.5
@@ -15,25 +14,24 @@ _LONGEST_STEP = 1.5
 
 def draw_locations(
     key: PRNGKeyArray,
-    counts: Float[Array, "classes slots"],
+    log_odds: Float[Array, "classes slots"],
     n_cells: Scalar,
     n_modes: Int[Array, " classes"],
-    floor: Float[Array, " classes"],
 ) -> Bool[Array, "classes slots"]:
     """A set of `n_modes` cells with probability in proportion to the product of their odds R.
 
     A coin is tossed for each cell until the right number come up. Tilting all coins alike leaves that law
     as it is, so the tilt is moved towards the one that succeeds most often.
     """
-    classes, slot = jnp.arange(len(counts)), jnp.arange(counts.shape[1])
-    log_odds = jnp.where(slot < n_cells, log_mode_odds(counts, floor[:, None]), -jnp.inf)
+    classes, slot = jnp.arange(len(log_odds)), jnp.arange(log_odds.shape[1])
+    log_odds = jnp.where(slot < n_cells, log_odds, -jnp.inf)
     boundary = -jnp.sort(-log_odds, axis=1)[classes[:, None], n_modes[:, None] + jnp.array([-1, 0])]
     log_odds -= boundary.mean(axis=1, keepdims=True)
 
     def toss(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         number, tilt, is_mode, waiting = carry
         chances = jax.nn.sigmoid(log_odds + tilt[:, None])
-        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (*counts.shape, _TRIES))
+        uniforms = jax.random.uniform(jax.random.fold_in(key, number), (*log_odds.shape, _TRIES))
         heads = uniforms < chances[..., None]
         hits = heads.sum(axis=1, dtype=jnp.int32) == n_modes[:, None]
         step = (n_modes - chances.sum(axis=1)) / ((chances * (1 - chances)).sum(axis=1) + 0.25)
@@ -46,5 +44,5 @@ def draw_locations(
 
     # Invalid odds would never give a hit, so they are not waited for.
     waiting = jnp.isfinite(boundary.sum(axis=1)) & ~jnp.isnan(log_odds).any(axis=1)
-    start = (jnp.int32(0), jnp.zeros(len(counts)), jnp.zeros(counts.shape, bool), waiting)
+    start = (jnp.int32(0), jnp.zeros(len(log_odds)), jnp.zeros(log_odds.shape, bool), waiting)
     return jax.lax.while_loop(lambda carry: carry[3].any(), toss, start)[2]

@@ -17,7 +17,7 @@ from scipy.special import log_softmax, softmax
 
 from cmm_jax.inference.gibbs.blocks import Partition, partition_of
 from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
-from cmm_jax.inference.gibbs.counts import SOFT_RESOLUTION
+from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
 from cmm_jax.inference.posterior.kernels.jump import AT_ONCE, CELLS_AT_ONCE, JumpProposal
 from cmm_jax.inference.posterior.membership import normal_near
 from cmm_jax.inference.posterior.target import Target

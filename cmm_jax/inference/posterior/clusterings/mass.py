@@ -1,47 +1,65 @@
-"""The posterior mass of the clustering that a run is in, between two rough bounds.
+"""The posterior mass of a clustering, closely, by thermodynamic integration.
 
-The mean of log p(rows, classes) falls short of the log mass by the entropy of the classes, and so favours
-crisp clusterings. `Replica.log_mass` sums the classes out, by Chib's identity. It still lacks the information
-that the classes hold about the parameters, and the entropy of the blocks. The upper bound adds both.
+With every row frozen at the counts that it is expected to give, the evidence is that of known classes, which
+is exact. The rows are then thawed in batches. Each batch adds the mean of its log-likelihood less that of its
+expected counts, which varies little, because the two agree to the first order.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from itertools import pairwise
 
 import jax
 import numpy as np
-from scipy.special import entr
+from scipy.special import logsumexp, softmax, xlogy
 
-from cmm_jax.inference.posterior.clusterings.grouping import Memberships, matched, memberships_of
+from cmm_jax.inference.gibbs.sweep_data import Frozen
+from cmm_jax.inference.plan import Stream
+from cmm_jax.inference.posterior.clusterings.rough_mass import block_entropy
+from cmm_jax.inference.posterior.kernels.state import Setting
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Trace
+from cmm_jax.inference.posterior.walkers import Trace, Walker, pooled, run
+
+_THAWED = 1 - np.linspace(0, 1, 11)[1:] ** 2  # the gain is steepest where few rows are frozen
+_RUNS, _DRAWS, _SETTLING, _CENTRE_DRAWS = 4, 12, 2, 48
 
 
-class Weighing(NamedTuple):
-    """Bounds on the log mass, up to a constant, and the draws that they are from."""
+def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Trace) -> tuple[float, float]:
+    """The log mass, up to a constant, less and plus a standard error. `recent` are the walker's last draws.
 
-    low: float
-    high: float
-    memberships: Memberships
+    The integral holds its blocks. Their entropy makes up for the others, and is doubtful by its own size.
+    """
+    rng, data = target.plan.rng(Stream.THAWING), jax.device_get(setting.data)
+    held = jax.tree.map(np.zeros_like, setting.effort)._replace(sweeps=setting.effort.sweeps, blocks=np.ones(()))
+    setting, used, model = setting._replace(effort=held), slice(target.n_classes), target.row_model
 
-    @property
-    def middle(self) -> float:
-        return (self.low + self.high) / 2
+    def log_joint(draws: Trace) -> np.ndarray:
+        proportions, cell_probs = draws.parameters
+        return model.log_density(draws.leader, cell_probs[:, used]) + np.log(proportions[:, used, None])
 
-
-def weigh(target: Target, traces: Trace) -> list[Weighing]:
-    """Of each chain, from the later half of its draws."""
-    later = jax.tree.map(lambda leaf: leaf[:, leaf.shape[1] // 2 :], traces)
-    weighings = []
-    for chain, draws in enumerate(memberships_of(target, later)):
-        draws = matched(draws, draws[-1], target.exchangeable)
-        by_row = entr(draws.mean(axis=0)).sum(axis=0) - entr(draws).sum(axis=1).mean(axis=0)
-        # Rows share what they say of the parameters, so the sum over rows is cut down as for a normal law.
-        n_free = later.n_modes[chain, -1, :, : target.n_classes].sum() + target.n_classes
-        information = n_free / 2 * np.log1p(2 * max(0.0, by_row.mean()) * target.rows.weights.sum() / n_free)
-        leader = later.leader[chain]
-        blocks = -np.log((leader[:, None] == leader).mean(axis=0)).mean(axis=0).sum()
-        low = float(later.log_mass[chain].mean())
-        weighings.append(Weighing(low, low + float(information + blocks), draws))
-    return weighings
+    [walker], traces = run(target, [walker], setting, _CENTRE_DRAWS)
+    centre = jax.tree.map(lambda leaf: leaf[:, -1], traces)
+    centre = centre._replace(parameters=jax.tree.map(lambda leaf: leaf.mean(axis=1), traces.parameters))
+    memberships, turn = softmax(log_joint(centre), axis=1), rng.permutation(len(data.counts)) / len(data.counts)
+    walkers, stages = [Walker.at(walker.state, rng) for _ in range(_RUNS)], []
+    for thawed in (1.0, *_THAWED):
+        is_frozen = turn >= thawed
+        weights = np.bincount(data.rows, data.counts * is_frozen * data.resolution, len(target.rows.weights))
+        shares = memberships * weights / np.maximum(target.rows.weights, 1)
+        expected = np.zeros((target.shape.class_slots, 1 + target.shape.cell_slots))
+        expected[used, 0] = memberships[0] @ weights
+        expected[used, 1:] = model.expected_counts(centre.leader, centre.parameters.cell_probs[:, used], shares)[0, 0]
+        ticks = np.rint(expected / data.resolution).astype(np.int32)
+        own = data._replace(counts=data.counts * ~is_frozen, frozen=Frozen(ticks[:, 1:].T, ticks[:, 0]))
+        walkers, traces = run(target, walkers, setting._replace(data=own), _SETTLING + _DRAWS)
+        draws = pooled(traces, np.s_[:, _SETTLING:])
+        probs = np.concatenate([draws.parameters.proportions[..., None], draws.parameters.cell_probs], axis=2)
+        stages.append((weights, ticks * data.resolution, logsumexp(log_joint(draws), axis=1), probs))
+    log_mass = np.asarray(draws.score)
+    for fewer, more in pairwise(stages):
+        for _, _, logliks, probs in (fewer, more):
+            gain = logliks @ (more[0] - fewer[0]) - xlogy(more[1] - fewer[1], probs).sum(axis=(1, 2))
+            log_mass = log_mass + gain / 2
+    by_run, entropy = log_mass.reshape(_RUNS, -1).mean(axis=1), block_entropy(np.asarray(recent.leader))
+    error = np.hypot(by_run.std(ddof=1) / _RUNS**0.5, entropy)
+    return by_run.mean() + entropy - error, by_run.mean() + entropy + error

@@ -14,7 +14,7 @@ from jaxtyping import Int
 from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.plan import Limits, Stream
 from cmm_jax.inference.posterior.clusterings.grouping import Memberships, meets
-from cmm_jax.inference.posterior.clusterings.mass import Weighing, weigh
+from cmm_jax.inference.posterior.clusterings.rough_mass import Weighing, weigh
 from cmm_jax.inference.posterior.kernels.state import Setting, State
 from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
@@ -27,7 +27,7 @@ _FEWEST_TRIES, _MOST_TRIES = 2, 256  # for each group
 _ROUNDS, _ROUND_DRAWS, _ROUND_THIN = 3, 8, 2
 _KEPT_PART = 3  # one try in so many goes on to the next round
 _MOST_CLUSTERINGS = 8
-_HOPELESS = 20.0  # in log mass; wide, since short runs are still climbing
+HOPELESS = 20.0  # in log mass; wide, since short runs are still climbing
 _SURVEY_DRAWS = 64
 
 
@@ -123,7 +123,7 @@ def _contest(
         tries, traces = run(target, tries, setting, _ROUND_DRAWS, _ROUND_THIN, hurry)
         weighings = weigh(target, traces)
         order = np.argsort([-one.middle for one in weighings], kind="stable")
-        good = [place for place in order if weighings[place].high + _HOPELESS > weighings[order[0]].middle]
+        good = [place for place in order if weighings[place].high + HOPELESS > weighings[order[0]].middle]
         heads = _distinct(target, weighings, good)
         by_group = [order[owners[order] == group] for group in range(target.n_groups)]
         if number:

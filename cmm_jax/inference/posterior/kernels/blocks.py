@@ -25,6 +25,8 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, d
     cells = UnitCells.of(data, state.partition, blocks, latent.filled, shown_only=shown_only)
     counts = cells.count(data.counts, shape, latent.classes)
     sizes = jax.ops.segment_sum(data.counts, latent.classes, shape.class_slots)
+    if data.frozen is not None:
+        counts, sizes = counts + data.frozen.counts, sizes + data.frozen.sizes
     resolution = data.resolution if data.power is None else data.resolution * data.power
     n_listed = effort.exchanges * (0 if setting.exchanges is None else setting.exchanges.n_listed)
     surprise = summed_out(data, joint) - xlogy(counts * resolution, state.parameters.cell_probs.T).sum()

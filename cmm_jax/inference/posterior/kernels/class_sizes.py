@@ -18,6 +18,7 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
     weights = jnp.asarray(data.counts * data.resolution)
     if data.predictors is None or coefficients is None:
         sizes = jax.ops.segment_sum(weights, classes, shape.class_slots)
+        sizes += 0.0 if data.frozen is None else data.frozen.sizes * data.resolution
         proportions = draw_proportions(key, sizes, setting.rules.n_classes)
     else:
         coefficients = draw_coefficients(key, coefficients, data.predictors, classes, weights)

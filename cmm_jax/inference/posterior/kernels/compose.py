@@ -31,7 +31,7 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
     if due.regroupings is not None:
         turns += [(regroup.step, due.regroupings)]
     state, info = in_turn(keys[1], state, setting, shape, [*turns, (blocks.step, due.blocks)])
-    if shape.exact and data.power is None:
+    if due.sweeps is not None:
         state, _ = sweeps.step(keys[2], state, setting, shape)
     elif data.predictors is not None:
         state, _ = class_sizes.step(keys[2], state, setting, shape)

@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import Partition
-from cmm_jax.inference.gibbs.counts import SOFT_RESOLUTION, Given
+from cmm_jax.inference.gibbs.counts import Given
+from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Setting, State, log_joint, metropolis, of_both, summed_out
 from cmm_jax.inference.posterior.membership import Coefficients, log_prior_of_contrasts

@@ -14,10 +14,11 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import Partition, flat_blocks, has_blocks, with_blocks
-from cmm_jax.inference.gibbs.counts import SOFT_RESOLUTION, Given, UnitCells
+from cmm_jax.inference.gibbs.counts import Given, UnitCells
 from cmm_jax.inference.gibbs.exchanges import SIDE_BLOCKS, propose_exchange
 from cmm_jax.inference.gibbs.moves import draw_choices, propose, spare_blocks
 from cmm_jax.inference.gibbs.sweep_data import SweepData
+from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.posterior.kernels.state import (
     Accepted, Draw, Info, Setting, State, log_joint, log_priors, metropolis, of_both, summed_out,

@@ -52,7 +52,7 @@ class Effort(NamedTuple):
     exchanges: Scalar = np.zeros(())  # rounds of them, within `blocks`
     jumps: Scalar | None = None
     regroupings: Scalar | None = None
-    sweeps: Scalar = np.ones(())
+    sweeps: Scalar | None = None
     scorings: Scalar = np.zeros(())
     blocks: Scalar = np.ones(())
 

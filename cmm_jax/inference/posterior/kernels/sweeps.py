@@ -35,11 +35,10 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
         class_key, mass_key, size_key = jax.random.split(jax.random.fold_in(key, number), 3)
         probs = jnp.asarray(state.parameters.cell_probs).T
         classes = draw_classes(class_key, log_priors(state, data) + cells.log_density(probs))
-        counts = cells.count(data.counts, shape, classes)
+        counts = cells.count(data.counts, shape, classes) + (0 if data.frozen is None else data.frozen.counts)
         if shape.share:
-            pooled = counts.sum(axis=1, keepdims=True, dtype=jnp.int32)
-            counts = jnp.where(is_shared[blocks.cell_block], pooled, counts)
-        probs, n_modes = update_masses(mass_key, blocks, counts, data.log_factorials, probs, is_free)
+            counts = jnp.where(is_shared[blocks.cell_block], counts.sum(axis=1, keepdims=True), counts)
+        probs, n_modes = update_masses(mass_key, blocks, counts * data.resolution, probs, is_free)
         if shape.share:
             probs = jnp.where(is_shared[blocks.cell_block], probs[:, :1], probs)
             n_modes = jnp.where(is_shared, n_modes[:, :1], n_modes)
