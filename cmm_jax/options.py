@@ -68,7 +68,7 @@ OPTIONS = {
     "cv": _count(
         "search", "folds for adding the held-out log-likelihood to the comparison", 2, optional=True
     ),
-    "max_seconds": Option("search", "stop searching after this long", "number", "S"),
+    "max_seconds": Option("search", "stop after this long", "number", "S"),
     "sweeps": _count("search", "search by Gibbs chains of this length, on every device", optional=True),
     "starts": _count("search", "random starts of EM for given blocks and modes"),
     "max_iter": _count("search", "the most EM steps from one start"),

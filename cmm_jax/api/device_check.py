@@ -13,14 +13,13 @@ from cmm_jax.errors import CmmError
 from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.plan import Plan, capped_modes
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
-from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.kernels.compose import step
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import Walker, advance, new_walker, walk
+from cmm_jax.inference.posterior.walkers import Walker, run, walk
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
-from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import stack
 from cmm_jax.runtime.threads import jit_for_one_core
 
@@ -58,7 +57,9 @@ class Workload:
         codes[:, 1::2] = np.where(rng.random(shape)[:, ::2] < 0.4, codes[:, ::2], codes[:, 1::2])
         self._rows = Rows(np.where(rng.random(shape) < GAPS, MISSING, codes), np.ones(n_rows)).distinct()
         self._target = Target(self._rows, Plan((N_LEVELS,) * N_VARIABLES), N_CLASSES, exact_evidence=True)
-        self._setting = share(Setting(self._target.data, self._target.rules, None, None))
+        self._setting = self._target.setting._replace(
+            effort=self._target.setting.effort._replace(sweeps=np.ones(()))
+        )
         self._pairs = Structure.of(self._target.plan.n_levels, np.arange(N_VARIABLES).reshape(-1, 2))
 
     def differences(self, n_chains: int) -> Differences:
@@ -68,30 +69,30 @@ class Workload:
         except RuntimeError as error:
             raise CmmError("The check needs the CPU too. Add it to JAX_PLATFORMS, as in cuda,cpu.") from error
         walkers, shape = self._walkers(n_chains), self._target.shape
-        moved = advance(walkers, self._setting, shape, 1, 1)[0]
+        moved = run(self._target, walkers, self._setting, 1)[1]
         logliks = [found.loglik for found in self._em(n_chains)]
         shared = (jax.device_get(self._setting), np.array(1, np.int64), np.array(1, np.int64))
         alone = jit_for_one_core(walk, static_argnums=0, small_operations=True)
         with jax.default_device(cpu), jax.enable_x64(True):
-            expected = [jax.device_get(alone(shape, walker, shared)[0]) for walker in walkers]
+            expected = [jax.device_get(alone((step, shape), walker, shared)[1]) for walker in walkers]
             expected_logliks = [found.loglik for found in self._em(n_chains)]
         drawn = (
-            stack([(one.replica.score, one.replica.state.parameters) for one in own])
-            for own in (moved, expected)
+            jax.tree.map(lambda leaf: leaf[:, 0], (own.score, own.parameters))
+            for own in (moved, stack(expected))
         )
         sweep = np.max(jax.tree.leaves(jax.tree.map(_difference, *drawn)))
         return Differences(float(sweep), _difference(np.array(logliks), np.array(expected_logliks)))
 
     def sweep_speed(self, n_chains: int) -> Speed:
         walkers = self._walkers(n_chains)
-        return _speed(lambda: advance(walkers, self._setting, self._target.shape, 1, _SWEEPS), _SWEEPS)
+        return _speed(lambda: run(self._target, walkers, self._setting, 1, _SWEEPS), _SWEEPS)
 
     def em_speed(self, n_starts: int) -> Speed:
         return _speed(lambda: self._em(n_starts), _EM_STEPS)
 
     def _walkers(self, count: int) -> list[Walker]:
         rng = np.random.default_rng(1)
-        return [new_walker(rng, random_state(rng, self._target, turn)) for turn in range(count)]
+        return [Walker.at(random_state(rng, self._target, turn), rng) for turn in range(count)]
 
     def _em(self, n_starts: int) -> list[Estimate]:
         model = Estimate.even(Modes.uniform(self._pairs, capped_modes(self._pairs, N_CLASSES, 4)))

@@ -11,18 +11,18 @@ from scipy.special import softmax
 from cmm_jax.api.model_options import class_counts
 from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan, refuse_ordered
 from cmm_jax.api.sample import about_the_start
-from cmm_jax.api.stopping import check_lengths
+from cmm_jax.api.stopping import Clock, check_lengths
 from cmm_jax.arguments import whole_number
 from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.posterior.kernels.jump import MOST_PERMUTED
-from cmm_jax.inference.posterior.marginal.estimate import Marginal, estimate_marginal
+from cmm_jax.inference.posterior.marginal.estimate import FEWEST_DRAWS, Marginal, estimate_marginal
+from cmm_jax.inference.posterior.stages import GibbsChains
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.options import among, names_of
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
 
-_FEWEST_DRAWS = 16
 _UNSETTLED = 0.2  # the most that two standard errors may move a probability without a warning
 
 
@@ -41,6 +41,7 @@ def marginal_likelihood(
     chains: int = 4,
     warmup: int = 300,
     draws: int = 500,
+    max_seconds: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
@@ -55,7 +56,10 @@ def marginal_likelihood(
         chains: The number of independent chains, at least 2.
         warmup: As for `sample`.
         draws: The length of each chain. Four times as many halve the standard error.
-        seed: The same seed, data and options give the same result.
+        max_seconds: A limit on the time, compiling included, which the numbers of classes share. A run that
+            it cuts short has a larger error, gets a warning, and is not kept in a `checkpoint`.
+        seed: On a CPU, the same seed, data and options give the same result, unless `max_seconds` cuts a run.
+            A GPU also needs XLA's flags for determinism (docs/batch.md).
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A folder in which each finished number of classes is saved. The same call resumes from it.
         **table_options: As for `sample`.
@@ -68,8 +72,8 @@ def marginal_likelihood(
         CmmError: If the table or an option cannot be used. The message gives the remedy.
     """
     asked = among(locals(), *names_of("model", "study"))
-    counts, chains = class_counts(n_classes), whole_number(chains, "chains", 2)
-    lengths = check_lengths(warmup, whole_number(draws, "draws", _FEWEST_DRAWS), 1, chains, None)
+    clock, counts, chains = Clock(max_seconds), class_counts(n_classes), whole_number(chains, "chains", 2)
+    lengths = check_lengths(warmup, whole_number(draws, "draws", FEWEST_DRAWS), 1, chains, None)
     encoded, background, rows, plan = read_and_plan(table, counts, asked | table_options, checkpoint)
     remedy = (
         "Compare their numbers of classes by `cmm.fit(...).selection`, or by `az.loo` of each `cmm.sample`."
@@ -89,6 +93,12 @@ def marginal_likelihood(
         checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict(), **background.settings()
     )
     warn(saved.notices)
+    dearest = GibbsChains(Target(rows, plan, counts[-1], exact_evidence=True))
+    warn(
+        clock.about_the_length(dearest.step_seconds(None) * len(counts), lengths, chains)
+        if clock.limit
+        else []
+    )
     found = {}
     with progress_bar("Integrating", progress) as advance:
         for done, count in enumerate(counts):
@@ -97,15 +107,30 @@ def marginal_likelihood(
             target = Target(rows, plan, count, exact_evidence=True, class_slots=slots)
 
             def compute(target: Target = target, done: int = done) -> Marginal:
-                return estimate_marginal(target, lengths, lambda share: advance((done + share) / len(counts)))
+                left = clock.part(1 / (len(counts) - done))
+                return estimate_marginal(
+                    target, lengths, lambda share: advance((done + share) / len(counts)), left
+                )
 
-            found[count] = saved.remember(f"classes-{count}", compute, lambda stored: Marginal(**stored))
+            found[count] = saved.remember(
+                f"classes-{count}", compute, lambda stored: Marginal(**stored), is_final=lambda one: one.whole
+            )
     result = pd.DataFrame(list(found.values()), index=pd.Index(counts, name="n_classes"))
-    unsettled = result.index[~result.pop("settled")]
+    unsettled, cut = (result.index[~result.pop(name)] for name in ("settled", "whole"))
     result.insert(2, "probability", softmax(result["log_marginal"].to_numpy()))
-    result.attrs["warnings"] = about_the_start(saved) + _about_rivals(unsettled) + _cautions(result)
+    result.attrs["warnings"] = (
+        about_the_start(saved) + _about_the_time(cut) + _about_rivals(unsettled) + _cautions(result)
+    )
     warn(result.attrs["warnings"])
     return result
+
+
+def _about_the_time(cut: pd.Index) -> list[str]:
+    sentence = (
+        f"With {' and '.join(map(str, cut))} classes `max_seconds` cut the run short. If the chains had not "
+        "settled, the estimate is too low, and `se` does not show that. Raise it."
+    )
+    return [sentence] * bool(len(cut))
 
 
 def _about_rivals(unsettled: pd.Index) -> list[str]:

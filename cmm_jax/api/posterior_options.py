@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from cmm_jax.inference.posterior.target import Target
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.evidence.collapsed import WIDEST_FAST
 from cmm_jax.model.measurement.scales.items import Scales
+from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.options import among, checked, names_of
@@ -128,6 +130,15 @@ def held_at(problem: Problem, estimate: Estimate) -> Problem:
         "Use fewer classes or columns.",
     )
     return problem._replace(target=HeldTarget(problem.target.rows, plan, estimate.n_classes, estimate))
+
+
+def as_begun(problem: Problem, checkpoint: Any) -> Problem:
+    """NUTS stores positions in a chart of the fit that it began with, which a refit's rounding can alter."""
+    if not isinstance(problem.target, HeldTarget) or began_with(checkpoint, "model") in ("", "None"):
+        return problem
+    shares, params = map(np.array, json.loads(began_with(checkpoint, "model")))
+    first = Estimate(problem.target.fitted.measurement.with_params(params), Proportions(shares))
+    return problem._replace(target=dataclasses.replace(problem.target, fitted=first))
 
 
 def refuse_ordered(encoded: Encoded, what: str, remedy: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from cmm_jax import __version__
 from cmm_jax.api.fit_first import fit_first
-from cmm_jax.api.posterior_options import Problem, RowGroups, plan_row_groups, pose
+from cmm_jax.api.posterior_options import Problem, RowGroups, as_begun, plan_row_groups, pose
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
 from cmm_jax.arguments import whole_number
@@ -18,11 +18,17 @@ from cmm_jax.errors import warn
 from cmm_jax.inference.nuts.chains import NutsChains
 from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.posterior.draws import Draws, Recorder
-from cmm_jax.inference.posterior.stages import GibbsChains
 from cmm_jax.inference.posterior.protocol import Chains, Lengths
+from cmm_jax.inference.posterior.stages import GibbsChains
 from cmm_jax.options import among, names_of
 from cmm_jax.results.posterior.container import to_container
-from cmm_jax.results.posterior.diagnostics import MIN_ESS, convergence_warnings, has_converged, unresolved
+from cmm_jax.results.posterior.diagnostics import (
+    MIN_ESS,
+    convergence_warnings,
+    has_converged,
+    unresolved,
+    worst_nested_rhat,
+)
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.progress import progress_bar
 from cmm_jax.storage.checkpoints import Checkpoint
@@ -81,19 +87,22 @@ def sample(
             Blocks and numbers of modes that are not given are sampled.
         share: Whether each block may be the same in all classes, with a prior probability of one half.
             `variable_probabilities` then says which variables make the classes.
-        chains: The number of independent chains.
+        chains: The number of chains. From 16 on they start in 8 groups, which nested R-hat compares, so
+            each may be short.
         warmup: The draws of each chain that are thrown away. It also sets the number of short runs
             that look for rival clusterings.
         draws: The draws of each chain that are returned. By default 1,000, thinned from a run that goes on
             until its diagnostics pass, within a few minutes' work. A number alone fixes the run's length.
-        thin: Gibbs sweeps, or transitions of NUTS, for each draw, in the warm-up too.
+        thin: Steps of the Gibbs sampler, or transitions of NUTS, for each draw, in the warm-up too.
         target_ess: Go on until R-hat is at most 1.01, and the bulk ESS at least this, for every proportion,
             level probability and loading. By default 400.
         max_seconds: Go on until the diagnostics pass or this time is up, compiling included. If need be the
-            warm-up is cut short and fewer draws are returned.
+            warm-up is cut short and fewer draws are returned. A limit that is far too short gets a warning
+            at the start, with the time that the run would need.
         row_draws: How many of each chain's draws the groups `log_likelihood` and `posterior_predictive`
             hold; 0 leaves them out. By default all, or with a warning as many as fit in 512 MiB.
-        seed: The same seed, data and options give the same draws, unless `max_seconds` ends the run.
+        seed: On a CPU, the same seed, data and options give the same draws, unless `max_seconds` cuts the
+            run. A GPU also needs XLA's flags for determinism (docs/batch.md).
         progress: Whether to show a progress bar. None shows it in terminals and notebooks.
         checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
         **table_options: `columns`, `exclude`, `weights`, `missing`, `follow_ups` and the other options with
@@ -125,6 +134,7 @@ def sample(
     warn(row_groups.notices)
     saved = saved or _claim_checkpoint(checkpoint, problem, lengths, kept=row_groups.kept)
     warn(saved.notices)
+    target = (problem := as_begun(problem, checkpoint)).target
     # Release 0.1 ran for a fixed length, and going past it would thin the draws that it stored.
     grows = target_ess is not None or max_seconds is not None or (draws is None and saved.algorithm != 1)
     sampler: Chains[Any] = NutsChains(target) if isinstance(target, HeldTarget) else GibbsChains(target)
@@ -139,16 +149,23 @@ def sample(
             advance(max(clock.share_used, min(share, 2 - 1 / max(share, 1)) / 2 if grows else share))
 
         faults += about_the_start(saved) if state is not None and model is None else []
-        # NUTS is of little use without its start, and a fit may have taken the first quarter.
-        state = state or sampler.start(
-            lengths.warmup, lambda: clock.is_past(1 if target.plan.ordered else 1 / 4)
-        )
+
+        def about_the_length() -> list[str]:
+            return clock.about_the_length(sampler.step_seconds(None), lengths, target.plan.chains)
+
+        if state is None:
+            warn(too_short := about_the_length())
+            # NUTS is of little use without its start, and a fit may have taken the first quarter.
+            part = 1 if target.plan.ordered else 1 / 4
+            state = sampler.start(lengths.warmup, lambda: clock.is_past(part), clock.left() * part)
+            warn([] if too_short else about_the_length())  # compiling may have taken the time
         for state in sampler.warm_up(state, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
             note(state, False)
         seconds = sampler.step_seconds(state) * target.plan.chains
         goal = set_goal(seconds, lengths, target_ess, clock) if grows else None
         recorded, ending = _draw_enough(sampler, state, recorder, lengths, goal, clock, note)
         attrs = {"warmup": lengths.warmup - state.n_skipped, "thin": lengths.thin, **ending}
+        attrs["superchains"] = state.n_groups
         attrs["sweeps"] = recorder.length * lengths.thin
         recorder.segments.clear()
         least_ess = goal.ess if goal else MIN_ESS
@@ -203,7 +220,7 @@ def _draw_enough(
             return ended(recorder.result(), "draws")
         if recorder.length <= end:  # a resumed run has failed the earlier checks already
             draws = recorder.result()
-            if has_converged(draws, goal.ess):
+            if has_converged(draws, goal.ess, state.n_groups):
                 return ended(draws, "converged")
             if late or following > goal.longest:
                 return ended(draws, "max_seconds" if late else "work limit")
@@ -232,6 +249,8 @@ def conclude(
     idata = to_container(
         problem.encoded, problem.background, target, draws, by_row=row_groups.wanted, attrs=attrs
     )
+    if run["superchains"] < len(draws.clustering):
+        idata.posterior.attrs["nested_rhat"] = worst_nested_rhat(idata.posterior)
     cautions = [*faults, *convergence_warnings(idata, least_ess)]
     idata.posterior.attrs["warnings"] = "\n".join(cautions)
     return idata, cautions

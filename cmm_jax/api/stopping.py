@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax
 
 from cmm_jax.arguments import positive, whole_number
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.protocol import Lengths
 from cmm_jax.results.posterior.diagnostics import MIN_ESS
 from cmm_jax.runtime.hosts import on_first_host
+from cmm_jax.runtime.threads import n_cores
 
 DEFAULT_DRAWS = 1000
 _MOST_SWEEPS = 10**8  # of one chain: days, on the smallest table
 _MOST_THIN = 10**5
 _DEFAULT_SECONDS = 240.0  # of one core, as `Chains.step_seconds` counts them
+_FEWEST_USEFUL, _COMPILING = 300, 20  # draws, those of the warm-up too, and seconds
 _DEFAULT_GROWTH, _ASKED_GROWTH = 64, 256  # times `draws`
 
 
@@ -24,14 +30,37 @@ class Clock:
 
     def __init__(self, max_seconds: Any) -> None:
         self.limit = None if max_seconds is None else positive(max_seconds, "max_seconds")
-        self._started = time.monotonic()
+        self._started, self._allowed = time.monotonic(), functools.cache(self.left)
 
     @property
     def share_used(self) -> float:
         return 0.0 if self.limit is None else (time.monotonic() - self._started) / self.limit
 
+    def left(self) -> float:
+        if (limit := self.limit) is None:
+            return math.inf
+        return float(on_first_host(lambda: b"%f" % (limit * (1 - self.share_used))))
+
     def is_past(self, share: float = 1.0) -> bool:
-        return self.limit is not None and bool(on_first_host(lambda: b"+" * (self.share_used >= share)))
+        """The share is of the time that was left when this was first asked, which is after compiling."""
+        return self.limit is not None and max(0.0, (1 - share) * self._allowed()) >= self.left()
+
+    def part(self, share: float) -> Callable[[], float]:
+        """What remains of this share of the time that is left."""
+        for_others = 0.0 if self.limit is None else (1 - share) * max(0.0, self.left())
+        return lambda: self.left() - for_others
+
+    def about_the_length(self, step_seconds: float, lengths: Lengths, n_chains: int) -> list[str]:
+        """A notice, if the time left is too short for any useful run. A step of one chain takes so long."""
+        all_chains = step_seconds * lengths.thin * n_chains / min(n_chains, n_cores())
+        whole = all_chains * (lengths.warmup + lengths.draws)
+        if self.left() > min(whole, all_chains * _FEWEST_USEFUL) or jax.default_backend() != "cpu":
+            return []
+        return [
+            f"`max_seconds` is {self.limit:g}, which is too short for a useful run on this table. The whole "
+            f"run would need about {float(f'{whole + _COMPILING:.2g}'):,.0f} seconds here, with compiling. "
+            "Raise the limit, or use fewer rows."
+        ]
 
 
 class Goal(NamedTuple):

@@ -34,7 +34,7 @@ def draw_gamma(
 
 
 def try_gamma(
-    uniforms: Float[Array, "2 *batch"], shapes: Float[Array, " *batch"]
+    uniforms: Float[Array, "2 ..."], shapes: Float[Array, " *batch"]
 ) -> tuple[Float[Array, " *batch"], Bool[Array, " *batch"]]:
     """One attempt at each gamma variate, for shapes of at least 1, and whether it succeeded, as most do.
 

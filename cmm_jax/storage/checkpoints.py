@@ -62,12 +62,14 @@ class Checkpoint:
         compute: Callable[[], Value],
         rebuild: Callable[[Any], Value],
         store: Callable[[Value], Any] = lambda value: value,
+        is_final: Callable[[Value], bool] = lambda _: True,
     ) -> Value:
-        """The value saved under `name`, through `rebuild`. If there is none, it is computed and saved."""
+        """The value saved under `name`, through `rebuild`. Or else it is computed, and saved if final."""
         value = self._read(name, rebuild)
         if value is None:
             value = compute()
-            self._write(name, store(value))
+            if is_final(value):
+                self._write(name, store(value))
         return value
 
     def resume(

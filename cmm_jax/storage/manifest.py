@@ -18,9 +18,9 @@ from cmm_jax.inference.plan import Plan
 from cmm_jax.options import OPTIONS
 from cmm_jax.storage import format_1
 
-FORMAT = 3
+FORMAT = 4
 # Raise a task's number when a change makes its seeded results differ.
-ALGORITHMS = {"fit": 4, "sample": 3, "marginal": 3}
+ALGORITHMS = {"fit": 4, "sample": 4, "marginal": 4}
 SKIP_RULE = 2  # the first left no number
 # Each setting that some release did not store, with the value that such a release behaved as.
 EARLIER_BEHAVIOUR: dict[str, Any] = {

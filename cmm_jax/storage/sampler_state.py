@@ -16,9 +16,9 @@ from cmm_jax.inference.nuts.transition import Particle
 from cmm_jax.inference.posterior.clusterings.landmarks import Landmark
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering
 from cmm_jax.inference.posterior.draws import Segment
+from cmm_jax.inference.posterior.kernels.state import Accepted, Effort, State
 from cmm_jax.inference.posterior.quantities import Quantities
 from cmm_jax.inference.posterior.stages import Sampler
-from cmm_jax.inference.posterior.kernels.state import Accepted, Effort, State
 from cmm_jax.inference.posterior.walkers import Walker
 from cmm_jax.storage.search_state import parameters_from
 
@@ -43,7 +43,9 @@ def sampler_from(stored: dict[str, Any]) -> Sampler | Run:
             Walker(chain["key"], _state(chain["state"]), np.array(chain["n_sweeps"], np.int64))
             for chain in stored["chains"]
         ]
-        return Sampler(walkers, stored["seen"], None, (len(stored["seen"]), 0), len(walkers), stored["n_done"])
+        return Sampler(
+            walkers, stored["seen"], None, (len(stored["seen"]), 0), len(walkers), stored["n_done"]
+        )
     n_seen, n_landmarks = stored["n_learnt"]
     landmarks = stored["landmarks"]
     if landmarks and "ticks" not in landmarks:  # format 2 kept whole states, chosen by a faulty rule
@@ -94,11 +96,15 @@ def numbered(segments: Sequence[Segment], kept: Int[np.ndarray, " kept"]) -> lis
 
 def _walker(stored: dict[str, Any]) -> Walker:
     if (own := stored.get("replica")) is None:
-        return Walker(stored["key"], _state(stored["state"]), stored["n_steps"], Accepted(**stored["accepted"]))
+        return Walker(
+            stored["key"], _state(stored["state"]), stored["n_steps"], Accepted(**stored["accepted"])
+        )
     state = _state(own["state"] | {"coefficients": own.get("coefficients")})  # up to format 3
     return Walker(stored["key"], state, stored["n_steps"], Accepted(jumps=own["n_jumps"]))
 
 
 def _state(stored: dict[str, Any]) -> State:
     partition = Partition(**stored["partition"])
-    return State(partition, parameters_from(stored["parameters"]), stored["n_modes"], stored.get("coefficients"))
+    return State(
+        partition, parameters_from(stored["parameters"]), stored["n_modes"], stored.get("coefficients")
+    )

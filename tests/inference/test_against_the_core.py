@@ -10,7 +10,7 @@ from estimates import estimate_of, log_joint, problem_of
 
 from cmm_jax.inference.em import steps as em
 from cmm_jax.inference.gibbs.blocks import partition_of
-from cmm_jax.inference.gibbs.latent import log_joint_of_units
+from cmm_jax.inference.gibbs.latent import log_density_of_units
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.plan import Limits, Plan
 from cmm_jax.inference.posterior.row_model import RowModel
@@ -118,7 +118,9 @@ def test_the_sweeps_units_have_the_cores_joint_and_likelihood(copies):
     rows = random_rows(rng, levels, 60, 0.1)._replace(weights=rng.integers(1, 100, 60) / 32)
     data, parameters = prepare(rows, levels), Parameters(model.proportions, model.modes.params)
     assert data.gappy.size and data.complete.size
-    found = jax.jit(log_joint_of_units)(data, partition_of(model.structure, 4), parameters)
+    found = log_density_of_units(data, partition_of(model.structure, 4), parameters) + np.log(
+        model.proportions
+    )
     np.testing.assert_allclose(found, log_joint(model, np.hstack([data.gappy, data.complete])[:-1].T))
     loglik = data.resolution * data.counts @ jax.nn.logsumexp(found, axis=1)
     assert loglik == pytest.approx(rows.weights @ score_rows(model, rows).loglik, rel=1e-10)

@@ -17,6 +17,7 @@ import cmm_jax as cmm
 from cmm_jax.model.evidence import collapsed, poisson
 from cmm_jax.model.evidence.exact import exact_log_evidence
 from cmm_jax.model.evidence.locations import draw_locations
+from cmm_jax.model.evidence.poisson import log_mode_odds
 from cmm_jax.model.variates import draw_gamma_above
 from cmm_jax.runtime.fast_keys import fast_key
 
@@ -34,7 +35,7 @@ def jitted_draws(key, counts, n_cells, n_modes):
     keys = jax.random.split(key, 3)
     falling, uniforms = -jnp.sort(-counts).T, jax.random.uniform(keys[0], (4, len(counts)))
     _, n_modes, floor = collapsed.collapse(falling, n_cells, n_modes, uniforms)
-    is_mode = draw_locations(keys[1], counts, n_cells, n_modes, floor)
+    is_mode = draw_locations(keys[1], log_mode_odds(counts, floor[:, None]), n_cells, n_modes)
     masses = jnp.maximum(draw_gamma_above(keys[2], counts + 1, floor[:, None], is_mode), floor[:, None])
     masses *= jnp.arange(SLOTS) < n_cells
     return masses / masses.sum(axis=1, keepdims=True)

@@ -19,11 +19,11 @@ from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.nuts.chains import NutsChains
 from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.plan import Plan
-from cmm_jax.inference.posterior import stages
 from cmm_jax.inference.posterior.clusterings.restarts import random_state
-from cmm_jax.inference.posterior.step import Setting
+from cmm_jax.inference.posterior.kernels.compose import step
+from cmm_jax.inference.posterior.stages import GibbsChains, Sampler
 from cmm_jax.inference.posterior.target import Target
-from cmm_jax.inference.posterior.walkers import advance, new_walker, walk
+from cmm_jax.inference.posterior.walkers import Walker, run, walk
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.prediction import Kinds, Point
@@ -89,47 +89,51 @@ def lowered_calls(function, static, chains, shared):
 
 
 def some_walkers(count, exact_evidence=True):
-    target = Target(ROWS, Plan(START.n_levels), 2, exact_evidence=exact_evidence)
+    """The table is large enough for every kernel."""
+    target = Target(
+        ROWS._replace(weights=ROWS.weights * 10), Plan(START.n_levels), 2, exact_evidence=exact_evidence
+    )
     rng = np.random.default_rng(0)
-    walkers = [new_walker(rng, random_state(rng, target, turn)) for turn in range(count)]
-    return target, walkers, stages.setting_for(target, stack(walkers).replica.state.partition.leader)
+    walkers = [Walker.at(random_state(rng, target, turn), rng) for turn in range(count)]
+    seen = stack(walkers).state.partition.leader
+    return target, walkers, GibbsChains(target).setting(Sampler(walkers, seen, None, (count, 0), count))
 
 
 def test_the_sweep_lowers_for_cuda():
     target, walkers, _ = some_walkers(2, exact_evidence=False)
-    setting = Setting(target.data, target.rules, None, None)
-    assert lowered_calls(walk, target.shape, walkers, (setting, np.int64(4), np.int64(1))) == []
+    assert (
+        lowered_calls(walk, (step, target.shape), walkers, (target.setting, np.int64(4), np.int64(1))) == []
+    )
 
 
 @pytest.mark.slow
 def test_the_sampler_lowers_for_cuda():
     target, walkers, setting = some_walkers(2)
     assert setting.exchanges is not None and setting.jumps is not None
-    assert lowered_calls(walk, target.shape, walkers, (setting, np.int64(4), np.int64(1))) == []
+    assert setting.effort.regroupings and setting.effort.sweeps
+    assert lowered_calls(walk, (step, target.shape), walkers, (setting, np.int64(4), np.int64(1))) == []
 
 
 @pytest.mark.slow
 def test_the_searchs_chains_run_together_as_they_do_alone(monkeypatch):
-    def run():
-        target, walkers, _ = some_walkers(3, exact_evidence=False)
-        setting = devices.share(Setting(target.data, target.rules, None, None))
-        return advance(walkers, setting, target.shape, 12, 1)[1]
-
-    alone = run()
+    target, walkers, _ = some_walkers(3, exact_evidence=False)
+    alone = run(target, walkers, target.setting, 12)[1]
     monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
     assert len({leader.tobytes() for leader in alone.leader}) == 3
     # Whole numbers must be equal; sums may be rounded in another order.
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-10), alone, run())
+    jax.tree.map(
+        partial(np.testing.assert_allclose, rtol=1e-10), alone, run(target, walkers, target.setting, 12)[1]
+    )
 
 
 @pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long compilation: set CMM_LONG=1")
 def test_the_samplers_chains_run_together_as_they_do_alone(monkeypatch):
     target = some_walkers(1)[0]
-    sampler = stages.start(target, 50)
-    arguments = (sampler.walkers[:3], stages.final_setting(target, sampler), target.shape, 12, 1)
-    alone = advance(*arguments)[1]
+    sampler = GibbsChains(target).start(50, lambda: False)
+    arguments = (target, sampler.walkers[:3], GibbsChains(target).setting(sampler), 12)
+    alone = run(*arguments)[1]
     monkeypatch.setattr(devices, "_is_accelerator", lambda: True)
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-6), alone, advance(*arguments)[1])
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-6), alone, run(*arguments)[1])
 
 
 @pytest.mark.parametrize("path", ["shortcut", "core", "covariates"])
@@ -179,12 +183,12 @@ def test_on_an_accelerator_em_reads_the_rows_in_one_turn_to_the_same_result(monk
     rows = Rows(rng.integers(2, size=(3000, 5)), np.ones(3000))
     starts = random_starts(rng, START, np.ones((2, 5), int), 1)
 
-    def run():
+    def climbed():
         bundles = problem_of(starts[0], rows, Slots(bucket(3000), 2), shortcut=True).shortcut
         return bundles.n_chunks, climb(starts, rows, EmOptions(max_steps=5, lanes=1))[0].loglik
 
-    on_cpu = run()
+    on_cpu = climbed()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    on_gpu = run()
+    on_gpu = climbed()
     assert (on_cpu[0], on_gpu[0]) == (24, 1)
     assert on_gpu[1] == pytest.approx(on_cpu[1], rel=1e-12)

@@ -79,7 +79,7 @@ def test_another_run_is_still_refused(table):
 @pytest.mark.slow
 @pytest.mark.parametrize(("folder", "n_stored"), [("stopped_sample", 16), ("stopped_warmup", 0)])
 def test_a_stopped_sample_goes_on_from_its_chains(table, monkeypatch, folder, n_stored):
-    monkeypatch.delattr(stages, "start")
+    monkeypatch.delattr(stages, "find_starts")
     with pytest.warns(cmm.CmmWarning) as caught:
         resumed = cmm.sample(table, checkpoint=folder, **SAMPLE)
     said = " ".join(str(warning.message) for warning in caught)
@@ -93,7 +93,7 @@ def test_a_stopped_sample_goes_on_from_its_chains(table, monkeypatch, folder, n_
 
 @pytest.mark.slow
 def test_a_stopped_sample_of_a_held_model_goes_on(table, monkeypatch):
-    monkeypatch.delattr(stages, "start")
+    monkeypatch.delattr(stages, "find_starts")
     model = cmm.load("model.json")
     resumed = cmm.sample(table, model=model, checkpoint="stopped_held_sample", **LENGTHS)
     assert resumed.posterior["proportions"].shape == (2, 32, model.n_classes)

@@ -24,7 +24,7 @@ def table(tmp_path, monkeypatch):
     shutil.copytree(HERE / "release_0_2/sampler", tmp_path / "2")
     shutil.copytree(HERE / "checkpoint_3/sampler", tmp_path / "3")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delattr(stages, "start")
+    monkeypatch.delattr(stages, "find_starts")
     table = cmm.read_table(HERE / "release_0_1/table.csv")
     return table.assign(again=table.iloc[:, 0])
 

@@ -17,6 +17,7 @@ from cmm_jax.model.order import orders_by_labels
 from cmm_jax.model.positive import TINY
 from cmm_jax.model.prediction import Data, Kinds, Point, score_rows
 from cmm_jax.model.rows import Rows
+from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import FEW_ROWS, Slots, bucket, pad_to, rung, stack
 from cmm_jax.runtime.threads import in_threads, jit_for_one_core, raise_if_interrupted
 
@@ -54,7 +55,7 @@ def climb(starts: Sequence[Estimate], rows: Rows, options: EmOptions = EmOptions
     # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
     tolerance = options.tolerance * max(1.0, rows.weights.sum() / 1000)
     with jax.enable_x64(True):
-        problem = jax.device_put(_pose(starts[0].on(rows), rows, slots))
+        problem = share(_pose(starts[0].on(rows), rows, slots))
 
     def run(steps: int, batch: Sequence[Estimate]) -> list[Estimate]:
         batch = [start.on(rows) for start in batch]

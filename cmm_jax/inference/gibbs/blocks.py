@@ -76,7 +76,7 @@ def flat_blocks(data: SweepData, partition: Partition, cell_slots: int) -> FlatB
 
 
 def over_cells(blocks: FlatBlocks, body: Callable[..., Carry], start: Carry, *arrays: Array) -> Carry:
-    """Fold `body(carry, first slot, blocks, *parts of arrays)` over runs of cells. Unused slots cost nothing."""
+    """Fold `body(carry, first slot, blocks, *parts of arrays)` over the runs of cells that are in use."""
 
     def one_run(number: Array, carry: Carry) -> Carry:
         part = partial(jax.lax.dynamic_slice_in_dim, start_index=number * CELL_RUN, slice_size=CELL_RUN)

@@ -16,7 +16,6 @@ from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma_above
 
 
-
 def draw_cell_probs(
     key: PRNGKeyArray,
     blocks: FlatBlocks,
@@ -56,7 +55,10 @@ def _draw_exactly(
         start, n_cells = blocks.block_start[leader], blocks.block_cells[leader]
 
         def draw(width: int) -> Array:
-            own, block_key = jax.lax.dynamic_slice_in_dim(log_odds, start, width), jax.random.fold_in(location_key, leader)
+            own, block_key = (
+                jax.lax.dynamic_slice_in_dim(log_odds, start, width),
+                jax.random.fold_in(location_key, leader),
+            )
             found = draw_locations(block_key, own.T, n_cells, scored.scores.n_modes[leader])
             # The next block overwrites this one's padding.
             return jax.lax.dynamic_update_slice_in_dim(is_mode, found.T, start, 0)

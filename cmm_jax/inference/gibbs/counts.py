@@ -34,8 +34,8 @@ class Given(NamedTuple):
     sizes: Int[Array, " class_slots"]
     latent: Latent
     resolution: Float[ArrayLike, ""] = np.array(SOFT_RESOLUTION)
-    n_moves: Int[ArrayLike, ""] = np.int32(0)
-    n_listed: Int[ArrayLike, ""] = np.int32(0)
+    n_moves: Int[Array | np.ndarray, ""] = np.zeros((), np.int32)
+    n_listed: Int[Array | np.ndarray, ""] = np.zeros((), np.int32)
     log_weight: Float[ArrayLike, ""] = np.zeros(())
 
 
@@ -90,13 +90,18 @@ class UnitCells(NamedTuple):
         blank = jnp.zeros((len(partition.leader), len(data.counts)), jnp.int32)
         return cls(partition, over_blocks(partition, put, blank))
 
-    def count(
-        self, weights: Num[Array, "units ..."], shape: SweepShape, classes: Int[Array, " units"] | None = None
+    def tally(
+        self,
+        weights: Num[Array | np.ndarray, "units ..."],
+        shape: SweepShape,
+        classes: Int[Array, " units"] | None = None,
     ) -> Num[Array, "cell_slots class_slots"]:
         """The weights are each unit's in its class, or without `classes` in every class."""
 
         def add(leader: Array, _: Array, counts: Array) -> Array:
-            place = self.cells[leader] if classes is None else self.cells[leader] * shape.class_slots + classes
+            place = (
+                self.cells[leader] if classes is None else self.cells[leader] * shape.class_slots + classes
+            )
             return counts.at[place].add(weights, mode="promise_in_bounds")
 
         nothing = jnp.zeros((shape.cell_slots, shape.class_slots), weights.dtype)

@@ -29,7 +29,10 @@ class Exchanges(NamedTuple):
 
 
 def propose_exchange(
-    key: PRNGKeyArray, exchanges: Exchanges, present: Bool[Array, " listed_slots"], spare_blocks: Int[Array, ""]
+    key: PRNGKeyArray,
+    exchanges: Exchanges,
+    present: Bool[Array, " listed_slots"],
+    spare_blocks: Int[Array, ""],
 ) -> tuple[Int[Array, "both_sides block_size"], Float[Array, ""]]:
     """The blocks of one exchange that applies, and its log proposal ratio, which is -inf if there is none."""
     sides, present = jnp.asarray(exchanges.sides), present.at[-1].set(True)

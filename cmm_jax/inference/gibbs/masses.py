@@ -27,10 +27,12 @@ def update_masses(
 ) -> tuple[Float[Array, "cell_slots class_slots"], Int[Array, "variable_slots class_slots"]]:
     """The cell probabilities and the numbers of modes. Modes come and go where their number `is_free`."""
     block_key, cell_key = jax.random.split(key)
-    n_cells, none = blocks.block_cells[:, None], jnp.full(is_free.shape, jnp.inf)
+    n_cells, none = jnp.asarray(blocks.block_cells)[:, None], jnp.full(is_free.shape, jnp.inf)
     floor = over_cells(blocks, lambda least, _, block, probs: least.at[block].min(probs), none, probs)
 
-    def sum_up(carry: tuple[Array, Array], _: Array, block: Array, counts: Array, probs: Array) -> tuple[Array, Array]:
+    def sum_up(
+        carry: tuple[Array, Array], _: Array, block: Array, counts: Array, probs: Array
+    ) -> tuple[Array, Array]:
         is_mode = probs > floor[block]
         sums = carry[0].at[block].add(jnp.stack([counts, counts * ~is_mode, is_mode], axis=2))
         return sums, carry[1].at[block].min(jnp.where(is_mode, probs, jnp.inf))
@@ -44,7 +46,9 @@ def update_masses(
     rate = jnp.where(rate < scale * lowest_mode, rate, scale * floor)
     by_block = jnp.stack([floor, scale, odds, rate, jnp.log(rate), is_free])
 
-    def draw(carry: tuple[Array, Array], first: Array, block: Array, counts: Array, probs: Array) -> tuple[Array, Array]:
+    def draw(
+        carry: tuple[Array, Array], first: Array, block: Array, counts: Array, probs: Array
+    ) -> tuple[Array, Array]:
         floor, scale, odds, rate, log_rate, is_free = by_block[:, block]
         uniforms = jax.random.uniform(jax.random.fold_in(cell_key, first), (3, *counts.shape))
         drawn, succeeded = try_gamma(uniforms[:2], counts + 1)

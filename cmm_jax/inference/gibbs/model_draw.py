@@ -43,7 +43,7 @@ def draw_model(
 
     def count_again() -> Array:
         cells = UnitCells.of(data, scored.partition, blocks, given.latent.filled)
-        return cells.count(jnp.asarray(data.counts), shape, jnp.asarray(given.latent.classes))
+        return cells.tally(jnp.asarray(data.counts), shape, jnp.asarray(given.latent.classes))
 
     if shape.move_slots:
         counts = jax.lax.cond(scored.n_moves + scored.n_exchanges > 0, count_again, lambda: given.counts)

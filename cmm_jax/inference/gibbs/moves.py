@@ -103,9 +103,7 @@ def update_partition(
 
     def rescore(number: Array, now: Scored) -> tuple[Proposal, Array]:
         same = jnp.stack([leaders[number], filler])
-        return Proposal(
-            same, now.partition.members[same], jnp.array(True), jnp.zeros(())
-        ), jnp.array(jnp.inf)
+        return Proposal(same, now.partition.members[same], jnp.array(True), jnp.zeros(())), jnp.array(jnp.inf)
 
     def move(number: Array, now: Scored) -> tuple[Proposal, Array]:
         choice = jax.tree.map(lambda values: values[number - n_blocks], choices)

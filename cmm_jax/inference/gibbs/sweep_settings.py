@@ -59,7 +59,11 @@ class SweepShape:
         """Room for one partition, which is held."""
         widths = _widths(min(structure.n_cells), max(structure.n_cells))
         return cls(
-            class_slots, max(map(len, structure.blocks)), widths, _in_runs(structure.total_cells + widths[-1]), 0
+            class_slots,
+            max(map(len, structure.blocks)),
+            widths,
+            _in_runs(structure.total_cells + widths[-1]),
+            0,
         )
 
 

@@ -14,7 +14,7 @@ _FEW_ROWS = 500  # on fewer, sweeps and regrouping save less time than it takes 
 _OFTEN = 0.15  # the share of jumps accepted that earns them their most effort
 _USEFUL_MOVES, _USEFUL_EXCHANGES, _USEFUL_REGROUPINGS = 0.004, 0.1, 0.02  # the same, for a try or a round
 _STUCK = 0.1  # changes of the blocks in a step, below which they need regrouping
-_CORRELATION = 0.3  # between a step's class sizes and the next's, which the sweeps aim at
+_CORRELATION = 0.15  # between a step's class sizes and the next's, which the sweeps aim at
 _FEWEST_SWEEPS, _MOST_SWEEPS = 2, 32
 
 
@@ -53,22 +53,31 @@ def adapted(
     def scaled(most: Scalar | float, share: float, least: float) -> np.ndarray:
         return np.array(min(most, max(most * share, least)), float)
 
-    moves, exchanges, jumps = worth("moves", _USEFUL_MOVES), worth("exchanges", _USEFUL_EXCHANGES), worth("jumps", _OFTEN)
-    if is_last and lists_blocks(target):  # jumps change the blocks too, so where they often succeed the rest can be few
+    moves, exchanges, jumps = (
+        worth("moves", _USEFUL_MOVES),
+        worth("exchanges", _USEFUL_EXCHANGES),
+        worth("jumps", _OFTEN),
+    )
+    if is_last and lists_blocks(
+        target
+    ):  # jumps change the blocks too, so where they often succeed the rest can be few
         full = full._replace(moves=full.moves / 2) if jumps > 1 else full._replace(exchanges=np.ones(()))
     is_stuck = accepted.moves + accepted.exchanges < _STUCK * n_steps
-    regroupings = scaled(2 if is_stuck else 1 / 8, worth("regroupings", _USEFUL_REGROUPINGS), 1 / 8 if is_last else 1 / 2)
+    regroupings = scaled(
+        2 if is_stuck else 1 / 8, worth("regroupings", _USEFUL_REGROUPINGS), 1 / 8 if is_last else 1 / 2
+    )
     return Effort(
         moves=scaled(min(full.moves, 2 * effort.moves), moves, 1 / 4),
         exchanges=scaled(full.exchanges, exchanges, 1 / 32),
         jumps=full.jumps and np.minimum(scaled(3, jumps, 1 / 8), 3 if is_last else full.jumps),
         regroupings=full.regroupings and regroupings,
-        sweeps=effort.sweeps and np.array(np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS)),
+        sweeps=effort.sweeps
+        and np.array(np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS)),
     )
 
 
 def _slowness(sizes: Float[np.ndarray, "chains draws classes"]) -> float:
-    """How many times as many sweeps would bring the correlation to its aim. Sorting undoes label switching."""
+    """The factor on the sweeps that would bring the correlation to its aim. Sorted sizes need no labels."""
     if sizes.shape[1] < 8:
         return 1.0
     sizes = np.sort(sizes, axis=2)

@@ -12,7 +12,13 @@ from jaxtyping import Float, Int
 
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.adaptation import adapted, first_effort, lists_blocks
-from cmm_jax.inference.posterior.clusterings.landmarks import Landmark, arranged, jump_proposal, landmark_slots, with_landmarks
+from cmm_jax.inference.posterior.clusterings.landmarks import (
+    Landmark,
+    arranged,
+    jump_proposal,
+    landmark_slots,
+    with_landmarks,
+)
 from cmm_jax.inference.posterior.clusterings.pruning import prune
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering, find_starts
 from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
@@ -35,7 +41,7 @@ class Sampler(NamedTuple):
     """Everything needed to go on. `n_done` counts draws of `thin` steps, those of the warm-up too.
 
     The partitions `seen` and the `landmarks` are gathered in the warm-up. The chains use the first `n_learnt`
-    of each, which like the `effort` changes only between its windows. `sizes` are those of the present window.
+    of each, which like the `effort` changes only between its windows. `sizes` are the present window's.
     """
 
     walkers: list[Walker]
@@ -61,7 +67,9 @@ class GibbsChains(Chains[Sampler]):
         walkers, clusterings, met = find_starts(target, self.setting(sampler), warmup, hurry, seconds)
         sampler = sampler._replace(walkers=walkers, n_groups=len(walkers), clusterings=clusterings)
         if met is not None:
-            some = target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))[: landmark_slots(target) // 2]
+            some = target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))[
+                : landmark_slots(target) // 2
+            ]
             landmarks = with_landmarks(target, None, jax.tree.map(lambda leaf: leaf[some], met))
             sampler = sampler._replace(seen=np.asarray(met.leader), landmarks=landmarks)
         return self._learnt(sampler, warmup)
@@ -75,13 +83,17 @@ class GibbsChains(Chains[Sampler]):
             # Landmarks are spread evenly, and thinly in the early windows, which are less settled.
             room = (landmark_slots(target) - state.n_learnt[1]) / (1 if end == warmup else 16)
             rate = min(1.0, room / (len(state.walkers) * (end - first)))
-            for walkers, traces in segments(target, state.walkers, self.setting(state), end - state.n_done, lengths.thin):
+            for walkers, traces in segments(
+                target, state.walkers, self.setting(state), end - state.n_done, lengths.thin
+            ):
                 numbers = state.n_done + np.arange(traces.score.shape[1] + 1)
                 due, n_done = np.diff(np.floor(numbers * rate)) > 0, int(numbers[-1])
                 n_skipped = warmup - n_done if hurry() else 0
                 state = state._replace(
                     walkers=walkers,
-                    seen=np.concatenate([state.seen, *traces.leader[:, :: -(-warmup * len(walkers) // _MOST_SEEN)]]),
+                    seen=np.concatenate(
+                        [state.seen, *traces.leader[:, :: -(-warmup * len(walkers) // _MOST_SEEN)]]
+                    ),
                     landmarks=with_landmarks(target, state.landmarks, pooled(traces, np.s_[:, due])),
                     n_done=n_done + n_skipped,
                     n_skipped=n_skipped,
@@ -109,21 +121,34 @@ class GibbsChains(Chains[Sampler]):
         if not state.clusterings:
             return {"unsettled": 0}
         leaders, setting = state.walkers[: state.n_groups], self.setting(state)
-        return {"unsettled": len(unsettled_odds(self._target, state.clusterings, leaders, setting, draws.memberships, hurry))}
+        return {
+            "unsettled": len(
+                unsettled_odds(self._target, state.clusterings, leaders, setting, draws.memberships, hurry)
+            )
+        }
 
     def setting(self, state: Sampler) -> Setting:
         """What the chains read, from all that has been learnt."""
         target, (n_seen, n_landmarks) = self._target, state.n_learnt
-        setting, seen = target.setting._replace(effort=state.effort or first_effort(target)), state.seen[:n_seen]
+        setting, seen = (
+            target.setting._replace(effort=state.effort or first_effort(target)),
+            state.seen[:n_seen],
+        )
         if lists_blocks(target):
             neighbours = learn_neighbours(seen, np.asarray(target.data.neighbours))
-            exchanges = learn_exchanges(target.plan.rng(Stream.EXCHANGES), seen[n_seen // 3 :], target.shape.block_size)
+            exchanges = learn_exchanges(
+                target.plan.rng(Stream.EXCHANGES), seen[n_seen // 3 :], target.shape.block_size
+            )
             setting = setting._replace(data=target.data._replace(neighbours=neighbours), exchanges=exchanges)
         if setting.effort.jumps is not None:
             learnt = jax.tree.map(lambda leaf: leaf[:n_landmarks], state.landmarks) if n_landmarks else None
             effort = setting.effort._replace(jumps=np.array(setting.effort.jumps * bool(n_landmarks)))
-            setting = setting._replace(effort=effort, jumps=jump_proposal(target, learnt and arranged(target, learnt)))
-        return setting._replace(**{name: share(getattr(setting, name)) for name in ("data", "exchanges", "jumps")})
+            setting = setting._replace(
+                effort=effort, jumps=jump_proposal(target, learnt and arranged(target, learnt))
+            )
+        return setting._replace(
+            **{name: share(getattr(setting, name)) for name in ("data", "exchanges", "jumps")}
+        )
 
     def _adapted(self, state: Sampler, lengths: Lengths) -> Sampler:
         sizes = np.concatenate(state.sizes, axis=1)
@@ -146,14 +171,16 @@ class GibbsChains(Chains[Sampler]):
         return state._replace(walkers=walkers, clusterings=clusterings)
 
     def _learnt(self, state: Sampler, warmup: int) -> Sampler:
-        """Bring all that was gathered into use. Halfway through the warm-up each group gets all its chains."""
+        """Bring all that was gathered into use. From the middle of the warm-up on, all chains run."""
         target, landmarks, n_scored = self._target, state.landmarks, state.n_learnt[1]
         if landmarks is not None and (n_new := len(landmarks.score) - n_scored):
             setting, each = self.setting(state._replace(n_learnt=(0, 0))), -(-n_new // len(state.walkers))
             only_scores = jax.tree.map(np.zeros_like, setting.effort)._replace(scorings=np.ones(()))
             setting = setting._replace(effort=only_scores, jumps=share(jump_proposal(target, landmarks)))
             scorers = [
-                walker._replace(state=walker.state._replace(next_landmark=np.array(n_scored + place * each, np.int32)))
+                walker._replace(
+                    state=walker.state._replace(next_landmark=np.array(n_scored + place * each, np.int32))
+                )
                 for place, walker in enumerate(state.walkers)
             ]
             scores = np.ravel(run(target, scorers, setting, each)[1].score)[:n_new]

@@ -35,7 +35,9 @@ class Target(Posterior):
 
     @cached_property
     def data(self) -> SweepData:
-        data = prepare(self.rows._replace(predictors=self.whitened), self.plan.n_levels, max_units=self.max_units)
+        data = prepare(
+            self.rows._replace(predictors=self.whitened), self.plan.n_levels, max_units=self.max_units
+        )
         if self.exact_evidence and self.whitened is None:  # rows can be frozen, to weigh a clustering
             none = np.zeros((self.shape.cell_slots, self.shape.class_slots), np.int32)
             counts, resolution = data.counts * round(1 / SOFT_RESOLUTION), np.array(SOFT_RESOLUTION)

@@ -60,7 +60,12 @@ def trace_of(state: State, info: Info, n_jumps: Scalar) -> Trace:
 
 
 def segments(
-    target: Target, walkers: Sequence[Walker], setting: Setting, n_draws: int, thin: int = 1, kernel: Kernel = step
+    target: Target,
+    walkers: Sequence[Walker],
+    setting: Setting,
+    n_draws: int,
+    thin: int = 1,
+    kernel: Kernel = step,
 ) -> Iterator[tuple[list[Walker], Trace]]:
     """Draws of `thin` steps each, a few at a time. The traces have the axes chain and draw."""
     shape = target.shape
@@ -85,7 +90,7 @@ def run(
 ) -> tuple[list[Walker], Trace]:
     """All the `segments` as one. In a `hurry` there may be fewer draws."""
     parts = []
-    for walkers, traces in segments(target, walkers, setting, n_draws, thin):  # noqa: B020
+    for walkers, traces in segments(target, walkers, setting, n_draws, thin):  # noqa: B007, B020
         parts.append(traces)
         if hurry():
             break

@@ -74,7 +74,9 @@ def explore(space: Space, rows: Rows, n_classes: int, class_slots: int) -> list[
         if turn % 2:
             walkers, _ = _run(target, walkers, _HELD_SWEEPS, shortlists, hold=True)
         tries.append(_run(target, walkers, _TRY_SWEEPS, shortlists))
-    walkers = [tries[turn][0][chain] for chain, turn in enumerate(np.argmax([scores for _, scores in tries], axis=0))]
+    walkers = [
+        tries[turn][0][chain] for chain, turn in enumerate(np.argmax([scores for _, scores in tries], axis=0))
+    ]
     _run(target, walkers, plan.sweeps, shortlists)
     if rows is not space.rows:  # scores on a sample cannot be compared with those on all rows
         starts = [_as_estimate(target, next(iter(own.kept.values()))) for own in shortlists]
@@ -90,7 +92,9 @@ def _start(space: Space, rng: np.random.Generator, structure: Structure, n_class
 
 
 def _walker(rng: np.random.Generator, target: Target, start: Estimate) -> Walker:
-    return Walker.at(state_at(target, start.structure, Parameters(start.proportions, start.modes.params)), rng)
+    return Walker.at(
+        state_at(target, start.structure, Parameters(start.proportions, start.modes.params)), rng
+    )
 
 
 def _run(

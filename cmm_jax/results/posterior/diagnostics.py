@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cmm_jax.data.labels import listing
 from cmm_jax.inference.posterior.draws import Draws
+from cmm_jax.results.posterior.nested import ess_of_short_chains, nested_rhat
 from cmm_jax.results.posterior.summaries import sharing
 
 # Among dozens of level probabilities, some pass 1.01 by chance in chains that mix well.
@@ -20,28 +22,30 @@ _SETTLED_RHAT, _SETTLED_BLOCKS = 1.01, 0.25
 _LEAST_DRAWS = 8
 _MOST_DIVERGENT = 0.002  # of the transitions
 _LONGER = "Run longer: set or raise `max_seconds`, or raise `thin`."
+_PARTS = {"group": "groups of chains", "chain": "chains", "half": "chain's halves"}
 _ENDINGS = {
     "max_seconds": "The time set by `max_seconds` was up before the diagnostics passed.",
     "work limit": "The run reached its limit of work before the diagnostics passed.",
 }
 
 
-def has_converged(draws: Draws, least_ess: float) -> bool:
+def has_converged(draws: Draws, least_ess: float, n_groups: int) -> bool:
     """Whether a run may stop. This is stricter than the warnings, which allow for chance."""
     import xarray
 
-    if draws.clustering.shape[1] < _LEAST_DRAWS:
-        return False
     proportions, level_probs, block, _, coefficients, loadings = draws.quantities
     dims = ("chain", "draw", "class", "level")
     posterior = xarray.Dataset({"proportions": (dims[:3], proportions), "level_probs": (dims, level_probs)})
+    posterior.attrs["superchains"] = n_groups
+    if _is_too_short(posterior):
+        return False
     if coefficients is not None:
         posterior["coefficients"] = ((*dims[:3], "term"), coefficients)
     if loadings is not None:
         posterior["loadings"] = ((*dims[:2], "ordered_item"), loadings)
     if (_by_quantity(posterior, "ess") < least_ess).any():
         return False
-    spread = np.ptp([sharing(labels) for labels in _compared(np.asarray(block))], axis=0)
+    spread = np.ptp([sharing(labels) for labels in _compared(np.asarray(block), n_groups)], axis=0)
     return spread.max() <= _SETTLED_BLOCKS and not (_by_quantity(posterior, "rhat") > _SETTLED_RHAT).any()
 
 
@@ -52,10 +56,28 @@ def unresolved(doubts: Mapping[str, Any], n_steps: int) -> str | None:
     return "divergent" if doubts.get("divergences", 0) > _MOST_DIVERGENT * n_steps else None
 
 
-def _compared(draws: np.ndarray) -> np.ndarray:
-    """The chains, or the halves of a single one."""
+def worst_nested_rhat(posterior: Any) -> float:
+    return float(_by_quantity(posterior, "nested_rhat").max())
+
+
+def _n_groups(posterior: Any) -> int:
+    return int(posterior.attrs.get("superchains", posterior.sizes["chain"]))
+
+
+def _is_grouped(posterior: Any) -> bool:
+    return _n_groups(posterior) < posterior.sizes["chain"]
+
+
+def _is_too_short(posterior: Any) -> bool:
+    return posterior.sizes["draw"] < _LEAST_DRAWS and not _is_grouped(posterior)
+
+
+def _compared(draws: np.ndarray, n_groups: int) -> Sequence[np.ndarray]:
+    """The draws of each group of chains, or the halves of a single chain."""
+    if len(draws) > 1:
+        return [np.concatenate(draws[group::n_groups]) for group in range(n_groups)]
     half = draws.shape[1] // 2
-    return draws if len(draws) > 1 else np.concatenate([draws[:, :half], draws[:, -half:]])
+    return draws[0, :half], draws[0, -half:]
 
 
 def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str]:
@@ -75,60 +97,79 @@ def convergence_warnings(idata: Any, least_ess: float = MIN_ESS) -> Iterator[str
             "a part of the posterior, above all its tails. The usual cause is a class with few rows, or "
             "one that never gives some answers. Ask for fewer classes, merge rare levels, or raise `warmup`."
         )
-    if posterior.sizes["draw"] < _LEAST_DRAWS:
+    if _is_too_short(posterior):
         yield f"There are too few draws to tell whether the chains have converged. {ending or _LONGER}"
         return
     ess, rhat = _by_quantity(posterior, "ess"), _by_quantity(posterior, "rhat")
     too_high = rhat > rhat.index.get_level_values(0).map(MAX_RHAT)
     failing = (ess < least_ess) | too_high
-    parts = "chains" if posterior.sizes["chain"] > 1 else "chain's halves"
+    part = "group" if _is_grouped(posterior) else "chain" if posterior.sizes["chain"] > 1 else "half"
+    parts, nested = _PARTS[part], "nested " * _is_grouped(posterior)
     if len(high := rhat[too_high]):
         yield (
-            f"The {parts} do not agree yet: R-hat is too high for {len(high)} of {len(rhat)} quantities, "
-            f"and reaches {high.max():.3f} for {high.idxmax()[1]}. {_LONGER} "
+            f"The {parts} do not agree yet: {nested}R-hat is too high for {len(high)} of {len(rhat)} "
+            f"quantities, and reaches {high.max():.3f} for {high.idxmax()[1]}. {_LONGER} "
             "If that does not help, the data may support several clusterings, or fewer classes."
         )
-    yield from (about_blocks := list(_about_the_blocks(posterior["block"], parts)))
+    yield from (about_blocks := list(_about_the_blocks(posterior, part)))
     if ess.min() < least_ess:
         yield (
             f"The draws are worth only {ess.min():.0f} independent ones (bulk ESS) for {ess.idxmin()[1]}, "
             f"where {least_ess:.0f} are wanted. {_LONGER}"
         )
-    if ending:
-        is_held = posterior.attrs.get("sampler") == "nuts"
-        yield f"{ending} {_what_holds(failing, bool(about_blocks), is_held)}"
+    if ending or about_blocks:
+        yield " ".join(filter(None, (ending, *_what_holds(posterior, failing, bool(about_blocks)))))
 
 
-def _what_holds(failing: pd.Series, blocks_differ: bool, is_held: bool) -> str:
+def _what_holds(posterior: Any, failing: pd.Series, blocks_differ: bool) -> Iterator[str]:
     counts = [
         f"{(~own).sum()} of {len(own)} {name.replace('_probs', ' probabilities')}"
         for name, own in failing.groupby(level=0)
     ]
-    usable = f"{' and '.join(counts)} have a good R-hat and ESS, and can be used; `az.summary` shows which."
+    yield f"{' and '.join(counts)} have a good R-hat and ESS, and can be used."
+    by_level = failing["level_probs"].to_numpy().reshape(posterior.sizes["class"], -1).any(axis=0)
+    names, levels = posterior["variable"].values.tolist(), posterior["level"].values[by_level]
+    unmixed = [name for name in names if any(level.startswith(f"{name}=") for level in levels)]
+    if 0 < len(unmixed) < len(names):
+        yield f"The level probabilities that cannot are those of {listing(unmixed)}."
     longer = "To get further, raise `max_seconds` (a `checkpoint` goes on where it stopped)"
-    if is_held:
-        return f"{usable} {longer}, or ask for fewer classes."
-    return (
-        f"{usable} The blocks drawn fit well, but their probabilities are "
-        f"{'unknown' if blocks_differ else 'rough'}. {longer}, hold the blocks with `model=fit`, or ask for "
-        "fewer classes or a lower `max_block_cells`."
+    if "cell_probs" in posterior or posterior.attrs.get("sampler") == "nuts":  # the blocks are held
+        yield f"{longer}, or ask for fewer classes."
+        return
+    yield (
+        f"The blocks drawn fit well, but their probabilities are {'unknown' if blocks_differ else 'rough'}, "
+        f"so do not report `block_probabilities` or `top_partitions`. {longer}, or hold the blocks, with "
+        f"your other options, by `cmm.sample(table, model=cmm.fit(table, {posterior.sizes['class']}))`."
     )
 
 
 def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
-    """An ArviZ diagnostic of each quantity that is watched, by its variable and its name in words."""
+    """A diagnostic of each quantity that is watched, by its variable and its name in words."""
     import arviz
     import xarray
 
-    draws = xarray.Dataset({name: posterior[name] for name in MAX_RHAT if name in posterior})
-    if diagnostic == "rhat":
-        coords = {name: values for name, values in draws.coords.items() if name not in ("chain", "draw")}
-        draws = xarray.Dataset(
-            {name: (one.dims, _compared(one.values)) for name, one in draws.items()}, coords
-        )
+    draws, n_groups = (
+        xarray.Dataset({name: posterior[name] for name in MAX_RHAT if name in posterior}),
+        _n_groups(posterior),
+    )
+
+    def own(values: np.ndarray) -> np.ndarray:
+        if diagnostic == "ess":
+            return ess_of_short_chains(values)
+        rhat, by_chance = nested_rhat(values, n_groups)
+        # Few draws raise it by chance alone, and ESS tells of those.
+        return rhat if diagnostic == "nested_rhat" else np.where(rhat > by_chance, rhat, 1.0)
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # for the constants: class 0's coefficients, say
-        found = getattr(arviz, diagnostic)(draws)
+        if _is_grouped(posterior) and (diagnostic != "ess" or draws.sizes["draw"] < draws.sizes["chain"]):
+            found = draws.map(lambda one: one.isel(chain=0, draw=0, drop=True).copy(data=own(one.values)))
+        elif diagnostic == "rhat" and n_groups == 1:
+            coords = {name: values for name, values in draws.coords.items() if name not in ("chain", "draw")}
+            halves = {name: (one.dims, np.array(_compared(one.values, 1))) for name, one in draws.items()}
+            found = arviz.rhat(xarray.Dataset(halves, coords))
+        else:
+            found = getattr(arviz, diagnostic)(draws)
     values = {
         ("level_probs", f"the probability of {level} in class {number}"): value
         for (number, level), value in found["level_probs"].to_series().items()
@@ -151,15 +192,15 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
     return pd.Series(values)
 
 
-def _about_the_blocks(block: Any, parts: str) -> Iterator[str]:
-    by_chain = np.array([sharing(labels) for labels in _compared(block.values)])
+def _about_the_blocks(posterior: Any, part: str) -> Iterator[str]:
+    block = posterior["block"]
+    by_chain = np.array([sharing(labels) for labels in _compared(block.values, _n_groups(posterior))])
     spread = np.ptp(by_chain, axis=0)
     first, second = np.unravel_index(spread.argmax(), spread.shape)
     if spread[first, second] > MAX_BLOCK_DISAGREEMENT:
-        part = "chain" if block.sizes["chain"] > 1 else "half"
         names, shares = block.coords["variable"].values.tolist(), by_chain[:, first, second]
         yield (
-            f"The {parts} disagree on the blocks: {names[first]!r} and {names[second]!r} share one in "
+            f"The {_PARTS[part]} disagree on the blocks: {names[first]!r} and {names[second]!r} share one in "
             f"{shares.max():.0%} of one {part}'s draws and {shares.min():.0%} of another's, so the "
-            f"probabilities of blocks are unreliable. {_LONGER} Or hold the blocks, with `model=fit`."
+            f"probabilities of blocks are unreliable."
         )

@@ -10,7 +10,8 @@ import pytest
 from scipy.special import betaincc, betaln, logsumexp
 
 from cmm_jax.inference.gibbs import moves
-from cmm_jax.inference.gibbs.blocks import Latent, partition_of
+from cmm_jax.inference.gibbs.blocks import flat_blocks, partition_of
+from cmm_jax.inference.gibbs.counts import Given, Latent, UnitCells
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
@@ -76,9 +77,14 @@ def compiled_chain():
     latent = Latent(jnp.asarray(np.resize(CLASSES, 32), jnp.int32), data.gappy)
 
     @jax.jit
-    def run(rules, exchanges):
+    def run(rules, exchanges, n_moves):
         def step(partition, key):
-            scored = moves.update_partition(key, data, rules, latent, partition, SHAPE, exchanges)
+            cells = UnitCells.of(
+                data, partition, flat_blocks(data, partition, SHAPE.cell_slots), latent.filled
+            )
+            counts = cells.tally(data.counts, SHAPE, latent.classes)
+            given = Given(partition, counts, None, latent, n_moves=n_moves, n_listed=exchanges.n_listed)
+            scored = moves.update_partition(key, data, rules, given, SHAPE, exchanges)
             return scored.partition, (scored.partition.leader[:-1], scored.scores.n_modes)
 
         start = partition_of(Structure.independent(LEVELS), SHAPE.block_size)
@@ -86,9 +92,8 @@ def compiled_chain():
 
     def visit(limits, seen=np.empty((0, 6), int)):  # noqa: B008
         rules = make_rules(Structure.independent(LEVELS), SHAPE, 2, limits)
-        if len(seen):
-            rules = rules._replace(n_moves=np.array(1, np.int32))
-        return jax.device_get(run(rules, learn_exchanges(np.random.default_rng(0), seen, SHAPE.block_size)))
+        exchanges = learn_exchanges(np.random.default_rng(0), seen, SHAPE.block_size)
+        return jax.device_get(run(rules, exchanges, 1 if len(seen) else SHAPE.move_slots))
 
     return visit
 

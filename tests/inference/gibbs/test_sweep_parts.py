@@ -7,7 +7,7 @@ from estimates import estimate_of, is_allowed, log_joint
 from scipy import stats
 
 from cmm_jax.inference.gibbs.blocks import partition_of
-from cmm_jax.inference.gibbs.latent import draw_latent, log_joint_of_units
+from cmm_jax.inference.gibbs.latent import draw_latent, log_density_of_units
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.neighbours import nearest_variables
@@ -29,20 +29,30 @@ def random_parameters():
     )
 
 
+def joint_of(data, parameters):
+    return log_density_of_units(data, partition_of(STRUCTURE, 4), parameters) + np.log(parameters.proportions)
+
+
+def drawn(data, parameters):
+    return draw_latent(
+        jax.random.key(0), data, partition_of(STRUCTURE, 4), parameters, joint_of(data, parameters)
+    )
+
+
 @pytest.mark.parametrize("gap_shares", [0.2, [0, 0, 0.5, 0]], ids=["all blocks", "one block"])
 def test_the_sweep_uses_the_likelihood_of_the_model(gap_shares):
     rng, parameters = np.random.default_rng(1), random_parameters()
     codes = np.where(rng.random((50, 4)) < gap_shares, MISSING, rng.integers(LEVELS, size=(50, 4)))
     data = prepare(Rows(codes, np.ones(50)), LEVELS)
     units = np.hstack([data.gappy, data.complete])[:-1].T
-    found = jax.jit(log_joint_of_units)(data, partition_of(STRUCTURE, 4), parameters)
+    found = joint_of(data, parameters)
     np.testing.assert_allclose(found, log_joint(estimate_of(STRUCTURE, parameters), units))
 
 
 def test_classes_and_gaps_are_drawn_from_their_joint_conditional():
     parameters, n = random_parameters(), 1 << 15
     data = prepare(Rows(np.array([[MISSING, 2, MISSING, MISSING]]), np.array([float(n)])), LEVELS)
-    classes, filled = jax.jit(draw_latent)(jax.random.key(0), data, partition_of(STRUCTURE, 4), parameters)
+    classes, filled = drawn(data, parameters)
     assert (filled[1] == 2).all()
     observed = np.bincount(np.ravel_multi_index((filled[0], filled[2], filled[3], classes), (2, 2, 3, 2)))
     completions = np.array(list(itertools.product(range(2), [2], range(2), range(3))))
@@ -53,7 +63,7 @@ def test_classes_and_gaps_are_drawn_from_their_joint_conditional():
 def test_a_block_without_gaps_keeps_its_levels():
     codes = np.array([[1, 2, MISSING, 1], [0, 1, MISSING, 2]])
     data = prepare(Rows(codes, np.ones(2)), LEVELS)
-    _, filled = jax.jit(draw_latent)(jax.random.key(0), data, partition_of(STRUCTURE, 4), random_parameters())
+    _, filled = drawn(data, random_parameters())
     np.testing.assert_array_equal(np.asarray(filled)[[0, 1, 3], :2].T, codes[:, [0, 1, 3]])
 
 

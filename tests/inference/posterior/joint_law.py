@@ -5,6 +5,7 @@ sampler keeps it one, so no statistic of the whole changes in the mean. The prio
 model's definition, with none of the package's code.
 """
 
+import contextlib
 import dataclasses
 import itertools
 from functools import partial
@@ -15,13 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmm_jax.inference.gibbs import cell_probs as cell_module
-from cmm_jax.inference.gibbs import sweep as sweep_module
-from cmm_jax.inference.gibbs.blocks import Latent, partition_of
+from cmm_jax.inference.gibbs import masses as masses_module
+from cmm_jax.inference.gibbs import model_draw
+from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.gibbs.sweep_data import prepare
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape, make_rules
 from cmm_jax.inference.plan import Limits
-from cmm_jax.inference.posterior import step as step_module
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
+from cmm_jax.inference.posterior.kernels import blocks, regroup
+from cmm_jax.inference.posterior.kernels.compose import step
+from cmm_jax.inference.posterior.kernels.state import Effort, Setting, State, log_joint
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.fast_keys import fast_key
@@ -47,7 +51,20 @@ STRUCTURES = sorted(
     ),
     key=lambda structure: structure.blocks,
 )
-FAULTS = ("proportions", "masses", "gaps")
+# Later kernels would mend what an earlier one broke, so each is also tried alone.
+EFFORTS = {
+    "blocks": Effort(3, 1, None, 0, 0),
+    "sweeps": Effort(0, 0, None, 0, 12),
+    "regroup": Effort(0, 0, None, 8, 0, blocks=0),
+    "all": Effort(3, 1, None, 1, 2),
+}
+FAULTS = {
+    "proportions": "blocks",
+    "masses": "blocks",
+    "gaps": "blocks",
+    "births": "sweeps",
+    "way back": "regroup",
+}
 
 
 def prior_block(rng, n_cells):
@@ -93,65 +110,72 @@ def statistics(structure, proportions, cell_probs, classes, codes):
     ]
 
 
-def advance(data, rules, exchanges, faults, replicate):
-    """A few draws of the sampler. Each fault is a traced switch, so that one compilation serves all."""
+def advance(setting, faults, replicate):
+    """A few steps, and then classes and gaps. Faults are traced switches, so one compilation serves all."""
     key, state, gappy, complete = replicate
-    data = data._replace(gappy=gappy, complete=complete)
-    proportions, masses, latent = (
-        sweep_module.draw_proportions,
-        cell_module.draw_gamma_above,
-        step_module.draw_latent,
-    )
-    setting = step_module.Setting(data, rules, exchanges, None)
+    setting = setting._replace(data=setting.data._replace(gappy=gappy, complete=complete))
 
-    def one_draw(number, replica):
-        return step_module.step(jax.random.fold_in(key, number), replica, setting, SHAPE)
-
-    def faulty_proportions(key, sizes, n_classes):
-        return proportions(key, sizes + 0.5 * faults[0], n_classes)
-
-    def faulty_masses(key, shapes, *rest):
-        return masses(key, shapes + faults[1] * (shapes - 1), *rest)
-
-    def faulty_latent(*arguments):
-        drawn = latent(*arguments)
+    def no_fill(draw, *arguments):
+        drawn = draw(*arguments)
         return drawn._replace(filled=jnp.where(faults[2], jnp.maximum(gappy, 0), drawn.filled))
 
-    with (
-        mock.patch.object(sweep_module, "draw_proportions", faulty_proportions),
-        mock.patch.object(cell_module, "draw_gamma_above", faulty_masses),
-        mock.patch.object(step_module, "draw_latent", faulty_latent),
-    ):
-        return jax.lax.fori_loop(0, N_SWEEPS, one_draw, step_module.new_replica(state)).state
+    faulty = [
+        (
+            model_draw,
+            "draw_proportions",
+            lambda draw, key, sizes, count: draw(key, sizes + 0.5 * faults[0], count),
+        ),
+        (
+            cell_module,
+            "draw_gamma_above",
+            lambda draw, key, shapes, *rest: draw(key, shapes + faults[1] * (shapes - 1), *rest),
+        ),
+        (blocks, "draw_latent", no_fill),
+        (masses_module, "log_factorial", lambda function, counts: function(counts) + faults[3]),
+        (regroup, "xlogy", lambda function, *arguments: function(*arguments) * (1 - faults[4] / 2)),
+    ]
+    with contextlib.ExitStack() as stack:
+        for module, name, change in faulty:
+            stack.enter_context(mock.patch.object(module, name, partial(change, getattr(module, name))))
+
+        def one_step(number, now):
+            return step(jax.random.fold_in(key, number), now, setting, SHAPE)[0]
+
+        end, key = jax.lax.fori_loop(0, N_SWEEPS, one_step, state), jax.random.fold_in(key, N_SWEEPS)
+        joint = log_joint(end, setting.data)
+        return end._replace(
+            latent=blocks.draw_latent(key, setting.data, end.partition, end.parameters, joint)
+        )
 
 
-def advance_all(data, rules, exchanges, faults, replicates):
-    return jax.lax.map(partial(advance, data, rules, exchanges, faults), replicates)
+def advance_all(setting, faults, replicates):
+    return jax.lax.map(partial(advance, setting, faults), replicates)
 
 
-def z_scores(n_replicates, gap_share, fault=None):
+def z_scores(n_replicates, gap_share, kernel, fault=None):
     """The standardised mean change of each statistic."""
     rng = np.random.default_rng(0)
     worlds, replicates = [prior_world(rng) for _ in range(n_replicates)], []
-    for structure, proportions, cell_probs, classes, codes in worlds:
+    for structure, proportions, cell_probs, _, codes in worlds:
         columns = np.pad(codes.T, ((0, 1), (0, 0)))
-        filled, complete = columns[:, :N_GAPPY], columns[:, N_GAPPY:]
         gaps = np.pad(rng.random((len(N_LEVELS), N_GAPPY)) < gap_share, ((0, 1), (0, 0)))
-        state = sweep_module.ChainState(
+        state = State(
             partition_of(structure, SHAPE.block_size),
-            Latent(classes.astype(np.int32), filled),
-            np.zeros((len(N_LEVELS) + 1, N_CLASSES), np.int32),
             Parameters(proportions, pad_to(cell_probs, (N_CLASSES, SHAPE.cell_slots))),
+            np.zeros((len(N_LEVELS) + 1, N_CLASSES), np.int32),
         )
-        replicates.append((state, np.where(gaps, -1, filled), complete))
+        replicates.append((state, np.where(gaps, -1, columns[:, :N_GAPPY]), columns[:, N_GAPPY:]))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
-    data = prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(counts=np.ones(N_ROWS, np.int32))
-    exchanges = learn_exchanges(rng, stacked[0].partition.leader[:50], SHAPE.block_size)
-    rules = make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS)
+    setting = Setting(
+        prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(counts=np.ones(N_ROWS, np.int32)),
+        make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS),
+        jax.tree.map(lambda count: np.array(count, float), EFFORTS[kernel]),
+        learn_exchanges(rng, stacked[0].partition.leader[:50], SHAPE.block_size),
+    )
     compiled = jit_for_one_core(advance_all, small_operations=True)
     with jax.enable_x64(True):
         keys = jax.random.split(fast_key(np.zeros(2, np.uint32)), n_replicates)
-        ends = jax.device_get(compiled(data, rules, exchanges, np.isin(FAULTS, fault), (keys, *stacked)))
+        ends = jax.device_get(compiled(setting, np.isin([*FAULTS], fault), (keys, *stacked)))
     changes = []
     for number, world in enumerate(worlds):
         end = jax.tree.map(lambda leaf, number=number: leaf[number], ends)
@@ -159,4 +183,7 @@ def z_scores(n_replicates, gap_share, fault=None):
         structure = Structure.from_labels(N_LEVELS, end.partition.leader[:-1])
         after = statistics(structure, *end.parameters, end.latent.classes, codes)
         changes.append(np.subtract(after, statistics(*world)))
-    return np.mean(changes, axis=0) / np.std(changes, axis=0) * np.sqrt(n_replicates)
+    # A kernel that holds the blocks, or the proportions, leaves their statistics as they were.
+    moved = np.array(changes)[:, np.std(changes, axis=0) > 0]
+    assert moved.shape[1] >= 9
+    return moved.mean(axis=0) / moved.std(axis=0) * np.sqrt(n_replicates)

@@ -21,15 +21,16 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("gap_share", [0.0, 0.4])
-def test_the_joint_law_is_kept(gap_share):
-    scores = joint_law.z_scores(N_REPLICATES, gap_share)
+@pytest.mark.parametrize("kernel", joint_law.EFFORTS)
+def test_the_joint_law_is_kept(kernel, gap_share):
+    scores = joint_law.z_scores(N_REPLICATES, gap_share, kernel)
     print(f"largest |z|: {abs(scores).max():.2f}")
     assert abs(scores).max() < MAX_Z
 
 
 @pytest.mark.parametrize("fault", joint_law.FAULTS)
 def test_a_broken_conditional_fails_the_joint_test(fault):
-    scores = joint_law.z_scores(1000, 0.4, fault)
+    scores = joint_law.z_scores(1000, 0.4, joint_law.FAULTS[fault], fault)
     print(f"largest |z|: {abs(scores).max():.2f}")
     assert abs(scores).max() > MAX_Z
 

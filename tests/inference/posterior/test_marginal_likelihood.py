@@ -48,7 +48,7 @@ def test_the_command_and_a_config_match_an_enumeration_with_gaps_and_weights(tmp
     )
     assert cli.main(["run", "run.toml"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("run/marginal_likelihood.csv"), found)
-    monkeypatch.delattr(estimate, "stages")  # all is in the checkpoint
+    monkeypatch.delattr(estimate, "GibbsChains")  # all is in the checkpoint
     assert cli.main([*command.split(), "--json"]) == 0
     pd.testing.assert_frame_equal(
         pd.DataFrame(json.loads(capsys.readouterr().out)["marginal_likelihood"]), found

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.posterior.draws import Recorder
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
-from cmm_jax.inference.posterior.gibbs_chains import describe
+from cmm_jax.inference.posterior.recording import describe
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace
 from cmm_jax.model.order import match_draws, reorder

@@ -16,8 +16,8 @@ from jaxtyping import Float, Int
 from scipy.special import log_softmax, softmax
 
 from cmm_jax.inference.gibbs.blocks import Partition, partition_of
-from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
 from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
+from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
 from cmm_jax.inference.posterior.kernels.jump import AT_ONCE, CELLS_AT_ONCE, JumpProposal
 from cmm_jax.inference.posterior.membership import normal_near
 from cmm_jax.inference.posterior.target import Target
@@ -136,15 +136,12 @@ def jump_proposal(target: Target, landmarks: Landmark | None) -> JumpProposal:
     counts = np.pad(table.counts.T, ((0, -table.counts.shape[2] % CELLS_AT_ONCE), (0, 0), (0, 0)))
     normals = (table.centre, table.root, np.linalg.inv(table.root))
     return JumpProposal(
-        Partition(table.leader, members),
-        np.ascontiguousarray(counts),
-        table.score,
-        *normals,
-        may_match)
+        Partition(table.leader, members), np.ascontiguousarray(counts), table.score, *normals, may_match
+    )
 
 
 def arranged(target: Target, landmarks: Landmark) -> Landmark:
-    """Those with equal blocks together, and with matching classes, so that a jump keeps the labels if it can."""
+    """Equal blocks together, and matching classes, so that a jump keeps the labels where it can."""
     order = np.tile(np.arange(target.shape.class_slots), (len(landmarks.score), 1))
     order[:, : target.n_classes] = matching_orders(target, landmarks, [])
     by_class = {

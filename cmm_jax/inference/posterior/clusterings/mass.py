@@ -30,17 +30,22 @@ def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Tra
     The integral holds its blocks. Their entropy makes up for the others, and is doubtful by its own size.
     """
     rng, data = target.plan.rng(Stream.THAWING), jax.device_get(setting.data)
-    held = jax.tree.map(np.zeros_like, setting.effort)._replace(sweeps=setting.effort.sweeps, blocks=np.ones(()))
+    held = jax.tree.map(np.zeros_like, setting.effort)._replace(
+        sweeps=setting.effort.sweeps, blocks=np.ones(())
+    )
     setting, used, model = setting._replace(effort=held), slice(target.n_classes), target.row_model
 
     def log_joint(draws: Trace) -> np.ndarray:
-        proportions, cell_probs = draws.parameters
-        return model.log_density(draws.leader, cell_probs[:, used]) + np.log(proportions[:, used, None])
+        leader, proportions, cell_probs = map(np.asarray, (draws.leader, *draws.parameters))
+        return model.log_density(leader, cell_probs[:, used]) + np.log(proportions[:, used, None])
 
     [walker], traces = run(target, [walker], setting, _CENTRE_DRAWS)
     centre = jax.tree.map(lambda leaf: leaf[:, -1], traces)
     centre = centre._replace(parameters=jax.tree.map(lambda leaf: leaf.mean(axis=1), traces.parameters))
-    memberships, turn = softmax(log_joint(centre), axis=1), rng.permutation(len(data.counts)) / len(data.counts)
+    memberships, turn = (
+        softmax(log_joint(centre), axis=1),
+        rng.permutation(len(data.counts)) / len(data.counts),
+    )
     walkers, stages = [Walker.at(walker.state, rng) for _ in range(_RUNS)], []
     for thawed in (1.0, *_THAWED):
         is_frozen = turn >= thawed
@@ -48,10 +53,14 @@ def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Tra
         shares = memberships * weights / np.maximum(target.rows.weights, 1)
         expected = np.zeros((target.shape.class_slots, 1 + target.shape.cell_slots))
         expected[used, 0] = memberships[0] @ weights
-        expected[used, 1:] = model.expected_counts(centre.leader, centre.parameters.cell_probs[:, used], shares)[0, 0]
+        expected[used, 1:] = model.expected_counts(
+            centre.leader, centre.parameters.cell_probs[:, used], shares
+        )[0, 0]
         ticks = np.rint(expected / data.resolution).astype(np.int32)
         own = data._replace(counts=data.counts * ~is_frozen, frozen=Frozen(ticks[:, 1:].T, ticks[:, 0]))
-        walkers, traces = run(target, walkers, setting._replace(data=own), _SETTLING + _DRAWS)
+        # Frozen rows steady the classes, so a few sweeps soon do.
+        effort = held._replace(sweeps=held.sweeps and np.array(2 + held.sweeps * thawed**8))
+        walkers, traces = run(target, walkers, setting._replace(data=own, effort=effort), _SETTLING + _DRAWS)
         draws = pooled(traces, np.s_[:, _SETTLING:])
         probs = np.concatenate([draws.parameters.proportions[..., None], draws.parameters.cell_probs], axis=2)
         stages.append((weights, ticks * data.resolution, logsumexp(log_joint(draws), axis=1), probs))

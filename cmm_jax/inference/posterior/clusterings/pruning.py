@@ -32,7 +32,9 @@ def prune(
     def are_together(one: int, other: int) -> bool:
         are_apart = (later[one] == later[one, 0]).all() and (later[other] == later[other, 0]).all()
         are_apart &= (later[one, 0] != later[other, 0]).any()
-        return not are_apart and meets(weighings[one].memberships, weighings[other].memberships, target.exchangeable)
+        return not are_apart and meets(
+            weighings[one].memberships, weighings[other].memberships, target.exchangeable
+        )
 
     head_of: dict[int, int] = {}
     for place in np.argsort([-one.middle for one in weighings], kind="stable").tolist():
@@ -41,12 +43,15 @@ def prune(
     heads = [head for head in heads if weighings[head].high + HOPELESS > weighings[heads[0]].middle]
     if len(heads) > 1 and setting.data.frozen is not None:
         bounds = {
-            head: bounds_on_mass(target, walkers[head], setting, jax.tree.map(itemgetter(head), traces)) for head in heads
+            head: bounds_on_mass(target, walkers[head], setting, jax.tree.map(itemgetter(head), traces))
+            for head in heads
         }
         heads.sort(key=lambda head: -bounds[head][0])
         heads = [head for head in heads if bounds[head][1] + _NEGLIGIBLE > bounds[heads[0]][0]]
     kept = [
-        walkers[place] if head_of[place] in heads else own._replace(state=walkers[heads[place % len(heads)]].state)
+        walkers[place]
+        if head_of[place] in heads
+        else own._replace(state=walkers[heads[place % len(heads)]].state)
         for place, own in enumerate(walkers[: len(chains)])
     ]
     return kept, [Clustering(walkers[head], weighings[head].memberships) for head in heads if len(heads) > 1]

@@ -47,12 +47,14 @@ class Starts(NamedTuple):
 
 
 def find_starts(target: Target, setting: Setting, warmup: int, hurry: Hurry, seconds: float) -> Starts:
-    """The number of tries grows with `warmup`, within so many `seconds`. In a `hurry` the contest ends early."""
+    """The tries grow with `warmup`, within so many `seconds`. In a `hurry` the contest ends early."""
     plan, n_groups = target.plan, target.n_groups
     rngs = [plan.rng(Stream.RESTARTS, target.n_classes, group) for group in range(n_groups)]
     if target.fitted is not None:
         assert plan.blocks is not None
-        return Starts([Walker.at(state_at(target, plan.blocks, target.fitted), rng) for rng in rngs], [], None)
+        return Starts(
+            [Walker.at(state_at(target, plan.blocks, target.fitted), rng) for rng in rngs], [], None
+        )
     try_seconds = 1.5 * _ROUND_DRAWS * _ROUND_THIN * target.step_seconds(setting.effort)
     wanted = warmup / _USUAL_WARMUP * np.clip(_USUAL_SECONDS / try_seconds, *_USUAL_TRIES)
     wanted = min(max(wanted / n_groups, _FEWEST_TRIES), seconds / try_seconds / n_groups)

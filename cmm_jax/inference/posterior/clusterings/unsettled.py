@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.clusterings.grouping import meets
-from cmm_jax.inference.posterior.clusterings.rough_mass import weigh
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering
+from cmm_jax.inference.posterior.clusterings.rough_mass import weigh
 from cmm_jax.inference.posterior.kernels.state import Setting
 from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target

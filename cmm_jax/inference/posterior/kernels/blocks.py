@@ -11,19 +11,31 @@ from cmm_jax.inference.gibbs.blocks import flat_blocks
 from cmm_jax.inference.gibbs.counts import Given, UnitCells
 from cmm_jax.inference.gibbs.latent import draw_latent
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Setting, State, log_joint, summed_out, tempered
+from cmm_jax.inference.posterior.kernels.state import (
+    Accepted,
+    Draw,
+    Info,
+    Setting,
+    State,
+    log_joint,
+    summed_out,
+    tempered,
+)
 from cmm_jax.inference.posterior.membership import log_class_priors, log_occam_factor
 from cmm_jax.model.priors import log_prior_classes
 
 
-def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw) -> tuple[State, Info]:
+def step(
+    key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw
+) -> tuple[State, Info]:
     data, effort, joint = setting.data, setting.effort.due(setting.number), log_joint(state, setting.data)
     latent = draw_latent(key, data, state.partition, tempered(state.parameters, data), joint)
-    # A move may join a block that a unit did not show to one that it did, and a power of a law sums to more than 1.
+    # A block that a unit did not show sums to 1 and is left out, unless a move may join it to another, or it
+    # is raised to a power.
     shown_only = shape.exact and not shape.move_slots and data.power is None
     blocks = flat_blocks(data, state.partition, shape.cell_slots)
     cells = UnitCells.of(data, state.partition, blocks, latent.filled, shown_only=shown_only)
-    counts = cells.count(data.counts, shape, latent.classes)
+    counts = cells.tally(data.counts, shape, latent.classes)
     sizes = jax.ops.segment_sum(data.counts, latent.classes, shape.class_slots)
     if data.frozen is not None:
         counts, sizes = counts + data.frozen.counts, sizes + data.frozen.sizes

@@ -20,7 +20,18 @@ from cmm_jax.inference.gibbs.blocks import Partition
 from cmm_jax.inference.gibbs.counts import Given
 from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Setting, State, log_joint, metropolis, of_both, summed_out
+from cmm_jax.inference.posterior.kernels.state import (
+    Accepted,
+    Draw,
+    Info,
+    Scalar,
+    Setting,
+    State,
+    log_joint,
+    metropolis,
+    of_both,
+    summed_out,
+)
 from cmm_jax.inference.posterior.membership import Coefficients, log_prior_of_contrasts
 
 AT_ONCE, CELLS_AT_ONCE = 64, 8
@@ -42,7 +53,9 @@ class JumpProposal(NamedTuple):
     may_match: Bool[Array | np.ndarray, "class_slots class_slots"]
 
 
-def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw) -> tuple[State, Info]:
+def step(
+    key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw
+) -> tuple[State, Info]:
     (uniform_key, normal_key), data, jumps = jax.random.split(key), setting.data, setting.jumps
     assert jumps is not None
     uniforms = jax.random.uniform(uniform_key, (2,))
@@ -51,7 +64,9 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, d
     if (now := state.coefficients) is not None:  # the classes' common part, which no row sees, stays as it is
         drawn = jumps.centre[place] + jax.random.normal(normal_key, now.shape) @ jumps.root[place].T
         there = there._replace(coefficients=drawn - drawn.mean(axis=0) + now.mean(axis=0))
-    ratios = of_both(lambda one: summed_out(data, log_joint(one, data)) - _log_proposal(jumps, one), state, there)
+    ratios = of_both(
+        lambda one: summed_out(data, log_joint(one, data)) - _log_proposal(jumps, one), state, there
+    )
     state, accepted = metropolis(uniforms[1], ratios[1] - ratios[0], state, there)
     return state, Info(Accepted(jumps=accepted), log_ratios=ratios)
 
@@ -59,13 +74,13 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, d
 def score_landmark(
     _: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw
 ) -> tuple[State, Info]:
-    """Report the next landmark's log evidence. This is a kernel only so that it needs no program of its own."""
+    """Report the next landmark's log evidence. As a kernel, it needs no program of its own."""
     assert setting.jumps is not None
     drawn = draw(_landmark(setting.jumps, state.next_landmark, state, shape))
     return state._replace(next_landmark=state.next_landmark + 1), Info(score=drawn.score)
 
 
-def _landmark(jumps: JumpProposal, place: Int[Array, ""], state: State, shape: SweepShape) -> Given:
+def _landmark(jumps: JumpProposal, place: Scalar, state: State, shape: SweepShape) -> Given:
     assert state.latent is not None
     counts = jnp.asarray(jumps.counts)[..., place]
     by_cell = jnp.pad(counts[1:], ((0, shape.cell_slots), (0, 0)))[: shape.cell_slots]

@@ -30,4 +30,6 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
 
     order = jax.lax.scan(swap, classes, jax.random.uniform(key, (len(classes), 3)))[0]
     parameters, coefficients = jax.tree.map(lambda leaf: leaf[order], (state.parameters, state.coefficients))
-    return state._replace(parameters=parameters, n_modes=state.n_modes[:, order], coefficients=coefficients), Info()
+    return state._replace(
+        parameters=parameters, n_modes=state.n_modes[:, order], coefficients=coefficients
+    ), Info()

@@ -17,18 +17,28 @@ from cmm_jax.inference.gibbs.blocks import Partition, flat_blocks, has_blocks, w
 from cmm_jax.inference.gibbs.counts import Given, UnitCells
 from cmm_jax.inference.gibbs.exchanges import SIDE_BLOCKS, propose_exchange
 from cmm_jax.inference.gibbs.moves import draw_choices, propose, spare_blocks
-from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
+from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION, SweepData
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.posterior.kernels.state import (
-    Accepted, Draw, Info, Setting, State, log_joint, log_priors, metropolis, of_both, summed_out,
+    Accepted,
+    Draw,
+    Info,
+    Setting,
+    State,
+    log_joint,
+    log_priors,
+    metropolis,
+    of_both,
+    summed_out,
 )
 
 _EM_STEPS = 4
 _LISTED_SHARE = 0.5  # of the proposals; the others are blind
 
 
-def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw) -> tuple[State, Info]:
+def step(
+    key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, draw: Draw
+) -> tuple[State, Info]:
     assert state.latent is not None
     (proposal_key, uniform_key), data = jax.random.split(key), setting.data
     both, log_ratio = _propose(proposal_key, state.partition, setting, shape)
@@ -40,7 +50,7 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape, d
     members, laid = jnp.asarray(both.members), flat_blocks(data, both, shape.cell_slots)
     is_old = has_blocks(state.partition, members)
     partition, replace = with_blocks(state.partition, jnp.where(is_old[:, None], data.n_variables, members))
-    starts = flat_blocks(data, state.partition, shape.cell_slots).block_start
+    starts = jnp.asarray(flat_blocks(data, state.partition, shape.cell_slots).block_start)
     pool = jnp.hstack([state.parameters.cell_probs, drawn.parameters.cell_probs])
 
     def cells(blocks: Partition, first_cells: Array) -> Array:
@@ -77,12 +87,19 @@ def _propose(
     log_ratio = jnp.where(blind.allowed, blind.log_ratio, -jnp.inf)
     if setting.exchanges is not None:
         present = has_blocks(partition, jnp.asarray(setting.exchanges.members))
-        listed = propose_exchange(listed_key, setting.exchanges, present, spare_blocks(partition, setting.rules))
+        listed = propose_exchange(
+            listed_key, setting.exchanges, present, spare_blocks(partition, setting.rules)
+        )
         is_listed = jax.random.uniform(kind_key) < _LISTED_SHARE
-        members, log_ratio = jnp.where(is_listed, listed[0], members), jnp.where(is_listed, listed[1], log_ratio)
+        members, log_ratio = (
+            jnp.where(is_listed, listed[0], members),
+            jnp.where(is_listed, listed[1], log_ratio),
+        )
     is_real = members[:, 0] != filler
     n_cells = (data.n_levels[members].prod(axis=1) * is_real).sum()
-    fits = (is_real.sum() <= filler) & (n_cells <= shape.cell_slots - shape.widths[-1]) & (log_ratio > -jnp.inf)
+    fits = (
+        (is_real.sum() <= filler) & (n_cells <= shape.cell_slots - shape.widths[-1]) & (log_ratio > -jnp.inf)
+    )
     slots = jnp.arange(filler + 1, dtype=jnp.int32)
     is_used = fits & (slots < is_real.sum())
     members = members[(is_real & (jnp.cumsum(is_real) == slots[:, None] + 1)).argmax(axis=1)]
@@ -93,13 +110,16 @@ def _propose(
 def _expected_counts(
     state: State, data: SweepData, both: Partition, shape: SweepShape
 ) -> Int[Array, "cell_slots class_slots"]:
-    """They depend on none of the old blocks' parameters, so the way back finds the same. Gaps are left out."""
+    """They ignore the old blocks' parameters, so the way back finds the same. Gaps are left out."""
     filler, laid = data.n_variables, flat_blocks(data, both, shape.cell_slots)
     is_changed = (jnp.arange(filler + 1)[:, None] == both.members.ravel()).any(axis=1)
     others = UnitCells.of(data, state.partition, flat_blocks(data, state.partition, shape.cell_slots), None)
     others = others._replace(partition=_only(state.partition, ~is_changed))
     rest = log_priors(state, data) + others.log_density(jnp.asarray(state.parameters.cell_probs).T)
-    cells, is_old = UnitCells.of(data, both, laid, None), has_blocks(state.partition, jnp.asarray(both.members))
+    cells, is_old = (
+        UnitCells.of(data, both, laid, None),
+        has_blocks(state.partition, jnp.asarray(both.members)),
+    )
 
     def by_em(is_own: Array) -> Array:
         own = cells._replace(partition=_only(both, is_own))
@@ -107,7 +127,7 @@ def _expected_counts(
         def em_step(_: Array, counts: Array) -> Array:
             smoothed = (counts + 0.5) * (laid.cell_block < filler)[:, None]
             joint = rest + own.log_density(smoothed / laid.sums(smoothed)[laid.cell_block])
-            return own.count(jax.nn.softmax(joint) * (data.counts * data.resolution)[:, None], shape)
+            return own.tally(jax.nn.softmax(joint) * (data.counts * data.resolution)[:, None], shape)
 
         n_steps = _EM_STEPS * (both.leader[0] == 0)
         return jax.lax.fori_loop(0, n_steps, em_step, jnp.zeros((shape.cell_slots, shape.class_slots)))

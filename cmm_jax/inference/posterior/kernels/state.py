@@ -110,7 +110,9 @@ def log_priors(state: State, data: SweepData) -> Float[Array, "#units class_slot
 
 
 def log_joint(state: State, data: SweepData) -> Float[Array, "units class_slots"]:
-    return log_priors(state, data) + log_density_of_units(data, state.partition, tempered(state.parameters, data))
+    return log_priors(state, data) + log_density_of_units(
+        data, state.partition, tempered(state.parameters, data)
+    )
 
 
 def summed_out(data: SweepData, joint: Float[Array, "units class_slots"]) -> Float[Array, ""]:
@@ -126,4 +128,6 @@ def of_both(function: Callable[[State], Array], here: State, there: State) -> Fl
 
 def metropolis(uniform: Scalar, log_ratio: Scalar, here: State, there: State) -> tuple[State, Scalar]:
     accepted = jnp.log(uniform) < log_ratio
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), there, here), accepted.astype(jnp.int32)
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), there, here), accepted.astype(
+        jnp.int32
+    )

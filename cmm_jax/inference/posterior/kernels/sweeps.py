@@ -35,7 +35,7 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
         class_key, mass_key, size_key = jax.random.split(jax.random.fold_in(key, number), 3)
         probs = jnp.asarray(state.parameters.cell_probs).T
         classes = draw_classes(class_key, log_priors(state, data) + cells.log_density(probs))
-        counts = cells.count(data.counts, shape, classes) + (0 if data.frozen is None else data.frozen.counts)
+        counts = cells.tally(data.counts, shape, classes) + (0 if data.frozen is None else data.frozen.counts)
         if shape.share:
             counts = jnp.where(is_shared[blocks.cell_block], counts.sum(axis=1, keepdims=True), counts)
         probs, n_modes = update_masses(mass_key, blocks, counts * data.resolution, probs, is_free)
@@ -43,7 +43,9 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
             probs = jnp.where(is_shared[blocks.cell_block], probs[:, :1], probs)
             n_modes = jnp.where(is_shared, n_modes[:, :1], n_modes)
         parameters = state.parameters._replace(cell_probs=probs.T)
-        state = state._replace(parameters=parameters, n_modes=n_modes, latent=latent._replace(classes=classes))
+        state = state._replace(
+            parameters=parameters, n_modes=n_modes, latent=latent._replace(classes=classes)
+        )
         return class_sizes.step(size_key, state, setting, shape)[0]
 
     return jax.lax.fori_loop(0, setting.effort.due(setting.number).sweeps, sweep, state), Info()

@@ -57,8 +57,12 @@ def annealed_step(key: PRNGKeyArray, state: State, setting: Setting, shape: Swee
     assert setting.powers is not None
     powers, data = setting.powers[setting.number + jnp.arange(2)], setting.data
     effort = setting.effort._replace(exchanges=setting.effort.exchanges * (powers[0] > _LEAST_EXCHANGE_POWER))
-    state, info = step(key, state, setting._replace(data=data._replace(power=powers[0]), effort=effort), shape)
-    logliks = jax.lax.map(lambda power: summed_out(data, log_joint(state, data._replace(power=power))), powers)
+    state, info = step(
+        key, state, setting._replace(data=data._replace(power=powers[0]), effort=effort), shape
+    )
+    logliks = jax.lax.map(
+        lambda power: summed_out(data, log_joint(state, data._replace(power=power))), powers
+    )
     return state, info._replace(log_ratios=logliks)
 
 

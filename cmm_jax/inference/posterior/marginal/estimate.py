@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from cmm_jax.inference.posterior.clusterings.grouping import memberships_of
-from cmm_jax.inference.posterior.kernels.jump import MOST_PERMUTED
 from cmm_jax.inference.posterior.clusterings.unsettled import unsettled_odds
+from cmm_jax.inference.posterior.kernels.jump import MOST_PERMUTED
 from cmm_jax.inference.posterior.marginal.annealing import anneal
 from cmm_jax.inference.posterior.marginal.bridge import bridge
 from cmm_jax.inference.posterior.marginal.partition_count import log_count_partitions
-from cmm_jax.inference.posterior.stages import GibbsChains
 from cmm_jax.inference.posterior.protocol import Lengths
-from cmm_jax.inference.posterior.walkers import segments
+from cmm_jax.inference.posterior.stages import GibbsChains
 from cmm_jax.inference.posterior.target import Target
+from cmm_jax.inference.posterior.walkers import segments
 
 _ANNEALING_STEPS = 2  # each way, for each of `draws`
 _ANNEALING_COST = 4  # a step of both ways, in ordinary steps
@@ -35,9 +35,12 @@ class Marginal(NamedTuple):
 
 
 def estimate_marginal(
-    target: Target, lengths: Lengths, progress: Callable[[float], None], left: Callable[[], float] = lambda: math.inf
+    target: Target,
+    lengths: Lengths,
+    progress: Callable[[float], None],
+    left: Callable[[], float] = lambda: math.inf,
 ) -> Marginal:
-    """`left` tells the seconds that remain, within which every stage is cut short to leave room for the next."""
+    """`left` tells the seconds that remain. Each stage is cut short to leave room for the next."""
     chains, allowed = GibbsChains(target), functools.cache(left)  # as first asked, which is after compiling
 
     def is_past(share: float) -> bool:
@@ -59,7 +62,12 @@ def estimate_marginal(
             break
     step_seconds, leaders = (before - left()) / done, walkers[: sampler.n_groups]
     odds = unsettled_odds(
-        target, sampler.clusterings, leaders, setting, np.concatenate(memberships, axis=1), lambda: is_past(0.6)
+        target,
+        sampler.clusterings,
+        leaders,
+        setting,
+        np.concatenate(memberships, axis=1),
+        lambda: is_past(0.6),
     )
     found, method = _by_bridge(target, sampler.n_learnt[1], np.concatenate(log_ratios, axis=1)), "bridge"
     is_whole = done == lengths.draws and not sampler.n_skipped
