@@ -18,6 +18,7 @@ from benchmarks import (
     ordered,
     samplers,
     scale,
+    textbook,
     trial_em,
     wait,
 )
@@ -43,6 +44,8 @@ PARTS = {
     "evidence": samplers.evidence,
     "gaps": gaps.cost,
     "mixing": samplers.mixing,
+    "surveys": samplers.surveys,
+    "textbook": textbook.latent_class_posterior,
     "growth": scale.growth,
     "million": scale.million,
     "dna": scale.dna,

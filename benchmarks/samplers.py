@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,9 +18,10 @@ from benchmarks.checkouts import checkouts
 from benchmarks.measure import Figure, Timing, first_and_warm, in_fresh_process
 from benchmarks.sweeps import step_cost
 from benchmarks.tables import public_path
-from validation.datasets import DATA_SETS
+from validation.datasets import DATA_SETS, questionnaire
 
 _MIXING_CASES = (("acute", 3), ("seabirds", 3), ("votes", 2))
+_SURVEY_SECONDS = {"cces": 120, "election": 120, "spending": 120, "bfi": 360}
 _DEFAULT_RUN = """
 import sys, time, arviz, pandas, cmm_jax
 table, wall, cpu = pandas.read_csv(sys.stdin, dtype=str), time.perf_counter(), time.process_time()
@@ -28,6 +29,7 @@ idata = cmm_jax.sample(table, {n_classes}, **{options})
 wall, cpu, names = time.perf_counter() - wall, time.process_time() - cpu, ["proportions", "level_probs"]
 rhat, ess = arviz.rhat(idata, var_names=names), arviz.ess(idata, var_names=names)
 print(max(float(rhat[one].max()) for one in names), min(float(ess[one].min()) for one in names), cpu, wall)
+print(int(idata.posterior.attrs["stopped"] == "converged"))
 """
 
 
@@ -38,6 +40,7 @@ class Run(NamedTuple):
     ess: float
     cpu: float
     wall: float
+    converged: float
 
 
 def against_nuts(quick: bool) -> Iterator[Figure]:
@@ -67,34 +70,51 @@ def evidence(quick: bool) -> Iterator[Figure]:
 
 
 def mixing(quick: bool) -> Iterator[Figure]:
-    """the default `sample` over CMM_SEEDS seeds (1), with compiling, and that of the commit CMM_BASELINE"""
-    seeds = range(int(os.environ.get("CMM_SEEDS", "1")))
+    """the default `sample` on small tables, with compiling, for the CMM_SEEDS (0) and beside CMM_BASELINE"""
+    for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
+        table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
+        yield from _compared(f"{name}, {n_classes} classes", table, n_classes, quick, least_gain=1)
+
+
+def surveys(quick: bool) -> Iterator[Figure]:
+    """the same on real questionnaires, with three classes"""
+    for name, seconds in list(_SURVEY_SECONDS.items())[: 1 if quick else None]:
+        public_path(name)
+        yield from _compared(name, questionnaire(name), 3, quick, least_gain=4, most_seconds=seconds)
+
+
+def _compared(
+    label: str,
+    table: pd.DataFrame,
+    n_classes: int,
+    quick: bool,
+    least_gain: float,
+    most_seconds: float | None = None,
+) -> Iterator[Figure]:
+    seeds = os.environ.get("CMM_SEEDS", "0").split(",")
+    options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": int(seed)} for seed in seeds]
     with checkouts(os.environ.get("CMM_BASELINE")) as versions:
-        for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
-            table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
-            options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": seed} for seed in seeds]
-            # The versions take turns, so that other work on the machine slows both alike.
-            runs = [
-                [_default_run(table, n_classes, one, folder) for folder in versions.values()]
-                for one in options
-            ]
-            label, rates = f"{name}, {n_classes} classes", []
-            for version, own in zip(versions, zip(*runs, strict=True), strict=True):
-                mean = Run(*np.mean(own, axis=0))
-                rates.append(mean.ess / np.array([mean.cpu, mean.wall]))
-                yield from _about_runs(f"{label}, {version}", own, mean, judged=version == "now")
-            if len(rates) > 1:
-                cpu, wall = rates[0] / rates[1]
-                yield Figure(f"{label}: now / baseline, by CPU time", cpu, "times", at_least=3)
-                yield Figure(f"{label}: now / baseline, by the clock", wall, "times")
-
-
-def _about_runs(label: str, runs: Sequence[Run], mean: Run, *, judged: bool) -> Iterator[Figure]:
-    yield Figure(f"{label}: worst R-hat", max(one.rhat for one in runs), at_most=1.01 if judged else None)
-    yield Figure(f"{label}: least bulk ESS", min(one.ess for one in runs), at_least=400 if judged else None)
-    yield Figure(f"{label}: mean CPU time", mean.cpu, "s")
-    yield Figure(f"{label}: mean time by the clock", mean.wall, "s")
-    yield Figure(f"{label}: effective draws a CPU second", mean.ess / mean.cpu)
+        # The versions take turns, so that other work on the machine slows both alike.
+        runs = [
+            [_default_run(table, n_classes, one, folder) for folder in versions.values()] for one in options
+        ]
+    rates = []
+    for version, own in zip(versions, np.swapaxes(runs, 0, 1), strict=True):
+        least, mean, most = (Run(*summary(own, axis=0)) for summary in (np.min, np.mean, np.max))
+        rates.append(mean.ess / mean.wall)
+        figures = [
+            Figure("runs that converged", int(mean.converged * len(own)), at_least=len(own)),
+            Figure("worst R-hat", most.rhat, at_most=1.01),
+            Figure("least bulk ESS", least.ess, at_least=400),
+            Figure("longest time by the clock", most.wall, "s", at_most=most_seconds),
+            Figure("mean CPU time", mean.cpu, "s"),
+            Figure("effective draws a second", rates[-1]),
+        ]
+        for figure in figures:
+            figure = figure if version == "now" else Figure(*figure[:3])
+            yield figure._replace(label=f"{label}, {version}: {figure.label}")
+    if len(rates) > 1:
+        yield Figure(f"{label}: now / baseline", rates[0] / rates[1], "times", at_least=least_gain)
 
 
 def _default_run(table: pd.DataFrame, n_classes: int, options: dict[str, int], folder: Path) -> Run:

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 
@@ -114,6 +115,19 @@ assert (first != second).all() and np.allclose(first.mean(axis=0), second.mean(a
 assert len(np.unique(runs[0]["block"][0], axis=0)) > 1
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)
+
+
+@pytest.mark.slow
+def test_the_kernel_pickles_and_gives_each_chain_its_own_start(clear_table, clear_fit, x64):
+    kernel, keys = CollapsedGibbs(clear_table, model=clear_fit), jax.random.split(KEY, 20)
+    assert kernel._target.probes  # which holds closures, as after `to_arviz`
+    together = kernel.init(keys, 0, None, (), {}).z["level_probs"]
+    copy = pickle.loads(pickle.dumps(kernel))
+    np.testing.assert_array_equal(copy.init(keys, 0, None, (), {}).z["level_probs"], together)
+    one_by_one = np.array([copy.init(key, 0, None, (), {}).z["level_probs"] for key in keys])
+    for starts in (together, one_by_one):
+        assert len(np.unique(starts[:, 0, 0])) == 20
+        np.testing.assert_allclose(starts.sum(axis=2), 4)
 
 
 def test_the_kernel_asks_for_float64(clear_table):

@@ -7,9 +7,11 @@ import joint_law
 import numpy as np
 import pandas as pd
 import pytest
+from questionnaires import two_classes
 from scipy import stats
 
 import cmm_jax as cmm
+from cmm_jax.inference.posterior import adaptation
 from validation.datasets import DATA_SETS, load
 
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
@@ -86,7 +88,10 @@ def calibration_p_values(n_tables, n_bins, **prior):
 
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
-def test_simulation_based_calibration_with_gaps():
+@pytest.mark.parametrize("all_kernels", [False, True] if LONG else [False])
+def test_simulation_based_calibration_with_gaps(monkeypatch, all_kernels):
+    if all_kernels:
+        monkeypatch.setattr(adaptation, "_FEW_ROWS", 0)
     assert min(calibration_p_values(200, 10) if LONG else calibration_p_values(40, 5)) > 0.001
 
 
@@ -113,6 +118,16 @@ def test_a_public_table_mixes_or_the_run_warns(data_dir, name, n_classes):
     print(f"{attrs['stopped']}, {attrs['sweeps']} sweeps, R-hat {rhat:.3f}, ESS {ess:.0f}, shares {shares}")
     assert (attrs["stopped"] == "converged") == (not attrs["warnings"])
     assert attrs["warnings"] or (rhat <= 1.01 and ess >= 400)
+
+
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_an_item_that_few_rows_answered_mixes_as_well_as_the_others():
+    rng = np.random.default_rng(0)
+    table = two_classes(0, n_rows=2000)[0]
+    table["rare"] = pd.Series(rng.choice(list("abc"), 20, p=[0.6, 0.3, 0.1]))
+    fit = cmm.fit(table, 2, blocks="independent")
+    idata = cmm.sample(table, model=fit, chains=2, warmup=50, draws=500, row_draws=0)
+    assert az.ess(idata, var_names=["level_probs"])["level_probs"][:, -3:].min() > 500
 
 
 MIXING_CASES = [

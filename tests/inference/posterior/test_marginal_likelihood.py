@@ -63,6 +63,19 @@ def test_annealing_matches_the_enumeration_too(monkeypatch):
     assert abs(found["log_marginal"] - enumerated_with_gaps(3)) < 3 * found["se"] < 0.5
 
 
+@pytest.mark.slow
+def test_a_run_that_the_time_cuts_short_says_so_and_is_not_kept(tmp_path):
+    options = {"weights": "n", "checkpoint": tmp_path, **QUICK}
+    with pytest.warns(cmm.CmmWarning) as caught:
+        found = cmm.marginal_likelihood(GAPPY, [1, 3], max_seconds=1e-9, **options)
+    assert "would need about" in str(caught[0].message)
+    assert "With 1 and 3 classes `max_seconds` cut the run short" in found.attrs["warnings"][0]
+    assert (abs(found["log_marginal"] - [*map(enumerated_with_gaps, (1, 3))]) < 4 * found["se"] + 0.05).all()
+    assert not list(tmp_path.glob("*.npz"))
+    assert cmm.marginal_likelihood(GAPPY, [1, 3], max_seconds=1e6, **options).attrs["warnings"] == []
+    assert len(list(tmp_path.glob("*.npz"))) == 2
+
+
 @long_run
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.parametrize(("method", "n_seeds"), [("bridge", 20), ("annealing", 60)])
@@ -122,6 +135,7 @@ def test_a_count_that_would_be_slow_is_declined():
     [
         ({"weights": GAPPY["n"] / 2}, "whole weights; one is 0.5"),
         ({"chains": 1}, "`chains`"),
+        ({"max_seconds": 0}, "`max_seconds`"),
         ({"draws": 10**10}, "sweeps a chain"),
         ({"n_classes": []}, "empty"),
     ],

@@ -12,7 +12,12 @@ from scipy.special import expit
 import cmm_jax as cmm
 from cmm_jax.api.posterior_options import pose
 from cmm_jax.inference.posterior import stages
+from cmm_jax.inference.posterior.clusterings.mass import bounds_on_mass
+from cmm_jax.inference.posterior.clusterings.pruning import prune
+from cmm_jax.inference.posterior.clusterings.restarts import state_at
 from cmm_jax.inference.posterior.marginal.estimate import estimate_marginal
+from cmm_jax.inference.posterior.walkers import Walker, pooled, run
+from cmm_jax.model.structure import Parameters
 
 LONG = os.environ.get("CMM_LONG") == "1"
 EVEN, ONLY_FUZZY = Case(19), Case(32)
@@ -62,6 +67,39 @@ def test_shares_and_the_marginal_likelihood_match_importance_sampling(case):
     assert abs(estimate - total) < min(0.3, 3 * np.hypot(error, doubt))
 
 
+def chains_in_both(case):
+    """A chain in the crisp clustering and one in the fuzzy, which no jump lets them leave."""
+    table, clusterings = build(case)
+    target, rng, walkers = pose(table, 2, chains=2, **case.options).target, np.random.default_rng(0), []
+    for classes in clusterings:
+        yes = table.groupby(classes).mean().to_numpy().clip(0.01, 0.99)
+        start = Parameters(np.full(2, 0.5), np.stack([1 - yes, yes], axis=-1).reshape(2, -1))
+        walkers.append(Walker.at(state_at(target, target.plan.blocks, start), rng))
+    return target, walkers, stages.GibbsChains(target).setting(stages.Sampler(walkers, [], None, (0, 0), 2))
+
+
+@pytest.mark.parametrize(
+    "case", [EVEN, Case(14, gaps=0.1), Case(5497, n_rows=20_000)][: 3 if LONG else 1], ids=str
+)
+def test_thermodynamic_integration_matches_importance_sampling(case):
+    """A clustering has two mirror images, and the integral is that of one."""
+    target, walkers, setting = chains_in_both(case)
+    walkers, traces = run(target, walkers, setting, 64)
+    bounds = [bounds_on_mass(target, walker, setting, pooled(traces)) for walker in walkers]
+    errors = np.mean(bounds, axis=1) + np.log(2) - log_evidences(case)[0]
+    print(f"off by {errors.round(2)}, standard errors {np.diff(bounds)[:, 0].round(2) / 2}")
+    assert abs(errors).max() < 1
+
+
+@pytest.mark.parametrize(("case", "is_trap"), [(EVEN, False), (Case(24), True)], ids=str)
+def test_a_chain_is_taken_out_of_a_light_clustering_only(case, is_trap):
+    assert (np.diff(log_evidences(case)[0]) > 8) == is_trap
+    target, walkers, setting = chains_in_both(case)
+    kept, rivals = prune(target, walkers, [], setting)
+    assert [np.ptp(one.state.parameters.cell_probs[:, 0]) > 0.6 for one in kept] == [not is_trap, False]
+    assert len(rivals) == (0 if is_trap else 2)
+
+
 @pytest.fixture
 def no_jumps(monkeypatch):
     monkeypatch.setattr(stages, "with_landmarks", lambda *_: None)
@@ -78,6 +116,16 @@ def test_a_rival_that_the_chains_cannot_reach_is_not_called_converged(no_jumps):
     assert len(cmm.clusterings(idata)) == 1
     assert idata.posterior.attrs["stopped"] == "unsettled"
     assert "1 clustering(s) could not be settled" in idata.posterior.attrs["warnings"]
+
+
+def test_groups_of_chains_that_are_stuck_in_rival_clusterings_fail_nested_rhat(no_jumps, monkeypatch):
+    starts = chains_in_both(EVEN)[1]
+    starts = [one._replace(key=one.key + np.uint32(turn)) for turn in range(4) for one in starts]
+    monkeypatch.setattr(stages, "find_starts", lambda *_: (starts, [], None))
+    with pytest.warns(cmm.CmmWarning) as caught:
+        idata = cmm.sample(build(EVEN)[0], 2, chains=64, warmup=16, draws=8, row_draws=0, **EVEN.options)
+    assert any("nested R-hat is too high" in str(one.message) for one in caught)
+    assert idata.posterior.attrs["nested_rhat"] > 1.5
 
 
 def test_chains_start_by_mass_and_a_far_lighter_rival_needs_no_warning(no_jumps):

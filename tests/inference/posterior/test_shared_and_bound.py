@@ -15,6 +15,7 @@ import cmm_jax as cmm
 from cmm_jax import cli
 from cmm_jax.api.posterior_options import pose
 from cmm_jax.inference.plan import Limits, Plan
+from cmm_jax.inference.posterior import adaptation
 from cmm_jax.inference.search.gibbs_search import explore
 from cmm_jax.inference.search.space import Deadline, Space
 from cmm_jax.model.rows import Rows
@@ -29,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize("bound", [(1, 3), ()] if LONG else [(1, 3)], ids=str)
 def test_shared_blocks_follow_an_enumeration(bound, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(adaptation, "_FEW_ROWS", 0)  # so that the kernels of large tables run too
     joint = joint_with_structures(2, 2, True, bound)
     total = sum(joint.values())
     monkeypatch.chdir(tmp_path)

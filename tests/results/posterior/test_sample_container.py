@@ -258,6 +258,7 @@ def test_a_run_out_of_time_says_so_and_what_can_be_used(clear_table, clear_fit):
     idata, said = short_run(clear_table, clear_fit, warmup=500, draws=None, max_seconds=1e-9)
     assert idata.posterior.attrs["stopped"] == "max_seconds"
     assert idata.posterior.attrs["warmup"] < 500 and idata.posterior.sizes["draw"] < 1000
+    assert "too short for a useful run" in said.split(". ")[0] and "would need about" in said
     assert "`max_seconds` was up" in said and "0 of 2 proportions have a good R-hat and ESS" in said
 
 
