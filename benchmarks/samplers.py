@@ -70,7 +70,7 @@ def evidence(quick: bool) -> Iterator[Figure]:
 
 
 def mixing(quick: bool) -> Iterator[Figure]:
-    """the default `sample` on small tables, with compiling, for the CMM_SEEDS (0) and beside CMM_BASELINE"""
+    """the default `sample` on small tables, with compiling, over CMM_SEEDS seeds (1), beside CMM_BASELINE"""
     for name, n_classes in _MIXING_CASES[: 1 if quick else None]:
         table = pd.read_csv(public_path(name), dtype=str).drop(columns=DATA_SETS[name].left_out)
         yield from _compared(f"{name}, {n_classes} classes", table, n_classes, quick, least_gain=1)
@@ -91,8 +91,8 @@ def _compared(
     least_gain: float,
     most_seconds: float | None = None,
 ) -> Iterator[Figure]:
-    seeds = os.environ.get("CMM_SEEDS", "0").split(",")
-    options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": int(seed)} for seed in seeds]
+    seeds = range(int(os.environ.get("CMM_SEEDS", "1")))
+    options = [{"warmup": 10, "draws": 20}] if quick else [{"seed": seed} for seed in seeds]
     with checkouts(os.environ.get("CMM_BASELINE")) as versions:
         # The versions take turns, so that other work on the machine slows both alike.
         runs = [

@@ -42,7 +42,7 @@ def _ours(table: pd.DataFrame, warmup: int, draws: int) -> tuple[float, float]:
 
 
 def _textbook(table: pd.DataFrame, warmup: int, draws: int) -> tuple[float, float]:
-    """The chains' own ESS are added up, so that labels and clusterings that differ do not count against it."""
+    """The chains' own ESS are added up, so that differing labels and clusterings do not count against it."""
     answers = pd.get_dummies(table).to_numpy(np.float32)
     item = np.repeat(np.arange(table.shape[1]), table.nunique())
     same_item = np.float32(item[:, None] == item)
