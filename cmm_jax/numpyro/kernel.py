@@ -22,12 +22,13 @@ from cmm_jax.inference.posterior.draws import Recorder
 from cmm_jax.inference.posterior.kernels.compose import step
 from cmm_jax.inference.posterior.kernels.state import Info, State
 from cmm_jax.inference.posterior.protocol import Lengths
-from cmm_jax.inference.posterior.quantities import is_shared, quantities_of
+from cmm_jax.inference.posterior.quantities import is_shared
 from cmm_jax.inference.posterior.recording import describe
 from cmm_jax.inference.posterior.stages import GibbsChains, Sampler
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace, Walker, trace_of
 from cmm_jax.model.structure import Parameters
+from cmm_jax.numpyro.sites import quantities_of
 from cmm_jax.runtime.fast_keys import fast_key
 from cmm_jax.runtime.shapes import stack
 

@@ -11,11 +11,13 @@ from cmm_jax.inference.posterior.target import Target
 
 _FEW_VARIABLES = 4  # with no more than these, blind moves try every partition often
 _FEW_ROWS = 500  # on fewer, sweeps and regrouping save less time than it takes to compile them
-_OFTEN = 0.15  # the share of jumps accepted that earns them their most effort
-_USEFUL_MOVES, _USEFUL_EXCHANGES, _USEFUL_REGROUPINGS = 0.004, 0.1, 0.02  # the same, for a try or a round
+# The successes for each try, or each round of exchanges, that earn a kernel its full effort.
+_USEFUL = {"moves": 0.004, "exchanges": 0.1, "jumps": 0.15, "regroupings": 0.02}
 _STUCK = 0.1  # changes of the blocks in a step, below which they need regrouping
 _CORRELATION = 0.15  # between a step's class sizes and the next's, which the sweeps aim at
-_FEWEST_SWEEPS, _MOST_SWEEPS = 2, 32
+_SWEEPS = 2, 32
+
+Sizes = Float[np.ndarray, "chains draws classes"]
 
 
 def lists_blocks(target: Target) -> bool:
@@ -34,49 +36,37 @@ def first_effort(target: Target) -> Effort:
 
 
 def adapted(
-    target: Target,
-    effort: Effort,
-    accepted: Accepted,
-    n_steps: int,
-    sizes: Float[np.ndarray, "chains draws classes"],
-    *,
-    is_last: bool,
+    target: Target, effort: Effort, accepted: Accepted, sizes: Sizes, thin: int, is_last: bool
 ) -> Effort:
-    """After so many steps in all. No kernel that could free a stuck chain is ever stopped."""
-    full = first_effort(target)
+    """After a window of the warm-up. No kernel that could free a stuck chain is ever stopped."""
+    most, n_steps = first_effort(target), sizes[..., 0].size * thin
 
-    def worth(name: str, useful: float) -> float:
-        """The kernel's successes over those that earn it its full effort. Few tries say little against it."""
-        tries = n_steps * float(getattr(effort, name) or 0)
-        return (getattr(accepted, name) + 0.5) / (tries * useful + 0.5)
+    def worth(name: str) -> float:
+        """Its successes over the useful number. Few tries say little against a kernel."""
+        return (getattr(accepted, name) + 0.5) / (
+            n_steps * (getattr(effort, name) or 0) * _USEFUL[name] + 0.5
+        )
 
-    def scaled(most: Scalar | float, share: float, least: float) -> np.ndarray:
-        return np.array(min(most, max(most * share, least)), float)
+    def scaled(name: str, full: Scalar | float, least: float) -> np.ndarray:
+        return np.array(min(full, max(full * worth(name), least)), float)
 
-    moves, exchanges, jumps = (
-        worth("moves", _USEFUL_MOVES),
-        worth("exchanges", _USEFUL_EXCHANGES),
-        worth("jumps", _OFTEN),
-    )
-    if is_last and lists_blocks(
-        target
-    ):  # jumps change the blocks too, so where they often succeed the rest can be few
-        full = full._replace(moves=full.moves / 2) if jumps > 1 else full._replace(exchanges=np.ones(()))
-    is_stuck = accepted.moves + accepted.exchanges < _STUCK * n_steps
-    regroupings = scaled(
-        2 if is_stuck else 1 / 8, worth("regroupings", _USEFUL_REGROUPINGS), 1 / 8 if is_last else 1 / 2
-    )
+    if is_last and lists_blocks(target):
+        # Jumps change the blocks too, so where they often succeed the other moves can be few.
+        is_jumping = most.jumps and worth("jumps") > 1
+        most = most._replace(moves=most.moves / 2) if is_jumping else most._replace(exchanges=np.ones(()))
+    # Where nothing else changes the blocks, regrouping is the warm-up's search for the best ones.
+    is_stuck, searching = accepted.moves + accepted.exchanges < _STUCK * n_steps, target.data.n_variables / 10
+    regroupings = scaled("regroupings", 2, 1 / 8) if is_last else np.array(min(searching, 4.0))
     return Effort(
-        moves=scaled(min(full.moves, 2 * effort.moves), moves, 1 / 4),
-        exchanges=scaled(full.exchanges, exchanges, 1 / 32),
-        jumps=full.jumps and np.minimum(scaled(3, jumps, 1 / 8), 3 if is_last else full.jumps),
-        regroupings=full.regroupings and regroupings,
-        sweeps=effort.sweeps
-        and np.array(np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS)),
+        moves=scaled("moves", min(most.moves, 2 * effort.moves), 1 / 4),
+        exchanges=scaled("exchanges", most.exchanges, 1 / 32),
+        jumps=most.jumps and np.minimum(scaled("jumps", 3, 1 / 8), 3 if is_last else most.jumps),
+        regroupings=most.regroupings and np.where(is_stuck, regroupings, 1 / 8),
+        sweeps=effort.sweeps and np.clip(effort.sweeps * _slowness(sizes), *_SWEEPS),
     )
 
 
-def _slowness(sizes: Float[np.ndarray, "chains draws classes"]) -> float:
+def _slowness(sizes: Sizes) -> float:
     """The factor on the sweeps that would bring the correlation to its aim. Sorted sizes need no labels."""
     if sizes.shape[1] < 8:
         return 1.0

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from cmm_jax.inference.plan import Stream
-from cmm_jax.inference.posterior.adaptation import adapted, first_effort, lists_blocks
+from cmm_jax.inference.posterior.adaptation import Sizes, adapted, first_effort, lists_blocks
 from cmm_jax.inference.posterior.clusterings.landmarks import (
     Landmark,
-    arranged,
     jump_proposal,
     landmark_slots,
     with_landmarks,
@@ -32,8 +31,8 @@ from cmm_jax.inference.posterior.walkers import Walker, pooled, run, segments
 from cmm_jax.runtime.devices import share
 
 _WINDOW_ENDS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
-_SHORTEST_WINDOW = 8
-_FEW_JUMPS = 8  # of a chain, in the window before the middle
+_SHORTEST_WINDOW = _RECENT = 8  # draws
+_FEW_JUMPS = 8  # of a chain in a window; with more, jumps leave the traps by themselves
 _MOST_SEEN = 8192
 
 
@@ -53,7 +52,7 @@ class Sampler(NamedTuple):
     n_skipped: int = 0  # draws of the warm-up for which there was no time
     clusterings: list[Clustering] = []  # noqa: RUF012
     effort: Effort | None = None  # until it is first adapted
-    sizes: list[Float[np.ndarray, "chains draws classes"]] = []  # noqa: RUF012
+    sizes: list[Sizes] = []  # noqa: RUF012
 
 
 class GibbsChains(Chains[Sampler]):
@@ -67,43 +66,40 @@ class GibbsChains(Chains[Sampler]):
         walkers, clusterings, met = find_starts(target, self.setting(sampler), warmup, hurry, seconds)
         sampler = sampler._replace(walkers=walkers, n_groups=len(walkers), clusterings=clusterings)
         if met is not None:
-            some = target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))[
-                : landmark_slots(target) // 2
-            ]
-            landmarks = with_landmarks(target, None, jax.tree.map(lambda leaf: leaf[some], met))
+            order = target.plan.rng(Stream.LANDMARKS).permutation(len(met.score))
+            room = landmark_slots(target)
+            landmarks = with_landmarks(target, None, jax.tree.map(lambda leaf: leaf[order[: room // 2]], met))
             sampler = sampler._replace(seen=np.asarray(met.leader), landmarks=landmarks)
         return self._learnt(sampler, warmup)
 
     def warm_up(self, state: Sampler, lengths: Lengths, hurry: Hurry) -> Iterator[Sampler]:
-        target, warmup = self._target, lengths.warmup
+        target, (warmup, _, thin) = self._target, lengths
         ends = [int(end) for end in _WINDOW_ENDS * warmup if end in (0, warmup) or end >= _SHORTEST_WINDOW]
         for first, end in pairwise(ends):
             if state.n_done >= end:
                 continue
             # Landmarks are spread evenly, and thinly in the early windows, which are less settled.
             room = (landmark_slots(target) - state.n_learnt[1]) / (1 if end == warmup else 16)
-            rate = min(1.0, room / (len(state.walkers) * (end - first)))
-            for walkers, traces in segments(
-                target, state.walkers, self.setting(state), end - state.n_done, lengths.thin
-            ):
-                numbers = state.n_done + np.arange(traces.score.shape[1] + 1)
-                due, n_done = np.diff(np.floor(numbers * rate)) > 0, int(numbers[-1])
-                n_skipped = warmup - n_done if hurry() else 0
+            rate, setting = min(1.0, room / (len(state.walkers) * (end - first))), self.setting(state)
+            # A jump from a state that a landmark was just made of is accepted far too readily, even into a
+            # trap. So the first window has no jumps, and a window's last draws give no landmarks.
+            if setting.effort.jumps and first == 0 and end < warmup:
+                setting = setting._replace(effort=setting.effort._replace(jumps=np.zeros(())))
+            for walkers, traces in segments(target, state.walkers, setting, end - state.n_done, thin):
+                n_done = state.n_done + traces.score.shape[1]
+                numbers = np.arange(state.n_done, n_done + 1).clip(max=end - min(_RECENT, (end - first) // 2))
+                due = pooled(traces, np.s_[:, np.diff(np.floor(numbers * rate)) > 0])
+                n_skipped, gap = (warmup - n_done) * hurry(), -(-warmup * len(walkers) // _MOST_SEEN)
                 state = state._replace(
                     walkers=walkers,
-                    seen=np.concatenate(
-                        [state.seen, *traces.leader[:, :: -(-warmup * len(walkers) // _MOST_SEEN)]]
-                    ),
-                    landmarks=with_landmarks(target, state.landmarks, pooled(traces, np.s_[:, due])),
+                    seen=np.concatenate([state.seen, *traces.leader[:, ::gap]]),
+                    landmarks=with_landmarks(target, state.landmarks, due),
                     n_done=n_done + n_skipped,
                     n_skipped=n_skipped,
                     sizes=[*state.sizes, np.asarray(traces.parameters.proportions)],
                 )
                 if state.n_done >= end:
-                    state = self._adapted(state, lengths)
-                    if end == warmup // 2 and not n_skipped:
-                        state = self._pruned(state)
-                    state = self._learnt(state, warmup)
+                    state = self._learnt(self._adapted(state, setting, lengths, hurry), warmup)
                 yield state
                 if n_skipped:
                     return
@@ -118,71 +114,46 @@ class GibbsChains(Chains[Sampler]):
         return state._replace(walkers=walkers, n_done=n_done), describe(self._target, traces)
 
     def doubts(self, state: Sampler, draws: Draws, hurry: Hurry) -> dict[str, int]:
-        if not state.clusterings:
-            return {"unsettled": 0}
-        leaders, setting = state.walkers[: state.n_groups], self.setting(state)
-        return {
-            "unsettled": len(
-                unsettled_odds(self._target, state.clusterings, leaders, setting, draws.memberships, hurry)
-            )
-        }
+        leaders, [setting] = state.walkers[: state.n_groups], self._final or [self.setting(state)]
+        odds = unsettled_odds(self._target, state.clusterings, leaders, setting, draws.memberships, hurry)
+        return {"unsettled": len(odds)}
 
     def setting(self, state: Sampler) -> Setting:
         """What the chains read, from all that has been learnt."""
         target, (n_seen, n_landmarks) = self._target, state.n_learnt
-        setting, seen = (
-            target.setting._replace(effort=state.effort or first_effort(target)),
-            state.seen[:n_seen],
-        )
+        data, effort, exchanges, jumps = target.data, state.effort or first_effort(target), None, None
         if lists_blocks(target):
-            neighbours = learn_neighbours(seen, np.asarray(target.data.neighbours))
-            exchanges = learn_exchanges(
-                target.plan.rng(Stream.EXCHANGES), seen[n_seen // 3 :], target.shape.block_size
-            )
-            setting = setting._replace(data=target.data._replace(neighbours=neighbours), exchanges=exchanges)
-        if setting.effort.jumps is not None:
-            learnt = jax.tree.map(lambda leaf: leaf[:n_landmarks], state.landmarks) if n_landmarks else None
-            effort = setting.effort._replace(jumps=np.array(setting.effort.jumps * bool(n_landmarks)))
-            setting = setting._replace(
-                effort=effort, jumps=jump_proposal(target, learnt and arranged(target, learnt))
-            )
-        return setting._replace(
-            **{name: share(getattr(setting, name)) for name in ("data", "exchanges", "jumps")}
-        )
+            seen, rng = state.seen[:n_seen], target.plan.rng(Stream.EXCHANGES)
+            data = data._replace(neighbours=learn_neighbours(seen, np.asarray(data.neighbours)))
+            exchanges = learn_exchanges(rng, seen[n_seen // 3 :], target.shape.block_size)
+        if effort.jumps is not None:
+            learnt = jax.tree.map(lambda leaf: leaf[:n_landmarks], state.landmarks)
+            jumps = jump_proposal(target, learnt)
+            effort = effort._replace(jumps=effort.jumps * bool(n_landmarks))
+        return Setting(share(data), target.setting.rules, effort, share(exchanges), share(jumps))
 
-    def _adapted(self, state: Sampler, lengths: Lengths) -> Sampler:
-        sizes = np.concatenate(state.sizes, axis=1)
-        effort = adapted(
-            self._target,
-            state.effort or first_effort(self._target),
-            Accepted(*np.sum([walker.accepted for walker in state.walkers], axis=0)),
-            sizes[..., 0].size * lengths.thin,
-            sizes,
-            is_last=state.n_done == lengths.warmup,
-        )
+    def _adapted(self, state: Sampler, setting: Setting, lengths: Lengths, hurry: Hurry) -> Sampler:
+        """At the end of a window. Traps are looked for halfway, and again if a chain has regrouped since."""
+        target, walkers, is_last = self._target, state.walkers, state.n_done == lengths.warmup
+        accepted, sizes = Accepted(*np.sum([one.accepted for one in walkers], axis=0)), np.hstack(state.sizes)
+        effort = adapted(target, setting.effort, accepted, sizes, lengths.thin, is_last)
+        is_due = state.n_done == lengths.warmup // 2 or (is_last and accepted.regroupings)
+        is_stuck = effort.jumps and accepted.jumps <= _FEW_JUMPS * len(walkers)
+        if is_due and is_stuck and len(walkers) == state.n_groups and not hurry():
+            walkers, clusterings = prune(target, walkers, state.clusterings, setting, hurry)
+            state = state._replace(walkers=walkers, clusterings=clusterings)
         return state._replace(effort=effort, sizes=[])
-
-    def _pruned(self, state: Sampler) -> Sampler:
-        """Where jumps often succeed, they leave the traps by themselves."""
-        n_jumps = sum(walker.accepted.jumps for walker in state.walkers)
-        if not landmark_slots(self._target) or n_jumps > _FEW_JUMPS * len(state.walkers):
-            return state
-        walkers, clusterings = prune(self._target, state.walkers, state.clusterings, self.setting(state))
-        return state._replace(walkers=walkers, clusterings=clusterings)
 
     def _learnt(self, state: Sampler, warmup: int) -> Sampler:
         """Bring all that was gathered into use. From the middle of the warm-up on, all chains run."""
         target, landmarks, n_scored = self._target, state.landmarks, state.n_learnt[1]
         if landmarks is not None and (n_new := len(landmarks.score) - n_scored):
             setting, each = self.setting(state._replace(n_learnt=(0, 0))), -(-n_new // len(state.walkers))
-            only_scores = jax.tree.map(np.zeros_like, setting.effort)._replace(scorings=np.ones(()))
-            setting = setting._replace(effort=only_scores, jumps=share(jump_proposal(target, landmarks)))
-            scorers = [
-                walker._replace(
-                    state=walker.state._replace(next_landmark=np.array(n_scored + place * each, np.int32))
-                )
-                for place, walker in enumerate(state.walkers)
-            ]
+            jumps = share(jump_proposal(target, landmarks, to_score=True))
+            setting = setting._replace(effort=setting.effort.alone(scorings=np.ones(())), jumps=jumps)
+            scorers, firsts = [], np.arange(n_scored, n_scored + n_new, each, np.int32)
+            for walker, first in zip(state.walkers, np.resize(firsts, len(state.walkers)), strict=True):
+                scorers.append(walker._replace(state=walker.state._replace(next_landmark=first)))
             scores = np.ravel(run(target, scorers, setting, each)[1].score)[:n_new]
             landmarks = landmarks._replace(score=np.concatenate([landmarks.score[:n_scored], scores]))
         walkers = [walker._replace(accepted=Accepted()) for walker in state.walkers]

@@ -117,11 +117,8 @@ def walk(
         key = jax.random.fold_in(fast_key(now.key), number)
         state, info = kernel(key, now.state, setting._replace(number=number), shape)
         now = Walker(now.key, state, number + 1, jax.tree.map(jnp.add, now.accepted, info.accepted))
-        return now, jax.tree.map(
-            lambda table, value: jax.lax.dynamic_update_index_in_dim(table, value, done // thin, 0),
-            traces,
-            trace_of(state, info, now.accepted.jumps),
-        )
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=done // thin, axis=0)
+        return now, jax.tree.map(put, traces, trace_of(state, info, now.accepted.jumps))
 
     one = trace_of(walker.state, Info(), walker.accepted.jumps)
     blank = jax.tree.map(lambda leaf: jnp.zeros((SEGMENT_DRAWS, *leaf.shape), leaf.dtype), one)

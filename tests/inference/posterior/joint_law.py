@@ -25,7 +25,8 @@ from cmm_jax.inference.plan import Limits
 from cmm_jax.inference.posterior.exchange_list import learn_exchanges
 from cmm_jax.inference.posterior.kernels import blocks, regroup
 from cmm_jax.inference.posterior.kernels.compose import step
-from cmm_jax.inference.posterior.kernels.state import Effort, Setting, State, log_joint
+from cmm_jax.inference.posterior.kernels.likelihood import log_joint
+from cmm_jax.inference.posterior.kernels.state import Effort, Setting, State
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.fast_keys import fast_key

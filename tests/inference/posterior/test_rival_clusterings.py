@@ -16,7 +16,7 @@ from cmm_jax.inference.posterior.clusterings.mass import bounds_on_mass
 from cmm_jax.inference.posterior.clusterings.pruning import prune
 from cmm_jax.inference.posterior.clusterings.restarts import state_at
 from cmm_jax.inference.posterior.marginal.estimate import estimate_marginal
-from cmm_jax.inference.posterior.walkers import Walker, pooled, run
+from cmm_jax.inference.posterior.walkers import Walker, run
 from cmm_jax.model.structure import Parameters
 
 LONG = os.environ.get("CMM_LONG") == "1"
@@ -84,8 +84,8 @@ def chains_in_both(case):
 def test_thermodynamic_integration_matches_importance_sampling(case):
     """A clustering has two mirror images, and the integral is that of one."""
     target, walkers, setting = chains_in_both(case)
-    walkers, traces = run(target, walkers, setting, 64)
-    bounds = [bounds_on_mass(target, walker, setting, pooled(traces)) for walker in walkers]
+    walkers = run(target, walkers, setting, 64)[0]
+    bounds = [bounds_on_mass(target, walker, setting, 0.0) for walker in walkers]
     errors = np.mean(bounds, axis=1) + np.log(2) - log_evidences(case)[0]
     print(f"off by {errors.round(2)}, standard errors {np.diff(bounds)[:, 0].round(2) / 2}")
     assert abs(errors).max() < 1
@@ -95,7 +95,7 @@ def test_thermodynamic_integration_matches_importance_sampling(case):
 def test_a_chain_is_taken_out_of_a_light_clustering_only(case, is_trap):
     assert (np.diff(log_evidences(case)[0]) > 8) == is_trap
     target, walkers, setting = chains_in_both(case)
-    kept, rivals = prune(target, walkers, [], setting)
+    kept, rivals = prune(target, walkers, [], setting, lambda: False)
     assert [np.ptp(one.state.parameters.cell_probs[:, 0]) > 0.6 for one in kept] == [not is_trap, False]
     assert len(rivals) == (0 if is_trap else 2)
 

@@ -121,10 +121,11 @@ def _widened(
     return np.rint(counts / (1 + doubt) / SOFT_RESOLUTION).astype(np.int32)
 
 
-def jump_proposal(target: Target, landmarks: Landmark | None) -> JumpProposal:
+def jump_proposal(target: Target, landmarks: Landmark | None, *, to_score: bool = False) -> JumpProposal:
     table, shape = _blank(target, landmark_slots(target)), target.shape
     members = np.zeros((*table.leader.shape, shape.block_size), np.int32)
     if landmarks is not None and (count := len(landmarks.score)):
+        landmarks = landmarks if to_score else _arranged(target, landmarks)
         for column, values in zip(table, landmarks, strict=True):
             column[:count] = values
         distinct, inverse = np.unique(landmarks.leader, axis=0, return_inverse=True)
@@ -140,7 +141,7 @@ def jump_proposal(target: Target, landmarks: Landmark | None) -> JumpProposal:
     )
 
 
-def arranged(target: Target, landmarks: Landmark) -> Landmark:
+def _arranged(target: Target, landmarks: Landmark) -> Landmark:
     """Equal blocks together, and matching classes, so that a jump keeps the labels where it can."""
     order = np.tile(np.arange(target.shape.class_slots), (len(landmarks.score), 1))
     order[:, : target.n_classes] = matching_orders(target, landmarks, [])

@@ -15,7 +15,6 @@ from scipy.special import logsumexp, softmax, xlogy
 
 from cmm_jax.inference.gibbs.sweep_data import Frozen
 from cmm_jax.inference.plan import Stream
-from cmm_jax.inference.posterior.clusterings.rough_mass import block_entropy
 from cmm_jax.inference.posterior.kernels.state import Setting
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace, Walker, pooled, run
@@ -24,15 +23,13 @@ _THAWED = 1 - np.linspace(0, 1, 11)[1:] ** 2  # the gain is steepest where few r
 _RUNS, _DRAWS, _SETTLING, _CENTRE_DRAWS = 4, 12, 2, 48
 
 
-def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Trace) -> tuple[float, float]:
-    """The log mass, up to a constant, less and plus a standard error. `recent` are the walker's last draws.
+def bounds_on_mass(target: Target, walker: Walker, setting: Setting, entropy: float) -> tuple[float, float]:
+    """The log mass, up to a constant, less and plus a standard error.
 
-    The integral holds its blocks. Their entropy makes up for the others, and is doubtful by its own size.
+    The integral holds the blocks. Their `entropy` makes up for the others, and is doubtful by its own size.
     """
     rng, data = target.plan.rng(Stream.THAWING), jax.device_get(setting.data)
-    held = jax.tree.map(np.zeros_like, setting.effort)._replace(
-        sweeps=setting.effort.sweeps, blocks=np.ones(())
-    )
+    held = setting.effort.alone(blocks=np.ones(()), sweeps=setting.effort.sweeps)
     setting, used, model = setting._replace(effort=held), slice(target.n_classes), target.row_model
 
     def log_joint(draws: Trace) -> np.ndarray:
@@ -42,10 +39,8 @@ def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Tra
     [walker], traces = run(target, [walker], setting, _CENTRE_DRAWS)
     centre = jax.tree.map(lambda leaf: leaf[:, -1], traces)
     centre = centre._replace(parameters=jax.tree.map(lambda leaf: leaf.mean(axis=1), traces.parameters))
-    memberships, turn = (
-        softmax(log_joint(centre), axis=1),
-        rng.permutation(len(data.counts)) / len(data.counts),
-    )
+    memberships, cell_probs = softmax(log_joint(centre), axis=1), centre.parameters.cell_probs[:, used]
+    turn = rng.permutation(len(data.counts)) / len(data.counts)
     walkers, stages = [Walker.at(walker.state, rng) for _ in range(_RUNS)], []
     for thawed in (1.0, *_THAWED):
         is_frozen = turn >= thawed
@@ -53,9 +48,7 @@ def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Tra
         shares = memberships * weights / np.maximum(target.rows.weights, 1)
         expected = np.zeros((target.shape.class_slots, 1 + target.shape.cell_slots))
         expected[used, 0] = memberships[0] @ weights
-        expected[used, 1:] = model.expected_counts(
-            centre.leader, centre.parameters.cell_probs[:, used], shares
-        )[0, 0]
+        expected[used, 1:] = model.expected_counts(centre.leader, cell_probs, shares)[0, 0]
         ticks = np.rint(expected / data.resolution).astype(np.int32)
         own = data._replace(counts=data.counts * ~is_frozen, frozen=Frozen(ticks[:, 1:].T, ticks[:, 0]))
         # Frozen rows steady the classes, so a few sweeps soon do.
@@ -64,11 +57,11 @@ def bounds_on_mass(target: Target, walker: Walker, setting: Setting, recent: Tra
         draws = pooled(traces, np.s_[:, _SETTLING:])
         probs = np.concatenate([draws.parameters.proportions[..., None], draws.parameters.cell_probs], axis=2)
         stages.append((weights, ticks * data.resolution, logsumexp(log_joint(draws), axis=1), probs))
-    log_mass = np.asarray(draws.score)
+    log_mass = np.asarray(draws.score)  # with all rows frozen
     for fewer, more in pairwise(stages):
-        for _, _, logliks, probs in (fewer, more):
-            gain = logliks @ (more[0] - fewer[0]) - xlogy(more[1] - fewer[1], probs).sum(axis=(1, 2))
-            log_mass = log_mass + gain / 2
-    by_run, entropy = log_mass.reshape(_RUNS, -1).mean(axis=1), block_entropy(np.asarray(recent.leader))
+        batch, counts = more[0] - fewer[0], more[1] - fewer[1]
+        for _, _, logliks, probs in (fewer, more):  # the trapezoid rule
+            log_mass = log_mass + (logliks @ batch - xlogy(counts, probs).sum(axis=(1, 2))) / 2
+    by_run = log_mass.reshape(_RUNS, -1).mean(axis=1)
     error = np.hypot(by_run.std(ddof=1) / _RUNS**0.5, entropy)
     return by_run.mean() + entropy - error, by_run.mean() + entropy + error

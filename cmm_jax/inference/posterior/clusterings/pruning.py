@@ -1,20 +1,19 @@
-"""Halfway through the warm-up, giving up the clusterings that hold next to none of the posterior.
+"""In the warm-up, giving up the clusterings that hold next to none of the posterior.
 
 On a large table no jump leaves such a trap, and a chain in one would spoil the run however long it was.
 """
 
 from __future__ import annotations
 
-from operator import itemgetter
+from itertools import takewhile
 
-import jax
 import numpy as np
 
-from cmm_jax.inference.posterior.clusterings.grouping import meets
 from cmm_jax.inference.posterior.clusterings.mass import bounds_on_mass
-from cmm_jax.inference.posterior.clusterings.restarts import HOPELESS, Clustering
-from cmm_jax.inference.posterior.clusterings.rough_mass import weigh
+from cmm_jax.inference.posterior.clusterings.restarts import Clustering
+from cmm_jax.inference.posterior.clusterings.rough_mass import block_entropy, heads_of, meet, weigh
 from cmm_jax.inference.posterior.kernels.state import Setting
+from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Walker, run
 
@@ -23,35 +22,28 @@ _NEGLIGIBLE = 4.0  # in log mass, between the bounds
 
 
 def prune(
-    target: Target, chains: list[Walker], rivals: list[Clustering], setting: Setting
+    target: Target, chains: list[Walker], rivals: list[Clustering], setting: Setting, hurry: Hurry
 ) -> tuple[list[Walker], list[Clustering]]:
     """The chains, those in a light clustering put into a heavy one, and the clusterings that remain."""
-    walkers, traces = run(target, [*chains, *(one.walker for one in rivals)], setting, _STEPS)
-    weighings, later = weigh(target, traces), traces.leader[:, _STEPS // 2 :]
+    walkers, traces = run(target, [*chains, *(one.walker for one in rivals)], setting, _STEPS, 1, hurry)
+    weighings, later = weigh(target, traces), traces.leader[:, traces.score.shape[1] // 2 :]
 
     def are_together(one: int, other: int) -> bool:
-        are_apart = (later[one] == later[one, 0]).all() and (later[other] == later[other, 0]).all()
-        are_apart &= (later[one, 0] != later[other, 0]).any()
-        return not are_apart and meets(
-            weighings[one].memberships, weighings[other].memberships, target.exchangeable
-        )
+        """Runs that each keep to blocks of their own are apart, however alike their classes are."""
+        both = later[[one, other]]
+        are_apart = (both == both[:, :1]).all() and (both[0] != both[1]).any()
+        return not are_apart and meet(target, weighings, one, other)
 
-    head_of: dict[int, int] = {}
-    for place in np.argsort([-one.middle for one in weighings], kind="stable").tolist():
-        head_of[place] = next((head for head in head_of.values() if are_together(place, head)), place)
+    head_of = heads_of(weighings, are_together)
     heads = list(dict.fromkeys(head_of.values()))
-    heads = [head for head in heads if weighings[head].high + HOPELESS > weighings[heads[0]].middle]
     if len(heads) > 1 and setting.data.frozen is not None:
-        bounds = {
-            head: bounds_on_mass(target, walkers[head], setting, jax.tree.map(itemgetter(head), traces))
-            for head in heads
-        }
+        bounds = dict.fromkeys(heads, (-np.inf, np.inf))
+        for head in takewhile(lambda _: not hurry(), heads):
+            bounds[head] = bounds_on_mass(target, walkers[head], setting, block_entropy(traces.leader[head]))
         heads.sort(key=lambda head: -bounds[head][0])
         heads = [head for head in heads if bounds[head][1] + _NEGLIGIBLE > bounds[heads[0]][0]]
-    kept = [
-        walkers[place]
-        if head_of[place] in heads
-        else own._replace(state=walkers[heads[place % len(heads)]].state)
-        for place, own in enumerate(walkers[: len(chains)])
-    ]
-    return kept, [Clustering(walkers[head], weighings[head].memberships) for head in heads if len(heads) > 1]
+    for place, own in enumerate(walkers[: len(chains)]):
+        if head_of.get(place) not in heads:
+            walkers[place] = own._replace(state=walkers[heads[place % len(heads)]].state)
+    remaining = [Clustering(walkers[head], weighings[head].memberships) for head in heads if len(heads) > 1]
+    return walkers[: len(chains)], remaining

@@ -5,6 +5,7 @@ The runs of all groups together also give the distinct clusterings that may hold
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,8 @@ from jaxtyping import Int
 
 from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.plan import Limits, Stream
-from cmm_jax.inference.posterior.clusterings.grouping import Memberships, meets
-from cmm_jax.inference.posterior.clusterings.rough_mass import Weighing, weigh
+from cmm_jax.inference.posterior.clusterings.grouping import Memberships
+from cmm_jax.inference.posterior.clusterings.rough_mass import MOST_CLUSTERINGS, heads_of, meet, weigh
 from cmm_jax.inference.posterior.kernels.state import Setting, State
 from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
@@ -26,8 +27,6 @@ _USUAL_WARMUP, _USUAL_TRIES, _USUAL_SECONDS = 500, (48, 144), 4.0
 _FEWEST_TRIES, _MOST_TRIES = 2, 256  # for each group
 _ROUNDS, _ROUND_DRAWS, _ROUND_THIN = 3, 8, 2
 _KEPT_PART = 3  # one try in so many goes on to the next round
-_MOST_CLUSTERINGS = 8
-HOPELESS = 20.0  # in log mass; wide, since short runs are still climbing
 _SURVEY_DRAWS = 64
 
 
@@ -113,11 +112,7 @@ def state_at(target: Target, structure: Structure, parameters: Parameters) -> St
 
 
 def _contest(
-    target: Target,
-    setting: Setting,
-    tries: list[Walker],
-    owners: Int[np.ndarray, " tries"],
-    hurry: Hurry,
+    target: Target, setting: Setting, tries: list[Walker], owners: Int[np.ndarray, " tries"], hurry: Hurry
 ) -> Starts:
     """Each round keeps every group's heaviest tries, and the heaviest in each distinct clustering."""
     met = []
@@ -125,8 +120,8 @@ def _contest(
         tries, traces = run(target, tries, setting, _ROUND_DRAWS, _ROUND_THIN, hurry)
         weighings = weigh(target, traces)
         order = np.argsort([-one.middle for one in weighings], kind="stable")
-        good = [place for place in order if weighings[place].high + HOPELESS > weighings[order[0]].middle]
-        heads = _distinct(target, weighings, good)
+        head_of = heads_of(weighings, partial(meet, target, weighings))
+        good, heads = list(head_of), list(dict.fromkeys(head_of.values()))[:MOST_CLUSTERINGS]
         by_group = [order[owners[order] == group] for group in range(target.n_groups)]
         if number:
             met.append(pooled(traces, np.s_[good, ::-4]))
@@ -143,15 +138,3 @@ def _contest(
         met.append(pooled(surveyed, np.s_[:, :: -(-len(places) // 6)]))
     together = jax.tree.map(lambda *leaves: np.concatenate(leaves), *met) if met else None
     return Starts([tries[own[0]] for own in by_group], clusterings, together)
-
-
-def _distinct(target: Target, weighings: list[Weighing], places: list[int]) -> list[int]:
-    """Those of `places` whose clustering no earlier one has."""
-    heads: list[int] = []
-    for place in places:
-        own = weighings[place].memberships
-        if len(heads) < _MOST_CLUSTERINGS and not any(
-            meets(own, weighings[head].memberships, target.exchangeable) for head in heads
-        ):
-            heads.append(place)
-    return heads

@@ -7,16 +7,20 @@ that the classes hold about the parameters, and the entropy of the blocks. The u
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 from scipy.special import entr
 
-from cmm_jax.inference.posterior.clusterings.grouping import Memberships, matched, memberships_of
+from cmm_jax.inference.posterior.clusterings.grouping import Memberships, matched, meets, memberships_of
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Trace
+
+MOST_CLUSTERINGS = 8
+_HOPELESS = 20.0  # in log mass; wide, since the bounds are rough and short runs are still climbing
 
 
 class Weighing(NamedTuple):
@@ -31,9 +35,23 @@ class Weighing(NamedTuple):
         return (self.low + self.high) / 2
 
 
-def block_entropy(leader: Int[np.ndarray, "draws variable_slots"]) -> float:
+def block_entropy(leader: Int[Array | np.ndarray, "draws variable_slots"]) -> float:
     """An upper bound: the sum over the variables of the entropy of the block that each is in."""
     return float(-np.log((leader[:, None] == leader).mean(axis=0)).mean(axis=0).sum())
+
+
+def meet(target: Target, weighings: list[Weighing], one: int, other: int) -> bool:
+    return meets(weighings[one].memberships, weighings[other].memberships, target.exchangeable)
+
+
+def heads_of(weighings: list[Weighing], are_together: Callable[[int, int], bool]) -> dict[int, int]:
+    """For each run that is not hopelessly light, by falling mass, the heaviest run of its clustering."""
+    order, heads = np.argsort([-one.middle for one in weighings], kind="stable").tolist(), dict[int, int]()
+    for place in order:
+        if weighings[place].high + _HOPELESS > weighings[order[0]].middle:
+            known = list(dict.fromkeys(heads.values()))[:MOST_CLUSTERINGS]
+            heads[place] = next((head for head in known if are_together(place, head)), place)
+    return heads
 
 
 def weigh(target: Target, traces: Trace) -> list[Weighing]:
@@ -46,7 +64,7 @@ def weigh(target: Target, traces: Trace) -> list[Weighing]:
         # Rows share what they say of the parameters, so the sum over rows is cut down as for a normal law.
         n_free = later.n_modes[chain, -1, :, : target.n_classes].sum() + target.n_classes
         information = n_free / 2 * np.log1p(2 * max(0.0, by_row.mean()) * target.rows.weights.sum() / n_free)
-        blocks = block_entropy(np.asarray(later.leader[chain]))
+        blocks = block_entropy(later.leader[chain])
         low = float(later.log_mass[chain].mean())
         weighings.append(Weighing(low, low + float(information + blocks), draws))
     return weighings

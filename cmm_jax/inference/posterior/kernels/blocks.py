@@ -11,16 +11,8 @@ from cmm_jax.inference.gibbs.blocks import flat_blocks
 from cmm_jax.inference.gibbs.counts import Given, UnitCells
 from cmm_jax.inference.gibbs.latent import draw_latent
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.kernels.state import (
-    Accepted,
-    Draw,
-    Info,
-    Setting,
-    State,
-    log_joint,
-    summed_out,
-    tempered,
-)
+from cmm_jax.inference.posterior.kernels.likelihood import log_joint, summed_out, tempered
+from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Setting, State
 from cmm_jax.inference.posterior.membership import log_class_priors, log_occam_factor
 from cmm_jax.model.priors import log_prior_classes
 

@@ -20,18 +20,8 @@ from cmm_jax.inference.gibbs.blocks import Partition
 from cmm_jax.inference.gibbs.counts import Given
 from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.kernels.state import (
-    Accepted,
-    Draw,
-    Info,
-    Scalar,
-    Setting,
-    State,
-    log_joint,
-    metropolis,
-    of_both,
-    summed_out,
-)
+from cmm_jax.inference.posterior.kernels.likelihood import log_joint, metropolis, of_both, summed_out
+from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Scalar, Setting, State
 from cmm_jax.inference.posterior.membership import Coefficients, log_prior_of_contrasts
 
 AT_ONCE, CELLS_AT_ONCE = 64, 8

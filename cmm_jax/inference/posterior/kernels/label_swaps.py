@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.kernels.state import Info, Setting, State, log_joint
+from cmm_jax.inference.posterior.kernels.likelihood import log_joint
+from cmm_jax.inference.posterior.kernels.state import Info, Setting, State
 
 
 def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -> tuple[State, Info]:

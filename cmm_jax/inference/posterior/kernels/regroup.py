@@ -8,6 +8,8 @@ the old counts give the density of the way back.
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
@@ -19,21 +21,17 @@ from cmm_jax.inference.gibbs.exchanges import SIDE_BLOCKS, propose_exchange
 from cmm_jax.inference.gibbs.moves import draw_choices, propose, spare_blocks
 from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION, SweepData
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.posterior.kernels.state import (
-    Accepted,
-    Draw,
-    Info,
-    Setting,
-    State,
+from cmm_jax.inference.posterior.kernels.likelihood import (
     log_joint,
     log_priors,
     metropolis,
     of_both,
     summed_out,
 )
+from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Setting, State
 
 _EM_STEPS = 4
-_LISTED_SHARE = 0.5  # of the proposals; the others are blind
+_LISTED_SHARE = 0.4  # of the proposals; the others are blind
 
 
 def step(
@@ -68,7 +66,8 @@ def step(
     # Given counts, a block's density over its prior is their likelihood over their evidence.
     probs = cells(both, jnp.where(is_old, starts[members[:, 0]], new_starts))
     densities = laid.sums(xlogy(counts, probs.T).sum(axis=1)) - drawn.scored.scores.log_evidence
-    logliks = of_both(lambda one: summed_out(data, log_joint(one, data)), state, there)
+    evaluate = partial(of_both, lambda one: summed_out(data, log_joint(one, data)), state, there)
+    logliks = jax.lax.cond(is_old.any(), evaluate, lambda: jnp.zeros(2))
     log_ratio = drawn.given.log_weight + logliks[1] - logliks[0] + jnp.where(is_old, 1.0, -1.0) @ densities
     state, accepted = metropolis(jax.random.uniform(uniform_key), log_ratio, state, there)
     return state, Info(Accepted(regroupings=accepted))
@@ -87,19 +86,14 @@ def _propose(
     log_ratio = jnp.where(blind.allowed, blind.log_ratio, -jnp.inf)
     if setting.exchanges is not None:
         present = has_blocks(partition, jnp.asarray(setting.exchanges.members))
-        listed = propose_exchange(
-            listed_key, setting.exchanges, present, spare_blocks(partition, setting.rules)
-        )
+        spare = spare_blocks(partition, setting.rules)
+        listed, listed_ratio = propose_exchange(listed_key, setting.exchanges, present, spare)
         is_listed = jax.random.uniform(kind_key) < _LISTED_SHARE
-        members, log_ratio = (
-            jnp.where(is_listed, listed[0], members),
-            jnp.where(is_listed, listed[1], log_ratio),
-        )
+        members = jnp.where(is_listed, listed, members)
+        log_ratio = jnp.where(is_listed, listed_ratio, log_ratio)
     is_real = members[:, 0] != filler
-    n_cells = (data.n_levels[members].prod(axis=1) * is_real).sum()
-    fits = (
-        (is_real.sum() <= filler) & (n_cells <= shape.cell_slots - shape.widths[-1]) & (log_ratio > -jnp.inf)
-    )
+    spare_cells = shape.cell_slots - shape.widths[-1] - data.n_levels[members].prod(axis=1) @ is_real
+    fits = (is_real.sum() <= filler) & (spare_cells >= 0) & (log_ratio > -jnp.inf)
     slots = jnp.arange(filler + 1, dtype=jnp.int32)
     is_used = fits & (slots < is_real.sum())
     members = members[(is_real & (jnp.cumsum(is_real) == slots[:, None] + 1)).argmax(axis=1)]
@@ -116,10 +110,8 @@ def _expected_counts(
     others = UnitCells.of(data, state.partition, flat_blocks(data, state.partition, shape.cell_slots), None)
     others = others._replace(partition=_only(state.partition, ~is_changed))
     rest = log_priors(state, data) + others.log_density(jnp.asarray(state.parameters.cell_probs).T)
-    cells, is_old = (
-        UnitCells.of(data, both, laid, None),
-        has_blocks(state.partition, jnp.asarray(both.members)),
-    )
+    cells = UnitCells.of(data, both, laid, None)
+    is_old = has_blocks(state.partition, jnp.asarray(both.members))
 
     def by_em(is_own: Array) -> Array:
         own = cells._replace(partition=_only(both, is_own))

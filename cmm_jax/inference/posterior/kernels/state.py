@@ -13,12 +13,11 @@ from jaxtyping import Array, Float, Int, Shaped
 from cmm_jax.inference.gibbs.blocks import Partition
 from cmm_jax.inference.gibbs.counts import Given, Latent
 from cmm_jax.inference.gibbs.exchanges import Exchanges
-from cmm_jax.inference.gibbs.latent import log_density_of_units
 from cmm_jax.inference.gibbs.model_draw import Drawn
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.inference.gibbs.sweep_settings import Rules
-from cmm_jax.inference.posterior.membership import Coefficients, log_class_priors
-from cmm_jax.model.structure import MISSING, Parameters
+from cmm_jax.inference.posterior.membership import Coefficients
+from cmm_jax.model.structure import Parameters
 
 if TYPE_CHECKING:
     from cmm_jax.inference.posterior.kernels.jump import JumpProposal
@@ -56,6 +55,10 @@ class Effort(NamedTuple):
     scorings: Scalar = np.zeros(())
     blocks: Scalar = np.ones(())
 
+    def alone(self, **rates: Scalar | None) -> Effort:
+        """These kernels and no others, in the same program."""
+        return Effort._make(rate if rate is None else np.zeros(()) for rate in self)._replace(**rates)
+
     def due(self, number: Scalar) -> Effort:
         """The whole numbers for one step. They are the same in all chains, which can then run as one."""
         return jax.tree.map(
@@ -89,45 +92,3 @@ class Info(NamedTuple):
     score: Scalar = np.zeros(())  # log p(filled rows, classes | blocks)
     log_mass: Scalar = np.zeros(())  # the same with classes and gaps summed out, by Chib's identity
     log_ratios: Float[Array | np.ndarray, " 2"] = np.zeros(2)  # of the target to a proposal, here and there
-
-
-def tempered(parameters: Parameters, data: SweepData) -> Parameters:
-    if (power := data.power) is None:
-        return parameters
-    return jax.tree.map(lambda probs: jnp.where(probs > 0, jnp.exp(power * jnp.log(probs)), 0.0), parameters)
-
-
-def log_priors(state: State, data: SweepData) -> Float[Array, "#units class_slots"]:
-    """Of each unit's class. A unit of a known class can be in no other."""
-    if data.predictors is None or state.coefficients is None:
-        logs = jnp.log(tempered(state.parameters, data).proportions)[None]
-    else:
-        logs = log_class_priors(data.predictors, state.coefficients)
-    if data.known is None:
-        return logs
-    known = data.known[:, None]
-    return jnp.where((known == MISSING) | (known == jnp.arange(logs.shape[1])), logs, -jnp.inf)
-
-
-def log_joint(state: State, data: SweepData) -> Float[Array, "units class_slots"]:
-    return log_priors(state, data) + log_density_of_units(
-        data, state.partition, tempered(state.parameters, data)
-    )
-
-
-def summed_out(data: SweepData, joint: Float[Array, "units class_slots"]) -> Float[Array, ""]:
-    by_unit = jnp.where(data.counts > 0, jax.nn.logsumexp(joint, axis=1) * data.counts, 0.0)
-    return by_unit.sum() * data.resolution
-
-
-def of_both(function: Callable[[State], Array], here: State, there: State) -> Float[Array, " 2"]:
-    """The `function` of each, compiled once."""
-    pair = (state._replace(latent=None) for state in (here, there))
-    return jax.lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *pair))
-
-
-def metropolis(uniform: Scalar, log_ratio: Scalar, here: State, there: State) -> tuple[State, Scalar]:
-    accepted = jnp.log(uniform) < log_ratio
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), there, here), accepted.astype(
-        jnp.int32
-    )

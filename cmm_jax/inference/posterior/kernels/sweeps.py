@@ -18,7 +18,8 @@ from cmm_jax.inference.gibbs.masses import update_masses
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.plan import FREE
 from cmm_jax.inference.posterior.kernels import class_sizes
-from cmm_jax.inference.posterior.kernels.state import Info, Setting, State, log_priors
+from cmm_jax.inference.posterior.kernels.likelihood import log_priors
+from cmm_jax.inference.posterior.kernels.state import Info, Setting, State
 
 
 def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -> tuple[State, Info]:

@@ -16,7 +16,8 @@ from jaxtyping import Float, PRNGKeyArray
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.kernels.compose import step
-from cmm_jax.inference.posterior.kernels.state import Info, Setting, State, log_joint, summed_out
+from cmm_jax.inference.posterior.kernels.likelihood import log_joint, summed_out
+from cmm_jax.inference.posterior.kernels.state import Info, Setting, State
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Walker, segments
 from cmm_jax.model.structure import MISSING

@@ -61,14 +61,8 @@ def estimate_marginal(
         if done >= FEWEST_DRAWS and is_past(1 / 2):
             break
     step_seconds, leaders = (before - left()) / done, walkers[: sampler.n_groups]
-    odds = unsettled_odds(
-        target,
-        sampler.clusterings,
-        leaders,
-        setting,
-        np.concatenate(memberships, axis=1),
-        lambda: is_past(0.6),
-    )
+    seen = np.concatenate(memberships, axis=1)
+    odds = unsettled_odds(target, sampler.clusterings, leaders, setting, seen, lambda: is_past(0.6))
     found, method = _by_bridge(target, sampler.n_learnt[1], np.concatenate(log_ratios, axis=1)), "bridge"
     is_whole = done == lengths.draws and not sampler.n_skipped
     if found is None:
