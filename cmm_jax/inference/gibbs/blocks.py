@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cmm_jax.inference.gibbs.sweep_data import SweepData
-from cmm_jax.inference.gibbs.sweep_settings import CELL_RUN, Rules, SweepShape
+from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.inference.plan import FREE
 from cmm_jax.model.evidence.approximate import approximate_log_evidence
 from cmm_jax.model.evidence.collapsed import collapse
@@ -22,6 +22,7 @@ from cmm_jax.model.structure import Structure
 from cmm_jax.model.variates import pick
 
 Carry = TypeVar("Carry")
+_CELLS_AT_ONCE = 32
 
 
 class Partition(NamedTuple):
@@ -75,14 +76,18 @@ def flat_blocks(data: SweepData, partition: Partition, cell_slots: int) -> FlatB
     return FlatBlocks(jax.lax.cummax(marks), starts, sizes)
 
 
-def over_cells(blocks: FlatBlocks, body: Callable[..., Carry], start: Carry, *arrays: Array) -> Carry:
+def over_cells(
+    blocks: FlatBlocks, shape: SweepShape, body: Callable[..., Carry], start: Carry, *arrays: Array
+) -> Carry:
     """Fold `body(carry, first slot, blocks, *parts of arrays)` over the runs of cells that are in use."""
+    # The last run must fit into the spare slots.
+    run = _CELLS_AT_ONCE if shape.widths[-1] >= _CELLS_AT_ONCE else shape.cell_slots
 
     def one_run(number: Array, carry: Carry) -> Carry:
-        part = partial(jax.lax.dynamic_slice_in_dim, start_index=number * CELL_RUN, slice_size=CELL_RUN)
-        return body(carry, number * CELL_RUN, *map(part, (blocks.cell_block, *arrays)))
+        part = partial(jax.lax.dynamic_slice_in_dim, start_index=number * run, slice_size=run)
+        return body(carry, number * run, *map(part, (blocks.cell_block, *arrays)))
 
-    return jax.lax.fori_loop(0, -(-blocks.block_start[-1] // CELL_RUN), one_run, start)
+    return jax.lax.fori_loop(0, -(-blocks.block_start[-1] // run), one_run, start)
 
 
 def count_cells(data: SweepData, members: Int[Array, " block_size"]) -> Int[Array, ""]:

@@ -49,7 +49,7 @@ def _draw_exactly(
     def weigh(log_odds: Array, first: Array, block: Array, counts: Array) -> Array:
         return jax.lax.dynamic_update_slice_in_dim(log_odds, log_mode_odds(counts, floors[block]), first, 0)
 
-    log_odds = over_cells(blocks, weigh, nothing, all_counts)
+    log_odds = over_cells(blocks, shape, weigh, nothing, all_counts)
 
     def locate(leader: Array, _: Array, is_mode: Array) -> Array:
         start, n_cells = blocks.block_start[leader], blocks.block_cells[leader]
@@ -70,6 +70,6 @@ def _draw_exactly(
         return jax.lax.dynamic_update_slice_in_dim(masses, jnp.maximum(drawn, floors[block]), first, 0)
 
     is_mode = over_blocks(scored.partition, locate, nothing > 0)
-    masses = over_cells(blocks, draw_run, nothing, all_counts, is_mode)
+    masses = over_cells(blocks, shape, draw_run, nothing, all_counts, is_mode)
     used = (jnp.arange(shape.cell_slots) < blocks.block_start[-1])[:, None]
     return jnp.where(used, masses / blocks.sums(masses)[blocks.cell_block], 0.0)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import over_cells
+from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.model.evidence.poisson import log_factorial
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma, try_gamma
@@ -24,11 +25,12 @@ def update_masses(
     counts: Float[Array, "cell_slots class_slots"],
     probs: Float[Array, "cell_slots class_slots"],
     is_free: Bool[Array, "variable_slots class_slots"],
+    shape: SweepShape,
 ) -> tuple[Float[Array, "cell_slots class_slots"], Int[Array, "variable_slots class_slots"]]:
     """The cell probabilities and the numbers of modes. Modes come and go where their number `is_free`."""
     block_key, cell_key = jax.random.split(key)
     n_cells, none = jnp.asarray(blocks.block_cells)[:, None], jnp.full(is_free.shape, jnp.inf)
-    floor = over_cells(blocks, lambda least, _, block, probs: least.at[block].min(probs), none, probs)
+    floor = over_cells(blocks, shape, lambda least, _, block, probs: least.at[block].min(probs), none, probs)
 
     def sum_up(
         carry: tuple[Array, Array], _: Array, block: Array, counts: Array, probs: Array
@@ -37,7 +39,7 @@ def update_masses(
         sums = carry[0].at[block].add(jnp.stack([counts, counts * ~is_mode, is_mode], axis=2))
         return sums, carry[1].at[block].min(jnp.where(is_mode, probs, jnp.inf))
 
-    sums, lowest_mode = over_cells(blocks, sum_up, (jnp.zeros((*floor.shape, 3)), none), counts, probs)
+    sums, lowest_mode = over_cells(blocks, shape, sum_up, (jnp.zeros((*floor.shape, 3)), none), counts, probs)
     total, rest, n_modes = jnp.moveaxis(sums, 2, 0)
     shapes = jnp.stack([total, n_modes + 1, n_modes + 1, n_cells - n_modes + 1, rest + 1])
     of_rows, of_prior, heads, tails, of_rest = draw_gamma(block_key, shapes, n_cells > 0)
@@ -58,7 +60,7 @@ def update_masses(
         sums = carry[1].at[block].add(jnp.stack([masses, masses > 0], axis=2))
         return jax.lax.dynamic_update_slice_in_dim(carry[0], masses, first, 0), sums
 
-    masses, sums = over_cells(blocks, draw, (probs, jnp.zeros((*floor.shape, 2))), counts, probs)
+    masses, sums = over_cells(blocks, shape, draw, (probs, jnp.zeros((*floor.shape, 2))), counts, probs)
     block, (of_modes, n_new) = blocks.cell_block, jnp.moveaxis(sums, 2, 0)
     allowed = (n_new >= 1) & (n_new < n_cells)
     new_probs = jnp.maximum(masses, rate[block]) / (of_modes + rate * (n_cells - n_new))[block]

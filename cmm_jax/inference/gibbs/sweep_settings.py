@@ -16,7 +16,6 @@ from cmm_jax.inference.plan import FREE, Limits
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import pad_to
 
-CELL_RUN = 32  # cells that are worked on at once
 _TIER_WIDTHS = (16, 64, 256, 2048)
 _LEAST_MOVES = 8
 
@@ -52,23 +51,15 @@ class SweepShape:
         widths = _widths(rising[0], max(joint_cells, *finest.n_cells))
         n_moves = max(_LEAST_MOVES, len(n_levels)) if size > 1 else 0
         size = max(size, *map(len, finest.blocks))
-        return cls(class_slots, size, widths, _in_runs(total + widths[-1]), n_moves)
+        return cls(class_slots, size, widths, math.ceil(total) + widths[-1], n_moves)
 
     @classmethod
     def for_structure(cls, structure: Structure, class_slots: int) -> SweepShape:
         """Room for one partition, which is held."""
         widths = _widths(min(structure.n_cells), max(structure.n_cells))
         return cls(
-            class_slots,
-            max(map(len, structure.blocks)),
-            widths,
-            _in_runs(structure.total_cells + widths[-1]),
-            0,
+            class_slots, max(map(len, structure.blocks)), widths, structure.total_cells + widths[-1], 0
         )
-
-
-def _in_runs(n_cells: float) -> int:
-    return math.ceil(n_cells / CELL_RUN) * CELL_RUN
 
 
 def _widths(fewest: int, most: int) -> tuple[int, ...]:

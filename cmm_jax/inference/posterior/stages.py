@@ -13,6 +13,7 @@ from jaxtyping import Int
 from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.adaptation import Sizes, adapted, first_effort, lists_blocks
 from cmm_jax.inference.posterior.clusterings.landmarks import (
+    STEPS_APART,
     Landmark,
     jump_proposal,
     landmark_slots,
@@ -31,7 +32,7 @@ from cmm_jax.inference.posterior.walkers import Walker, pooled, run, segments
 from cmm_jax.runtime.devices import share
 
 _WINDOW_ENDS = np.array([0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1])
-_SHORTEST_WINDOW = _RECENT = 8  # draws
+_SHORTEST_WINDOW = 8
 _FEW_JUMPS = 8  # of a chain in a window; with more, jumps leave the traps by themselves
 _MOST_SEEN = 8192
 
@@ -81,13 +82,11 @@ class GibbsChains(Chains[Sampler]):
             # Landmarks are spread evenly, and thinly in the early windows, which are less settled.
             room = (landmark_slots(target) - state.n_learnt[1]) / (1 if end == warmup else 16)
             rate, setting = min(1.0, room / (len(state.walkers) * (end - first))), self.setting(state)
-            # A jump from a state that a landmark was just made of is accepted far too readily, even into a
-            # trap. So the first window has no jumps, and a window's last draws give no landmarks.
-            if setting.effort.jumps and first == 0 and end < warmup:
-                setting = setting._replace(effort=setting.effort._replace(jumps=np.zeros(())))
             for walkers, traces in segments(target, state.walkers, setting, end - state.n_done, thin):
                 n_done = state.n_done + traces.score.shape[1]
-                numbers = np.arange(state.n_done, n_done + 1).clip(max=end - min(_RECENT, (end - first) // 2))
+                numbers = np.arange(state.n_done, n_done + 1).clip(
+                    max=end - min(STEPS_APART, (end - first) // 2)
+                )
                 due = pooled(traces, np.s_[:, np.diff(np.floor(numbers * rate)) > 0])
                 n_skipped, gap = (warmup - n_done) * hurry(), -(-warmup * len(walkers) // _MOST_SEEN)
                 state = state._replace(
@@ -151,9 +150,9 @@ class GibbsChains(Chains[Sampler]):
             setting, each = self.setting(state._replace(n_learnt=(0, 0))), -(-n_new // len(state.walkers))
             jumps = share(jump_proposal(target, landmarks, to_score=True))
             setting = setting._replace(effort=setting.effort.alone(scorings=np.ones(())), jumps=jumps)
-            scorers, firsts = [], np.arange(n_scored, n_scored + n_new, each, np.int32)
+            scorers, firsts = [], np.arange(n_scored, n_scored + n_new, each, dtype=np.int32)
             for walker, first in zip(state.walkers, np.resize(firsts, len(state.walkers)), strict=True):
-                scorers.append(walker._replace(state=walker.state._replace(next_landmark=first)))
+                scorers.append(walker._replace(state=walker.state._replace(next_landmark=np.array(first))))
             scores = np.ravel(run(target, scorers, setting, each)[1].score)[:n_new]
             landmarks = landmarks._replace(score=np.concatenate([landmarks.score[:n_scored], scores]))
         walkers = [walker._replace(accepted=Accepted()) for walker in state.walkers]

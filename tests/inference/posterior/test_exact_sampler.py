@@ -12,7 +12,7 @@ from scipy import stats
 
 import cmm_jax as cmm
 from cmm_jax.inference.posterior import adaptation
-from validation.datasets import DATA_SETS, load
+from validation.datasets import DATA_SETS, QUESTIONNAIRES, load, questionnaire
 
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
 LONG = os.environ.get("CMM_LONG") == "1"
@@ -118,6 +118,14 @@ def test_a_public_table_mixes_or_the_run_warns(data_dir, name, n_classes):
     print(f"{attrs['stopped']}, {attrs['sweeps']} sweeps, R-hat {rhat:.3f}, ESS {ess:.0f}, shares {shares}")
     assert (attrs["stopped"] == "converged") == (not attrs["warnings"])
     assert attrs["warnings"] or (rhat <= 1.01 and ess >= 400)
+
+
+@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.parametrize("name", QUESTIONNAIRES)
+def test_on_a_questionnaire_the_default_converges_and_seeds_find_the_same_blocks(data_dir, name):
+    runs = [cmm.sample(questionnaire(name), 3, seed=seed, row_draws=0) for seed in range(3)]
+    assert [one.posterior.attrs["stopped"] for one in runs] == ["converged"] * 3
+    assert np.ptp([cmm.block_probabilities(one) for one in runs], axis=0).max() < 0.25
 
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")

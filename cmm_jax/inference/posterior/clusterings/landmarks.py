@@ -26,6 +26,9 @@ from cmm_jax.model.order import match_draws, reorder
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import chunks, pad_to, stack
 
+# A jump is accepted far too readily, even into a trap, from a state that a landmark was just made of. So no
+# chain goes on from nearer than this to one.
+STEPS_APART = 8
 _MOST_LANDMARKS = 1024
 _LANDMARK_BYTES = 32 * 2**20
 _CELLS_PER_LEVEL = 12

@@ -17,7 +17,7 @@ from cmm_jax.inference.posterior.protocol import Hurry
 from cmm_jax.inference.posterior.target import Target
 from cmm_jax.inference.posterior.walkers import Walker, run
 
-_STEPS = 48
+_STEPS, _FEW_PARTITIONS = 48, 3
 _NEGLIGIBLE = 4.0  # in log mass, between the bounds
 
 
@@ -29,9 +29,9 @@ def prune(
     weighings, later = weigh(target, traces), traces.leader[:, traces.score.shape[1] // 2 :]
 
     def are_together(one: int, other: int) -> bool:
-        """Runs that each keep to blocks of their own are apart, however alike their classes are."""
-        both = later[[one, other]]
-        are_apart = (both == both[:, :1]).all() and (both[0] != both[1]).any()
+        """Runs that each keep to a few partitions of their own are apart, even with alike classes."""
+        own, others = ({leader.tobytes() for leader in later[place]} for place in (one, other))
+        are_apart = own.isdisjoint(others) and max(len(own), len(others)) <= _FEW_PARTITIONS
         return not are_apart and meet(target, weighings, one, other)
 
     head_of = heads_of(weighings, are_together)

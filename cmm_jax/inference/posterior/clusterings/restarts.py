@@ -15,6 +15,7 @@ from jaxtyping import Int
 from cmm_jax.inference.gibbs.blocks import partition_of
 from cmm_jax.inference.plan import Limits, Stream
 from cmm_jax.inference.posterior.clusterings.grouping import Memberships
+from cmm_jax.inference.posterior.clusterings.landmarks import STEPS_APART
 from cmm_jax.inference.posterior.clusterings.rough_mass import MOST_CLUSTERINGS, heads_of, meet, weigh
 from cmm_jax.inference.posterior.kernels.state import Setting, State
 from cmm_jax.inference.posterior.protocol import Hurry
@@ -124,7 +125,7 @@ def _contest(
         good, heads = list(head_of), list(dict.fromkeys(head_of.values()))[:MOST_CLUSTERINGS]
         by_group = [order[owners[order] == group] for group in range(target.n_groups)]
         if number:
-            met.append(pooled(traces, np.s_[good, ::-4]))
+            met.append(pooled(traces, np.s_[good, -1 - STEPS_APART // _ROUND_THIN :: -2]))
         if number == _ROUNDS - 1 or hurry():
             break
         kept = np.union1d(heads, np.concatenate([own[: -(-len(own) // _KEPT_PART)] for own in by_group]))
@@ -135,6 +136,6 @@ def _contest(
     # A clustering that no chain starts in needs landmarks too, and so do blocks that are hard to reach.
     if (places := good if target.shape.move_slots else heads[: len(clusterings)]) and not hurry():
         surveyed = run(target, [tries[place] for place in places], setting, _SURVEY_DRAWS, 1, hurry)[1]
-        met.append(pooled(surveyed, np.s_[:, :: -(-len(places) // 6)]))
+        met.append(pooled(surveyed, np.s_[:, STEPS_APART :: -(-len(places) // 6)]))
     together = jax.tree.map(lambda *leaves: np.concatenate(leaves), *met) if met else None
     return Starts([tries[own[0]] for own in by_group], clusterings, together)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ class Effort(NamedTuple):
     scorings: Scalar = np.zeros(())
     blocks: Scalar = np.ones(())
 
-    def alone(self, **rates: Scalar | None) -> Effort:
+    def alone(self, **rates: Any) -> Effort:
         """These kernels and no others, in the same program."""
         return Effort._make(rate if rate is None else np.zeros(()) for rate in self)._replace(**rates)
 

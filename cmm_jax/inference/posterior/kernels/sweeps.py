@@ -39,7 +39,7 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
         counts = cells.tally(data.counts, shape, classes) + (0 if data.frozen is None else data.frozen.counts)
         if shape.share:
             counts = jnp.where(is_shared[blocks.cell_block], counts.sum(axis=1, keepdims=True), counts)
-        probs, n_modes = update_masses(mass_key, blocks, counts * data.resolution, probs, is_free)
+        probs, n_modes = update_masses(mass_key, blocks, counts * data.resolution, probs, is_free, shape)
         if shape.share:
             probs = jnp.where(is_shared[blocks.cell_block], probs[:, :1], probs)
             n_modes = jnp.where(is_shared, n_modes[:, :1], n_modes)
