@@ -51,6 +51,10 @@ def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
     options |= _if_known(*_NO_YNNPACK)
     if small_operations:
         options |= _if_known(*_OLDER_EMITTERS) | _LIGHT_PASSES
+        if not _if_known(*_OLDER_EMITTERS):
+            # XLA would hand whole loops over the rows to an emitter that is three times as slow. The older
+            # emitters need that pass, since they make a loop of every scatter.
+            options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
     return options
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs import gaps
-from cmm_jax.inference.gibbs.blocks import Partition, count_cells, leaders_of, over_blocks
-from cmm_jax.inference.gibbs.counts import Latent, cell_numbers
+from cmm_jax.inference.gibbs.blocks import Partition, count_cells, flat_blocks, leaders_of, over_blocks
+from cmm_jax.inference.gibbs.counts import Latent, UnitCells, cell_numbers
 from cmm_jax.inference.gibbs.sweep_data import SweepData
 from cmm_jax.model.structure import Parameters
 from cmm_jax.model.variates import pick
@@ -32,7 +32,7 @@ def draw_latent(
     class_key, gap_key = jax.random.split(key)
     classes = draw_classes(class_key, joint)
     n_gappy = data.gappy.shape[1]
-    if not n_gappy:
+    if not n_gappy or _drops_gaps(data, partition):
         return Latent(classes, data.gappy)
     modes, own = gaps.list_modes(data, partition, jnp.asarray(parameters.cell_probs).T), classes[:n_gappy]
 
@@ -55,6 +55,9 @@ def log_density_of_units(
 ) -> Float[Array, "units class_slots"]:
     """log p(what a unit shows | class): the core's likelihood, for a partition known only on the device."""
     cell_probs = jnp.asarray(parameters.cell_probs).T
+    if _drops_gaps(data, partition):
+        blocks = flat_blocks(data, partition, len(cell_probs))
+        return UnitCells.of(data, partition, blocks, None).log_density(cell_probs)
     log_probs = jnp.log(cell_probs)
 
     def add_block(_: Array, members: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,6 +70,11 @@ def log_density_of_units(
     if not data.gappy.size:
         return complete
     return jnp.concatenate([_log_density_with_gaps(data, partition, cell_probs).T, complete])
+
+
+def _drops_gaps(data: SweepData, partition: Partition) -> bool:
+    """Where every variable stays alone, a gap is a block that was not shown, and needs no filling."""
+    return partition.members.shape[1] == 1 and data.power is None
 
 
 def _log_density_with_gaps(

@@ -19,6 +19,24 @@ from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.variates import draw_gamma, try_gamma
 
 
+def most_modes(blocks: FlatBlocks, shape: SweepShape) -> Int[Array, "variable_slots class_slots"]:
+    return jnp.tile(jnp.maximum(blocks.block_cells - 1, 0)[:, None], shape.class_slots)
+
+
+def draw_saturated(
+    key: PRNGKeyArray, blocks: FlatBlocks, counts: Float[Array, "cell_slots class_slots"]
+) -> tuple[Float[Array, "cell_slots class_slots"], Float[Array, "variable_slots class_slots"]]:
+    """Cell probabilities from their Dirichlet posterior, and its log evidence."""
+    n_cells = jnp.maximum(blocks.block_cells, 1)[:, None] - 1.0
+    masses = draw_gamma(key, counts + 1, (jnp.arange(len(counts)) < blocks.block_start[-1])[:, None])
+    log_evidence = (
+        blocks.sums(log_factorial(counts))
+        + log_factorial(n_cells)
+        - log_factorial(blocks.sums(counts) + n_cells)
+    )
+    return jnp.where(masses > 0, masses / blocks.sums(masses)[blocks.cell_block], 0.0), log_evidence
+
+
 def update_masses(
     key: PRNGKeyArray,
     blocks: FlatBlocks,
@@ -28,6 +46,8 @@ def update_masses(
     shape: SweepShape,
 ) -> tuple[Float[Array, "cell_slots class_slots"], Int[Array, "variable_slots class_slots"]]:
     """The cell probabilities and the numbers of modes. Modes come and go where their number `is_free`."""
+    if shape.saturated:
+        return draw_saturated(key, blocks, counts)[0], most_modes(blocks, shape)
     block_key, cell_key = jax.random.split(key)
     n_cells, none = jnp.asarray(blocks.block_cells)[:, None], jnp.full(is_free.shape, jnp.inf)
     floor = over_cells(blocks, shape, lambda least, _, block, probs: least.at[block].min(probs), none, probs)

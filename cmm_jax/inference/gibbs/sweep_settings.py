@@ -31,6 +31,7 @@ class SweepShape:
     move_slots: int
     exact: bool = False
     share: bool = False
+    saturated: bool = False  # every block is held with all cells but one as modes, so it is a plain Dirichlet
 
     @classmethod
     def for_search(cls, finest: Structure, class_slots: int, limits: Limits) -> SweepShape:

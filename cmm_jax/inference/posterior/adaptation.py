@@ -14,8 +14,8 @@ _FEW_ROWS = 500  # on fewer, sweeps and regrouping save less time than it takes 
 # The successes for each try, or each round of exchanges, that earn a kernel its full effort.
 _USEFUL = {"moves": 0.004, "exchanges": 0.1, "jumps": 0.15, "regroupings": 0.02}
 _STUCK = 0.1  # changes of the blocks in a step, below which they need regrouping
-_CORRELATION = 0.15  # between a step's class sizes and the next's, which the sweeps aim at
-_SWEEPS = 2, 32
+_CORRELATION = 0.25  # between a step's class sizes and the next's, which the sweeps aim at
+_SWEEPS = 4, 24
 
 Sizes = Float[np.ndarray, "chains draws classes"]
 
@@ -73,4 +73,4 @@ def _slowness(sizes: Sizes) -> float:
     sizes = np.sort(sizes, axis=2)
     change, spread = (np.diff(sizes, axis=1) ** 2).mean(axis=(0, 1)), sizes.var(axis=1).mean(axis=0)
     correlation = np.max(1 - change[spread > 0] / spread[spread > 0] / 2, initial=_CORRELATION**2)
-    return float(np.log(_CORRELATION) / np.log(min(correlation, _CORRELATION**0.25)))
+    return float(np.log(_CORRELATION) / np.log(min(correlation, _CORRELATION**0.4)))

@@ -59,6 +59,11 @@ class Target(Posterior):
         shape = dataclasses.replace(shape, share=slots > 1 and self.shares)
         if not self.exact:
             return shape
+        if plan.blocks and not shape.share:
+            n_cells = np.array(plan.blocks.n_cells)
+            shape = dataclasses.replace(
+                shape, saturated=bool((self._class_sizes.clip(1) == n_cells - 1).all())
+            )
         # The exact evidence costs more for each padded cell, and most blocks have two or three variables.
         levels = int(np.median(plan.n_levels))
         narrow, most = max(8, levels**2), shape.widths[-1]
@@ -87,9 +92,9 @@ class Target(Posterior):
     def step_seconds(self, effort: Effort) -> float:
         """A step's rough cost on one core. Lengths are set by this, not by a clock, so that seeds repeat."""
         n_variables, n_units, slots = len(self.plan.n_levels), self.data.counts.size, self.shape.class_slots
-        sweep = 3e-5 + slots * (4e-8 * self.shape.cell_slots + 1e-9 * n_units * (8 + n_variables))
+        sweep = 3e-5 + slots * (4e-8 * self.shape.cell_slots + 2e-9 * n_units * (4 + n_variables))
         first = n_variables * (1e-4 + (8e-6 + 1e-9 * n_units) * slots + 1e-8 * n_units)
-        return first + float(effort.sweeps or 0) * sweep
+        return first * (1 + 2 * float(effort.regroupings or 0)) + float(effort.sweeps or 0) * sweep
 
     @cached_property
     def row_model(self) -> RowModel:

@@ -24,7 +24,7 @@ def step(
     latent = draw_latent(key, data, state.partition, tempered(state.parameters, data), joint)
     # A block that a unit did not show sums to 1 and is left out, unless a move may join it to another, or it
     # is raised to a power.
-    shown_only = shape.exact and not shape.move_slots and data.power is None
+    shown_only = not shape.move_slots and data.power is None
     blocks = flat_blocks(data, state.partition, shape.cell_slots)
     cells = UnitCells.of(data, state.partition, blocks, latent.filled, shown_only=shown_only)
     counts = cells.tally(data.counts, shape, latent.classes)
