@@ -42,13 +42,18 @@ def map_chains(
     chains: Sequence[Any],
     shared: Any,
     trim: Callable[[Any], Any] = lambda result: result,
+    *,
+    long_loops: bool = False,
 ) -> list[Any]:
     """`function(static, chain, shared)` for each chain, in float64, with the results as NumPy arrays.
 
-    `trim` sees each result as it arrives, so that the host never holds them all in full.
+    `trim` sees each result as it arrives, so that the host never holds them all in full. `long_loops` is
+    as for `one_core_options`.
     """
     if jax.device_count() == 1 and not _is_accelerator():
-        compiled = partial(jit_for_one_core(function, static_argnums=0, small_operations=True), static)
+        compiled = partial(
+            jit_for_one_core(function, 0, small_operations=True, long_loops=long_loops), static
+        )
         return in_threads(lambda chain: trim(jax.device_get(compiled(chain, shared))), chains)
     if jax.process_count() > 1 and threading.current_thread() is not threading.main_thread():
         raise RuntimeError("On several hosts chains must be run from the main thread, to keep one order.")
@@ -56,7 +61,9 @@ def map_chains(
         leaves, layout = jax.tree.flatten((chains[0], shared))
         types = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
         most_lanes = math.ceil(len(chains) / jax.device_count()) if _is_accelerator() else 1
-        program, lanes = _fit_to_memory(function, static, layout, types, most_lanes, _is_accelerator())
+        program, lanes = _fit_to_memory(
+            function, static, layout, types, most_lanes, _is_accelerator(), long_loops
+        )
         # A chain that seems too large is still tried, since `_USABLE_MEMORY` errs on the safe side.
         with explained_memory_errors(_SMALLER_CHAIN if lanes == 1 else SMALLER_JOB):
             shared, size = _place(shared, _WHOLE), lanes * jax.device_count()
@@ -104,6 +111,7 @@ def _fit_to_memory(
     types: tuple[tuple[tuple[int, ...], np.dtype], ...],
     most_lanes: int,
     together: bool,
+    long_loops: bool,
 ) -> tuple[jax.stages.Compiled, int]:
     """The compiled program, and how many chains a device runs at once: all its own, or what memory allows."""
     chain, shared = layout.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in types)
@@ -112,7 +120,7 @@ def _fit_to_memory(
         stacked = _describe(chain, _SPLIT, lanes * jax.device_count())
         compiled = stored(
             (function.__module__, function, static, layout, types, lanes, together),
-            partial(_compile, program, stacked, _describe(shared, _WHOLE)),
+            partial(_compile, program, long_loops, stacked, _describe(shared, _WHOLE)),
             list(_mesh().devices.flat),
         )
         share_that_fits = min(1.0, room / memory_needed(compiled))
@@ -124,9 +132,9 @@ def _fit_to_memory(
         lanes = math.ceil(most_lanes / n_batches)
 
 
-def _compile(program: Any, *arguments: Any) -> jax.stages.Compiled:
+def _compile(program: Any, long_loops: bool, *arguments: Any) -> jax.stages.Compiled:
     """With the options of a single device, since other emitters round differently."""
-    return program.lower(*arguments).compile(one_core_options(small_operations=True))
+    return program.lower(*arguments).compile(one_core_options(small_operations=True, long_loops=long_loops))
 
 
 def _describe(arrays: Any, spec: PartitionSpec, *leading: int) -> Any:

@@ -34,16 +34,19 @@ def jit_for_one_core(
     static_argnums: Literal[0] | None = None,
     *,
     small_operations: bool = False,
+    long_loops: bool = False,
 ) -> Callable[..., Result]:
     """`jax.jit` for jobs that already fill the cores, where XLA's splitting of operations only adds waits."""
-    options = partial(one_core_options, small_operations=small_operations)
+    options = partial(one_core_options, small_operations=small_operations, long_loops=long_loops)
     return Program(function, 0 if static_argnums is None else 1, options)
 
 
-def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
+def one_core_options(*, small_operations: bool, long_loops: bool = False) -> dict[str, Any] | None:
     """A program of many `small_operations` compiles in half the time with XLA's older emitters, if any.
 
-    It also gains next to nothing from LLVM's dearer passes, which are a quarter of the rest.
+    It also gains next to nothing from LLVM's dearer passes, which are a quarter of the rest. XLA merges what
+    it takes for small loops into one kernel, where `long_loops` over many rows run at a third of the speed.
+    Only the older emitters need that, since they make a loop of every scatter.
     """
     if jax.default_backend() != "cpu":
         return None
@@ -51,10 +54,8 @@ def one_core_options(*, small_operations: bool) -> dict[str, Any] | None:
     options |= _if_known(*_NO_YNNPACK)
     if small_operations:
         options |= _if_known(*_OLDER_EMITTERS) | _LIGHT_PASSES
-        if not _if_known(*_OLDER_EMITTERS):
-            # XLA would hand whole loops over the rows to an emitter that is three times as slow. The older
-            # emitters need that pass, since they make a loop of every scatter.
-            options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
+    if long_loops and not _if_known(*_OLDER_EMITTERS):
+        options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
     return options
 
 

@@ -75,7 +75,8 @@ def segments(
     for done in range(0, n_draws, at_once):
         length, first = min(at_once, n_draws - done), np.array(max(walker.n_steps for walker in walkers))
         shared = setting._replace(number=first), np.array(length, np.int64), np.array(thin, np.int64)
-        results = map_chains(walk, (kernel, shape), walkers, shared, partial(_first_draws, length))
+        trim, has_sweeps = partial(_first_draws, length), setting.effort.sweeps is not None
+        results = map_chains(walk, (kernel, shape), walkers, shared, trim, long_loops=has_sweeps)
         walkers = [walker for walker, _ in results]
         yield walkers, stack([traces for _, traces in results])
 
