@@ -158,7 +158,7 @@ def sample(
             # NUTS is of little use without its start, and a fit may have taken the first quarter.
             part = 1 if target.plan.ordered else 1 / 4
             state = sampler.start(lengths.warmup, lambda: clock.is_past(part), clock.left() * part)
-            warn([] if too_short else about_the_length())  # compiling may have taken the time
+            warn(about_the_length() * (not too_short))  # compiling may have taken the time
         for state in sampler.warm_up(state, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020
             note(state, False)
         seconds = sampler.step_seconds(state) * target.plan.chains

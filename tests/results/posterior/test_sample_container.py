@@ -165,7 +165,10 @@ def test_poor_chains_are_described_in_words(clear_posterior, clear_table, clear_
 
 
 def test_one_chain_is_judged_by_its_halves(clear_posterior):
-    one = SimpleNamespace(posterior=xr.Dataset(clear_posterior.posterior.data_vars).isel(chain=[0]))
+    """The chains are laid end to end, since a short one passes 1.01 by chance one time in ten."""
+    chains = xr.Dataset(clear_posterior.posterior.data_vars)
+    joined = xr.concat([own.assign_coords(chain=[0]) for _, own in chains.groupby("chain")], "draw")
+    one = SimpleNamespace(posterior=joined.assign_coords(draw=np.arange(joined.sizes["draw"])))
     assert "for the proportion" not in " ".join(convergence_warnings(one, 0))
     one.posterior["proportions"] = one.posterior["proportions"] + 0.1 * (one.posterior["draw"] < 250)
     said = " ".join(convergence_warnings(one, 0))
