@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from cmm_jax.api.block_evidence import log_evidence
     from cmm_jax.api.fit import fit
     from cmm_jax.api.marginal_likelihood import marginal_likelihood
+    from cmm_jax.api.priors.sample_prior import sample_prior
+    from cmm_jax.api.priors.stated import Priors
     from cmm_jax.api.result import Fit, load
     from cmm_jax.api.sample import sample
     from cmm_jax.data.example.votes import load_votes
@@ -31,6 +33,7 @@ __all__ = [
     "CmmError",
     "CmmWarning",
     "Fit",
+    "Priors",
     "block_probabilities",
     "class_probabilities",
     "clusterings",
@@ -43,6 +46,7 @@ __all__ = [
     "predictive_check",
     "read_table",
     "sample",
+    "sample_prior",
     "top_partitions",
     "variable_probabilities",
 ]
@@ -50,6 +54,7 @@ __all__ = [
 # Names load on first use, so that `cmm --help` does not wait for JAX or pandas.
 _HOMES = {
     "Fit": "api.result",
+    "Priors": "api.priors.stated",
     "block_probabilities": "results.posterior.summaries",
     "class_probabilities": "results.posterior.summaries",
     "clusterings": "results.posterior.summaries",
@@ -62,6 +67,7 @@ _HOMES = {
     "predictive_check": "results.posterior.predictive",
     "read_table": "data.files.reader",
     "sample": "api.sample",
+    "sample_prior": "api.priors.sample_prior",
     "top_partitions": "results.posterior.summaries",
     "variable_probabilities": "results.posterior.summaries",
 }

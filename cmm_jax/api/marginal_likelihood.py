@@ -9,7 +9,9 @@ import pandas as pd
 from scipy.special import softmax
 
 from cmm_jax.api.model_options import class_counts
-from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan, refuse_ordered
+from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan, refuse_ordered, with_priors
+from cmm_jax.api.priors.placing import named_classes
+from cmm_jax.api.priors.stated import Priors, as_priors, changed
 from cmm_jax.api.sample import about_the_start
 from cmm_jax.api.stopping import Clock, check_lengths
 from cmm_jax.arguments import whole_number
@@ -30,6 +32,7 @@ def marginal_likelihood(
     table: Any,
     n_classes: Any = range(1, 7),
     *,
+    priors: Priors | None = None,
     known: Any = None,
     blocks: Any = None,
     n_modes: Any = None,
@@ -52,6 +55,7 @@ def marginal_likelihood(
     Args:
         table: As for `fit`. Gaps are summed out, and weights must be whole.
         n_classes: One number of classes or several, as in `range(1, 7)`.
+        priors: As for `sample`. Numbers of classes that are fewer than those named there are left out.
         known, blocks, n_modes, share, bind, min_blocks, max_block_cells, max_block_size: As for `sample`.
         chains: The number of independent chains, at least 2.
         warmup: As for `sample`.
@@ -79,19 +83,21 @@ def marginal_likelihood(
         "Compare their numbers of classes by `cmm.fit(...).selection`, or by `az.loo` of each `cmm.sample`."
     )
     refuse_ordered(encoded, "The marginal likelihood", remedy)
-    counts = [count for count in counts if count >= plan.n_known]
+    priors = as_priors(priors)
+    fewest = max(plan.n_known, len(named_classes(priors)))
+    counts = [count for count in counts if count >= fewest] or counts
     if len(fractional := encoded.weights[encoded.weights % 1 != 0]):
         raise CmmError(
             f"The marginal likelihood is a probability of rows, so it needs whole weights; one is "
             f"{fractional[0]:g}. Round them, or compare BIC with `cmm.fit`."
         )
-    check_weights(
-        Problem(encoded, Target(rows, plan, counts[-1], exact_evidence=True), background), exact=True
-    )
-    warn(encoded.notices)
-    saved = Checkpoint(
-        checkpoint, "marginal", encoded, plan, n_classes=counts, **lengths._asdict(), **background.settings()
-    )
+    problems = [
+        with_priors(Problem(encoded, Target(rows, plan, one), background, (), priors)) for one in counts
+    ]
+    check_weights(problems[-1], exact=True)
+    warn(encoded.notices + problems[-1].notices)
+    settings = {**lengths._asdict(), **background.settings(), "priors": changed(priors) or None}
+    saved = Checkpoint(checkpoint, "marginal", encoded, plan, n_classes=counts, **settings)
     warn(saved.notices)
     dearest = GibbsChains(Target(rows, plan, counts[-1], exact_evidence=True))
     warn(
@@ -104,7 +110,9 @@ def marginal_likelihood(
         for done, count in enumerate(counts):
             # The few classes share one compilation, and so do the many.
             slots = max(2, *(other for other in counts if (other > MOST_PERMUTED) == (count > MOST_PERMUTED)))
-            target = Target(rows, plan, count, exact_evidence=True, class_slots=slots)
+            target = Target(
+                rows, plan, count, exact_evidence=True, class_slots=slots, priors=problems[done].target.priors
+            )
 
             def compute(target: Target = target, done: int = done) -> Marginal:
                 left = clock.part(1 / (len(counts) - done))

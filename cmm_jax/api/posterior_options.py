@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Int
 
 from cmm_jax.api.model_options import class_counts, follow_up_rule, make_plan, require_room
+from cmm_jax.api.priors.placing import classes_of, notices, place
+from cmm_jax.api.priors.stated import Priors, as_priors
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
 from cmm_jax.arguments import whole_number
@@ -51,6 +53,7 @@ class Problem(NamedTuple):
     target: Target | HeldTarget
     background: Background
     notices: tuple[str, ...] = ()
+    priors: Priors = Priors()
 
     @property
     def whole_weights(self) -> bool:
@@ -72,6 +75,7 @@ def pose(
     covariates: Any = None,
     model: Any = None,
     evidence: Any = None,
+    priors: Any = None,
     checkpoint: Any = None,
     **options: Any,
 ) -> Problem:
@@ -81,6 +85,7 @@ def pose(
     """
     if evidence not in (None, "approximate", "exact"):
         raise CmmError(f"`evidence` must be 'approximate' or 'exact'; got {evidence!r}.")
+    priors = as_priors(priors)
     was_exact = {"True": True, "False": False}.get(began_with(checkpoint, "settings", "exact_evidence"))
     if model is None:
         count = _one_count(n_classes)
@@ -98,25 +103,46 @@ def pose(
         plan = make_plan(encoded.codebook, [count], **asked)
         plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
     rows = as_sample(encoded, background).distinct_with_covariates()
+    problem = with_priors(Problem(encoded, Target(rows, plan, count), background, (), priors), model)
     if plan.ordered:
         _check_ordered(encoded, evidence, options.get("n_modes"))
-        problem = Problem(encoded, Target(rows, plan, count), background)
         check_weights(problem, exact=False)
         return problem if model is None else held_at(problem, model._estimate)
     fitted = model and Parameters(model._estimate.proportions, model._smoothed.modes.params)
-    target = Target(rows, plan, count, evidence != "approximate" and model is None, fitted)
-    problem = Problem(encoded, target, background)
-    if (
-        evidence is None
-        and model is None
-        and not was_exact
-        and (reason := _against_exact(problem, target, was_exact))
-    ):
+    exact = evidence != "approximate" and model is None
+    target = Target(rows, plan, count, exact, fitted, priors=problem.target.priors)
+    problem, needs_exact = problem._replace(target=target), priors.masses != 1 or bool(priors.levels)
+    if needs_exact and not (target.exact and problem.whole_weights):
+        raise CmmError(
+            "`masses` and `levels` in `priors` need the exact evidence, and that needs whole weights. Leave "
+            "`evidence` out, and round any weights."
+        )
+    may_approximate = evidence is None and model is None and not was_exact and not needs_exact
+    if may_approximate and (reason := _against_exact(problem, target, was_exact)):
         notice = f"The evidence is approximate, so the draws are not from the true posterior: {reason}"
         target = dataclasses.replace(target, exact_evidence=False)
-        problem = problem._replace(target=target, notices=(notice,))
+        problem = problem._replace(target=target, notices=(*problem.notices, notice))
     check_weights(problem, exact=target.exact)
     return problem
+
+
+def with_priors(problem: Problem, model: Fit | None = None) -> Problem:
+    """The problem's `priors` placed in its target, and their names given to its classes."""
+    priors, target, background = problem.priors, problem.target, problem.background
+    settled = [str(label) for label in background.known.labels] if background.known else []
+    classes = model._classes if model else classes_of(priors, target.n_classes, settled)
+    has_covariates = target.rows.predictors is not None
+    placed = place(priors, problem.encoded.codebook, target.plan, classes, has_covariates)
+    if target.plan.ordered and model is None and np.ptp(placed.of_classes(classes.count), axis=0).any():
+        raise CmmError(
+            "With ordered columns the chains stay by a fit's classes, so priors for single classes need one. "
+            "Pass a fit as `model`, and use its classes' names or numbers in `priors`."
+        )
+    return problem._replace(
+        target=dataclasses.replace(target, priors=placed),
+        background=dataclasses.replace(background, names=classes.names),
+        notices=(*problem.notices, *notices(priors, target.plan, has_covariates)),
+    )
 
 
 def held_at(problem: Problem, estimate: Estimate) -> Problem:
@@ -129,7 +155,18 @@ def held_at(problem: Problem, estimate: Estimate) -> Problem:
         f"Sampling {estimate.n_params:,} parameters together",
         "Use fewer classes or columns.",
     )
-    return problem._replace(target=HeldTarget(problem.target.rows, plan, estimate.n_classes, estimate))
+    priors, structure = problem.target.priors, estimate.structure
+    for variable in priors.levels:
+        block = structure.labels[variable]
+        n_free = estimate.measurement.class_params[:, block].min()
+        if structure.is_shared[block] or n_free < structure.n_cells[block] - 1:
+            raise CmmError(
+                f"{problem.encoded.codebook.names[variable]!r} has `levels` in `priors`, so its levels must "
+                "be free in every class of `model`. Fit that with n_modes='all' and share=False."
+            )
+    return problem._replace(
+        target=HeldTarget(problem.target.rows, plan, estimate.n_classes, estimate, priors=priors)
+    )
 
 
 def as_begun(problem: Problem, checkpoint: Any) -> Problem:

@@ -11,6 +11,7 @@ from typing import Any
 from cmm_jax import __version__
 from cmm_jax.api.fit_first import fit_first
 from cmm_jax.api.posterior_options import Problem, RowGroups, as_begun, plan_row_groups, pose
+from cmm_jax.api.priors.stated import Priors, changed
 from cmm_jax.api.result import Fit
 from cmm_jax.api.stopping import Clock, Goal, check_lengths, set_goal
 from cmm_jax.arguments import whole_number
@@ -50,6 +51,7 @@ def sample(
     covariates: Any = None,
     known: Any = None,
     model: Fit | None = None,
+    priors: Priors | None = None,
     evidence: str | None = None,
     blocks: Any = None,
     n_modes: Any = None,
@@ -80,12 +82,13 @@ def sample(
         model: A fit whose blocks, shared or not, and numbers of modes are held. Mode locations and masses are
             then drawn exactly, whatever `evidence` is. A fit with ordered columns is sampled by NUTS, and any
             modes of its nominal blocks stay where they are.
+        priors: A `Priors`. The draws keep them, as JSON in `posterior.attrs["priors"]`.
         evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
             the modes at the largest counts, as the paper does. By default it is exact where that can serve,
             and otherwise approximate with a warning.
         blocks, n_modes, bind, min_blocks, max_block_cells, max_block_size: As for `fit`.
             Blocks and numbers of modes that are not given are sampled.
-        share: Whether each block may be the same in all classes, with a prior probability of one half.
+        share: Whether each block may be the same in all classes, with the probability in `priors`.
             `variable_probabilities` then says which variables make the classes.
         chains: The number of chains. From 16 on they start in 8 groups, which nested R-hat compares, so
             each may be short.
@@ -122,7 +125,9 @@ def sample(
     if row_draws is not None:
         whole_number(row_draws, "row_draws", 0)
     options = {"covariates": covariates, "known": known, **asked, **table_options}
-    problem = pose(table, n_classes, model=model, evidence=evidence, checkpoint=checkpoint, **options)
+    problem = pose(
+        table, n_classes, model=model, priors=priors, evidence=evidence, checkpoint=checkpoint, **options
+    )
     warn(problem.encoded.notices + problem.notices)
     saved, faults = None, list[str]()
     if model is None and problem.target.plan.ordered:
@@ -181,7 +186,7 @@ def about_the_start(saved: Checkpoint) -> list[str]:
 def _claim_checkpoint(folder: PathLike | None, problem: Problem, lengths: Lengths, **more: Any) -> Checkpoint:
     target = problem.target
     settings: dict[str, Any] = {"n_classes": target.n_classes, **target.settings(), **more}
-    settings |= problem.background.settings()
+    settings |= problem.background.settings() | {"priors": changed(problem.priors) or None}
     if target.rows.predictors is not None:
         settings["covariates"] = hashlib.sha256(target.rows.predictors.tobytes()).hexdigest()[:16]
     return Checkpoint(folder, "sample", problem.encoded, target.plan, **settings, **lengths._asdict())
@@ -241,6 +246,7 @@ def conclude(
         "inference_library_version": __version__,
         "sampler": target.sampler,
         "seed": target.plan.seed,
+        "priors": json.dumps(changed(problem.priors)),
         "bound": json.dumps(
             [[problem.encoded.codebook.names[one] for one in own] for own in target.plan.bound]
         ),

@@ -40,6 +40,9 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--progress": dict(action=argparse.BooleanOptionalAction, help="default: in a terminal"),
     "--deterministic": dict(action="store_true", help="make a GPU repeat its results, at a cost in speed"),
     "--class-names": dict(type=values.class_names, metavar="NAMES", help=_NAMING),
+    "--priors": dict(
+        type=values.keys, metavar="KEYS", help="as in 'masses=0.5, proportions={ill=1, well=4}'"
+    ),
     "--warmup": dict(type=int, metavar="N", help="draws of each chain to throw away"),
 }
 _SOURCE = ("file", "--example")
@@ -156,7 +159,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser, "--keep", *_RESULTS)
     add = (model := _add_model_options(parser)).add_argument
     add("--evidence", choices=("approximate", "exact"), help="default: exact, the true posterior")
-    _add_shared(model, "--warmup")
+    _add_shared(model, "--priors", "--warmup")
     add("--draws", type=int, metavar="N", help="draws of each chain to keep; alone, it fixes the length")
     add("--thin", type=int, metavar="N", help="sweeps for each draw")
     add("--target-ess", type=float, metavar="N", help="go on until R-hat passes and bulk ESS is this (400)")
@@ -171,7 +174,7 @@ def _add_marginal(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="write marginal_likelihood.csv here")
     _add_shared(parser, *_RESULTS)
     add = (model := _add_model_options(parser)).add_argument
-    _add_shared(model, "--warmup")
+    _add_shared(model, "--priors", "--warmup")
     add("--draws", type=int, metavar="N", help="the length of each chain; four times as many halve the error")
     _add_declared(parser.add_argument_group("the study"), "study")
     _add_table_options(parser)

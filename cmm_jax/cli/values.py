@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+import tomllib
 from argparse import ArgumentTypeError
 from typing import Any
 
@@ -38,6 +39,14 @@ def blocks(text: str) -> str | list[list[str]]:
 def sets(text: str) -> list[list[str]]:
     """a,b;c,d."""
     return [items(one) for one in text.split(";") if one.strip()]
+
+
+def keys(text: str) -> dict[str, Any]:
+    """a=1, b={c=2}: the inside of a TOML table."""
+    try:
+        return tomllib.loads(f"table = {{{text}}}")["table"]
+    except ValueError:
+        raise ArgumentTypeError(f"expected KEY=VALUE, KEY={{KEY=VALUE}} as in TOML; got {text!r}") from None
 
 
 def formula(text: str) -> str | list[str]:

@@ -1,45 +1,51 @@
-"""The priors: Dirichlet proportions, uniform numbers and places of modes, flat truncated masses."""
+"""The priors: Dirichlet proportions, uniform numbers and places of modes, truncated Dirichlet masses."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from cmm_jax.model.variates import draw_gamma
+from cmm_jax.model.variates import draw_any_gamma
 
 
-class Priors(NamedTuple):
-    """The scales of the priors. All but the first are deviations of normal log odds."""
+class Hyperparameters(NamedTuple):
+    """The numbers of `cmm.Priors`, with classes and variables by their places."""
 
-    proportions: float = 0.5  # the Dirichlet's concentration
-    coefficients: float = 2.5  # between two classes: at the mean, and for one deviation in any direction
-    terms: float = 2.5  # between an ordered item's neighbouring levels, from each of its terms
-    loadings: float = 2.5  # the same, from one deviation of its trait
+    proportions: float | Float[np.ndarray, " classes"] = 0.5
+    masses: float = 1.0
+    coefficients: float = 2.5
+    shared: float = 0.5
+    blocks: float = 1.0
+    terms: float = 2.5
+    loadings: float = 2.5
+    levels: Mapping[int, Float[np.ndarray, "classes levels"]] = {}
+
+    def of_classes(self, n_classes: int) -> Float[np.ndarray, "classes numbers"]:
+        """A line for each class, which begins with its proportion's. Equal lines mark exchangeable ones."""
+        return np.column_stack([np.broadcast_to(self.proportions, n_classes), *self.levels.values()])
+
+    def of_variables(self, variables: Sequence[int]) -> Hyperparameters:
+        """For these variables, which are numbered anew."""
+        kept = {place: self.levels[one] for place, one in enumerate(variables) if one in self.levels}
+        return self._replace(levels=kept)
 
 
-CLASS_CONCENTRATION = Priors().proportions
-
-
-def log_prior_classes(sizes: Float[Array, " slots"], n_classes: Int[ArrayLike, ""]) -> Float[Array, ""]:
-    """log p(class of every row), with the proportions integrated out. Spare slots hold 0."""
-    total = n_classes * CLASS_CONCENTRATION
-    per_class = gammaln(sizes + CLASS_CONCENTRATION) - gammaln(CLASS_CONCENTRATION)
-    return per_class.sum() + gammaln(total) - gammaln(sizes.sum() + total)
+def log_prior_classes(sizes: Float[Array, " slots"], prior: Float[ArrayLike, " slots"]) -> Float[Array, ""]:
+    """log p(class of every row), with the proportions integrated out. Spare slots hold 0 in both."""
+    total, each = jnp.sum(prior), jnp.where(jnp.asarray(prior) > 0, prior, 1.0)
+    return (gammaln(sizes + each) - gammaln(each)).sum() + gammaln(total) - gammaln(sizes.sum() + total)
 
 
 def draw_proportions(
-    key: PRNGKeyArray, sizes: Float[Array, " slots"], n_classes: Int[ArrayLike, ""]
+    key: PRNGKeyArray, sizes: Float[Array, " slots"], prior: Float[ArrayLike, " slots"]
 ) -> Float[Array, " slots"]:
-    """Proportions given the class sizes, with 0 in spare slots. Sizes of 0 give the prior."""
-    gamma_key, uniform_key = jax.random.split(key)
-    shapes = sizes + CLASS_CONCENTRATION
-    # Gamma(a) = Gamma(a + 1) U^(1/a), which also holds for shapes below 1.
-    gammas = draw_gamma(gamma_key, shapes + 1, jnp.arange(len(sizes)) < n_classes)
-    gammas *= (1 - jax.random.uniform(uniform_key, sizes.shape, shapes.dtype)) ** (1 / shapes)
+    """Proportions given the class sizes, with 0 in spare slots."""
+    gammas = draw_any_gamma(key, sizes + prior, jnp.asarray(prior) > 0)
     return gammas / gammas.sum()
 
 

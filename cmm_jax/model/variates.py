@@ -33,6 +33,20 @@ def draw_gamma(
     return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
 
 
+def draw_any_gamma(
+    key: PRNGKeyArray, shapes: Float[Array, " *batch"], wanted: Bool[Array, " *batch"] | bool = True
+) -> Float[Array, " *batch"]:
+    """The same for any shapes above 0, by Gamma(a) = Gamma(a + 1) U^(1/a)."""
+    gamma_key, uniform_key = jax.random.split(key)
+    factor = shrinking(jax.random.uniform(uniform_key, shapes.shape, shapes.dtype), shapes)
+    return draw_gamma(gamma_key, shapes + 1, wanted & (shapes > 0)) * factor
+
+
+def shrinking(uniforms: Float[Array, " *batch"], shapes: Float[Array, " *batch"]) -> Float[Array, " *batch"]:
+    """U^(1/a). It stays above 0, since a probability of 0 marks a spare slot."""
+    return jnp.maximum((1 - uniforms) ** (1 / shapes), jnp.finfo(shapes.dtype).tiny ** 0.5)
+
+
 def try_gamma(
     uniforms: Float[Array, "2 ..."], shapes: Float[Array, " *batch"]
 ) -> tuple[Float[Array, " *batch"], Bool[Array, " *batch"]]:
@@ -85,4 +99,31 @@ def draw_gamma_above(
         return number + 1, jnp.where(accepted, value, values), waiting & ~accepted
 
     start = (jnp.int32(0), jnp.zeros_like(centre), wanted & (centre > 0) & jnp.isfinite(reach))
+    return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+
+
+def draw_any_gamma_above(
+    key: PRNGKeyArray,
+    shapes: Float[Array, " *batch"],
+    bounds: Float[Array, " *batch"],
+    wanted: Bool[Array, " *batch"],
+) -> Float[Array, " *batch"]:
+    """The same for any shapes above 0. Below 1 the envelope is a power up to 1, and then exponential."""
+    (large_key, key), knee = jax.random.split(key), jnp.maximum(bounds, 1.0)
+    own = jnp.minimum(shapes, 1.0)
+    low, high = bounds**own, knee**own
+    share_below = 1 / (1 + own * high / knee * jnp.exp(bounds - knee) / (high - low))
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, values, waiting = carry
+        side, place, uniform = jax.random.uniform(jax.random.fold_in(key, number), (3, *own.shape), own.dtype)
+        below = side < share_below
+        value = jnp.where(below, (high - place * (high - low)) ** (1 / own), knee - jnp.log1p(-place))
+        accepted = waiting & (
+            uniform < jnp.where(below, jnp.exp(bounds - value), (value / knee) ** (own - 1))
+        )
+        return number + 1, jnp.where(accepted, value, values), waiting & ~accepted
+
+    large = draw_gamma_above(large_key, jnp.maximum(shapes, 1.0), bounds, wanted & (shapes >= 1))
+    start = (jnp.int32(0), large, wanted & (shapes > 0) & (shapes < 1) & jnp.isfinite(low))
     return jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]

@@ -14,7 +14,7 @@ from numpyro.distributions import Dirichlet
 from cmm_jax.api.result import Fit
 from cmm_jax.errors import CmmError
 from cmm_jax.model.measurement.modes.smoothing import block_modes
-from cmm_jax.model.priors import CLASS_CONCENTRATION, masses_from_weights, weights_from_masses
+from cmm_jax.model.priors import Hyperparameters, masses_from_weights, weights_from_masses
 from cmm_jax.numpyro.distributions import ConditionalModes, ModalCategorical
 from cmm_jax.numpyro.mixture import checked_structure
 from cmm_jax.numpyro.truncated import TruncatedDirichlet
@@ -85,7 +85,7 @@ class FixedModes:
                 "Give the model either `codes`, to observe them, or `n_rows`, to draw that many rows."
             )
         n_classes = len(self._locations)
-        prior = Dirichlet(np.full(n_classes, CLASS_CONCENTRATION))
+        prior = Dirichlet(np.full(n_classes, Hyperparameters().proportions))
         rows = self.mixture(numpyro.sample("proportions", prior) if n_classes > 1 else jnp.ones(1))
         with numpyro.plate("row", n_rows if codes is None else np.shape(codes)[0]):
             numpyro.sample("answers", rows, obs=codes)

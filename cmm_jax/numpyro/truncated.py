@@ -8,17 +8,18 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import xlogy
+from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.util import validate_sample
 
 from cmm_jax.errors import CmmError
-from cmm_jax.model.evidence.exact_masses import draw_weights_at_locations, log_evidence_at_locations
+from cmm_jax.model.evidence.truncation import draw_masses, log_chance_inside
 from cmm_jax.model.priors import log_prior_masses, masses_from_weights, weights_from_masses
 
 _ROUNDING = 1e-6
-_MAX_CONCENTRATION = {"float32": 200, "float64": 10**7}
+_draw_each = jax.jit(jax.vmap(draw_masses, (0, 0, None)), static_argnums=2)
+_inside_each = jax.jit(jax.vmap(log_chance_inside, (0, None)), static_argnums=1)
 
 
 class _OfBlockSize:
@@ -86,15 +87,15 @@ class TruncatedDirichlet(Distribution):
 
     Args:
         concentration: one entry for each mode and one for the rest, on the last axis. Ones give the
-            model's flat prior, and ones plus counts its posterior. Only whole numbers are supported,
-            from 1 to 200 in float32 and to 10^7 in float64, so they cannot be sampled or optimised.
+            model's flat prior, and ones plus counts its posterior. Any numbers above 0 serve, and the density
+            is differentiable in them.
         n_cells: the number of cells in the block.
 
     >>> round(float(TruncatedDirichlet(np.ones(2), n_cells=4).log_prob(jnp.array([0.7, 0.3]))), 4)
     0.2877
     """
 
-    arg_constraints: ClassVar = {"concentration": constraints.independent(constraints.positive_integer, 1)}
+    arg_constraints: ClassVar = {"concentration": constraints.independent(constraints.positive, 1)}
     pytree_aux_fields = ("n_cells", "_is_flat")
 
     def __init__(
@@ -109,11 +110,8 @@ class TruncatedDirichlet(Distribution):
         self.n_cells = check_block_size(shape[-1] if shape else 0, n_cells)
         known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(concentration))
         self._is_flat = known and bool((np.asarray(concentration) == 1).all())
-        if known and not self._is_supported(np.asarray(concentration)).all():
-            raise CmmError(
-                f"TruncatedDirichlet supports whole concentrations from 1 to {self._highest:,} in "
-                f"{self.concentration.dtype}; got {np.asarray(concentration).tolist()}."
-            )
+        if known and not ((given := np.asarray(concentration)) > 0).all() & np.isfinite(given).all():
+            raise CmmError(f"TruncatedDirichlet needs finite concentrations above 0; got {given.tolist()}.")
         super().__init__(shape[:-1], shape[-1:], validate_args=validate_args)
 
     @property
@@ -127,34 +125,17 @@ class TruncatedDirichlet(Distribution):
         if self._is_flat:
             weights = jax.random.exponential(key, shape)
             return masses_from_weights(weights / weights.sum(axis=-1, keepdims=True), self.n_cells)
-        counts = jnp.broadcast_to(self._counts, shape).reshape(-1, shape[-1])
-        weights = draw_weights_at_locations(key, counts.T, self.n_cells).T.reshape(shape)
-        return masses_from_weights(weights, self.n_cells) + self._refusal[..., None]
+        each = jnp.broadcast_to(self.concentration, shape).reshape(-1, shape[-1])
+        masses = _draw_each(jax.random.split(key, len(each)), jax.lax.stop_gradient(each), self.n_cells)
+        return masses.reshape(shape)
 
     @validate_sample
     def log_prob(self, value: Float[Array, "... modes_and_rest"]) -> Float[Array, "..."]:
-        n_modes = self.event_shape[0] - 1
-        inside = jnp.where(self.support(value), log_prior_masses(n_modes, self.n_cells), -jnp.inf)
         if self._is_flat:
-            return inside + jnp.zeros(self.batch_shape)
-        counts = self._counts
-        loglik = xlogy(counts, value).sum(axis=-1) - counts[..., -1] * math.log(self.n_cells - n_modes)
-        log_evidence = log_evidence_at_locations(counts.reshape(-1, n_modes + 1).T, self.n_cells)
-        return inside + loglik - log_evidence.reshape(counts.shape[:-1]) + self._refusal
-
-    @property
-    def _highest(self) -> int:
-        return _MAX_CONCENTRATION[self.concentration.dtype.name]
-
-    def _is_supported(self, concentration: Any) -> Any:
-        return (concentration >= 1) & (concentration <= self._highest) & (concentration % 1 == 0)
-
-    @property
-    def _counts(self) -> Array:
-        concentration = jax.lax.stop_gradient(self.concentration)
-        return jnp.where(self._is_supported(concentration), concentration - 1, 0.0)
-
-    @property
-    def _refusal(self) -> Array:
-        """NaN for an unsupported concentration that was traced, where no error can be raised; else 0."""
-        return jnp.where(self._is_supported(self.concentration).all(axis=-1), 0.0, jnp.nan)
+            found = log_prior_masses(self.event_shape[0] - 1, self.n_cells) + jnp.zeros(self.batch_shape)
+        else:
+            own = self.concentration
+            whole = (xlogy(own - 1, value) - gammaln(own)).sum(axis=-1) + gammaln(own.sum(axis=-1))
+            inside = _inside_each(own.reshape(-1, own.shape[-1]), self.n_cells).reshape(self.batch_shape)
+            found = jnp.where((own > 0).all(axis=-1), whole - inside, jnp.nan)
+        return jnp.where(self.support(value), found, -jnp.inf)

@@ -11,9 +11,11 @@ from cmm_jax.model import priors
 from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
 from cmm_jax.model.measurement.identifiability import identifiability_established
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
-from cmm_jax.model.variates import draw_gamma
+from cmm_jax.model.variates import draw_any_gamma_above, draw_gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+HALVES = np.array([0.5, 0.5, 0.5, 0, 0])
 
 
 def many(draw, size=20_000):
@@ -27,8 +29,15 @@ def test_gamma_variates_follow_their_law():
         assert stats.kstest(column, stats.gamma(shape).cdf).pvalue > 1e-3
 
 
+def test_gamma_variates_of_small_shapes_follow_their_law_above_a_bound():
+    shapes, bounds = np.array([[0.05, 0.5, 0.5, 0.9, 0.2, 3], [1e-9, 0, 0.4, 1.5, 30, 2]])
+    draws = many(lambda key: draw_any_gamma_above(key, jnp.asarray(shapes), jnp.asarray(bounds), shapes > 0))
+    uniforms = stats.gamma.sf(draws, shapes) / stats.gamma.sf(bounds, shapes)
+    assert stats.kstest(uniforms, "uniform").pvalue.min() > 1e-3
+
+
 def test_proportions_are_dirichlet_with_nothing_in_spare_slots():
-    draws = many(lambda key: priors.draw_proportions(key, jnp.array([0.0, 3.0, 9.0, 0.0]), 3))
+    draws = many(lambda key: priors.draw_proportions(key, jnp.array([0.0, 3.0, 9.0, 0.0]), HALVES[:4]))
     assert not draws[:, 3].any()
     for size, column in zip([0, 3, 9], draws.T, strict=False):
         assert stats.kstest(column, stats.beta(size + 0.5, 13 - size).cdf).pvalue > 1e-3
@@ -36,7 +45,7 @@ def test_proportions_are_dirichlet_with_nothing_in_spare_slots():
 
 def test_the_prior_of_the_classes_sums_to_one():
     sizes = np.array([np.bincount(z, minlength=5) for z in itertools.product(range(3), repeat=5)], float)
-    assert np.exp(jax.vmap(priors.log_prior_classes, (0, None))(sizes, 3)).sum() == pytest.approx(1)
+    assert np.exp(jax.vmap(priors.log_prior_classes, (0, None))(sizes, HALVES)).sum() == pytest.approx(1)
 
 
 def test_the_density_of_the_masses_is_one_over_the_volume_they_may_take():

@@ -36,7 +36,7 @@ def joint_by_hand(proportions, cell_probs, row):
     return proportions * sum(cell_probs[0][:, 2 * c + a] * cell_probs[1][:, b] for a, b, c in agreeing)
 
 
-@pytest.mark.parametrize("concentration", [[1, 1, 1], [4, 1, 9], [2, 3, 150]])
+@pytest.mark.parametrize("concentration", [[1, 1, 1], [4, 1, 9], [2, 3, 150], [0.4, 2.5, 1.5]])
 def test_truncated_density_is_the_dirichlet_over_its_mass_on_the_support(dtype, concentration):
     n_others = 3
     mass, _ = integrate.quad(
@@ -56,7 +56,7 @@ def test_truncated_density_is_the_dirichlet_over_its_mass_on_the_support(dtype, 
     assert found == pytest.approx(expected, abs=1e-3 if dtype == "float32" else 1e-6)
 
 
-@pytest.mark.parametrize("concentration", [[1, 1, 1], [4, 1, 9]])
+@pytest.mark.parametrize("concentration", [[1, 1, 1], [4, 1, 9], [0.3, 1.5, 0.4]])
 @pytest.mark.slow
 def test_truncated_draws_match_rejection_sampling(dtype, concentration):
     distribution = TruncatedDirichlet(concentration, 5)
@@ -82,16 +82,40 @@ def test_a_mode_below_the_floor_has_no_density():
     assert TruncatedDirichlet(np.ones(2), 4, validate_args=False).log_prob(jnp.array([0.1, 0.9])) == -np.inf
 
 
-@pytest.mark.parametrize("concentration", [[0.5, 1], [1, 2.5], [0, 1], [1, 201], [1, np.nan]])
+@pytest.mark.parametrize("concentration", [[0, 1], [1, -2.5], [1, np.inf], [1, np.nan]])
 def test_unsupported_concentrations_are_refused(concentration):
-    with pytest.raises(CmmError, match="whole concentrations"):
+    with pytest.raises(CmmError, match="finite concentrations above 0"):
         TruncatedDirichlet(concentration, 4)
 
 
 def test_batches_of_concentrations_may_be_traced():
-    value, batch = jnp.array([0.6, 0.4]), jnp.array([[1, 1], [3, 1], [0.5, 1]])
+    value, batch = jnp.array([0.6, 0.4]), jnp.array([[1, 1], [3, 1], [0.5, 1], [-1, 1]])
     found = jax.jit(lambda batch: TruncatedDirichlet(batch, 4).log_prob(value))(batch)
-    np.testing.assert_allclose(np.exp(found), [4 / 3, 3 * 0.6**2 / (1 - 0.25**3), np.nan], rtol=1e-5)
+    expected = [4 / 3, 3 * 0.6**2 / (1 - 0.25**3), 0.6**-0.5, np.nan]
+    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_one_mode_is_a_truncated_beta_with_its_slopes_at_any_scale(x64):
+    def beta(own, value):
+        return stats.beta.logpdf(value, *own) - stats.beta.logsf(1 / 4, *own)
+
+    def found(own, value):
+        return TruncatedDirichlet(own, 4).log_prob(jnp.stack([value, 1 - value]))
+
+    both = jax.jit(jax.value_and_grad(found))
+    for *own, value in [
+        (1e-3, 1e-3, 0.5),
+        (0.3, 2.5, 0.4),
+        (40, 0.01, 0.99),
+        (1, 900, 0.251),
+        (2e5, 6e5, 0.251),
+    ]:
+        own, (density, slopes) = np.array(own, float), both(np.array(own, float), value)
+        assert density == pytest.approx(beta(own, value), abs=1e-5)
+        steps = np.diag(own * 1e-5)
+        expected = [(beta(own + step, value) - beta(own - step, value)) / 2 / step.sum() for step in steps]
+        np.testing.assert_allclose(slopes, expected, rtol=1e-3, atol=1e-6)
 
 
 def test_block_probabilities_follow_batched_locations():

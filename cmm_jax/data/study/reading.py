@@ -43,13 +43,14 @@ class Background:
     counts_unanswered: bool = False
     known: KnownClasses | None = None
     classes: Int[np.ndarray, " rows"] | None = None
+    names: tuple[str, ...] = ()  # of a posterior's classes, from its `model` or its priors
 
     @property
     def n_known(self) -> int:
         return len(self.known.labels) if self.known else 0
 
     def class_names(self, n_classes: int) -> tuple[str, ...]:
-        return self.known.names(n_classes) if self.known else ()
+        return self.names or (self.known.names(n_classes) if self.known else ())
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must find again."""

@@ -16,6 +16,7 @@ from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.inference.plan import FREE
 from cmm_jax.model.evidence.approximate import approximate_log_evidence
 from cmm_jax.model.evidence.collapsed import collapse
+from cmm_jax.model.evidence.poisson import log_factorial
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
 from cmm_jax.model.priors import log_prior_n_modes
 from cmm_jax.model.structure import Structure
@@ -145,7 +146,8 @@ def score_block(
 ) -> BlockScore:
     """Score one block; `uniforms` decide the draws of its numbers of modes and of whether it is shared.
 
-    Each class is a lane, and where blocks may be shared the pooled counts are one more.
+    The score includes the block's weight in the prior of partitions. Each class is a lane, and where blocks
+    may be shared the pooled counts are one more.
     """
     n_cells, slots = count_cells(data, members), shape.class_slots
     fixed = jnp.minimum(rules.fixed_modes[members[0]], n_cells - 1)
@@ -155,7 +157,7 @@ def score_block(
 
     def exactly(width: int) -> BlockScore:
         falling = -jnp.sort(-counts[:width], axis=0, stable=False) * data.resolution
-        log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms)
+        log_evidence, n_modes, floor = collapse(falling, n_cells, fixed, uniforms, rules.masses)
         return BlockScore(log_evidence, n_modes, floor)
 
     def approximately(width: int) -> BlockScore:
@@ -170,13 +172,34 @@ def score_block(
         )
 
     lanes = at_least_width(exactly if shape.exact else approximately, n_cells, shape)
-    apart = jnp.where(jnp.arange(slots) < rules.n_classes, lanes.log_evidence[:slots], 0.0).sum()
+    by_class = lanes.log_evidence[:slots]
+    if rules.levels is not None:
+        own, has_levels = rules.levels[members[0]], rules.has_levels(members[0])
+        plain = log_dirichlet_evidence(
+            counts[: len(own), :slots] * data.resolution, own, partial(jnp.sum, axis=0)
+        )
+        by_class = jnp.where(has_levels, plain, by_class)
+        lanes = lanes._replace(n_modes=jnp.where(has_levels, n_cells - 1, lanes.n_modes))
+    apart = jnp.where(jnp.arange(slots) < rules.n_classes, by_class, 0.0).sum()
     if not shape.share:
-        return lanes._replace(log_evidence=apart)
+        return lanes._replace(log_evidence=apart + rules.log_block_weight)
     assert rules.sharing is not None
     prior = rules.sharing[members[0]]
     pooled = jnp.log(prior) + lanes.log_evidence[-1]
     log_evidence = jnp.logaddexp(jnp.log1p(-prior) + apart, pooled)
     shared = uniforms[-1, 0] < jnp.exp(pooled - log_evidence)
     n_modes, floor = (jnp.where(shared, values[-1], values[:slots]) for values in lanes[1:3])
-    return BlockScore(log_evidence, n_modes, floor, shared)
+    return BlockScore(log_evidence + rules.log_block_weight, n_modes, floor, shared)
+
+
+def log_dirichlet_evidence(
+    counts: Float[Array, "cells classes"],
+    prior: Float[Array, "cells classes"],
+    sums: Callable[[Array], Array],
+) -> Float[Array, "*blocks classes"]:
+    """`sums` adds up the cells of each block. Spare cells hold 0 in the `prior`."""
+
+    def log_rise(start: Array, steps: Array) -> Array:
+        return jnp.where(start > 0, log_factorial(start + steps - 1) - log_factorial(start - 1), 0.0)
+
+    return sums(log_rise(prior, counts)) - log_rise(sums(prior), sums(counts))

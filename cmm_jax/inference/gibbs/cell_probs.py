@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cmm_jax.inference.gibbs.blocks import at_least_width, over_blocks, over_cells
 from cmm_jax.inference.gibbs.moves import Scored
-from cmm_jax.inference.gibbs.sweep_settings import SweepShape
+from cmm_jax.inference.gibbs.sweep_settings import Rules, SweepShape
 from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
 from cmm_jax.model.evidence.locations import draw_locations
-from cmm_jax.model.evidence.poisson import log_mode_odds
+from cmm_jax.model.evidence.poisson import log_any_mode_odds, log_mode_odds
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
-from cmm_jax.model.variates import draw_gamma_above
+from cmm_jax.model.variates import draw_any_gamma_above, draw_gamma_above
 
 
 def draw_cell_probs(
@@ -22,6 +22,7 @@ def draw_cell_probs(
     counts: Int[Array, "cell_slots class_slots"],
     resolution: Float[Array, ""],
     scored: Scored,
+    rules: Rules,
     shape: SweepShape,
 ) -> Float[Array, "cell_slots class_slots"]:
     """A shared block is drawn from its pooled counts, and the first class's draw serves all."""
@@ -29,7 +30,7 @@ def draw_cell_probs(
     if shared is not None:
         counts = jnp.where(shared, counts.sum(axis=1, keepdims=True, dtype=jnp.int32), counts)
     if shape.exact:
-        probs = _draw_exactly(key, blocks, counts * resolution, scored, shape)
+        probs = _draw_exactly(key, blocks, counts * resolution, scored, rules, shape)
     else:
         probs = draw_approximate_cell_probs(key, blocks, counts, scored.scores.n_modes, resolution)
     return probs if shared is None else jnp.where(shared, probs[:, :1], probs)
@@ -40,14 +41,19 @@ def _draw_exactly(
     blocks: FlatBlocks,
     all_counts: Float[Array, "cell_slots class_slots"],
     scored: Scored,
+    rules: Rules,
     shape: SweepShape,
 ) -> Float[Array, "cell_slots class_slots"]:
     """Each mode is a gamma variate above its block's t, every other cell is t, and each block is scaled."""
     location_key, mass_key = jax.random.split(key)
     floors, nothing = scored.scores.floor, jnp.zeros(all_counts.shape)
+    odds_of, draw_above = log_mode_odds, draw_gamma_above
+    if rules.masses is not None:
+        odds_of, draw_above = log_any_mode_odds, draw_any_gamma_above
+        all_counts += rules.masses.value - 1
 
     def weigh(log_odds: Array, first: Array, block: Array, counts: Array) -> Array:
-        return jax.lax.dynamic_update_slice_in_dim(log_odds, log_mode_odds(counts, floors[block]), first, 0)
+        return jax.lax.dynamic_update_slice_in_dim(log_odds, odds_of(counts, floors[block]), first, 0)
 
     log_odds = over_cells(blocks, shape, weigh, nothing, all_counts)
 
@@ -66,7 +72,7 @@ def _draw_exactly(
         return at_least_width(draw, n_cells, shape)
 
     def draw_run(masses: Array, first: Array, block: Array, counts: Array, is_mode: Array) -> Array:
-        drawn = draw_gamma_above(jax.random.fold_in(mass_key, first), counts + 1, floors[block], is_mode)
+        drawn = draw_above(jax.random.fold_in(mass_key, first), counts + 1, floors[block], is_mode)
         return jax.lax.dynamic_update_slice_in_dim(masses, jnp.maximum(drawn, floors[block]), first, 0)
 
     is_mode = over_blocks(scored.partition, locate, nothing > 0)

@@ -198,6 +198,8 @@ def propose(data: SweepData, rules: Rules, partition: Partition, choice: Choice)
     sizes, n_sets = sides.sum(axis=1), (sides & (sets == pool)).sum(axis=1)
     cells = jnp.where(sides, data.n_levels[pool], 1.0).prod(axis=1)
     fits = (n_sets <= 1) | ((cells <= rules.max_block_cells) & (sizes <= rules.max_block_size))
+    if rules.levels is not None:
+        fits &= (sizes <= 1) | ~(sides & rules.has_levels(pool)).any(axis=1)
     spare = spare_blocks(partition, rules) + together - (sizes[1] == 0)
     allowed = fits.all() & (spare >= 0) & ~(is_swap & (together | (n_sets.sum() == 2)))
     allowed &= ~(is_first & is_second).any()

@@ -9,10 +9,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cmm_jax.inference.plan import FREE, Limits
+from cmm_jax.model.evidence.concentration import Concentration
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import pad_to
 
@@ -31,6 +34,7 @@ class SweepShape:
     move_slots: int
     exact: bool = False
     share: bool = False
+    named: bool = False  # the classes' priors differ
     saturated: bool = False  # every block is held with all cells but one as modes, so it is a plain Dirichlet
 
     @classmethod
@@ -73,7 +77,8 @@ class Rules(NamedTuple):
     """Tables are indexed by a block's first variable.
 
     `bound_to` is the first variable of each one's bound set. `sharing` is the prior probability that a block
-    is the same in all classes.
+    is the same in all classes. `proportions` and `levels` are Dirichlet parameters; a variable that has
+    `levels` stays alone, and the others hold 0 there. `variance` is that of each class's coefficients.
     """
 
     n_classes: Int[Array | np.ndarray, ""]
@@ -81,8 +86,17 @@ class Rules(NamedTuple):
     max_block_cells: Int[Array | np.ndarray, ""]
     max_block_size: Int[Array | np.ndarray, ""]
     fixed_modes: Int[Array | np.ndarray, "variable_slots class_slots"]
+    proportions: Float[Array | np.ndarray, " class_slots"]
+    variance: Float[Array | np.ndarray, ""]
+    log_block_weight: Float[Array | np.ndarray, ""]
     bound_to: Int[Array | np.ndarray, " variable_slots"] | None = None
+    masses: Concentration | None = None  # None is flat
+    levels: Float[Array | np.ndarray, "variable_slots levels class_slots"] | None = None
     sharing: Float[Array | np.ndarray, " variable_slots"] | None = None
+
+    def has_levels(self, variables: Int[Array | np.ndarray, " *shape"]) -> Bool[Array, " *shape"]:
+        assert self.levels is not None
+        return jnp.asarray(self.levels)[variables, 0, 0] > 0
 
 
 def make_rules(
@@ -92,6 +106,7 @@ def make_rules(
     limits: Limits = Limits(),  # noqa: B008
     n_modes: int | Int[np.ndarray, "classes blocks"] = FREE,
     finest: Structure | None = None,
+    priors: Hyperparameters = Hyperparameters(),  # noqa: B008
 ) -> Rules:
     """One number of modes holds for every block, capped at its cells less 1. A table needs held blocks.
 
@@ -109,4 +124,15 @@ def make_rules(
     fixed_modes = pad_to(table.astype(np.int32), (n_variables + 1, shape.class_slots), FREE)
     firsts = [finest.blocks[label][0] for label in finest.labels]
     bound_to = np.array([*firsts, n_variables], np.int32) if len(finest.blocks) < n_variables else None
-    return Rules._make([*(np.array(value, np.int32) for value in scalars), fixed_modes, bound_to, None])
+    proportions = pad_to(priors.of_classes(n_classes)[:, 0], (shape.class_slots,))
+    weights = (proportions, np.array(priors.coefficients**2 / 2), np.array(math.log(priors.blocks)))
+    masses, levels = None, None
+    if priors.masses != 1:
+        masses = Concentration.of(priors.masses, structure.n_levels, shape.widths[-1])
+    if priors.levels:
+        most = max(own.shape[1] for own in priors.levels.values())
+        levels = np.zeros((n_variables + 1, most, shape.class_slots))
+        for variable, own in priors.levels.items():
+            levels[variable, : own.shape[1]] = pad_to(own.T, (own.shape[1], shape.class_slots), 1)
+    counts = (np.array(value, np.int32) for value in scalars)
+    return Rules._make([*counts, fixed_modes, *weights, bound_to, masses, levels, None])

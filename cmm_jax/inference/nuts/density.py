@@ -14,7 +14,7 @@ from cmm_jax.model.charts import Joined, Position
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.protocol import ByRow, Items, Measurement, Params
 from cmm_jax.model.prediction import Data, Kinds, Point, infer
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import Slots
@@ -60,7 +60,7 @@ class Density(NamedTuple):
     weights: Float[Array | np.ndarray, " rows"]
 
     @classmethod
-    def of(cls, estimate: Estimate, rows: Rows, priors: Priors) -> Density:
+    def of(cls, estimate: Estimate, rows: Rows, priors: Hyperparameters) -> Density:
         chart = Joined((estimate.measurement.chart(priors), estimate.membership.chart(priors)))
         slots, answers = (
             Slots(len(rows.weights), estimate.n_classes),

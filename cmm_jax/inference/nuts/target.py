@@ -12,15 +12,16 @@ from jaxtyping import Float, Int
 from scipy.special import softmax
 
 from cmm_jax.inference.nuts.density import ByPattern, Density
+from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.draws import Segment, features_of
 from cmm_jax.inference.posterior.protocol import DrawnParams, Leaders, Posterior
 from cmm_jax.inference.posterior.quantities import Quantities
+from cmm_jax.model.charts import Joined
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.protocol import Items
 from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.prediction import Point
-from cmm_jax.model.priors import Priors
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import share
@@ -61,7 +62,6 @@ class HeldTarget(Posterior):
     """All that the `fitted` model chose is held, and only its parameters are drawn."""
 
     fitted: Estimate
-    priors: Priors = Priors()  # noqa: RUF009
 
     @cached_property
     def model(self) -> Estimate:
@@ -86,7 +86,7 @@ class HeldTarget(Posterior):
         return "nuts"
 
     def settings(self) -> dict[str, Any]:
-        return {"model": (self.fitted.proportions, self.fitted.measurement.params), "priors": self.priors}
+        return {"model": (self.fitted.proportions, self.fitted.measurement.params)}
 
     def under_draws(self, rows: Rows) -> CoreRows:
         return CoreRows(self.fitted.measurement, rows)
@@ -111,6 +111,17 @@ class HeldTarget(Posterior):
     @property
     def _class_sizes(self) -> Int[np.ndarray, "classes blocks"]:
         return self.fitted.measurement.class_params
+
+    def draw_from_prior(self, n_draws: int) -> Segment:
+        """As one chain."""
+        chart, seed = self.density.chart, self.plan.rng(Stream.PRIOR).integers(1 << 62)
+
+        def draw(key: jax.Array, chart: Joined) -> Point:
+            return Point(*chart.each_at(chart.draw(key))[0])
+
+        with jax.enable_x64(True):
+            drawn = jax.jit(jax.vmap(draw, (0, None)))(jax.random.split(jax.random.key(seed), n_draws), chart)
+            return self.describe(jax.tree.map(lambda leaf: leaf[None], drawn), {})
 
     def describe(self, drawn: Point, stats: dict[str, np.ndarray]) -> Segment:
         """The parameters have the axes chain and draw."""

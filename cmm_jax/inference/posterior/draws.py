@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from cmm_jax.inference.posterior.clusterings.grouping import group_draws
 from cmm_jax.inference.posterior.protocol import N_PROBES, Posterior
 from cmm_jax.inference.posterior.quantities import Quantities
-from cmm_jax.model.order import by_falling_size, closest_orders, match_draws, reorder
+from cmm_jax.model.order import closest_orders, match_draws, reorder
 from cmm_jax.model.structure import Parameters
 
 
@@ -129,6 +129,18 @@ class Recorder:
         return (number > n_dropped) & (number % self.stride == 0)
 
 
+def as_drawn(target: Posterior, drawn: Segment, kept: Int[np.ndarray, " kept"]) -> Draws:
+    """Draws of the prior, whose classes have nothing to be matched by."""
+    quantities, clustering = drawn.quantities, np.zeros(drawn.features.shape[:2], int)
+    order = clustering[..., None] + np.arange(target.n_classes)
+    quantities = quantities._replace(coefficients=_against_class_0(target, quantities.coefficients, order))
+    leader, parameters = jax.tree.map(lambda leaf: leaf[:, kept], drawn[4:6])
+    cell_probs = None if drawn.cell_probs is None else np.asarray(drawn.cell_probs)
+    return Draws(
+        quantities, cell_probs, {}, kept, leader, parameters, clustering, drawn.features[..., :N_PROBES]
+    )
+
+
 def _against_class_0(
     target: Posterior,
     whitened: Float[np.ndarray, "chains draws classes predictors"] | None,
@@ -171,7 +183,8 @@ def class_order(
         centre = reorder(own, within).mean(axis=0)
         first = (features[0, 0] if target.keeps_numbers else centre) if first is None else first
         order[clustering == number] = within[:, closest_orders(first @ centre.T, target.exchangeable)]
-    n_known = target.plan.n_known
-    if target.keeps_numbers or not target.exchangeable[n_known:, n_known:].all():
+    if target.keeps_numbers:
         return order
-    return order[..., by_falling_size(reorder(proportions, order).mean(axis=(0, 1)), n_known)]
+    # Among the classes that may trade places, the larger ones come first.
+    sizes = reorder(proportions, order).mean(axis=(0, 1))
+    return order[..., closest_orders(np.outer(-np.arange(len(sizes)), sizes), target.exchangeable)]

@@ -12,16 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import softmax
 
-from cmm_jax.model.priors import Priors
-
-PRIOR_SD = Priors().coefficients
-_VARIANCE = PRIOR_SD**2 / 2
 _LEAPS = 10
 _STEP_RANGE = (0.15, 1.2)  # in deviations; drawn afresh each time, which needs no tuning
 _COLLINEAR = 1e-7
 
 Coefficients = Float[Array | np.ndarray, "classes predictors"]
 Predictors = Float[Array | np.ndarray, "units predictors"]
+Variance = Float[Array | np.ndarray, ""]  # of each coefficient in the prior
 
 
 def whitening(
@@ -42,20 +39,22 @@ def log_class_priors(predictors: Predictors, coefficients: Coefficients) -> Floa
     return jax.nn.log_softmax(jnp.asarray(predictors) @ coefficients.T)
 
 
-def log_prior_of_contrasts(coefficients: Coefficients) -> Float[Array, ""]:
+def log_prior_of_contrasts(coefficients: Coefficients, variance: Variance) -> Float[Array, ""]:
     """The density of the coefficients less their mean over the classes, but for its powers of 2 pi."""
     n_free = coefficients.size - coefficients.shape[1]
     return (
-        -(jnp.sum((coefficients - coefficients.mean(axis=0)) ** 2) / _VARIANCE + n_free * np.log(_VARIANCE))
+        -(jnp.sum((coefficients - coefficients.mean(axis=0)) ** 2) / variance + n_free * jnp.log(variance))
         / 2
     )
 
 
-def log_occam_factor(coefficients: Coefficients, sizes: Float[Array, " classes"]) -> Float[Array, ""]:
+def log_occam_factor(
+    coefficients: Coefficients, sizes: Float[Array, " classes"], variance: Variance
+) -> Float[Array, ""]:
     """Roughly the log of their prior over their posterior density, given classes of these sizes."""
-    precisions = sizes + 1 / _VARIANCE
+    precisions = sizes + 1 / variance
     log_determinant = jnp.log(precisions).sum() + jnp.log((sizes / precisions).sum() / sizes.sum())
-    return log_prior_of_contrasts(coefficients) - coefficients.shape[1] / 2 * log_determinant
+    return log_prior_of_contrasts(coefficients, variance) - coefficients.shape[1] / 2 * log_determinant
 
 
 def normal_near(
@@ -63,21 +62,22 @@ def normal_near(
     predictors: Float[np.ndarray, "rows predictors"],
     memberships: Float[np.ndarray, "classes rows"],
     weights: Float[np.ndarray, " rows"],
+    variance: float,
 ) -> tuple[Float[np.ndarray, "classes predictors"], Float[np.ndarray, "predictors predictors"]]:
     """A normal law for the contrasts given the memberships: a Newton step, and one covariance for all."""
     n_classes, n_terms = coefficients.shape
     contrasts = coefficients - coefficients.mean(axis=0)
     priors = softmax(contrasts @ predictors.T, axis=0)
-    gradient = ((memberships - priors) * weights) @ predictors - contrasts / _VARIANCE
+    gradient = ((memberships - priors) * weights) @ predictors - contrasts / variance
     scaled = (priors[:, None] * predictors.T).reshape(-1, len(weights))
-    precision = np.eye(contrasts.size) / _VARIANCE - (scaled * weights) @ scaled.T
+    precision = np.eye(contrasts.size) / variance - (scaled * weights) @ scaled.T
     by_class = precision.reshape(n_classes, n_terms, n_classes, n_terms)
     by_class[range(n_classes), :, range(n_classes)] += ((scaled * weights) @ predictors).reshape(
         -1, n_terms, n_terms
     )
     covariance = np.linalg.inv(precision)
     # The common part keeps its prior variance, and is no contrast.
-    total = np.einsum("kakb->ab", covariance.reshape(by_class.shape)) - _VARIANCE * np.eye(n_terms)
+    total = np.einsum("kakb->ab", covariance.reshape(by_class.shape)) - variance * np.eye(n_terms)
     return contrasts + (covariance @ gradient.ravel()).reshape(contrasts.shape), total / (n_classes - 1)
 
 
@@ -87,19 +87,20 @@ def draw_coefficients(
     predictors: Predictors,
     classes: Int[Array | np.ndarray, " units"],
     weights: Float[Array | np.ndarray, " units"],
+    variance: Variance,
 ) -> Float[Array, "classes predictors"]:
     """One Hamiltonian step, and an exact draw of the classes' common part, which no row sees."""
     step_key, momentum_key, accept_key, shift_key = jax.random.split(key, 4)
     counts = jax.nn.one_hot(classes, len(coefficients)) * weights[:, None]
     sizes = counts.sum(axis=0)
     # The step may depend on the classes, which are given, but not on the coefficients.
-    deviation = (sizes * (1 - sizes / sizes.sum()) + 1 / _VARIANCE)[:, None] ** -0.5
+    deviation = (sizes * (1 - sizes / sizes.sum()) + 1 / variance)[:, None] ** -0.5
     least, most = np.log(_STEP_RANGE)
     step = jnp.exp(jax.random.uniform(step_key, minval=least, maxval=most)) * deviation
 
     @jax.value_and_grad
     def log_density(place: Array) -> Array:
-        return jnp.sum(counts * log_class_priors(predictors, place)) - jnp.sum(place**2) / (2 * _VARIANCE)
+        return jnp.sum(counts * log_class_priors(predictors, place)) - jnp.sum(place**2) / (2 * variance)
 
     def leap(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         place, momentum = state
@@ -112,5 +113,5 @@ def draw_coefficients(
     (_, last_momentum), (places, values) = jax.lax.scan(leap, (jnp.asarray(coefficients), momentum), shares)
     gain = values[-1] - values[0] + (jnp.sum(momentum**2) - jnp.sum(last_momentum**2)) / 2
     moved = jnp.where(jnp.log(jax.random.uniform(accept_key)) < gain, places[-1], places[0])
-    common = jax.random.normal(shift_key, moved.shape[1:]) * (_VARIANCE / len(moved)) ** 0.5
+    common = jax.random.normal(shift_key, moved.shape[1:]) * (variance / len(moved)) ** 0.5
     return moved - moved.mean(axis=0) + common

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.posterior.membership import whitening
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ class Posterior(ABC):
     rows: Rows
     plan: Plan
     n_classes: int
+    priors: Hyperparameters = field(default=Hyperparameters(), kw_only=True)
 
     @property
     @abstractmethod
@@ -93,7 +95,7 @@ class Posterior(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """What is cached holds closures and device memory, and is made again."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
 
     @property
     def n_groups(self) -> int:
@@ -128,8 +130,9 @@ class Posterior(ABC):
 
     @cached_property
     def exchangeable(self) -> Bool[np.ndarray, "classes classes"]:
-        """A known class has no mirror image, nor have classes held to different numbers of modes."""
-        kinds = np.column_stack([np.arange(self.n_classes).clip(max=self.plan.n_known), self._class_sizes])
+        """A known class has no mirror image, nor have classes with different priors or numbers of modes."""
+        known = np.arange(self.n_classes).clip(max=self.plan.n_known)
+        kinds = np.column_stack([known, self._class_sizes, self.priors.of_classes(self.n_classes)])
         return (kinds[:, None] == kinds).all(axis=-1)
 
 

@@ -21,8 +21,6 @@ from cmm_jax.model.structure import Parameters
 from cmm_jax.runtime.devices import share
 from cmm_jax.runtime.shapes import pad_to
 
-SHARING_PRIOR = 0.5
-
 
 @dataclass(frozen=True)
 class Target(Posterior):
@@ -56,7 +54,8 @@ class Target(Posterior):
             if plan.blocks is None
             else SweepShape.for_structure(plan.blocks, slots)
         )
-        shape = dataclasses.replace(shape, share=slots > 1 and self.shares)
+        named = bool(np.ptp(self.priors.of_classes(self.n_classes), axis=0).any())
+        shape = dataclasses.replace(shape, share=slots > 1 and self.shares, named=named)
         if not self.exact:
             return shape
         if plan.blocks and not shape.share:
@@ -74,10 +73,14 @@ class Target(Posterior):
     def rules(self) -> Rules:
         plan = self.plan
         structure = plan.blocks or plan.units
-        rules = make_rules(structure, self.shape, self.n_classes, plan.limits, plan.n_modes, plan.units)
+        priors = self.priors._replace(blocks=1.0) if plan.blocks else self.priors
+        rules = make_rules(
+            structure, self.shape, self.n_classes, plan.limits, plan.n_modes, plan.units, priors
+        )
         if not self.shape.share:
             return rules
-        by_variable = np.where(plan.share, SHARING_PRIOR, structure.is_shared[structure.labels])
+        by_variable = np.where(plan.share, priors.shared, structure.is_shared[structure.labels])
+        by_variable[list(priors.levels)] = 0
         return rules._replace(sharing=pad_to(by_variable, (len(by_variable) + 1,)))
 
     @property

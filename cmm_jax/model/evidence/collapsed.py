@@ -20,6 +20,7 @@ from scipy.special import gammaln
 
 from cmm_jax.model.evidence import exact_integrand as integrand
 from cmm_jax.model.evidence import poisson
+from cmm_jax.model.evidence.concentration import Concentration
 from cmm_jax.model.evidence.exact_integrand import Scalar
 from cmm_jax.model.variates import pick
 
@@ -52,19 +53,28 @@ def collapse(
     n_cells: Scalar,
     held: Int[Array, " classes"],
     uniforms: Float[Array, "4 classes"],
+    prior: Concentration | None = None,
 ) -> Collapsed:
-    """`held` is each class's number of modes, or 0 where that is uniform on 1 to `n_cells` - 1."""
+    """`held` is each class's number of modes, or 0 where that is uniform on 1 to `n_cells` - 1.
+
+    The masses' `prior` is flat unless it is given. It adds γ - 1 to the counts of the modes and of the rest.
+    """
     n_slots, classes = len(falling), jnp.arange(falling.shape[1])
     n_modes = np.arange(n_slots)[:, None]
     n_floor = jnp.maximum(n_cells - n_modes, 1)
     before = jnp.cumsum(falling, axis=0) - falling
     total = before[-1] + falling[-1]
     rest = jnp.maximum(total - before, 0.0)
-    log_counts, log_rest, log_sizes = poisson.log_factorial(jnp.stack([falling, rest, total + n_modes]))
+    shifted, log_weight, first_node = [falling, rest, total + n_modes], gammaln(n_modes + 1), _FIRST_NODE
+    if prior is not None:
+        shift, log_weight = prior.value - 1, prior.weights_for(n_cells, n_slots)[:, None]
+        rest, first_node = rest + shift, _FIRST_NODE + jnp.log(jnp.minimum(prior.value, 1.0))
+        shifted = [falling + shift, rest, total + n_modes + (n_modes + 1) * shift]
+    log_counts, log_rest, log_sizes = poisson.log_factorial(jnp.stack(shifted))
     log_locations = _log_binomial(n_cells, n_modes, n_slots)
     allowed = jnp.where(held > 0, n_modes == held, (n_modes >= 1) & (n_modes < n_cells))
     log_constant = jnp.log(n_cells / jnp.where(held > 0, 1.0, n_cells - 1.0))
-    log_prior = jnp.where(allowed, gammaln(n_modes + 1) - log_sizes - log_locations, -jnp.inf)
+    log_prior = jnp.where(allowed, log_weight - log_sizes - log_locations, -jnp.inf)
 
     # With the modes at the largest counts and free to sink below the floor, the integral is closed. That
     # term times the number of locations is an upper bound, and holding a mode up costs at most a factor e.
@@ -72,17 +82,17 @@ def collapse(
         log_prior + jnp.cumsum(log_counts, axis=0) - log_counts + log_rest - (rest + 1) * jnp.log(n_floor)
     )
     matters = closed + log_locations >= (closed - n_modes).max(axis=0) - _LOG_TAIL
-    root = jnp.sqrt(rest * n_cells / n_floor)
+    root = jnp.sqrt(jnp.maximum(rest, 0.0) * n_cells / n_floor)
     lowest = jnp.where(matters, root - jnp.sqrt(n_cells / n_floor * _LOG_TAIL / 2), jnp.inf).min(axis=0)
     last_peak = jnp.where(matters, root, 0.0).max(axis=0)
 
     def add_chunk(now: _March) -> _March:
         even = now.first[:, None] + _SPACING * jnp.arange(_NODES)
         t, log_weights = integrand.nodes_at(even, n_cells, _SPACING)
-        if n_slots <= WIDEST_FAST:
+        if n_slots <= WIDEST_FAST and prior is None:
             terms, log_scale = _terms_by_coins(falling, log_counts, n_cells, held, log_prior, t)
         else:
-            terms, log_scale = _terms_by_ratios(falling, log_counts, n_cells, log_prior, t)
+            terms, log_scale = _terms_by_ratios(falling, log_counts, n_cells, log_prior, t, prior)
         by_node = jnp.log(terms.sum(axis=0)) + log_scale + log_weights
         peak = jnp.maximum(by_node.max(axis=1), -1e300)
         relative = jnp.exp(by_node - peak[:, None])
@@ -101,7 +111,7 @@ def collapse(
             jnp.where(stay, now.mode_weights, terms[:, classes, node]),
         )
 
-    first = jnp.where(lowest > 2, lowest - 0.5, _FIRST_NODE) + _SPACING * uniforms[0]
+    first = jnp.where(lowest > 2, lowest - 0.5, first_node) + _SPACING * uniforms[0]
     nothing = jnp.full(total.shape, -1e300)
     start = _March(
         first, jnp.array(True), nothing, uniforms[2], jnp.ones_like(total), jnp.zeros_like(falling)
@@ -182,14 +192,21 @@ def _terms_by_ratios(
     n_cells: Scalar,
     log_prior: Float[Array, "slots classes"],
     t: Float[Array, "classes nodes"],
+    prior: Concentration | None,
 ) -> tuple[Float[Array, "slots classes nodes"], Float[Array, "classes nodes"]]:
-    """The same in a form that cannot underflow, at several times the cost."""
+    """The same in a form that cannot underflow, and for any prior, at several times the cost."""
     slot = jnp.arange(len(falling))
     mirror = jnp.where(slot < n_cells, n_cells - 1 - slot, slot)
-    log_terms = (
-        integrand.log_integrand(falling[mirror], n_cells, t, poisson.log_mode_odds)[mirror]
-        + log_prior[..., None]
-    )
+    log_terms, log_odds = log_prior[..., None], poisson.log_mode_odds
+    if prior is not None:  # the polynomial wants odds of 1 for an empty cell
+        shift = jnp.asarray(prior.value - 1)
+        log_empty = poisson.log_any_mode_odds(shift, t)
+        log_terms += slot[:, None, None] * log_empty + (slot[:, None, None] + 1) * shift * jnp.log(t)
+
+        def log_odds(counts: Array, rate: Array) -> Array:
+            return poisson.log_any_mode_odds(counts + shift, rate) - log_empty
+
+    log_terms += integrand.log_integrand(falling[mirror], n_cells, t, log_odds)[mirror]
     log_terms = jnp.where(jnp.isfinite(log_prior)[..., None], log_terms, -jnp.inf)
     peak = log_terms.max(axis=0)
     return jnp.exp(log_terms - peak), peak - log_counts.sum(axis=0)[:, None]

@@ -8,11 +8,11 @@ from __future__ import annotations
 from functools import partial
 
 import jax.numpy as jnp
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from cmm_jax.model.evidence import exact_integrand as integrand
 from cmm_jax.model.evidence.exact_integrand import NODE_SPACING, Scalar
-from cmm_jax.model.evidence.exact_masses import log_constant
 
 
 def exact_log_evidence(
@@ -28,7 +28,9 @@ def exact_log_evidence(
     log_integrals = integrand.log_integral(log_terms, window, n_cells, rising.shape, spacing)
     log_evidence = (
         log_integrals[n_cells - n_modes - 1].T
-        + log_constant(rising.sum(axis=0)[:, None], n_modes, n_cells)
+        + jnp.log(n_cells * 1.0)
+        + gammaln(n_modes + 1.0)
+        - gammaln(rising.sum(axis=0)[:, None] + n_modes + 1)
         - integrand.log_binomial(n_cells, n_modes)
     )
     return jnp.where((slot >= 1) & (slot < n_cells), log_evidence, -jnp.inf)

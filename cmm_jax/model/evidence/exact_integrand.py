@@ -13,11 +13,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, logsumexp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 NODE_SPACING = 0.5
 _NODES_PER_CHUNK = 16
@@ -78,11 +77,6 @@ def window(
     return Window.between(low, high)
 
 
-def window_for_any_locations(rest: Float[Array, " classes"], total: Float[Array, " classes"]) -> Window:
-    """The gamma components have shapes from `rest` + 1 to `total` + 1."""
-    return Window.between(jnp.sqrt(rest) - jnp.sqrt(_LOG_TAIL / 2), _highest_root(total))
-
-
 def _highest_root(total: Array) -> Array:
     return jnp.sqrt(total + 1) + jnp.sqrt(_LOG_TAIL)
 
@@ -101,24 +95,6 @@ def log_integral(
         return jnp.logaddexp(total, logsumexp(log_terms(t) + log_weights, axis=-1))
 
     return lax.fori_loop(0, window.n_chunks(spacing), add_chunk, jnp.full(shape, -jnp.inf))
-
-
-def draw_node(
-    key: PRNGKeyArray, log_terms: LogTerms, window: Window, n_cells: Scalar
-) -> Float[Array, " classes"]:
-    """A node in proportion to its term of the integral, by the Gumbel maximum."""
-    classes = jnp.arange(len(window.first))
-
-    def keep_best(chunk: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, log_weights = _nodes(window.first, chunk, n_cells, NODE_SPACING)
-        scores = log_terms(t) + log_weights + jax.random.gumbel(jax.random.fold_in(key, chunk), t.shape)
-        score = scores.max(axis=1)
-        return jnp.maximum(score, best[0]), jnp.where(
-            score > best[0], t[classes, scores.argmax(axis=1)], best[1]
-        )
-
-    nothing = (jnp.full(classes.shape, -jnp.inf), jnp.ones(classes.shape))
-    return lax.fori_loop(0, window.n_chunks(NODE_SPACING), keep_best, nothing)[1]
 
 
 def _nodes(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 _COUNT_DEGREE, _DISTANCE_DEGREE = 9, 12
 _BEND = 4.0
+_FRACTION_DEPTH = 10
 
 
 def log_factorial(x: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
@@ -55,6 +56,23 @@ def log_mode_odds(counts: Float[Array, "*#shape"], rate: Float[Array, "*#shape"]
     log_mass = counts * jnp.log(rate) - rate - log_factorial(counts)
     above, ratio = shorter_tail(counts, tail_coefficients(counts), rate)
     return jnp.log(jnp.where(above, ratio, 1 - ratio * jnp.exp(log_mass))) - jnp.where(above, 0.0, log_mass)
+
+
+def log_any_mode_odds(
+    counts: Float[Array, "*#shape"], rate: Float[Array, "*#shape"]
+) -> Float[Array, "*shape"]:
+    """The same for counts above -1. A step back from count + 1 would lose digits at high rates."""
+    raised = log_mode_odds(counts + (counts < 0), rate)
+    stepped = raised + jnp.log(-jnp.expm1(-raised) * rate / (counts + 1))
+    return jnp.where(counts >= 0, raised, jnp.where(rate < 2, stepped, log_far_odds(counts, rate)))
+
+
+def log_far_odds(counts: Float[Array, "*#shape"], rate: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """The same for a rate well above the count, by Legendre's continued fraction."""
+    fraction = rate - counts + 2 * _FRACTION_DEPTH
+    for level in range(_FRACTION_DEPTH, 0, -1):
+        fraction = rate - counts + 2 * (level - 1) + level * (counts + 1 - level) / fraction
+    return jnp.log(rate / fraction)
 
 
 @cache

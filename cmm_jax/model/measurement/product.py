@@ -25,7 +25,7 @@ from cmm_jax.model.measurement.protocol import (
     Part,
     Proportions,
 )
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import Slots, pad_to
@@ -187,8 +187,10 @@ class Product(Items):
             self._placed("levels", [part.blocks[own.entry_block] for own, part in pairs]),
         )
 
-    def chart(self, priors: Priors) -> Joined:
-        return Joined(tuple(one.chart(priors) for one in self.kinds))
+    def chart(self, priors: Hyperparameters) -> Joined:
+        return Joined(
+            tuple(part.items.chart(priors.of_variables(list(part.variables))) for part in self.parts)
+        )
 
     def overlap(self, other: Product) -> Float[np.ndarray, "classes other_classes"]:
         return np.sum([one.overlap(own) for one, own in zip(self.kinds, other.kinds, strict=True)], axis=0)

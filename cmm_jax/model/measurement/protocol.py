@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from cmm_jax.model.charts import HELD as HELD
 from cmm_jax.model.charts import Chart
 from cmm_jax.model.measurement.identifiability import identifiability_established
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.shapes import Slots, pad_to
@@ -189,7 +189,7 @@ class Items(Measurement, Protocol):
         """A start in which these blocks are the same in all classes."""
         return replace(self, structure=self.structure.sharing(is_shared))  # type: ignore[type-var]
 
-    def chart(self, priors: Priors) -> Chart:
+    def chart(self, priors: Hyperparameters) -> Chart:
         """The `params` of this structure in unbounded coordinates, with their prior."""
 
     def canonical(self) -> Self:

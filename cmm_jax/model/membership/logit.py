@@ -14,7 +14,7 @@ from scipy.special import softmax
 from cmm_jax.model.charts import HELD, Normal
 from cmm_jax.model.measurement.protocol import ByRow, Params
 from cmm_jax.model.membership.protocol import Membership
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.shapes import Slots, pad_to, rung
 from cmm_jax.runtime.threads import solve_positive
@@ -107,7 +107,7 @@ class Logit(Membership):
         """A leap must not end where a class has vanished, since EM cannot bring it back."""
         return plain + (leap - plain) / jnp.maximum(1.0, jnp.abs(leap - plain).max())
 
-    def chart(self, priors: Priors) -> Normal:
+    def chart(self, priors: Hyperparameters) -> Normal:
         """Every class has coefficients on the `basis`, so the prior depends on no unit and no reference."""
         params = self.params - self.params.mean(axis=0)
         numbers = np.arange(params.size).reshape(params.shape)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cmm_jax.model.charts import Dirichlet
+from cmm_jax.model.charts import Dirichlet, Simplex
 from cmm_jax.model.measurement.protocol import ByRow, Params
 from cmm_jax.model.membership.protocol import Membership
 from cmm_jax.model.positive import keep_positive
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 
 
@@ -40,9 +40,9 @@ class Proportions(Membership):
     def improve(params: Params, data: None, counts: ByRow) -> Params:
         return counts.sum(axis=0)[:, None] / counts.sum()
 
-    def chart(self, priors: Priors) -> Dirichlet:
+    def chart(self, priors: Hyperparameters) -> Dirichlet:
         sources = np.arange(len(self.proportions))[None, :, None]
-        return Dirichlet.of([self.proportions], priors.proportions, sources, np.ones(sources.shape))
+        return Dirichlet.of([Simplex(self.proportions, priors.proportions)], sources, np.ones(sources.shape))
 
     def with_params(self, params: Float[np.ndarray, "classes 1"], rows: Rows) -> Proportions:
         return Proportions(params[:, 0] / params.sum())

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from cmm_jax.model.charts import Chart
 from cmm_jax.model.measurement.protocol import ByRow, Params
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.runtime.shapes import Slots
 
@@ -58,7 +58,7 @@ class Membership(Protocol):
     def read(self, rows: Rows, slots: Slots) -> Any:
         return None
 
-    def chart(self, priors: Priors) -> Chart:
+    def chart(self, priors: Hyperparameters) -> Chart:
         """The `params` in unbounded coordinates, with their prior."""
 
     def with_params(self, params: Float[np.ndarray, "classes columns"], rows: Rows) -> Self:

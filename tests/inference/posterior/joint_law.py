@@ -27,6 +27,7 @@ from cmm_jax.inference.posterior.kernels import blocks, regroup
 from cmm_jax.inference.posterior.kernels.compose import step
 from cmm_jax.inference.posterior.kernels.likelihood import log_joint
 from cmm_jax.inference.posterior.kernels.state import Effort, Setting, State
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Parameters, Structure
 from cmm_jax.runtime.fast_keys import fast_key
@@ -59,6 +60,12 @@ EFFORTS = {
     "regroup": Effort(0, 0, None, 8, 0, blocks=0),
     "all": Effort(3, 1, None, 1, 2),
 }
+# The last variable's levels have priors of their own, so it stays alone.
+PRIORS = {
+    "usual": Hyperparameters(),
+    "sparse": Hyperparameters(np.array([2, 0.7]), 0.3, blocks=2.5, levels={3: np.array([[4, 1], [0.5, 2]])}),
+    "even": Hyperparameters(masses=3.0, blocks=0.5),
+}
 FAULTS = {
     "proportions": "blocks",
     "masses": "blocks",
@@ -68,21 +75,34 @@ FAULTS = {
 }
 
 
-def prior_block(rng, n_cells):
+def prior_block(rng, n_cells, concentration):
     n_modes = rng.integers(1, n_cells)
     while True:
-        masses = rng.dirichlet(np.ones(n_modes + 1))
+        masses = rng.dirichlet(np.full(n_modes + 1, concentration))
         if masses[:-1].min() >= (floor := masses[-1] / (n_cells - n_modes)):
             return rng.permutation(np.r_[masses[:-1], np.full(n_cells - n_modes, floor)])
 
 
-def prior_world(rng, concentration=0.5):
-    structure = STRUCTURES[rng.integers(len(STRUCTURES))]
-    proportions = rng.dirichlet(np.full(N_CLASSES, concentration))
+def prior_structure(rng, priors):
+    while True:
+        structure = STRUCTURES[rng.integers(len(STRUCTURES))]
+        weight = priors.blocks ** len(structure.blocks) / max(priors.blocks**2, priors.blocks**4)
+        if all((one,) in structure.blocks for one in priors.levels) and (
+            weight == 1 or rng.random() < weight
+        ):
+            return structure
+
+
+def prior_world(rng, priors=PRIORS["usual"]):
+    structure = prior_structure(rng, priors)
+    proportions = rng.dirichlet(np.full(N_CLASSES, priors.proportions))
     classes = rng.choice(N_CLASSES, N_ROWS, p=proportions)
     codes, blocks = np.empty((N_ROWS, len(N_LEVELS)), np.int16), []
     for block, shape, n_cells in zip(structure.blocks, structure.shapes, structure.n_cells, strict=True):
-        blocks.append(np.array([prior_block(rng, n_cells) for _ in range(N_CLASSES)]))
+        if block[0] in priors.levels:
+            blocks.append(np.array([rng.dirichlet(own) for own in priors.levels[block[0]]]))
+        else:
+            blocks.append(np.array([prior_block(rng, n_cells, priors.masses) for _ in range(N_CLASSES)]))
         cells = (rng.random((N_ROWS, 1)) > blocks[-1][classes].cumsum(axis=1)).sum(axis=1)
         codes[:, block] = np.transpose(np.unravel_index(cells, shape))
     return structure, proportions, np.concatenate(blocks, axis=1), classes, codes
@@ -111,7 +131,7 @@ def statistics(structure, proportions, cell_probs, classes, codes):
     ]
 
 
-def advance(setting, faults, replicate):
+def advance(shape, setting, faults, replicate):
     """A few steps, and then classes and gaps. Faults are traced switches, so one compilation serves all."""
     key, state, gappy, complete = replicate
     setting = setting._replace(data=setting.data._replace(gappy=gappy, complete=complete))
@@ -124,7 +144,7 @@ def advance(setting, faults, replicate):
         (
             model_draw,
             "draw_proportions",
-            lambda draw, key, sizes, count: draw(key, sizes + 0.5 * faults[0], count),
+            lambda draw, key, sizes, prior: draw(key, sizes + 0.5 * faults[0], prior),
         ),
         (
             cell_module,
@@ -140,7 +160,7 @@ def advance(setting, faults, replicate):
             stack.enter_context(mock.patch.object(module, name, partial(change, getattr(module, name))))
 
         def one_step(number, now):
-            return step(jax.random.fold_in(key, number), now, setting, SHAPE)[0]
+            return step(jax.random.fold_in(key, number), now, setting, shape)[0]
 
         end, key = jax.lax.fori_loop(0, N_SWEEPS, one_step, state), jax.random.fold_in(key, N_SWEEPS)
         joint = log_joint(end, setting.data)
@@ -149,14 +169,14 @@ def advance(setting, faults, replicate):
         )
 
 
-def advance_all(setting, faults, replicates):
-    return jax.lax.map(partial(advance, setting, faults), replicates)
+def advance_all(shape, setting, faults, replicates):
+    return jax.lax.map(partial(advance, shape, setting, faults), replicates)
 
 
-def z_scores(n_replicates, gap_share, kernel, fault=None):
+def z_scores(n_replicates, gap_share, kernel, fault=None, priors=PRIORS["usual"]):
     """The standardised mean change of each statistic."""
     rng = np.random.default_rng(0)
-    worlds, replicates = [prior_world(rng) for _ in range(n_replicates)], []
+    worlds, replicates = [prior_world(rng, priors) for _ in range(n_replicates)], []
     for structure, proportions, cell_probs, _, codes in worlds:
         columns = np.pad(codes.T, ((0, 1), (0, 0)))
         gaps = np.pad(rng.random((len(N_LEVELS), N_GAPPY)) < gap_share, ((0, 1), (0, 0)))
@@ -169,11 +189,14 @@ def z_scores(n_replicates, gap_share, kernel, fault=None):
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *replicates)
     setting = Setting(
         prepare(Rows(worlds[0][-1], np.ones(N_ROWS)), N_LEVELS)._replace(counts=np.ones(N_ROWS, np.int32)),
-        make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS),
+        make_rules(STRUCTURES[0], SHAPE, N_CLASSES, LIMITS, priors=priors),
         jax.tree.map(lambda count: np.array(count, float), EFFORTS[kernel]),
         learn_exchanges(rng, stacked[0].partition.leader[:50], SHAPE.block_size),
     )
-    compiled = jit_for_one_core(advance_all, small_operations=True)
+    compiled = partial(
+        jit_for_one_core(advance_all, 0, small_operations=True),
+        dataclasses.replace(SHAPE, named=bool(priors.levels)),
+    )
     with jax.enable_x64(True):
         keys = jax.random.split(fast_key(np.zeros(2, np.uint32)), n_replicates)
         ends = jax.device_get(compiled(setting, np.isin([*FAULTS], fault), (keys, *stacked)))

@@ -12,6 +12,7 @@ from scipy import stats
 
 import cmm_jax as cmm
 from cmm_jax.inference.posterior import adaptation
+from cmm_jax.model.priors import Hyperparameters
 from validation.datasets import DATA_SETS, QUESTIONNAIRES, load, questionnaire
 
 POSTERIORS = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["posteriors"]
@@ -26,6 +27,15 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("kernel", joint_law.EFFORTS)
 def test_the_joint_law_is_kept(kernel, gap_share):
     scores = joint_law.z_scores(N_REPLICATES, gap_share, kernel)
+    print(f"largest |z|: {abs(scores).max():.2f}")
+    assert abs(scores).max() < MAX_Z
+
+
+@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.parametrize("kernel", joint_law.EFFORTS)
+@pytest.mark.parametrize("priors", ["sparse", "even"])
+def test_the_joint_law_is_kept_under_other_priors(priors, kernel):
+    scores = joint_law.z_scores(4000, 0.4, kernel, priors=joint_law.PRIORS[priors])
     print(f"largest |z|: {abs(scores).max():.2f}")
     assert abs(scores).max() < MAX_Z
 
@@ -98,7 +108,7 @@ def test_simulation_based_calibration_with_gaps(monkeypatch, all_kernels):
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 def test_tables_from_another_prior_fail_the_calibration():
     """Their classes are more even than the sampler expects."""
-    assert min(calibration_p_values(20, 5, concentration=20.0)) < 0.001
+    assert min(calibration_p_values(20, 5, priors=Hyperparameters(proportions=20.0))) < 0.001
 
 
 def worst_diagnostics(idata):

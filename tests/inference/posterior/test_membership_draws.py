@@ -12,7 +12,7 @@ from study_example import DESIGN, GIVEN, ITEMS, example
 
 import cmm_jax as cmm
 from cmm_jax import cli
-from cmm_jax.inference.posterior.membership import PRIOR_SD, draw_coefficients, whitening
+from cmm_jax.inference.posterior.membership import draw_coefficients, whitening
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 HELD = {"columns": ITEMS, "blocks": GIVEN["blocks"], "n_modes": "all"}
@@ -29,10 +29,10 @@ def test_the_step_keeps_the_conditional_on_a_grid(x64, classes):
     np.testing.assert_allclose(whitened.T * weights @ whitened / weights.sum(), np.eye(2), atol=1e-12)
     grid = np.array(list(itertools.product(np.linspace(-14, 14, 281), repeat=2)))
     logits = grid @ whitened.T * (2 * classes - 1)
-    probs = softmax(-np.logaddexp(0, -logits) @ weights - (grid**2).sum(axis=1) / (2 * PRIOR_SD**2))
+    probs = softmax(-np.logaddexp(0, -logits) @ weights - (grid**2).sum(axis=1) / (2 * 2.5**2))
 
     def step(now, key):
-        now = draw_coefficients(key, now, whitened, classes, weights)
+        now = draw_coefficients(key, now, whitened, classes, weights, 2.5**2 / 2)
         return now, now[1] - now[0]
 
     draws = np.asarray(jax.lax.scan(step, np.zeros((2, 2)), jax.random.split(jax.random.key(0), 40_000))[1])

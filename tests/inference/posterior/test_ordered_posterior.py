@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 import cmm_jax as cmm
 from cmm_jax.inference.nuts.chains import NutsChains
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.numpyro import CollapsedGibbs
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
@@ -32,8 +32,8 @@ def test_the_draws_match_an_integral_on_a_grid():
         expit(own[..., None] + slope[..., None] * nodes)
         for own, slope in zip(odds, (abs(loading), loading), strict=True)
     )
-    logs = stats.norm.logpdf(loading, 0, Priors().loadings) + sum(
-        stats.norm.logpdf(own, 0, Priors().terms) for own in odds
+    logs = stats.norm.logpdf(loading, 0, Hyperparameters().loadings) + sum(
+        stats.norm.logpdf(own, 0, Hyperparameters().terms) for own in odds
     )
     for count, (first, second) in zip(counts, cells, strict=True):
         logs = logs + count * np.log(((u if first else 1 - u) * (v if second else 1 - v)) @ weights)

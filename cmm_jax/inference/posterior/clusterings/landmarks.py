@@ -111,7 +111,7 @@ def _landmarks_at(target: Target, traces: Trace) -> Landmark:
         return made
     for number, coefficients in enumerate(np.asarray(traces.coefficients)):
         made.centre[number], covariance = normal_near(
-            coefficients, target.whitened, memberships[number], weights
+            coefficients, target.whitened, memberships[number], weights, float(target.rules.variance)
         )
         made.root[number] = np.linalg.cholesky(covariance * (1 + doubt[number]))
     return made

@@ -88,6 +88,11 @@ def random_state(rng: np.random.Generator, target: Target, turn: int) -> State:
     that differ in one variable alone, which finds a clustering that few variables show."""
     plan, n_classes, kind = target.plan, target.n_classes, turn % 3
     structure = plan.blocks or (random_structure(rng, plan.units, plan.limits) if kind == 1 else plan.units)
+    if alone := list(target.priors.levels):
+        own = np.arange(len(plan.n_levels))
+        structure = Structure.from_labels(
+            plan.n_levels, np.where(np.isin(own, alone), ~own, structure.labels)
+        )
     blocks = [rng.dirichlet(np.ones(n_cells), n_classes) for n_cells in structure.n_cells]
     if kind == 2:
         telling = turn // 3 % len(blocks)

@@ -42,8 +42,8 @@ def step(
         log_mass -= xlogy(sizes, state.parameters.proportions).sum()
     else:  # the logit takes the place of the Dirichlet
         logits = log_class_priors(data.predictors, state.coefficients)
-        dirichlet = log_prior_classes(sizes, shape.class_slots)
+        dirichlet = log_prior_classes(sizes, setting.rules.proportions)
         score += resolution * data.counts @ logits[jnp.arange(len(logits)), latent.classes] - dirichlet
-        log_mass += log_occam_factor(state.coefficients, sizes) - dirichlet
+        log_mass += log_occam_factor(state.coefficients, sizes, setting.rules.variance) - dirichlet
     accepted = Accepted(moves=drawn.scored.n_moves, exchanges=drawn.scored.n_exchanges)
     return state.at(drawn)._replace(latent=latent), Info(accepted, score, log_mass)

@@ -19,9 +19,11 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
     if data.predictors is None or coefficients is None:
         sizes = jax.ops.segment_sum(weights, classes, shape.class_slots)
         sizes += 0.0 if data.frozen is None else data.frozen.sizes * data.resolution
-        proportions = draw_proportions(key, sizes, setting.rules.n_classes)
+        proportions = draw_proportions(key, sizes, setting.rules.proportions)
     else:
-        coefficients = draw_coefficients(key, coefficients, data.predictors, classes, weights)
+        coefficients = draw_coefficients(
+            key, coefficients, data.predictors, classes, weights, setting.rules.variance
+        )
         proportions = weights @ jnp.exp(log_class_priors(data.predictors, coefficients)) / weights.sum()
     parameters = state.parameters._replace(proportions=proportions)
     return state._replace(parameters=parameters, coefficients=coefficients), Info()

@@ -23,7 +23,7 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
     state, setting = jax.tree.map(jnp.asarray, (state, setting))
     keys, data, due = jax.random.split(key, 3), setting.data, setting.effort.due(setting.number)
     state = state._replace(latent=Latent(jnp.zeros_like(data.counts), data.gappy))
-    if data.known is not None:
+    if data.known is not None or shape.named:
         state, _ = label_swaps.step(keys[0], state, setting, shape)
     turns: list[tuple[DrawingKernel, Array]] = []
     if due.jumps is not None:

@@ -22,7 +22,7 @@ from cmm_jax.inference.gibbs.sweep_data import SOFT_RESOLUTION
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.posterior.kernels.likelihood import log_joint, metropolis, of_both, summed_out
 from cmm_jax.inference.posterior.kernels.state import Accepted, Draw, Info, Scalar, Setting, State
-from cmm_jax.inference.posterior.membership import Coefficients, log_prior_of_contrasts
+from cmm_jax.inference.posterior.membership import Coefficients, Variance, log_prior_of_contrasts
 
 AT_ONCE, CELLS_AT_ONCE = 64, 8
 MOST_PERMUTED = 7  # with more classes the sum over their orders is too dear, and labels must match
@@ -55,7 +55,11 @@ def step(
         drawn = jumps.centre[place] + jax.random.normal(normal_key, now.shape) @ jumps.root[place].T
         there = there._replace(coefficients=drawn - drawn.mean(axis=0) + now.mean(axis=0))
     ratios = of_both(
-        lambda one: summed_out(data, log_joint(one, data)) - _log_proposal(jumps, one), state, there
+        lambda one: (
+            summed_out(data, log_joint(one, data)) - _log_proposal(jumps, one, setting.rules.variance)
+        ),
+        state,
+        there,
     )
     state, accepted = metropolis(uniforms[1], ratios[1] - ratios[0], state, there)
     return state, Info(Accepted(jumps=accepted), log_ratios=ratios)
@@ -77,7 +81,7 @@ def _landmark(jumps: JumpProposal, place: Scalar, state: State, shape: SweepShap
     return Given(jax.tree.map(lambda leaf: leaf[place], jumps.partitions), by_cell, counts[0], state.latent)
 
 
-def _log_proposal(jumps: JumpProposal, state: State) -> Float[Array, ""]:
+def _log_proposal(jumps: JumpProposal, state: State, variance: Variance) -> Float[Array, ""]:
     """The log density of a jump to the state over its prior, up to a constant. Other blocks have none."""
     parameters, coefficients = state.parameters, state.coefficients
     chosen = jnp.all(jumps.partitions.leader == state.partition.leader, axis=1) & jnp.isfinite(jumps.score)
@@ -110,7 +114,7 @@ def _log_proposal(jumps: JumpProposal, state: State) -> Float[Array, ""]:
 
     first, end = chosen.argmax(), len(chosen) - chosen[::-1].argmax()
     total = jax.lax.fori_loop(first // AT_ONCE, -(-end // AT_ONCE) * chosen.any(), add_run, -jnp.inf)
-    return total if coefficients is None else total - log_prior_of_contrasts(coefficients)
+    return total if coefficients is None else total - log_prior_of_contrasts(coefficients, variance)
 
 
 def _log_normals(

@@ -1,7 +1,7 @@
-"""Swapping two classes' parameters, where rows have known classes.
+"""Swapping two classes' parameters, where classes have names: from labelled rows, or from their priors.
 
-The prior and the other rows do not mind such a swap, so the labelled rows alone decide. Without it a chain
-would keep whichever cluster it first gave to a label.
+The other rows do not mind such a swap, so those two alone decide. Without it a chain would keep whichever
+cluster it first gave to a name.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from cmm_jax.inference.gibbs.blocks import flat_blocks
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
 from cmm_jax.inference.posterior.kernels.likelihood import log_joint
 from cmm_jax.inference.posterior.kernels.state import Info, Setting, State
@@ -17,10 +18,15 @@ from cmm_jax.inference.posterior.kernels.state import Info, Setting, State
 
 def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -> tuple[State, Info]:
     data, rules = setting.data, setting.rules
-    joint = log_joint(state, data._replace(known=None))
-    classes = jnp.arange(shape.class_slots)
-    labelled = (data.known == classes[:, None]) * data.counts * data.resolution
-    logliks = labelled @ joint.clip(-1e6)  # of each label's rows in each class
+    classes, (proportions, cell_probs) = jnp.arange(shape.class_slots), state.parameters
+    logliks = rules.proportions[:, None] * jnp.log(proportions).clip(-1e6)  # of each name with each class
+    if rules.levels is not None:
+        starts = flat_blocks(data, state.partition, shape.cell_slots).block_start
+        logs = jnp.log(cell_probs).clip(-1e6)[:, starts[:, None] + jnp.arange(rules.levels.shape[1])]
+        logliks += jnp.einsum("vln,cvl->nc", rules.levels, logs)
+    if data.known is not None:
+        labelled = (data.known == classes[:, None]) * data.counts * data.resolution
+        logliks += labelled @ log_joint(state, data._replace(known=None)).clip(-1e6)
 
     def swap(order: Array, uniforms: Array) -> tuple[Array, None]:
         pair = (uniforms[:2] * rules.n_classes).astype(int)

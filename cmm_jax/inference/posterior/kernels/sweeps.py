@@ -16,7 +16,6 @@ from cmm_jax.inference.gibbs.counts import UnitCells
 from cmm_jax.inference.gibbs.latent import draw_classes
 from cmm_jax.inference.gibbs.masses import update_masses
 from cmm_jax.inference.gibbs.sweep_settings import SweepShape
-from cmm_jax.inference.plan import FREE
 from cmm_jax.inference.posterior.kernels import class_sizes
 from cmm_jax.inference.posterior.kernels.likelihood import log_priors
 from cmm_jax.inference.posterior.kernels.state import Info, Setting, State
@@ -27,7 +26,6 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
     data, latent = setting.data, state.latent
     blocks = flat_blocks(data, state.partition, shape.cell_slots)
     cells = UnitCells.of(data, state.partition, blocks, latent.filled, shown_only=True)
-    is_free = setting.rules.fixed_modes == FREE
     # Masses are continuous, so classes agree on a cell only if they share its block.
     firsts = state.parameters.cell_probs[:2, blocks.block_start]
     is_shared = (firsts[0] == firsts[-1])[:, None] & shape.share
@@ -39,7 +37,9 @@ def step(key: PRNGKeyArray, state: State, setting: Setting, shape: SweepShape) -
         counts = cells.tally(data.counts, shape, classes) + (0 if data.frozen is None else data.frozen.counts)
         if shape.share:
             counts = jnp.where(is_shared[blocks.cell_block], counts.sum(axis=1, keepdims=True), counts)
-        probs, n_modes = update_masses(mass_key, blocks, counts * data.resolution, probs, is_free, shape)
+        probs, n_modes = update_masses(
+            mass_key, blocks, counts * data.resolution, probs, setting.rules, shape
+        )
         if shape.share:
             probs = jnp.where(is_shared[blocks.cell_block], probs[:, :1], probs)
             n_modes = jnp.where(is_shared, n_modes[:, :1], n_modes)

@@ -82,7 +82,7 @@ def _by_bridge(
     plan = target.plan
     if not n_landmarks or target.shape.class_slots > MOST_PERMUTED:
         return None
-    log_partitions = 0.0 if plan.blocks else log_count_partitions(plan.units, plan.limits)
+    log_partitions = 0.0 if plan.blocks else log_count_partitions(plan.units, plan.limits, target.priors)
     if log_partitions is None:
         return None
     # The jumps' density is a mean over the landmarks and the orders of the classes; the chains used the sum.

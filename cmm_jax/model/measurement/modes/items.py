@@ -18,7 +18,7 @@ from cmm_jax.model.measurement.modes.smoothing import block_modes, smoothed_prob
 from cmm_jax.model.measurement.protocol import Codes, Items, Proportions
 from cmm_jax.model.order import closest_orders
 from cmm_jax.model.positive import TINY
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
@@ -39,8 +39,8 @@ class Modes(CellModel, Items):
     def smoothed(self, proportions: Proportions, total_weight: float) -> Modes:
         return self.with_params(smoothed_probs(self, proportions, total_weight))
 
-    def chart(self, priors: Priors) -> Chart:
-        return modes_chart(self)
+    def chart(self, priors: Hyperparameters) -> Chart:
+        return modes_chart(self, priors)
 
     def canonical(self) -> Modes:
         probs = np.array(self.params, np.float64, order="C")

@@ -16,7 +16,7 @@ from cmm_jax.model.measurement.scales.prior import ScaleChart
 from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.measurement.scales.scale_model import ScaleModel
 from cmm_jax.model.positive import TINY
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.structure import MISSING
 from cmm_jax.runtime.shapes import chunks
 
@@ -32,7 +32,7 @@ class Scales(ScaleModel, Items):
         n_joined = sum(map(len, self.traits.values()))
         return JOINING_WEIGHT * n_joined * float(np.log(len(self.structure.n_levels)))
 
-    def chart(self, priors: Priors) -> ScaleChart:
+    def chart(self, priors: Hyperparameters) -> ScaleChart:
         return ScaleChart.of(self, priors)
 
     def canonical(self) -> Scales:

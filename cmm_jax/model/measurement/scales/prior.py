@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cmm_jax.model.charts import Normal, Placed, Position
 from cmm_jax.model.measurement.scales.layout import LOADING
 from cmm_jax.model.measurement.scales.scale_model import ScaleModel
-from cmm_jax.model.priors import Priors
+from cmm_jax.model.priors import Hyperparameters
 
 
 class ScaleChart(NamedTuple):
@@ -27,7 +27,7 @@ class ScaleChart(NamedTuple):
     fitted: Float[Array | np.ndarray, " items"]
 
     @classmethod
-    def of(cls, model: ScaleModel, priors: Priors) -> ScaleChart:
+    def of(cls, model: ScaleModel, priors: Hyperparameters) -> ScaleChart:
         """A term's deviation is set by how far it moves the log odds of neighbouring levels."""
         layout, n_items = model.layout, len(model.structure.n_levels)
         steps = np.diff(layout.basis[:n_items], axis=1)
@@ -45,6 +45,9 @@ class ScaleChart(NamedTuple):
     @property
     def start(self) -> Position:
         return self.terms.start
+
+    def draw(self, key: PRNGKeyArray) -> Position:
+        return self.terms.draw(key)
 
     def at(self, position: Position) -> Placed:
         params, log_prior = self.terms.at(position)

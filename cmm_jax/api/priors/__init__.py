@@ -1,0 +1,1 @@
+"""The priors that users state, and draws from them."""
