@@ -66,7 +66,9 @@ def collapse(
     total = before[-1] + falling[-1]
     rest = jnp.maximum(total - before, 0.0)
     shifted, log_weight, first_node = [falling, rest, total + n_modes], gammaln(n_modes + 1), _FIRST_NODE
+    spacing: Any = _SPACING
     if prior is not None:
+        spacing *= jnp.clip(prior.value, 0.2, 1.0)  # a small one puts narrow peaks far down the bent scale
         shift, log_weight = prior.value - 1, prior.weights_for(n_cells, n_slots)[:, None]
         rest, first_node = rest + shift, _FIRST_NODE + jnp.log(jnp.minimum(prior.value, 1.0))
         shifted = [falling + shift, rest, total + n_modes + (n_modes + 1) * shift]
@@ -87,8 +89,8 @@ def collapse(
     last_peak = jnp.where(matters, root, 0.0).max(axis=0)
 
     def add_chunk(now: _March) -> _March:
-        even = now.first[:, None] + _SPACING * jnp.arange(_NODES)
-        t, log_weights = integrand.nodes_at(even, n_cells, _SPACING)
+        even = now.first[:, None] + spacing * jnp.arange(_NODES)
+        t, log_weights = integrand.nodes_at(even, n_cells, spacing)
         if n_slots <= WIDEST_FAST and prior is None:
             terms, log_scale = _terms_by_coins(falling, log_counts, n_cells, held, log_prior, t)
         else:
@@ -103,7 +105,7 @@ def collapse(
         stay = now.uniform < stays
         unfinished = (even[:, -1] < last_peak) | (by_node[:, -1] > log_total - _LOG_TAIL + 3)
         return _March(
-            now.first + _SPACING * _NODES,
+            now.first + spacing * _NODES,
             unfinished.any(),
             log_total,
             jnp.where(stay, now.uniform / stays, (now.uniform - stays) / (1 - stays)),
@@ -111,7 +113,7 @@ def collapse(
             jnp.where(stay, now.mode_weights, terms[:, classes, node]),
         )
 
-    first = jnp.where(lowest > 2, lowest - 0.5, first_node) + _SPACING * uniforms[0]
+    first = jnp.where(lowest > 2, lowest - 0.5, first_node) + spacing * uniforms[0]
     nothing = jnp.full(total.shape, -1e300)
     start = _March(
         first, jnp.array(True), nothing, uniforms[2], jnp.ones_like(total), jnp.zeros_like(falling)

@@ -40,7 +40,7 @@ class Concentration(NamedTuple):
 
 def _log_integrals(value: float, n_cells: int) -> Float[np.ndarray, " numbers_of_modes"]:
     """Of t^(γ - 1) e^(-(m - l)t) P(Gamma(γ) > t)^l, on a scale that is logarithmic near 0 and then a root."""
-    even = np.arange(-np.log(20 / min(value, 1)), np.sqrt(n_cells * value) + 8, _SPACING)
+    even = np.arange(-np.log(16 / min(value, 1)), np.sqrt(n_cells * value) + 8, _SPACING)
     bent = even - np.exp(-even)
     root = np.logaddexp(bent, 0)
     t, n_modes = root**2 / n_cells, np.arange(n_cells)[:, None]

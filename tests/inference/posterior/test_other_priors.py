@@ -62,6 +62,7 @@ def test_the_integral_is_the_mean_likelihood_under_the_priors_definition():
     assert abs(each.mean() - tiny.evidence_under(counts, 0.5)) < 3 * stats.sem(each) < each.mean() / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masses", [0.05, 0.5, 100.0])
 @pytest.mark.parametrize("n_rows", [0, 40, 10**5])
 def test_with_all_modes_a_wide_block_has_a_plain_dirichlets_evidence(n_rows, masses):
@@ -120,8 +121,9 @@ CASES = {
 }
 
 
+@long_run
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES if LONG else ["all"])
+@pytest.mark.parametrize("case", CASES)
 def test_blocks_and_marginal_likelihood_follow_the_enumeration(case, monkeypatch):
     prior, share = CASES[case]
     if case == "even":
