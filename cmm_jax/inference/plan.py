@@ -51,6 +51,7 @@ class Stream(IntEnum):
     RESTARTS = 14
     LANDMARKS = 15
     THAWING = 16
+    NEARBY = 17
     JOINT_EM = 30
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import cmm_jax as cmm
+from cmm_jax.api.posterior_options import as_begun, pose
 from cmm_jax.inference.nuts.chains import NutsChains
 from cmm_jax.model.priors import Priors
 from cmm_jax.numpyro import CollapsedGibbs
@@ -83,6 +86,21 @@ def test_without_a_model_it_fits_first_says_so_and_resumes(tmp_path, monkeypatch
     monkeypatch.delattr(NutsChains, "start")
     np.testing.assert_array_equal(run(checkpoint=tmp_path).posterior["means"], whole.posterior["means"])
     assert whole.posterior.attrs["divergences"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_a_refit_that_differs_by_rounding_goes_on_in_the_first_fits_chart(tmp_path):
+    table, fit = example()
+    cmm.sample(table, model=fit, checkpoint=tmp_path, **SHORT | {"warmup": 0, "draws": 2})
+    first = pose(table, None, model=fit, chains=2)
+    measurement = first.target.fitted.measurement
+    refit = replace(first.target.fitted, measurement=measurement.with_params(measurement.params * (1 + 1e-9)))
+    again = first._replace(target=replace(first.target, fitted=refit))
+    assert not np.array_equal(again.target.density.chart.start, first.target.density.chart.start)
+    np.testing.assert_array_equal(
+        as_begun(again, tmp_path).target.density.chart.start, first.target.density.chart.start
+    )
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from scipy import signal, stats
 import cmm_jax as cmm
 from cmm_jax.results.posterior.diagnostics import convergence_warnings
 from cmm_jax.results.posterior.nested import ess_of_short_chains, nested_rhat
+from cmm_jax.storage.checkpoints import Checkpoint
 
 GROUP = np.arange(256) % 8
 
@@ -61,6 +62,27 @@ def test_256_short_chains_are_shown_to_have_converged(many, clear_posterior):
     assert len(np.unique(posterior["proportions"][:, 0, 0])) == 256
     found, long = (one.posterior["level_probs"].mean(("chain", "draw")) for one in (many, clear_posterior))
     np.testing.assert_allclose(found, long, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+@pytest.mark.parametrize("n_done", [32, 72])
+def test_a_run_resumes_alike_before_and_after_its_groups_fill(
+    clear_table, clear_fit, tmp_path, monkeypatch, n_done
+):
+    def save_and_stop(self, state, records, **_):
+        save(self, state, records, force=True)
+        if state["n_done"] >= n_done:
+            raise KeyboardInterrupt
+
+    options, save = {"model": clear_fit, "chains": 20, "warmup": 128, "draws": 2}, Checkpoint.save
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        cmm.sample(clear_table, checkpoint=tmp_path, **options)
+    resumed, whole = (
+        cmm.sample(clear_table, checkpoint=one, **options).posterior for one in (tmp_path, None)
+    )
+    np.testing.assert_array_equal(resumed["level_probs"], whole["level_probs"])
 
 
 def test_a_group_that_is_stuck_apart_fails(many):

@@ -10,6 +10,7 @@ from itertools import takewhile
 import numpy as np
 
 from cmm_jax.inference.posterior.clusterings.mass import bounds_on_mass
+from cmm_jax.inference.posterior.clusterings.nearby import climb
 from cmm_jax.inference.posterior.clusterings.restarts import Clustering
 from cmm_jax.inference.posterior.clusterings.rough_mass import block_entropy, heads_of, meet, weigh
 from cmm_jax.inference.posterior.kernels.state import Setting
@@ -25,7 +26,9 @@ def prune(
     target: Target, chains: list[Walker], rivals: list[Clustering], setting: Setting, hurry: Hurry
 ) -> tuple[list[Walker], list[Clustering]]:
     """The chains, those in a light clustering put into a heavy one, and the clusterings that remain."""
-    walkers, traces = run(target, [*chains, *(one.walker for one in rivals)], setting, _STEPS, 1, hurry)
+    others = [one.walker for one in rivals]
+    others += [] if setting.effort.regroupings is None else climb(target, chains, setting, hurry)
+    walkers, traces = run(target, [*chains, *others], setting, _STEPS, 1, hurry)
     weighings, later = weigh(target, traces), traces.leader[:, traces.score.shape[1] // 2 :]
 
     def are_together(one: int, other: int) -> bool:
