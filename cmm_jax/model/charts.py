@@ -112,17 +112,18 @@ class Dirichlet(NamedTuple):
     def draw(self, key: PRNGKeyArray) -> Position:
         """Unscaled, a lifted simplex has gamma masses above a floor, and the two are drawn in turn."""
         place, is_last = jnp.asarray(self.place), self.last == jnp.arange(len(self.place))
-        is_mode, n_simplexes = (self.lift > 0) & ~is_last, len(place) - len(self.start)
+        is_mode, n_simplexes = jnp.logical_and(self.lift > 0, ~is_last), len(place) - len(self.start)
         n_modes = jax.ops.segment_sum(is_mode * 1.0, self.simplex, n_simplexes)[self.simplex]
+        shapes = jnp.asarray(self.concentration)
         to_floor = self.lift / (1 - self.lift * n_modes)  # from the mass of the rest
 
         def sweep(number: Array, masses: Array) -> Array:
             rest_key, mode_key = jax.random.split(jax.random.fold_in(key, number))
             lowest = jax.ops.segment_min(jnp.where(is_mode, masses, jnp.inf), self.simplex, n_simplexes)
-            tries = draw_any_gamma(rest_key, jnp.tile(self.concentration, (_TRIES, 1)))
+            tries = draw_any_gamma(rest_key, jnp.tile(shapes, (_TRIES, 1)))
             fits = tries * to_floor < lowest[self.simplex]
             free = jnp.where(fits.any(axis=0), tries[fits.argmax(axis=0), jnp.arange(len(place))], masses)
-            above = draw_any_gamma_above(mode_key, self.concentration, free[self.last] * to_floor, is_mode)
+            above = draw_any_gamma_above(mode_key, shapes, free[self.last] * to_floor, is_mode)
             return jnp.where(is_mode, above, free)
 
         masses = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(len(place)))

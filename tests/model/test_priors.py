@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from cmm_jax.model import priors
+from cmm_jax.model.charts import Dirichlet, Simplex
 from cmm_jax.model.evidence.approximate_draw import draw_approximate_cell_probs
 from cmm_jax.model.measurement.identifiability import identifiability_established
 from cmm_jax.model.measurement.modes.flat import FlatBlocks
@@ -90,3 +91,22 @@ def test_identifiability_matches_a_search_over_all_splits():
         answers.append(expected)
     assert 30 < sum(answers) < 120
     assert identifiability_established(np.array([[1]]))
+
+
+@pytest.mark.slow
+def test_a_chart_of_truncated_masses_draws_from_their_law_and_has_its_density(x64):
+    """Three modes among five cells, beside a plain Dirichlet."""
+    simplexes = [Simplex(np.ones(4), 0.4, 1 / 5), Simplex(np.ones(2), np.array([0.5, 3.0]))]
+    sources, shares = np.array([[[0, 1, 2, 0, 4]], [[3, 3, 3, 3, 0]]]), np.zeros((2, 1, 5))
+    shares[0, 0, [0, 1, 2, 4]], shares[1, 0, :4] = 1, 1 / 5
+    chart = jax.tree.map(jnp.asarray, Dirichlet.of(simplexes, sources, shares))
+    positions = many(chart.draw, 2000)
+    params, logs = map(np.asarray, jax.vmap(chart.at)(positions))
+    masses = params[:, 0, :4] * [1, 1, 1, 2]
+    proposed = np.random.default_rng(0).dirichlet(np.full(4, 0.4), 50_000)
+    kept = proposed[proposed[:, :3].min(axis=1) >= proposed[:, 3] / 2]
+    assert stats.ks_2samp(masses, kept).pvalue.min() > 1e-3
+    assert stats.kstest(params[:, 0, 4], stats.beta(0.5, 3).cdf).pvalue > 1e-3
+    slopes = jax.vmap(jax.jacobian(lambda own: chart.at(own)[0][0, np.array([0, 1, 2, 4])]))(positions[:20])
+    expected = stats.dirichlet.logpdf(masses[:20].T, [0.4] * 4) + stats.beta.logpdf(params[:20, 0, 4], 0.5, 3)
+    assert np.ptp(expected + np.linalg.slogdet(slopes)[1] - logs[:20]) < 1e-5

@@ -41,7 +41,7 @@ def place(
     priors: Priors, codebook: Codebook, plan: Plan, classes: Classes, has_covariates: bool
 ) -> Hyperparameters:
     """With covariates the classes' sizes follow the coefficients, so `proportions` can only name them."""
-    numbers = Hyperparameters(**(changed(priors) | {"levels": {}}))
+    numbers = Hyperparameters(**changed(priors))
     proportions = np.full(classes.count, Hyperparameters().proportions)
     if isinstance(priors.proportions, Mapping):
         for name, value in priors.proportions.items():

@@ -106,9 +106,13 @@ def update_masses(
     masses, sums = over_cells(blocks, shape, draw, (probs, jnp.zeros((*floor.shape, 2))), counts, probs)
     block, (of_modes, n_new) = blocks.cell_block, jnp.moveaxis(sums, 2, 0)
     allowed = (n_new >= 1) & (n_new < n_cells)
-    new_probs = jnp.maximum(masses, rate[block]) / (of_modes + rate * (n_cells - n_new))[block]
-    probs = with_own_levels(key, blocks, counts, jnp.where(allowed[block], new_probs, probs), rules)
+    # A refused draw of the cells must leave the new rate as it is, or the two steps would not keep the law.
+    masses = jnp.where(allowed[block], masses, probs * scale[block] * (probs > floor[block]))
+    of_modes = jnp.where(allowed, of_modes, scale * (1 - floor * (n_cells - n_modes)))
     n_modes = jnp.where(allowed, n_new, n_modes).astype(jnp.int32)
+    is_used = (jnp.arange(len(block)) < blocks.block_start[-1])[:, None]
+    new_probs = jnp.maximum(masses, rate[block]) / (of_modes + rate * (n_cells - n_modes))[block]
+    probs = with_own_levels(key, blocks, counts, jnp.where(is_used, new_probs, probs), rules)
     if rules.levels is not None:
         n_modes = jnp.where(rules.has_levels(np.arange(len(n_modes)))[:, None], n_cells - 1, n_modes)
     return probs, n_modes

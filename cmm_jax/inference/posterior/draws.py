@@ -143,12 +143,12 @@ def as_drawn(target: Posterior, drawn: Segment, kept: Int[np.ndarray, " kept"]) 
 
 def _against_class_0(
     target: Posterior,
-    whitened: Float[np.ndarray, "chains draws classes predictors"] | None,
+    whitened: Float[Array | np.ndarray, "chains draws classes predictors"] | None,
     order: Int[np.ndarray, "chains draws classes"],
 ) -> Float[np.ndarray, "chains draws classes predictors"] | None:
     if whitened is None:
         return None
-    ordered = reorder(whitened, order)
+    ordered = reorder(np.asarray(whitened), order)
     return (ordered - ordered[:, :, :1]) @ target.whitening.T
 
 

@@ -65,7 +65,8 @@ def collapse(
     before = jnp.cumsum(falling, axis=0) - falling
     total = before[-1] + falling[-1]
     rest = jnp.maximum(total - before, 0.0)
-    shifted, log_weight, first_node = [falling, rest, total + n_modes], gammaln(n_modes + 1), _FIRST_NODE
+    shifted, log_weight = [falling, rest, total + n_modes], gammaln(n_modes + 1)
+    first_node: Any = _FIRST_NODE
     spacing: Any = _SPACING
     if prior is not None:
         spacing *= jnp.clip(prior.value, 0.2, 1.0)  # a small one puts narrow peaks far down the bent scale

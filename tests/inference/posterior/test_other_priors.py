@@ -201,3 +201,21 @@ def calibration_p_values(n_tables, drawn_under):
 def test_calibration_from_the_priors_draws_passes_and_from_anothers_fails():
     assert min(calibration_p_values(200, SPARSE)) > 0.001
     assert min(calibration_p_values(40, SPARSE | {"proportions": [0.7, 2]})) < 0.001
+
+
+@long_run
+@pytest.mark.slow
+@pytest.mark.parametrize("ordered", [None, ["c"]])
+def test_the_scales_reach_the_prior_and_the_posterior_of_both_samplers(ordered):
+    """The answers say nothing of the covariate, and little against a prior that is worth 1,000 rows."""
+    table = blank_table(30).assign(x=np.tile([-1.0, -1, -1, 1, 1, 1], 5))
+    fit = cmm.fit(table, 2, exclude="x", ordered=ordered, blocks="independent", n_modes="all", share=False)
+    priors = cmm.Priors(coefficients=0.1, levels={"a": {"few": {0: 900, 1: 100}}})
+    options = {"model": fit.rename_classes(["many", "few"]), "covariates": "x", "priors": priors}
+    for draws in (
+        cmm.sample_prior(table, draws=2000, **options).prior,
+        cmm.sample(table, **options).posterior,
+    ):
+        own = draws.sel({"class": "few"})
+        assert float(own["coefficients"].sel(term="x").std()) == pytest.approx(0.1, rel=0.1)
+        assert float(own["level_probs"].sel(level="a=0").mean()) == pytest.approx(0.9, abs=0.01)
