@@ -25,6 +25,11 @@ if TYPE_CHECKING:
         top_partitions,
         variable_probabilities,
     )
+    from cmm_jax.results.posterior.uses.combination import combine
+    from cmm_jax.results.posterior.uses.comparison import compare, loo
+    from cmm_jax.results.posterior.uses.imputations import impute
+    from cmm_jax.results.posterior.uses.outcomes import outcomes
+    from cmm_jax.results.posterior.uses.sensitivity import sensitivity
 
 __version__ = "0.3.0"
 __all__ = [
@@ -34,15 +39,21 @@ __all__ = [
     "block_probabilities",
     "class_probabilities",
     "clusterings",
+    "combine",
+    "compare",
     "fit",
+    "impute",
     "inspect",
     "load",
     "load_votes",
     "log_evidence",
+    "loo",
     "marginal_likelihood",
+    "outcomes",
     "predictive_check",
     "read_table",
     "sample",
+    "sensitivity",
     "top_partitions",
     "variable_probabilities",
 ]
@@ -53,15 +64,21 @@ _HOMES = {
     "block_probabilities": "results.posterior.summaries",
     "class_probabilities": "results.posterior.summaries",
     "clusterings": "results.posterior.summaries",
+    "combine": "results.posterior.uses.combination",
+    "compare": "results.posterior.uses.comparison",
     "fit": "api.fit",
+    "impute": "results.posterior.uses.imputations",
     "inspect": "data.inspection",
     "load": "api.result",
     "load_votes": "data.example.votes",
     "log_evidence": "api.block_evidence",
+    "loo": "results.posterior.uses.comparison",
     "marginal_likelihood": "api.marginal_likelihood",
+    "outcomes": "results.posterior.uses.outcomes",
     "predictive_check": "results.posterior.predictive",
     "read_table": "data.files.reader",
     "sample": "api.sample",
+    "sensitivity": "results.posterior.uses.sensitivity",
     "top_partitions": "results.posterior.summaries",
     "variable_probabilities": "results.posterior.summaries",
 }

@@ -20,7 +20,6 @@ from cmm_jax.api.result import Fit
 from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
 from cmm_jax.arguments import positive
 from cmm_jax.data.encode import encode_table
-from cmm_jax.data.frames import is_column_name
 from cmm_jax.data.study.reading import StudyReader, reading_settings
 from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.plan import Plan
@@ -221,13 +220,12 @@ def fit(
 def _settings(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
     """The options as plain data, less those that the record holds in other ways."""
     plain = (name for name in names_of("model", "search") if name not in ("blocks", "criterion", "cv"))
-    settings = among(options, *plain) | {
+    return among(options, *plain) | {
         "n_modes": modes_setting(plan),
         "bind": options["bind"] is not False,
         "blocks_given": plan.blocks is not None,
         **reading_settings(options),
     }
-    return settings | ({"weights": str(options["weights"])} if is_column_name(options["weights"]) else {})
 
 
 def _shares_of_time(deadline: float, n_searches: int) -> Iterator[float]:

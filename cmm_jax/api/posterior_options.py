@@ -17,7 +17,7 @@ from cmm_jax.data.encode import Encoded, encode_table
 from cmm_jax.data.frames import as_frame
 from cmm_jax.data.labels import as_list, listing
 from cmm_jax.data.study.design import is_sampling
-from cmm_jax.data.study.reading import Background, StudyReader
+from cmm_jax.data.study.reading import Background, StudyReader, reading_settings
 from cmm_jax.data.survey.skips.follow_ups import Settled, declarations
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.nuts.target import HeldTarget
@@ -97,6 +97,8 @@ def pose(
         asked |= {"blocks": model.blocks, "n_modes": n_modes}
         plan = make_plan(encoded.codebook, [count], **asked)
         plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
+    reading = reading_settings(model._record.settings if model else {}) | reading_settings(options)
+    background = dataclasses.replace(background, reading=reading)
     rows = as_sample(encoded, background).distinct_with_covariates()
     if plan.ordered:
         _check_ordered(encoded, evidence, options.get("n_modes"))

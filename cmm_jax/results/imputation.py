@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from cmm_jax.data.codebook import Codebook
-from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.prediction import score_rows
-from cmm_jax.model.rows import Rows
-from cmm_jax.results.skipping import filled_columns
+from cmm_jax.results.skipping import Codes, Fill, filled_columns
 
 
-def impute(
-    codebook: Codebook,
-    estimate: Estimate,
-    frame: pd.DataFrame,
-    rows: Rows,
-    as_given: pd.DataFrame,
+def completed(
+    codebook: Codebook, frame: pd.DataFrame, codes: Codes, as_given: pd.DataFrame, fill: Fill
 ) -> pd.DataFrame:
     """A copy of `frame`. Binned columns hold their bins, and absent ones are added at the end.
 
     Gates and skips are read from the same rows `as_given`.
     """
-    fill = partial(estimate.measurement.fill, rows.codes, score_rows(estimate, rows).class_probs)
-    columns = filled_columns(codebook, rows.codes, codebook.side_reader(as_given), fill)
+    columns = filled_columns(codebook, codes, codebook.side_reader(as_given), fill)
     result = frame.copy()
     for variable, place, (labels, gaps) in zip(
         codebook.variables, codebook.locate(frame), columns, strict=True

@@ -19,6 +19,7 @@ from cmm_jax.model.structure import MISSING
 
 Codes = Int[np.ndarray, "rows variables"]
 RowMask = Bool[np.ndarray, " rows"]
+Fill = Callable[[Bool[np.ndarray, "rows levels"] | None], Codes]
 Skips = dict[str, list[tuple[Label | None, RowMask]]]  # by column: each label for a skip, and where it goes
 
 
@@ -52,10 +53,7 @@ def as_answered(
 
 
 def filled_columns(
-    codebook: Codebook,
-    codes: Codes,
-    read: SideReader,
-    fill: Callable[[Bool[np.ndarray, "rows levels"] | None], Codes],
+    codebook: Codebook, codes: Codes, read: SideReader, fill: Fill
 ) -> Iterator[tuple[Any, RowMask]]:
     """For each variable: its labels, and the gaps that were filled.
 

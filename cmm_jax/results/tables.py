@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from cmm_jax.data.frames import (
 )
 from cmm_jax.data.study.design import effective_weights, read_design
 from cmm_jax.data.study.reading import Background, has_answers, stored_reading
-from cmm_jax.errors import CmmError
+from cmm_jax.errors import CmmError, CmmWarning
 from cmm_jax.model.design import Design
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.prediction import score_rows
@@ -42,6 +43,22 @@ def as_sample(encoded: Encoded, background: Background) -> Rows:
 def read_known(record: Record, frame: pd.DataFrame, unknown: str) -> Int[np.ndarray, " rows"] | None:
     known = record.background.known
     return known and known.encode(frame, stored_reading(record.settings, frame, {}), unknown)
+
+
+def read_rows(record: Record, table: Any, unknown: str, *, stacklevel: int) -> tuple[Rows, pd.Index]:
+    """New rows that are to be classified, and their index."""
+    (codes, index), predictors, known = record.codebook.encode(table, unknown=unknown), None, None
+    if record.covariates or record.background.known:
+        frame, fitted = as_frame(table, []), record.codebook.table
+        if frame.columns.equals(pd.RangeIndex(len(fitted))):  # columns without names match by position
+            frame = frame.set_axis(fitted, axis=1)
+        predictors = None if record.covariates is None else record.covariates.encode(frame, unknown)
+        known = read_known(record, frame, unknown)
+    rows = Rows(codes, np.ones(len(codes)), predictors, known)
+    if n_lacking := np.count_nonzero(~rows.has_covariates(otherwise=True)):
+        lack = f"{n_lacking:,} row(s) lack a covariate, and are classified by their items alone."
+        warnings.warn(lack, CmmWarning, stacklevel=stacklevel)
+    return rows, index
 
 
 def read_sample(

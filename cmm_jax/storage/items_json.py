@@ -29,7 +29,7 @@ from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.positive import TINY
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.memory import require_memory
-from cmm_jax.storage.json_node import Node
+from cmm_jax.json_node import Node
 
 _LARGEST_TERM = 1e6  # far beyond any fit, and small enough to keep every density finite
 _ROUNDING = 1e-6

@@ -24,9 +24,10 @@ from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
-from cmm_jax.storage.covariates_json import read_covariates, read_design, read_known, with_coefficients
+from cmm_jax.data.study.stored import read_covariates, read_known
+from cmm_jax.storage.covariates_json import read_design, with_coefficients
 from cmm_jax.storage.items_json import read_items
-from cmm_jax.storage.json_node import LARGEST, SUM_TOLERANCE, Node
+from cmm_jax.json_node import LARGEST, SUM_TOLERANCE, Node
 from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
 
 _MOST_SOLUTIONS = 100

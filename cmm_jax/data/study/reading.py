@@ -33,6 +33,7 @@ class Background:
     """What the fitted rows hold beside their items. `columns` are the covariates as the user gave them.
 
     `counts_unanswered` marks a fit of an earlier release, in whose n the rows with no answer count.
+    Draws keep their `reading_settings` in `reading`.
     """
 
     covariates: Covariates | None = None
@@ -41,6 +42,7 @@ class Background:
     sampling: design.Sampling | None = None
     units: design.Units | None = None
     counts_unanswered: bool = False
+    reading: Mapping[str, Any] | None = None
     known: KnownClasses | None = None
     classes: Int[np.ndarray, " rows"] | None = None
 
@@ -215,7 +217,9 @@ def reading_settings(table_options: Mapping[str, Any]) -> dict[str, Any]:
         "blank_as_no": list(map(column_name, as_list(table_options.get("blank_as_no")))),
         "weight_type": table_options.get("weight_type"),
     }
-    return settings | {option: value for option, value in others.items() if value}
+    settings |= {option: value for option, value in others.items() if value}
+    weights = table_options.get("weights")
+    return settings | ({"weights": str(weights)} if is_column_name(weights) else {})
 
 
 def stored_reading(

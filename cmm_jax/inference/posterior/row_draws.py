@@ -74,9 +74,19 @@ def code_type(n_levels: tuple[int, ...]) -> np.dtype:
 def _log_priors(
     draws: Draws, chain: int, batch: slice, predictors: Float[np.ndarray, "rows predictors"] | None
 ) -> Float[np.ndarray, "draws classes #rows"]:
+    coefficients = draws.quantities.coefficients
+    coefficients = None if coefficients is None else np.asarray(coefficients[chain, draws.kept[batch]])
+    return log_priors(np.asarray(draws.parameters.proportions[chain, batch]), coefficients, predictors)
+
+
+def log_priors(
+    proportions: Float[np.ndarray, "draws classes"],
+    coefficients: Float[np.ndarray, "draws classes predictors"] | None,
+    predictors: Float[np.ndarray, "rows predictors"] | None,
+) -> Float[np.ndarray, "draws classes #rows"]:
     """A row that lacks a covariate gets the proportions."""
-    plain = np.log(draws.parameters.proportions[chain, batch])[:, :, None]
-    if predictors is None or draws.quantities.coefficients is None:
+    plain = np.log(proportions)[:, :, None]
+    if predictors is None or coefficients is None:
         return plain
-    logits = draws.quantities.coefficients[chain, draws.kept[batch]] @ predictors.T
+    logits = coefficients @ predictors.T
     return log_softmax(np.where(np.isnan(predictors[:, 0]), plain, logits), axis=1)

@@ -21,9 +21,9 @@ from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, sco
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.means import mean_sums
 from cmm_jax.results.modes import block_names, cell_labels
+from cmm_jax.results.posterior.whole_draws import Group, model_attrs, rest_of_rows, whole_draws
 from cmm_jax.results.tables import as_sample
 
-Group = dict[str, tuple[tuple[str, ...], np.ndarray]]
 _DRAW = ("chain", "draw")
 
 
@@ -54,6 +54,8 @@ def to_container(
             "weight": (("table_row",), encoded.weights),
             "position": (("row",), source),
             "class_probs": (("table_row", "class"), scores.class_probs),
+            **rest_of_rows(rows, source),
+            **whole_draws(target, draws),
         },
     }
     labels = _row_labels(encoded.index)
@@ -96,7 +98,8 @@ def to_container(
         datasets["posterior_predictive"] = _dataset({"answers": ((*_DRAW, "row", "item"), replicates)}, kept)
     datasets["posterior"].attrs.update(attrs, inference_library="cmm_jax")
     datasets["observed_data"].attrs["codebook"] = json.dumps(codebook.to_json())
-    return _bundle(datasets)
+    datasets["constant_data"].attrs.update(model_attrs(target, background))
+    return bundle(datasets)
 
 
 def variable_of(idata: Any, group: str, name: str, remedy: str = "Pass the result of `cmm.sample`.") -> Any:
@@ -111,6 +114,13 @@ def variable_of(idata: Any, group: str, name: str, remedy: str = "Pass the resul
 
 def codebook_of(idata: Any) -> Codebook:
     return Codebook.from_json(json.loads(idata.observed_data.attrs["codebook"]))
+
+
+def datasets_of(idata: Any) -> dict[str, Any]:
+    """The inverse of `bundle`."""
+    if not hasattr(idata, "children"):
+        return {name: idata[name] for name in idata.groups()}
+    return {name: node.to_dataset() for name, node in idata.children.items() if name != "memberships"}
 
 
 def _posterior(draws: Draws) -> Group:
@@ -155,12 +165,13 @@ def _cell_names(codebook: Codebook, structure: Structure) -> list[str]:
 def _dataset(group: Group, coords: Mapping[str, Any]) -> Any:
     import xarray
 
-    dataset = xarray.Dataset(group, {dim: coords[dim] for dims, _ in group.values() for dim in dims})
+    labelled = {dim: coords[dim] for dims, _ in group.values() for dim in dims if dim in coords}
+    dataset = xarray.Dataset(group, labelled)
     # A dimension named "variable" breaks `summary` in ArviZ 1.x; a coordinate of that name does not.
     return dataset.assign_coords(variable=("item", coords["item"])) if "item" in dataset.dims else dataset
 
 
-def _bundle(datasets: Mapping[str, Any]) -> Any:
+def bundle(datasets: Mapping[str, Any]) -> Any:
     import arviz
     import xarray
 

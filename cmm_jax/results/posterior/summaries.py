@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 
 from cmm_jax.arguments import whole_number
 from cmm_jax.results.posterior.container import codebook_of, variable_of
+from cmm_jax.results.posterior.uses.stored import Stored
+from cmm_jax.results.tables import read_rows
 
 _TELLING = 3  # variables named for each clustering
 
@@ -62,8 +64,16 @@ def clusterings(idata: Any) -> pd.DataFrame:
     return pd.DataFrame.from_dict(lines, "index", columns=columns).rename_axis("clustering")
 
 
-def class_probabilities(idata: Any) -> pd.DataFrame:
-    """The posterior probability of each class for each row of the sampled table."""
+def class_probabilities(idata: Any, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
+    """The posterior probability of each class, for each of the `rows`; by default those that were sampled.
+
+    New rows are read as by `Fit.predict_proba`: columns match by name, and unknown="missing" treats absent
+    columns and unseen levels as gaps.
+    """
+    if rows is not None:
+        stored = Stored.of(idata)
+        read, index = read_rows(stored.record, rows, unknown, stacklevel=3)
+        return pd.DataFrame(stored.class_probs(read), index, list(stored.classes.labels))
     stored_by_release_0_1 = "class_probs" not in getattr(idata, "constant_data", ())
     probs = variable_of(idata, "memberships" if stored_by_release_0_1 else "constant_data", "class_probs")
     return pd.DataFrame(probs.values, *(probs[name].values.tolist() for name in ("table_row", "class")))

@@ -36,6 +36,16 @@ NO_LEVEL = ""  # of a numeric outcome; no label is empty
 _FEW_ROWS, _FEW_ERRORS = 10, 3  # between a share and 0 or 1, within which it is far from normal
 
 
+class Outcome(NamedTuple):
+    """A column's numbers, or an indicator of each of its levels. A gap is a row of NaN."""
+
+    name: str
+    levels: tuple[Label, ...]
+    values: Float[np.ndarray, "rows values"]
+    classes: Classes
+    are_shares: bool
+
+
 class OutcomeMeans(NamedTuple):
     """One outcome. A numeric one has the single level NO_LEVEL. `adjusted_for` is a formula, or empty."""
 
@@ -78,7 +88,7 @@ class OutcomeMeans(NamedTuple):
                 means.clip(0, 1) if self.is_numeric else means.clip(0) / means.clip(0).sum(axis=1)[:, None]
             )
             columns |= _share_limits(shares.ravel(), columns, self.design_df)
-        return self._labelled({"class": np.arange(len(means))}, columns | self.test.columns())
+        return labelled(self, {"class": np.arange(len(means))}, columns | self.test.columns())
 
     def contrasts(self) -> pd.DataFrame:
         means, covariance, _ = self.found
@@ -92,7 +102,7 @@ class OutcomeMeans(NamedTuple):
             columns |= {side: columns[side].clip(-reach, reach) for side in ("lower", "upper")}
         columns["p_value"] = wald.p_values(columns, self.design_df)
         columns["p_holm"] = wald.holm(columns["p_value"])
-        return self._labelled({"class": classes, "versus": versus}, columns)
+        return labelled(self, {"class": classes, "versus": versus}, columns)
 
     def cautions(self) -> Iterator[str]:
         means = self.found.means
@@ -132,14 +142,17 @@ class OutcomeMeans(NamedTuple):
             *[f"{self.method}."] * bool(self.adjusted_for),
         ]
 
-    def _labelled(self, classes: dict[str, np.ndarray], columns: dict[str, Any]) -> pd.DataFrame:
-        """`columns` run through the levels within each of `classes`. The table runs the other way."""
-        places = np.tile(np.arange(len(self.levels)), len(classes["class"]))
-        keys = {name: np.repeat(numbers, len(self.levels)) for name, numbers in classes.items()}
-        table = pd.DataFrame(
-            {"outcome": self.name, "level": np.array(self.levels, object)[places], **keys, **columns}
-        )
-        return self.classes.named(table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True))
+
+def labelled(
+    outcome: Outcome | OutcomeMeans, classes: dict[str, np.ndarray], columns: dict[str, Any]
+) -> pd.DataFrame:
+    """`columns` run through the levels within each of `classes`. The table runs the other way."""
+    places = np.tile(np.arange(len(outcome.levels)), len(classes["class"]))
+    keys = {name: np.repeat(numbers, len(outcome.levels)) for name, numbers in classes.items()}
+    table = pd.DataFrame(
+        {"outcome": outcome.name, "level": np.array(outcome.levels, object)[places], **keys, **columns}
+    )
+    return outcome.classes.named(table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True))
 
 
 def _share_limits(
@@ -170,6 +183,33 @@ def outcome_columns(frame: pd.DataFrame, wanted: Any) -> dict[int, bool]:
     return places
 
 
+def outcome_uses(
+    record: Record, frame: pd.DataFrame, wanted: Any, options: Options
+) -> tuple[dict[SideColumn, str], dict[str, Any]]:
+    """How each outcome is to be read, and the table options that apply."""
+    names, places = column_names(frame), outcome_columns(frame, wanted)
+    refuse_items(record, (names[place] for place in places), "an outcome")
+    given, uses = reading_options(record, frame, options), {}
+    own_options = column_options(frame, given)
+    for place, as_levels in places.items():
+        column = SideColumn(names[place], frame.iloc[:, place], own_options[place])
+        is_numeric = not as_levels and column.is_numeric(f"name it as 'C({column.name})'")
+        uses[column] = NUMBERS if is_numeric else ASKED if as_levels else LEVELS
+    return uses, given
+
+
+def read_outcome(
+    column: SideColumn, use: str, used: Bool[np.ndarray, " rows"], classes: Classes, notes: list[str]
+) -> Outcome:
+    name = column.name
+    if column.gaps[used].all():
+        raise CmmError(f"The outcome {name!r} is missing in every row. Leave it out.")
+    if n_gaps := int(column.gaps[used].sum()):
+        notes.append(f"{n_gaps:,} of {used.sum():,} rows lack the outcome {name!r} and are left out of it.")
+    levels, values = _values(column, used, use != NUMBERS)
+    return Outcome(name, levels, values, classes, bool(np.isin(values[used & ~column.gaps], (0, 1)).all()))
+
+
 def outcomes(
     record: Record,
     candidate: Candidate,
@@ -180,14 +220,7 @@ def outcomes(
     covariates: Any = None,
 ) -> list[OutcomeMeans]:
     """`notes` gets the sentences to warn of."""
-    names, places = column_names(frame), outcome_columns(frame, wanted)
-    refuse_items(record, (names[place] for place in places), "an outcome")
-    given, uses = reading_options(record, frame, options), {}
-    own_options = column_options(frame, given)
-    for place, as_levels in places.items():
-        column = SideColumn(names[place], frame.iloc[:, place], own_options[place])
-        is_numeric = not as_levels and column.is_numeric(f"name it as 'C({column.name})'")
-        uses[column] = NUMBERS if is_numeric else ASKED if as_levels else LEVELS
+    uses, given = outcome_uses(record, frame, wanted, options)
     request = None if covariates is None else Request(frame, covariates, "covariates", **given)
     if request is not None:
         refuse_items(record, request.columns, "a covariate")
@@ -203,14 +236,7 @@ def outcomes(
         terms, predictors, kept = learn_covariates(request, found.second.weights, "the outcomes", notes)
         used, formula = kept > 0, terms.formula
     for column, use in uses.items():
-        name = column.name
-        if column.gaps[used].all():
-            raise CmmError(f"The outcome {name!r} is missing in every row. Leave it out.")
-        if n_gaps := int(column.gaps[used].sum()):
-            notes.append(
-                f"{n_gaps:,} of {used.sum():,} rows lack the outcome {name!r} and are left out of it."
-            )
-        levels, values = _values(column, used, use != NUMBERS)
+        name, levels, values, _, are_shares = read_outcome(column, use, used, candidate.classes, notes)
         if request is None:
             means = classified.means(values)
         else:
@@ -218,7 +244,6 @@ def outcomes(
             require_room_for_errors(n_coefficients, len(frame), n_coefficients)
             means = _adjusted(classified, name, values, predictors, use != NUMBERS, notes)
         design_df = found.second.degrees_of_freedom(used & ~column.gaps)
-        are_shares = bool(np.isin(values[used & ~column.gaps], (0, 1)).all())
         results.append(OutcomeMeans(name, levels, means, design_df, candidate.classes, are_shares, formula))
         notes += results[-1].cautions()
     return results

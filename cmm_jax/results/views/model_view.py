@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,14 +20,14 @@ from cmm_jax.model.rows import Rows
 from cmm_jax.results import modes
 from cmm_jax.results.assemble import renamed, showing
 from cmm_jax.results.checks import resampling
-from cmm_jax.results.imputation import impute
+from cmm_jax.results.imputation import completed
 from cmm_jax.results.record import Record
 from cmm_jax.results.selection import best_n_classes, selection_table
 from cmm_jax.results.skipping import as_answered
 from cmm_jax.results.solutions import solutions_table
 from cmm_jax.results.study.coefficients import Regression, fitted_regression
 from cmm_jax.results.study.simulation import simulate_with_covariates
-from cmm_jax.results.tables import as_sample, read_known, training_rows
+from cmm_jax.results.tables import as_sample, read_rows, training_rows
 from cmm_jax.results.text.summary import Summary, summarise
 from cmm_jax.results.variables import variables_table
 
@@ -227,7 +227,8 @@ class ModelView:
         read, index = self._read(rows, unknown)
         if frame is None:
             frame, as_given = self._codebook.decode(read.codes, index), training_rows(self._record).gated
-        return impute(self._codebook, self._smoothed, frame, read, frame if as_given is None else as_given)
+        fill = partial(self._smoothed.measurement.fill, read.codes, score_rows(self._smoothed, read).class_probs)
+        return completed(self._codebook, frame, read.codes, frame if as_given is None else as_given, fill)
 
     def simulate(
         self, n_rows: int, *, seed: int = 0, class_column: str | None = None, covariates: Any = None
@@ -268,18 +269,7 @@ class ModelView:
         return fitted_regression(self._record, self.n_classes)
 
     def _read(self, table: Any, unknown: str) -> tuple[Rows, pd.Index]:
-        record, predictors, known = self._record, None, None
+        record = self._record
         if table is None:
             return as_sample(training_rows(record), record.background), training_rows(record).index
-        codes, index = self._codebook.encode(table, unknown=unknown)
-        if record.covariates or record.background.known:
-            frame, fitted = as_frame(table, []), self._codebook.table
-            if frame.columns.equals(pd.RangeIndex(len(fitted))):  # columns without names match by position
-                frame = frame.set_axis(fitted, axis=1)
-            predictors = None if record.covariates is None else record.covariates.encode(frame, unknown)
-            known = read_known(record, frame, unknown)
-        rows = Rows(codes, np.ones(len(codes)), predictors, known)
-        if n_lacking := np.count_nonzero(~rows.has_covariates(otherwise=True)):
-            lack = f"{n_lacking:,} row(s) lack a covariate, and are classified by their items alone."
-            warnings.warn(lack, CmmWarning, stacklevel=3)
-        return rows, index
+        return read_rows(record, table, unknown, stacklevel=4)

@@ -1,4 +1,4 @@
-"""A value of a model file that knows its place there, so that every fault is named."""
+"""A value of a JSON document that knows its place there, so that every fault is named."""
 
 from __future__ import annotations
 
