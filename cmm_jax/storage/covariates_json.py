@@ -55,5 +55,3 @@ def with_coefficients(estimate: Estimate, node: Node, n_predictors: int) -> Esti
         covariance[place, place] = np.inf if own.value is None else own.number(0)
     node["covariance"].require((covariance == covariance.T).all(), "be symmetric")
     return replace(estimate, membership=Logit(coefficients, estimate.proportions, covariance))
-
-

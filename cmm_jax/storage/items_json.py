@@ -13,6 +13,7 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import Label
 from cmm_jax.data.limits import MAX_BLOCK_CELLS
 from cmm_jax.data.variable import Kind, Variable
+from cmm_jax.json_node import Node
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items
@@ -29,7 +30,6 @@ from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.positive import TINY
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.memory import require_memory
-from cmm_jax.json_node import Node
 
 _LARGEST_TERM = 1e6  # far beyond any fit, and small enough to keep every density finite
 _ROUNDING = 1e-6

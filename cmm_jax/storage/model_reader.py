@@ -15,8 +15,10 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import listing
 from cmm_jax.data.limits import MAX_CLASSES
 from cmm_jax.data.study.reading import Background
+from cmm_jax.data.study.stored import read_covariates, read_known
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.search.outcome import Outcome, Solution
+from cmm_jax.json_node import LARGEST, SUM_TOLERANCE, Node
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.results.classes import names_fault
@@ -24,10 +26,8 @@ from cmm_jax.results.record import Candidate, Record, with_solutions
 from cmm_jax.results.selection import CRITERIA
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.memory import require_memory
-from cmm_jax.data.study.stored import read_covariates, read_known
 from cmm_jax.storage.covariates_json import read_design, with_coefficients
 from cmm_jax.storage.items_json import read_items
-from cmm_jax.json_node import LARGEST, SUM_TOLERANCE, Node
 from cmm_jax.storage.model_writer import FORMAT, FORMAT_VERSION
 
 _MOST_SOLUTIONS = 100

@@ -6,9 +6,9 @@ import json
 from typing import Any
 
 from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.study.stored import covariates_json
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Candidate, Record
-from cmm_jax.data.study.stored import covariates_json
 from cmm_jax.storage.covariates_json import coefficients_json
 
 FORMAT = "cmm_jax model"

@@ -54,7 +54,7 @@ class MeanSampler:
         means: Float[np.ndarray, "classes values"],
         sizes: Float[np.ndarray, " classes"],
     ) -> Float[np.ndarray, "classes values"]:
-        """One row spread over the levels, or a level that a class never showed would be certain not to occur."""
+        """One row spread over the levels, or a level that a class never showed would be impossible."""
         shares = (means if means.shape[1] > 1 else np.hstack([means, 1 - means])).clip(0)
         counts = shares * (sizes / np.maximum(shares.sum(axis=1), 1e-300))[:, None]
         counts += rng.standard_gamma(1 / counts.shape[1], counts.shape)

@@ -33,10 +33,14 @@ def evenly(total: int, count: int) -> Int[np.ndarray, " count"]:
     return np.arange(count) * total // max(count, 1)
 
 
+def room_for_whole(n_params: int) -> int:
+    return min(max(_WHOLE_BYTES // (8 * n_params), _FEWEST_WHOLE), MOST_WHOLE)
+
+
 def whole_draws(target: Posterior, draws: Draws) -> Group:
     """Some of the kept draws, from all chains, each with all that it takes to score a row."""
     params, quantities = np.asarray(draws.parameters.cell_probs), draws.quantities
-    count = min(max(_WHOLE_BYTES // params[0, 0].nbytes, _FEWEST_WHOLE), MOST_WHOLE)
+    count = room_for_whole(params[0, 0].size)
     chain, kept = np.divmod(evenly(len(params) * len(draws.kept), count), len(draws.kept))
     place = chain, draws.kept[kept]
     block, params = np.asarray(quantities.block)[place], params[chain, kept]

@@ -227,7 +227,9 @@ class ModelView:
         read, index = self._read(rows, unknown)
         if frame is None:
             frame, as_given = self._codebook.decode(read.codes, index), training_rows(self._record).gated
-        fill = partial(self._smoothed.measurement.fill, read.codes, score_rows(self._smoothed, read).class_probs)
+        fill = partial(
+            self._smoothed.measurement.fill, read.codes, score_rows(self._smoothed, read).class_probs
+        )
         return completed(self._codebook, frame, read.codes, frame if as_given is None else as_given, fill)
 
     def simulate(

@@ -16,7 +16,7 @@ from cmm_jax.results.posterior.container import bundle, datasets_of
 from cmm_jax.results.posterior.diagnostics import convergence_warnings, worst_nested_rhat
 from cmm_jax.results.posterior.uses.matching import Match, match_runs
 from cmm_jax.results.posterior.uses.stored import Stored
-from cmm_jax.results.posterior.whole_draws import evenly
+from cmm_jax.results.posterior.whole_draws import evenly, room_for_whole
 
 _BY_DRAW, _BY_ROW = ("posterior", "sample_stats", "log_prior"), ("log_likelihood", "posterior_predictive")
 
@@ -33,7 +33,9 @@ def combine(runs: Sequence[Any]) -> Any:
     stored = list(map(Stored.of, runs))
     for number in range(1, len(runs)):
         if fault := _difference(runs[0], runs[number], stored[0], stored[number]):
-            raise CmmError(f"Runs 0 and {number} are not of one posterior, so they cannot be combined. {fault}")
+            raise CmmError(
+                f"Runs 0 and {number} are not of one posterior, so they cannot be combined. {fault}"
+            )
     _refuse_copies(runs)
     chains, n_groups = _chain_order(runs)
     matches, notes = match_runs(runs, stored, np.array(stored[0].model["exchangeable"])), list[str]()
@@ -48,24 +50,32 @@ def combine(runs: Sequence[Any]) -> Any:
         idata.posterior.attrs["nested_rhat"] = worst_nested_rhat(idata.posterior)
     cautions = list(convergence_warnings(idata))
     has_converged = not cautions and all(run.posterior.attrs["stopped"] == "converged" for run in runs)
-    idata.posterior.attrs.update(warnings="\n".join(cautions), stopped="converged" if has_converged else "draws")
+    idata.posterior.attrs.update(
+        warnings="\n".join(cautions), stopped="converged" if has_converged else "draws"
+    )
     warn(notes + cautions)
     return idata
 
 
 def _difference(first: Any, second: Any, own: Stored, theirs: Stored) -> str | None:
-    variables = ([(one.name, one.levels, one.kind) for one in run.record.codebook.variables] for run in (own, theirs))
+    variables = (
+        [(one.name, one.levels, one.kind) for one in run.record.codebook.variables] for run in (own, theirs)
+    )
     if next(variables) != next(variables):
         return "Their columns or levels differ, if only in order. Read the same table with the same options."
     if options := [name for name, value in own.model.items() if value != theirs.model.get(name)]:
         named = listing(name for name in options if name != "exchangeable") or "'known' or named classes"
         return f"Their models differ in {named}. To choose between models, use `cmm.compare`."
     parts = "answers", "weights", "covariates", "known classes"
-    for name, one, other in zip(parts, own.sampled_rows(), theirs.sampled_rows(), strict=False):
+    rows: list[Sequence[Any]] = [own.sampled_rows(), theirs.sampled_rows()]
+    for name, one, other in zip(parts, *rows, strict=False):
         if np.shape(one) != np.shape(other) or not (one is None or np.allclose(one, other, equal_nan=True)):
             return f"Their rows differ in the {name}. Sample the same rows in the same order."
     priors = [json.loads(run.posterior.attrs.get("priors", "{}")) for run in (first, second)]
-    return "Their priors differ. To see how much that matters, use `cmm.sensitivity`." * (priors[0] != priors[1]) or None
+    return (
+        "Their priors differ. To see how much that matters, use `cmm.sensitivity`." * (priors[0] != priors[1])
+        or None
+    )
 
 
 def _refuse_copies(runs: Sequence[Any]) -> None:
@@ -85,14 +95,16 @@ def _chain_order(runs: Sequence[Any]) -> tuple[Int[np.ndarray, " chains"], int]:
     sizes = [(run.posterior.sizes["chain"], int(run.posterior.attrs["superchains"])) for run in runs]
     if len({n_chains / n_groups for n_chains, n_groups in sizes}) > 1 or sizes[0][0] % sizes[0][1]:
         raise CmmError(
-            f"The runs have {listing(n_chains for n_chains, _ in sizes)} chains. From 16 on, chains start in 8 "
-            "groups, which must be equally large to be compared. Give all the same `chains`, a multiple of 8."
+            f"The runs have {listing(count for count, _ in sizes)} chains. From 16 on they start in 8 "
+            "groups, which must be equally large. Give all the same `chains`, a multiple of 8."
         )
     rounds = np.concatenate([np.arange(n_chains) // n_groups for n_chains, n_groups in sizes])
     return np.argsort(rounds, kind="stable"), sum(n_groups for _, n_groups in sizes)
 
 
-def _alike_in_length(parts: list[dict[str, Any]], matches: list[Match], notes: list[str]) -> dict[str, list[Any]]:
+def _alike_in_length(
+    parts: list[dict[str, Any]], matches: list[Match], notes: list[str]
+) -> dict[str, list[Any]]:
     """Each group of each run, matched, and with the draws that the groups of rows hold at the same places."""
     names = [name for name in (*_BY_DRAW, *_BY_ROW) if all(name in own for own in parts)]
     if lost := [name for name in _BY_ROW if name not in names and any(name in own for own in parts)]:
@@ -121,9 +133,10 @@ def _alike_in_length(parts: list[dict[str, Any]], matches: list[Match], notes: l
 
 
 def _constant_data(stored: list[Stored], matches: list[Match], n_chains: list[int]) -> Any:
-    """Each run has its share of the whole draws, and there are no more of them than the richest had."""
-    total = min(max(map(len, stored)), *(len(own) * sum(n_chains) // n for own, n in zip(stored, n_chains, strict=True)))
+    """Each chain has an equal share of the whole draws."""
     width, wholes, probs = max(own.data.sizes["param"] for own in stored), [], []
+    room = room_for_whole(stored[0].classes.count * width) / sum(n_chains)
+    by_chain = min(room, *(len(own) / count for own, count in zip(stored, n_chains, strict=True)))
     names = [name for name in stored[0].data if name.startswith("whole_")]
     for own, match, count in zip(stored, matches, n_chains, strict=True):
         whole = match.renumbered(own.data[names], own.clustering)
@@ -131,7 +144,7 @@ def _constant_data(stored: list[Stored], matches: list[Match], n_chains: list[in
             probs.append(own.data["class_probs"].values[:, match.orders[0]])
         else:  # a mean over several clusterings cannot be renumbered
             probs.append(replace(own, data=whole).class_probs(own.sampled_rows()))
-        whole = whole.isel(whole=evenly(len(own), max(total * count // sum(n_chains), 1)))
+        whole = whole.isel(whole=evenly(len(own), max(round(by_chain * count), 1)))
         params = whole["whole_params"].pad(param=(0, width - whole.sizes["param"]), constant_values=0)
         wholes.append(whole.drop_vars("whole_params").assign(whole_params=params))
     data = stored[0].data.drop_vars(names).assign(_joined(wholes, "whole").data_vars)
@@ -148,7 +161,10 @@ def _joined(datasets: list[Any], dim: str) -> Any:
 
 def _counts(runs: Sequence[Any]) -> dict[str, Any]:
     attrs, n_chains = [run.posterior.attrs for run in runs], [run.posterior.sizes["chain"] for run in runs]
-    counts = {"sweeps": round(np.average([own["sweeps"] for own in attrs], weights=n_chains)), "stopped": "draws"}
+    counts = {
+        "sweeps": round(np.average([own["sweeps"] for own in attrs], weights=n_chains)),
+        "stopped": "draws",
+    }
     for name, join in (("divergences", sum), ("unsettled", max), ("warmup", min)):
         counts |= {name: join(int(own.get(name, 0)) for own in attrs)} if name in attrs[0] else {}
     return counts

@@ -45,7 +45,7 @@ def compare(runs: dict[str, Any]) -> pd.DataFrame:
     for name, theirs in others:
         if fault := _difference(own, theirs, repr(first), repr(name)):
             raise CmmError(
-                f"{first!r} and {name!r} predict different answers, so their scores cannot be compared. {fault}"
+                f"{first!r} and {name!r} predict different answers, so they cannot be compared. {fault}"
             )
     found = {}
     for name, run in runs.items():
@@ -85,15 +85,14 @@ def _difference(own: dict[str, Column], theirs: dict[str, Column], first: str, s
     for column, codes in own.items():
         if len(codes) != len(other_codes := theirs[column]):
             return (
-                f"{first} has {len(codes):,} observations and {second} has {len(other_codes):,}. Give both the "
-                "same rows and `weights`, and drop the rows that lack a covariate of either."
+                f"{first} has {len(codes):,} observations and {second} has {len(other_codes):,}. Give both "
+                "the same rows and `weights`, and drop the rows that lack a covariate of either."
             )
         if (n_gaps := np.sum(codes == MISSING)) != (n_other := np.sum(other_codes == MISSING)):
             return (
-                f"In {column}, {first} has {n_gaps:,} gaps and {second} has {n_other:,}, and a run that counts "
-                "a skip or a marker as an answer has more to predict. Give both the same `missing` and "
-                "`follow_ups`. Skips are found by default, but not beside `blocks` or bind=False, where it "
-                "takes follow_ups=True."
+                f"In {column}, {first} has {n_gaps:,} gaps and {second} has {n_other:,}, and a run that "
+                "counts a skip or a marker as an answer has more to predict. Give both the same `missing` "
+                "and `follow_ups`. With `blocks` or bind=False, skips are found only if follow_ups=True."
             )
         pairs = np.unique(np.column_stack([codes, other_codes]), axis=0)
         is_alike = all(len(set(side)) == len(pairs) for side in pairs.T)

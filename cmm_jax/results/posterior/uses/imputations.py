@@ -26,7 +26,9 @@ ClassProbs = Float[np.ndarray, "rows classes"]
 _TRIES = (1, 4, 16, 64, 256, 1024)
 
 
-def impute(idata: Any, table: Any, n: int = 20, *, unknown: str = "error", seed: int = 0) -> list[pd.DataFrame]:
+def impute(
+    idata: Any, table: Any, n: int = 20, *, unknown: str = "error", seed: int = 0
+) -> list[pd.DataFrame]:
     """`n` copies of the table, each with its gaps drawn from the posterior predictive distribution.
 
     Each copy has its own draw of the blocks and parameters, and those lie far apart in the chains, so Rubin's

@@ -40,7 +40,9 @@ def match_runs(
 ) -> list[Match]:
     """The first run's classes keep their numbers. The clusterings are numbered by falling share."""
     rows = stored[0].sampled_rows().without_covariates()._replace(known=None)
-    probes = rows.take(np.random.default_rng(0).choice(len(rows.codes), N_PROBES, p=rows.weights / rows.weights.sum()))
+    probes = rows.take(
+        np.random.default_rng(0).choice(len(rows.codes), N_PROBES, p=rows.weights / rows.weights.sum())
+    )
     memberships = [np.array([probs for probs, _ in own.memberships(probes)], np.float32) for own in stored]
     groups = np.split(
         group_draws(np.concatenate(memberships), exchangeable), np.cumsum(list(map(len, stored)))[:-1]
@@ -50,7 +52,7 @@ def match_runs(
     for place, run in enumerate(runs):
         labels, orders, numbers = run.sample_stats["clustering"].values, [], []
         for label in range(labels.max() + 1):
-            # A clustering so rare that it has no whole draw stays apart, and its level probabilities match it.
+            # A clustering too rare to have a whole draw stays apart, and is matched by its levels.
             is_whole, is_own = stored[place].clustering == label, labels == label
             key = np.bincount(groups[place][is_whole]).argmax() if is_whole.any() else (place, label)
             centre = features_of(
@@ -60,7 +62,9 @@ def match_runs(
             )
             order = np.arange(len(centre))
             if place or key in centres:
-                order = closest_orders(centres.get(key, next(iter(centres.values()))) @ centre.T, exchangeable)
+                order = closest_orders(
+                    centres.get(key, next(iter(centres.values()))) @ centre.T, exchangeable
+                )
             centres.setdefault(key, centre[order])
             orders.append(order)
             numbers.append(list(centres).index(key))

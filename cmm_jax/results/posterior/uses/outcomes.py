@@ -116,10 +116,16 @@ def _weighted_rows(stored: Stored, frame: pd.DataFrame, weights: Any, notes: lis
     if is_sampled:
         return rows._replace(weights=sampled.weights) if lacks_weights else rows
     if lacks_weights and not np.isin(sampled.weights, (0, 1)).all():
-        notes.append("The run had weights, and these other rows have none, so each counts once. Pass `weights`.")
+        notes.append(
+            "The run had weights, and these other rows have none, so each counts once. Pass `weights`."
+        )
     rows = read_sample(record, frame, weights, "error", notices=notes)
-    if n_lost := np.count_nonzero(~rows.has_covariates(otherwise=True) | ~has_answers(rows.codes, rows.known)):
-        notes.append(f"{n_lost:,} of {len(frame):,} rows have no answer or lack a covariate, and are left out.")
+    if n_lost := np.count_nonzero(
+        ~rows.has_covariates(otherwise=True) | ~has_answers(rows.codes, rows.known)
+    ):
+        notes.append(
+            f"{n_lost:,} of {len(frame):,} rows have no answer or lack a covariate, and are left out."
+        )
     return rows
 
 

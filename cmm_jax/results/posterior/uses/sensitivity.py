@@ -17,8 +17,8 @@ def sensitivity(runs: dict[str, Any]) -> pd.DataFrame:
     """Every proportion and level probability in each run, with the classes matched to those of the first.
 
     A line is a `class` and a `quantity`: "proportion", or a level such as "crime=y". Each run has the columns
-    `mean`, `lower` and `upper`, a central 95% interval. Each but the first also has a `shift`: how far its mean
-    lies from the first run's, in that run's posterior standard deviations. The largest shifts come first.
+    `mean`, `lower` and `upper`, a central 95% interval. Each but the first also has a `shift`: how far its
+    mean lies from the first run's, in that run's posterior standard deviations. The largest come first.
     """
     stored = {name: Stored.of(run) for name, run in named_runs(runs, "sensitivity").items()}
     first, *others = runs
@@ -26,30 +26,40 @@ def sensitivity(runs: dict[str, Any]) -> pd.DataFrame:
     for name in others:
         if stored[name].classes.count != classes.count:
             raise CmmError(
-                f"{first!r} has {classes.count} classes and {name!r} has {stored[name].classes.count}, so they "
-                "cannot be matched. To choose a number of classes, use `cmm.compare`."
+                f"{first!r} has {classes.count} classes and {name!r} has {stored[name].classes.count}, so "
+                "they cannot be matched. To choose a number of classes, use `cmm.compare`."
             )
         if (own := runs[name].posterior["level"].values.tolist()) != levels:
-            pair = next(pair for pair in zip([*levels, "no more"], [*own, "no more"], strict=False) if pair[0] != pair[1])
+            pair = next(
+                pair
+                for pair in zip([*levels, "no more"], [*own, "no more"], strict=False)
+                if pair[0] != pair[1]
+            )
             raise CmmError(
                 f"Where {first!r} has the level {pair[0]!r}, {name!r} has {pair[1]!r}. Read both tables with "
                 "the same columns and levels, in the same order."
             )
     exchangeable = np.ones((classes.count,) * 2, bool)
-    if classes.names and all(own.classes == classes for own in stored.values()):  # a name then holds its place
+    if classes.names and all(
+        own.classes == classes for own in stored.values()
+    ):  # a name then holds its place
         exchangeable = np.any([own.model["exchangeable"] for own in stored.values()], axis=0)
     matches, draws = match_runs(list(runs.values()), list(stored.values()), exchangeable), {}
     for (name, run), match in zip(runs.items(), matches, strict=True):
         posterior = datasets_of(run)["posterior"][["proportions", "level_probs"]]
         matched = match.renumbered(posterior, run.sample_stats["clustering"].values)
-        values = np.concatenate([matched["proportions"].values[..., None], matched["level_probs"].values], axis=-1)
+        values = np.concatenate(
+            [matched["proportions"].values[..., None], matched["level_probs"].values], axis=-1
+        )
         draws[name] = values.reshape(-1, classes.count * (1 + len(levels)))
     columns, spread = {}, draws[first].std(axis=0)
     for name, values in draws.items():
         columns[name, "mean"] = values.mean(axis=0)
         columns[name, "lower"], columns[name, "upper"] = np.quantile(values, [0.025, 0.975], axis=0)
         if name != first:  # a lone class's proportion has no spread
-            columns[name, "shift"] = (columns[name, "mean"] - columns[first, "mean"]) / np.where(spread > 1e-12, spread, np.inf)
+            columns[name, "shift"] = (columns[name, "mean"] - columns[first, "mean"]) / np.where(
+                spread > 1e-12, spread, np.inf
+            )
     index = pd.MultiIndex.from_product([classes.labels, ["proportion", *levels]], names=["class", "quantity"])
     largest = np.abs([columns[name, "shift"] for name in others]).max(axis=0)
     return pd.DataFrame(columns, index).iloc[np.argsort(-largest, kind="stable")]

@@ -88,7 +88,9 @@ class Stored:
         kinds: dict[tuple[int, ...], Items] = {}
         if codebook.ordered:
             fields = self.model["scales"]
-            repeats = (Repeat(**one | {"table": tuple(map(tuple, one["table"]))}) for one in fields["repeats"])
+            repeats = (
+                Repeat(**one | {"table": tuple(map(tuple, one["table"]))}) for one in fields["repeats"]
+            )
             kinds[codebook.ordered] = Scales.uniform(
                 whole.of_variables(codebook.ordered), len(params), **fields | {"repeats": tuple(repeats)}
             )
