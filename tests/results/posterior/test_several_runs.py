@@ -195,14 +195,15 @@ def test_a_run_that_keeps_skips_as_answers_is_not_compared():
 def test_rival_clusterings_are_matched_one_by_one():
     """Two sets of items each split the rows in halves, and the two splits are exactly as likely."""
     rng = np.random.default_rng(0)
-    half = (rng.random((30, 2, 3)) < 0.85) == (rng.random((30, 2, 1)) < 0.5)
-    codes = np.concatenate([half, ~half])
+    half = (rng.random((60, 2, 3)) < 0.93) == (rng.random((60, 2, 1)) < 0.5)
+    codes = np.concatenate([half, half ^ np.array([[True], [False]])])
     table = pd.DataFrame(
         np.concatenate([codes, codes[:, ::-1]]).reshape(-1, 6).astype(int), columns=list("abcxyz")
     )
     runs = [
         cmm.sample(table, 2, blocks="independent", n_modes="all", seed=seed, draws=400) for seed in range(4)
     ]
+    assert all(len(cmm.clusterings(run)) == 2 for run in runs)
     joined = cmm.combine(runs)
     assert cmm.clusterings(joined)["share"][:2].between(0.4, 0.6).all()
     for number in (0, 1):

@@ -114,8 +114,8 @@ def _alike_in_length(
     n_draws, n_kept = min(lengths), min(map(len, kept))
     if max(lengths) > n_draws or max(map(len, kept)) > n_kept:
         notes.append(
-            f"The runs differ in `draws` or `row_draws`, and each chain is thinned to the fewest: {n_draws:,} "
-            f"and {n_kept:,}. To lose none, give all the same."
+            f"The runs differ in `draws` or `row_draws`, and each chain is thinned to the fewest: "
+            f"{n_draws:,} and {n_kept:,}. To lose none, give all the same."
         )
     places, found = evenly(n_draws, n_kept), {name: list[Any]() for name in names}
     for own, match, own_kept in zip(parts, matches, kept, strict=True):
