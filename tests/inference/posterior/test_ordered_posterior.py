@@ -56,6 +56,7 @@ def test_a_mixed_fit_with_covariates_has_a_posterior_about_its_estimate():
     slope = idata.posterior["coefficients"].sel(term="x").mean(["chain", "draw"])[1]
     assert float(slope) == pytest.approx(fit.regress("x", table)["estimate"][1], abs=0.1)
     assert (cmm.class_probabilities(idata).idxmax(axis=1) == fit.predict()).mean() > 0.93
+    np.testing.assert_allclose(cmm.class_probabilities(idata, table), cmm.class_probabilities(idata))
     assert cmm.predictive_check(idata)["p_value"].between(0.005, 0.995).mean() > 0.95
     assert len(cmm.top_partitions(idata)) == len(cmm.clusterings(idata)) == 1
     assert 40 < az.loo(idata, pointwise=True).get("p_loo" if az.__version__ < "1" else "p") < 100

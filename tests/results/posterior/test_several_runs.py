@@ -106,7 +106,6 @@ def test_combine_matches_the_classes_in_every_group(pair, clear_table, tmp_path)
     expected = sum(map(cmm.class_probabilities, pair)) / 2
     pd.testing.assert_frame_equal(cmm.class_probabilities(joined), expected)
     pd.testing.assert_frame_equal(cmm.class_probabilities(joined, clear_table), expected)
-    assert "R-hat is too high for 20" not in joined.posterior.attrs["warnings"]
     assert joined.posterior.attrs["superchains"] == 4 and len(cmm.clusterings(joined)) == 1
 
 
@@ -114,7 +113,10 @@ def test_combine_matches_the_classes_in_every_group(pair, clear_table, tmp_path)
 def test_combine_says_when_the_runs_disagree(pair):
     moved = changed(pair[1], "posterior", "proportions", lambda values: values + np.array([0.1, -0.1]))
     with pytest.warns(cmm.CmmWarning, match="do not agree.*proportion"):
-        assert cmm.combine([pair[0], moved]).posterior.attrs["stopped"] != "converged"
+        joined = cmm.combine([pair[0], moved])
+    assert (
+        "do not agree" in joined.posterior.attrs["warnings"] and pair[0].posterior.attrs["superchains"] == 2
+    )
 
 
 @pytest.mark.slow

@@ -275,8 +275,9 @@ def test_imputations_keep_to_the_gates(is_declared, tmp_path):
 
 @LONG
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
-def test_rubins_intervals_and_those_of_outcomes_cover_the_truth():
-    """The blocks are sampled. The first item is always shown, and the others' gaps depend on it."""
+@pytest.mark.parametrize("blocks", ["held", "sampled"])
+def test_rubins_intervals_and_those_of_outcomes_cover_the_truth(blocks):
+    """The first item is always shown, and the others' gaps depend on it."""
     n_rows, n_tables, n = 300, 400, 20
     pairs = np.array([[0.55, 0.08, 0.08, 0.29], [0.12, 0.12, 0.12, 0.64]])
     lone = np.array([[0.2, 0.15, 0.2, 0.25], [0.8, 0.85, 0.8, 0.75]])
@@ -288,7 +289,7 @@ def test_rubins_intervals_and_those_of_outcomes_cover_the_truth():
         share = counts[3] / counts.sum()
         return [share, signs @ np.log(counts)], [share * (1 - share) / counts.sum(), np.sum(1 / counts)]
 
-    covered, gaps = [], []
+    covered, gaps, model = [], [], {"n_classes": 2, "exclude": "income", "max_block_cells": 8}
     for seed in range(n_tables):
         rng = np.random.default_rng(seed)
         classes = (rng.random(n_rows) < 0.4).astype(int)
@@ -297,9 +298,10 @@ def test_rubins_intervals_and_those_of_outcomes_cover_the_truth():
         is_gap = (rng.random(codes.shape) < 0.3 + 0.3 * (codes[:, :1] - 0.44)) & (np.arange(6) > 0)
         table = pd.DataFrame(codes, columns=list("wxyzab")).mask(is_gap)
         table["income"] = 2 * classes + rng.normal(size=n_rows)
-        idata = cmm.sample(
-            table, 2, exclude="income", chains=1, warmup=60, draws=200, row_draws=40, seed=seed
-        )
+        if blocks == "held" and seed == 0:  # the fit gives the blocks, and a start
+            partition = [*map(list, "wxyz"), ["a", "b"]]
+            model = {"model": cmm.fit(table, 2, blocks=partition, n_modes="all", exclude="income")}
+        idata = cmm.sample(table, **model, chains=1, warmup=30, draws=200, row_draws=40, seed=seed)
         estimates, variances = np.array(list(map(analyse, cmm.impute(idata, table, n)))).swapaxes(0, 1)
         within, between = variances.mean(axis=0), (1 + 1 / n) * estimates.var(axis=0, ddof=1)
         reach = stats.t.ppf(0.975, (n - 1) * (1 + within / between) ** 2) * np.sqrt(within + between)

@@ -15,7 +15,7 @@ from cmm_jax.errors import CmmError, warn
 from cmm_jax.results.posterior.container import bundle, datasets_of
 from cmm_jax.results.posterior.diagnostics import convergence_warnings, worst_nested_rhat
 from cmm_jax.results.posterior.uses.matching import Match, match_runs
-from cmm_jax.results.posterior.uses.stored import Stored
+from cmm_jax.results.posterior.uses.stored import Stored, are_equal
 from cmm_jax.results.posterior.whole_draws import evenly, room_for_whole
 
 _BY_DRAW, _BY_ROW = ("posterior", "sample_stats", "log_prior"), ("log_likelihood", "posterior_predictive")
@@ -45,14 +45,13 @@ def combine(runs: Sequence[Any]) -> Any:
         joined[name] = _joined(own, "chain").isel(chain=chains).assign_coords(chain=np.arange(len(chains)))
     joined["constant_data"] = _constant_data(stored, matches, [run.posterior.sizes["chain"] for run in runs])
     idata = bundle(joined)
-    idata.posterior.attrs.update(_counts(runs), superchains=n_groups)
+    idata.posterior.attrs.update(_counts(runs), superchains=n_groups, stopped="draws")
     if n_groups < len(chains):
         idata.posterior.attrs["nested_rhat"] = worst_nested_rhat(idata.posterior)
     cautions = list(convergence_warnings(idata))
-    has_converged = not cautions and all(run.posterior.attrs["stopped"] == "converged" for run in runs)
-    idata.posterior.attrs.update(
-        warnings="\n".join(cautions), stopped="converged" if has_converged else "draws"
-    )
+    idata.posterior.attrs["warnings"] = "\n".join(cautions)
+    if not cautions and all(run.posterior.attrs["stopped"] == "converged" for run in runs):
+        idata.posterior.attrs["stopped"] = "converged"
     warn(notes + cautions)
     return idata
 
@@ -69,13 +68,12 @@ def _difference(first: Any, second: Any, own: Stored, theirs: Stored) -> str | N
     parts = "answers", "weights", "covariates", "known classes"
     rows: list[Sequence[Any]] = [own.sampled_rows(), theirs.sampled_rows()]
     for name, one, other in zip(parts, *rows, strict=False):
-        if np.shape(one) != np.shape(other) or not (one is None or np.allclose(one, other, equal_nan=True)):
+        if not are_equal(one, other):
             return f"Their rows differ in the {name}. Sample the same rows in the same order."
     priors = [json.loads(run.posterior.attrs.get("priors", "{}")) for run in (first, second)]
-    return (
-        "Their priors differ. To see how much that matters, use `cmm.sensitivity`." * (priors[0] != priors[1])
-        or None
-    )
+    if priors[0] != priors[1]:
+        return "Their priors differ. To see how much that matters, use `cmm.sensitivity`."
+    return None
 
 
 def _refuse_copies(runs: Sequence[Any]) -> None:
@@ -114,7 +112,7 @@ def _alike_in_length(
     n_draws, n_kept = min(lengths), min(map(len, kept))
     if max(lengths) > n_draws or max(map(len, kept)) > n_kept:
         notes.append(
-            f"The runs differ in `draws` or `row_draws`, and each chain is thinned to the fewest: "
+            "The runs differ in `draws` or `row_draws`, and each chain is thinned to the fewest: "
             f"{n_draws:,} and {n_kept:,}. To lose none, give all the same."
         )
     places, found = evenly(n_draws, n_kept), {name: list[Any]() for name in names}
@@ -161,10 +159,7 @@ def _joined(datasets: list[Any], dim: str) -> Any:
 
 def _counts(runs: Sequence[Any]) -> dict[str, Any]:
     attrs, n_chains = [run.posterior.attrs for run in runs], [run.posterior.sizes["chain"] for run in runs]
-    counts = {
-        "sweeps": round(np.average([own["sweeps"] for own in attrs], weights=n_chains)),
-        "stopped": "draws",
-    }
+    counts = {"sweeps": round(np.average([own["sweeps"] for own in attrs], weights=n_chains))}
     for name, join in (("divergences", sum), ("unsettled", max), ("warmup", min)):
         counts |= {name: join(int(own.get(name, 0)) for own in attrs)} if name in attrs[0] else {}
     return counts

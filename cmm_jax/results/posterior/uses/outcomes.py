@@ -17,7 +17,7 @@ from cmm_jax.data.study.review import side_doubts
 from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.study.drawn_means import DrawnMeans, MeanSampler
 from cmm_jax.model.rows import Rows
-from cmm_jax.results.posterior.uses.stored import Stored
+from cmm_jax.results.posterior.uses.stored import Stored, are_equal
 from cmm_jax.results.study.outcomes import Outcome, labelled, outcome_uses, read_outcome
 from cmm_jax.results.tables import read_sample
 
@@ -107,10 +107,7 @@ def _weighted_rows(stored: Stored, frame: pd.DataFrame, weights: Any, notes: lis
     """The sampled table has the run's weights, and there a row of weight 0 may hold any level."""
     sampled, record = stored.sampled_rows(), stored.record
     rows = read_sample(record, frame, weights, "missing", notices=[])
-    is_sampled = np.array_equal(rows.codes, sampled.codes) and all(
-        own is None or (theirs is not None and np.allclose(own, theirs, equal_nan=True))
-        for own, theirs in ((sampled.predictors, rows.predictors), (sampled.known, rows.known))
-    )
+    is_sampled = all(map(are_equal, sampled, rows._replace(weights=sampled.weights)))
     column = record.settings.get("weights")
     lacks_weights = weights is None and (column is None or match_column(column_names(frame), column) is None)
     if is_sampled:

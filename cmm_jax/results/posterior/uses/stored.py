@@ -124,6 +124,13 @@ class Stored:
         return self.data[name].values if name in self.data else None
 
 
+def are_equal(one: Any, other: Any) -> bool:
+    """Two fields of `Rows`, but for rounding. Either may be None."""
+    if one is None or other is None:
+        return one is other
+    return one.shape == other.shape and np.allclose(one, other, 1e-12, 1e-12, equal_nan=True)
+
+
 def named_runs(runs: Any, function: str) -> dict[Any, Any]:
     if not isinstance(runs, dict) or len(runs) < 2:
         got = f"{len(runs)} run(s)" if isinstance(runs, dict) else type(runs).__name__
