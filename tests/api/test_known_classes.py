@@ -213,6 +213,7 @@ def test_the_posterior_is_that_of_an_enumeration():
     found = cmm.class_probabilities(idata)
     assert list(found.columns) == list(idata.posterior["class"].values) == ["ill", "well", "Class 2"]
     np.testing.assert_allclose(found, expected, atol=0.02)
+    np.testing.assert_allclose(cmm.class_probabilities(idata, TINY), expected, atol=0.06)  # from 400 draws
     sizes = (expected.sum(axis=0) + 0.5) / (len(TINY) + 1.5)
     np.testing.assert_allclose(idata.posterior["proportions"].mean(("chain", "draw")), sizes, atol=0.01)
     marginal = cmm.marginal_likelihood(TINY, range(1, 4), known="diagnosis", progress=False)

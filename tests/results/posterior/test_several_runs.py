@@ -180,6 +180,22 @@ def test_sensitivity_matches_the_classes_and_leads_with_the_largest_shift(pair):
 
 
 @LONG
+def test_combined_coefficients_are_against_the_first_runs_class_0(run, pair, clear_table):
+    first, second = (run(covariates="age", seed=seed) for seed in (0, 1))
+    other = swapped(second)
+    for group, name in (("posterior", "coefficients"), ("constant_data", "whole_coefficients")):
+        other = changed(other, group, name, lambda values: values - values[..., :1, :])
+    joined = cmm.combine([first, other])
+    np.testing.assert_allclose(joined.posterior["coefficients"][2:], second.posterior["coefficients"])
+    expected = (cmm.class_probabilities(first) + cmm.class_probabilities(second)) / 2
+    np.testing.assert_allclose(cmm.class_probabilities(joined, clear_table), expected)
+    with pytest.raises(cmm.CmmError, match="models differ in 'covariates'"):
+        cmm.combine([first, pair[1]])
+    with pytest.warns(cmm.CmmWarning, match="helped to shape"):
+        cmm.outcomes(joined, "age", clear_table)
+
+
+@LONG
 def test_a_run_that_keeps_skips_as_answers_is_not_compared():
     table, _, rng = two_classes(0, n_items=3)
     table, short = with_gate(table, rng, label="Not applicable"), {"warmup": 50, "draws": 100, "chains": 2}

@@ -247,6 +247,7 @@ def test_every_part_of_a_model_comes_back_from_a_file(kind, tmp_path):
     idata = saved(tmp_path, table, covariates="x + region", weights="w", row_draws=0, **options)
     probs = cmm.class_probabilities(idata)
     pd.testing.assert_frame_equal(cmm.class_probabilities(idata, table), probs, atol=1e-9)
+    assert cmm.sensitivity({"a": idata, "b": idata})["b"]["shift"].abs().max() == 0
     names = idata.posterior["item"].values.tolist()
     for filled in cmm.impute(idata, table, 3):
         assert filled[names].notna().all(axis=None)
