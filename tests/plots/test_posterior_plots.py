@@ -70,6 +70,21 @@ def test_the_predictive_plot_marks_the_cells_outside_their_interval(misfit, orde
     assert faults(figure) == []
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_the_predictive_plots_lead_with_the_worst_pair(misfit):
+    pairs = cmm.predictive_check(misfit, by="pair")
+    worst = pairs.iloc[0]
+    for by in ("cell", "pair"):
+        ax = plots.predictive_check(misfit, by=by)
+        lead, figures, *_ = ax.get_xlabel().splitlines()
+        for name in worst[["variable", "variable_2"]]:
+            assert " ".join(name.split()) in lead and " ".join(name.split()) in row_labels(ax)[0]
+        assert f"{worst['observed']:.2f}, against {worst['lower']:.2f} to {worst['upper']:.2f}" in figures
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], pairs.query("flagged")["observed"])
+    assert faults(ax.figure) == []
+
+
 def test_the_marginal_likelihood_is_drawn_with_its_errors_and_probabilities():
     columns = {
         "log_marginal": [-3400.0, -3120.5, -3119.0],

@@ -8,35 +8,69 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.labels import MISSING
+from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, Sides, shut
 from cmm_jax.errors import CmmError
 from cmm_jax.results.posterior.container import codebook_of, variable_of
+from cmm_jax.results.posterior.pairs import judge_pairs
 from cmm_jax.runtime.memory import require_memory
 
-_MAX_REPLICATES = 1000
+MOST_REPLICATES = 1000
+_LEAST_FOR_PAIRS = 20  # with fewer, no p-value could fall below 5%
 _ROWS_AT_ONCE = 20_000
 
+Codes = Int[np.ndarray, "rows variables"]
+Owners = Int[np.ndarray, " levels"]
+Cells = tuple[Int[np.ndarray, " cells"], ...]
 
-def predictive_check(idata: Any, *, order: int = 2) -> pd.DataFrame:
-    """Each cell of every one-way (`order=1`) or two-way table, against its posterior predictive counts.
 
-    A line has `variable` and `level` (and `variable_2`, `level_2`), the `observed` count, the mean count of
-    the replicates (`expected`), their central 95% interval (`lower`, `upper`), and `p_value`: the share of
-    replicates above the observed count, ties counting half. Values near 0 or 1 show misfit.
+def predictive_check(idata: Any, *, order: int = 2, by: str = "cell") -> pd.DataFrame:
+    """The one-way (`order=1`) or two-way tables, against those of the posterior's replicates.
+
+    With `by="cell"`, a line has `variable` and `level` (and `variable_2`, `level_2`), the `observed` count,
+    the mean count of the replicates (`expected`), their central 95% interval (`lower`, `upper`), and
+    `p_value`: the share of replicates above the observed count, ties counting half. Values near 0 or 1 show
+    misfit.
+
+    With `by="pair"`, a line judges the whole table of `variable` and `variable_2`, and the worst comes first.
+    `z` is its misfit in standard deviations of the replicates', and `cause` says whether that lies in the
+    pair's "dependence" or in one variable's "levels". `p_value` is the share of replicates that misfit as
+    much in this pair, and `p_adjusted` in any pair; up to 0.05 the pair is `flagged`. `observed`,
+    `expected`, `lower` and `upper` then hold Cramér's V.
     """
     if order not in (1, 2):
         raise CmmError(f"`order` must be 1 (one-way tables) or 2 (two-way tables); got {order!r}.")
-    remedy = "Pass the result of `cmm.sample`, run with whole weights and `row_draws` above 0."
-    replicates = variable_of(idata, "posterior_predictive", "answers", remedy).transpose(..., "row", "item")
-    observed = variable_of(idata, "observed_data", "answers").values
-    tables = replicates.values.reshape(-1, *observed.shape)
-    tables = tables[:: -(-len(tables) // _MAX_REPLICATES)]
+    if by not in ("cell", "pair"):
+        raise CmmError(f"`by` must be 'cell' or 'pair'; got {by!r}.")
+    if by == "pair" and order == 1:
+        raise CmmError("by='pair' judges the two-way tables, and `order` is 1. Leave one of them out.")
+    return pair_check(idata) if by == "pair" else _cell_check(idata, order)
 
-    codebook = codebook_of(idata)
-    owner = np.repeat(np.arange(len(codebook.n_levels)), codebook.n_levels)
-    cells = (np.arange(len(owner)),) if order == 1 else np.nonzero(owner[:, None] < owner)
-    require_memory(16 * len(tables) * len(cells[0]), "The predictive check", "Use `order=1`, or fewer draws.")
-    seen = _count(observed, owner, cells)
-    counts = np.array([_count(table, owner, cells) for table in tables])
+
+def pair_check(idata: Any, most_replicates: int = MOST_REPLICATES) -> pd.DataFrame:
+    tables, codebook = _tables(idata, most_replicates), codebook_of(idata)
+    if len(tables) <= _LEAST_FOR_PAIRS:
+        raise CmmError(
+            f"Judging the pairs takes at least {_LEAST_FOR_PAIRS} replicated tables, and the draws hold "
+            f"{len(tables) - 1}. Sample again with more `row_draws`."
+        )
+    owner, cells = _cells(codebook, 2, len(tables))
+    singles, pairs = np.empty((len(tables), len(owner))), np.empty((len(tables), len(cells[0])))
+    for number, table in enumerate(tables):
+        asked = _as_asked(codebook, table)
+        singles[number] = _count(asked, owner, (np.arange(len(owner)),))
+        pairs[number] = _count(asked, owner, cells)
+    if not pairs[0].any():
+        raise CmmError("No row shows two variables, so there is no pair to judge. Use `order=1`.")
+    return judge_pairs(codebook, singles, pairs)
+
+
+def _cell_check(idata: Any, order: int) -> pd.DataFrame:
+    tables, codebook = _tables(idata, MOST_REPLICATES), codebook_of(idata)
+    owner, cells = _cells(codebook, order, len(tables))
+    seen = _count(tables[0], owner, cells)
+    counts = np.array([_count(table, owner, cells) for table in tables[1:]])
 
     levels = np.array([level for variable in codebook.variables for level in variable.levels], object)
     columns: dict[str, np.ndarray] = {}
@@ -56,11 +90,40 @@ def predictive_check(idata: Any, *, order: int = 2) -> pd.DataFrame:
     )
 
 
-def _count(
-    codes: Int[np.ndarray, "rows variables"], owner: Int[np.ndarray, " levels"], cells: tuple[np.ndarray, ...]
-) -> Float[np.ndarray, " cells"]:
+def _tables(idata: Any, most_replicates: int) -> list[Codes]:
+    """The observed table, and then evenly spaced replicates."""
+    remedy = "Pass the result of `cmm.sample`, run with whole weights and `row_draws` above 0."
+    replicates = variable_of(idata, "posterior_predictive", "answers", remedy).transpose(..., "row", "item")
+    observed = variable_of(idata, "observed_data", "answers").values
+    tables = replicates.values.reshape(-1, *observed.shape)
+    return [observed, *tables[:: -(-len(tables) // most_replicates)]]
+
+
+def _cells(codebook: Codebook, order: int, n_tables: int) -> tuple[Owners, Cells]:
+    """Each level's variable, and the one or two levels of each cell."""
+    owner = np.repeat(np.arange(len(codebook.n_levels)), codebook.n_levels)
+    cells = (np.arange(len(owner)),) if order == 1 else np.nonzero(owner[:, None] < owner)
+    require_memory(16 * n_tables * len(cells[0]), "The predictive check", "Use `order=1`, or fewer draws.")
+    return owner, cells
+
+
+def _as_asked(codebook: Codebook, codes: Codes) -> Codes:
+    """A replicate draws its gates anew, and would answer follow-ups behind closed ones, as no person does."""
+    behind: dict[str, Sides] = {}
+    for group in codebook.follow_ups:
+        if group.gate in codebook.names:
+            gate = codebook.names.index(group.gate)
+            closed = [at for at, level in enumerate(codebook.variables[gate].levels) if level in group.closed]
+            shut(behind, group, np.where(np.isin(codes[:, gate], closed), CLOSED, OPEN))
+    asked = codes.copy()
+    for name in behind.keys() & codebook.names:
+        asked[behind[name] == CLOSED, codebook.names.index(name)] = MISSING
+    return asked
+
+
+def _count(codes: Codes, owner: Owners, cells: Cells) -> Float[np.ndarray, " cells"]:
     """How many rows show each level, or each pair of levels. A gap shows none."""
-    level_codes = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    level_codes = (np.arange(len(owner)) - np.searchsorted(owner, owner)).astype(codes.dtype)
     total = np.zeros(len(cells[0]))
     for first in range(0, len(codes), _ROWS_AT_ONCE):
         shows = (codes[first : first + _ROWS_AT_ONCE, owner] == level_codes).astype(np.float32)
