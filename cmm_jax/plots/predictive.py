@@ -65,7 +65,7 @@ def draw_pairs(pairs: pd.DataFrame, top: int, ax: Axes | None) -> Axes:
     ]
     ax, n_shown = _bands(ax, worst, labels, ["Observed", "Beyond chance"], 3)
     choice = f" The worst {n_shown:,} are shown." if n_shown < len(pairs) else ""
-    _caption(ax, *_lead(pairs), f"Cramér's V. The whole table is judged, not V alone.{choice}")
+    _caption(ax, *_lead(pairs), f"Across is V, but a pair's whole table is judged.{choice}")
     return ax
 
 

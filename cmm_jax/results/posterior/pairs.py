@@ -59,12 +59,14 @@ def about_the_pairs(pairs: pd.DataFrame, names: Sequence[str]) -> list[str]:
     """Three sentences, which lead with the worst pair. Its two `names` are as they should be shown."""
     worst, n_flagged = pairs.iloc[0], pairs["flagged"].sum()
     band = f"{worst['lower']:.2f} to {worst['upper']:.2f}"
-    is_of_levels = worst["flagged"] and worst["cause"] == "levels"
+    reason = f"Cramér's V is {worst['observed']:.2f}, against {band} in the replicates."
+    if worst["flagged"] and worst["cause"] == "levels":
+        reason = "The model misses the shares of the levels of one of them."
+    elif worst["flagged"] and worst["lower"] <= worst["observed"] <= worst["upper"]:
+        reason = "The model misses the pattern of their dependence, not its strength."
     return [
         f"Worst pair: {names[0]} and {names[1]}.",
-        "The model misses the shares of the levels of one of them."
-        if is_of_levels
-        else f"Cramér's V is {worst['observed']:.2f}, against {band} in the replicates.",
+        reason,
         f"Beyond chance: {n_flagged or 'none'} of {counted(len(pairs), 'pair')}, allowing for their number.",
     ]
 

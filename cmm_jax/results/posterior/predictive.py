@@ -18,7 +18,7 @@ from cmm_jax.runtime.memory import require_memory
 
 MOST_REPLICATES = 1000
 _LEAST_FOR_PAIRS = 20  # with fewer, no p-value could fall below 5%
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 20_000  # their counts fit in 16 bits
 
 Codes = Int[np.ndarray, "rows variables"]
 Owners = Int[np.ndarray, " levels"]
@@ -59,8 +59,7 @@ def pair_check(idata: Any, most_replicates: int = MOST_REPLICATES) -> pd.DataFra
     singles, pairs = np.empty((len(tables), len(owner))), np.empty((len(tables), len(cells[0])))
     for number, table in enumerate(tables):
         asked = _as_asked(codebook, table)
-        singles[number] = _count(asked, owner, (np.arange(len(owner)),))
-        pairs[number] = _count(asked, owner, cells)
+        singles[number], pairs[number] = _count(asked, owner, 1), _count(asked, owner, 2)
     if not pairs[0].any():
         raise CmmError("No row shows two variables, so there is no pair to judge. Use `order=1`.")
     return judge_pairs(codebook, singles, pairs)
@@ -69,8 +68,8 @@ def pair_check(idata: Any, most_replicates: int = MOST_REPLICATES) -> pd.DataFra
 def _cell_check(idata: Any, order: int) -> pd.DataFrame:
     tables, codebook = _tables(idata, MOST_REPLICATES), codebook_of(idata)
     owner, cells = _cells(codebook, order, len(tables))
-    seen = _count(tables[0], owner, cells)
-    counts = np.array([_count(table, owner, cells) for table in tables[1:]])
+    seen = _count(tables[0], owner, order)
+    counts = np.array([_count(table, owner, order) for table in tables[1:]])
 
     levels = np.array([level for variable in codebook.variables for level in variable.levels], object)
     columns: dict[str, np.ndarray] = {}
@@ -121,11 +120,18 @@ def _as_asked(codebook: Codebook, codes: Codes) -> Codes:
     return asked
 
 
-def _count(codes: Codes, owner: Owners, cells: Cells) -> Float[np.ndarray, " cells"]:
-    """How many rows show each level, or each pair of levels. A gap shows none."""
+def _count(codes: Codes, owner: Owners, order: int) -> Float[np.ndarray, " cells"]:
+    """How many rows show each level, or each pair of levels. A gap shows none.
+
+    The rows are bits, since on a busy machine the threads of a matrix product make it tens of times slower.
+    """
     level_codes = (np.arange(len(owner)) - np.searchsorted(owner, owner)).astype(codes.dtype)
-    total = np.zeros(len(cells[0]))
+    later, counts = np.searchsorted(owner, owner, "right"), []
     for first in range(0, len(codes), _ROWS_AT_ONCE):
-        shows = (codes[first : first + _ROWS_AT_ONCE, owner] == level_codes).astype(np.float32)
-        total += shows.sum(axis=0) if len(cells) == 1 else (shows.T @ shows)[cells]
-    return total
+        part = codes[first : first + _ROWS_AT_ONCE].T.copy()
+        shows = np.zeros((len(owner), -(-part.shape[1] // 64) * 64), bool)
+        shows[:, : part.shape[1]] = part[owner] == level_codes[:, None]
+        bits = np.packbits(shows, axis=1).view(np.uint64)
+        cells = [bits] if order == 1 else (own & bits[start:] for own, start in zip(bits, later, strict=True))
+        counts.append(np.concatenate([np.bitwise_count(own).sum(axis=1, dtype=np.uint16) for own in cells]))
+    return np.sum(counts, axis=0, dtype=float)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from calibration import draw_table
 from scipy.stats.contingency import association
 
 import cmm_jax as cmm
@@ -17,6 +16,7 @@ from validation.datasets import questionnaire
 
 LONG = pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
 LEVELS = [2, 3, 4, 2, 5, 2, 3, 2]
+LATENT_CLASSES = {"blocks": "independent", "n_modes": "all"}
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 
 
@@ -113,32 +113,25 @@ def test_what_cannot_be_judged_is_refused():
         judged(observed[:, :2], np.array(replicates)[..., :2])
 
 
-def latent_classes(table, n_classes, **options):
-    lengths = {"chains": 2, "warmup": 100, "draws": 200}
-    idata = cmm.sample(
-        table, n_classes, blocks="independent", n_modes="all", bind=False, **lengths, **options
-    )
+def sampled_pairs(table, n_classes, **model):
+    idata = cmm.sample(table, n_classes, bind=False, chains=2, warmup=100, draws=200, **model)
     return cmm.predictive_check(idata, by="pair")
 
 
 @LONG
 def test_a_latent_class_posterior_of_bfi_is_flagged(data_dir):
-    found = latent_classes(questionnaire("bfi"), 4)
+    found = sampled_pairs(questionnaire("bfi"), 4, **LATENT_CLASSES)
     print(found.head(), f"{found['flagged'].sum()} of {len(found)} pairs")
     assert found["flagged"][0] and found["variable"][0][0] == found["variable_2"][0][0]  # one scale's items
 
 
 @LONG
-def test_true_models_are_seldom_flagged_and_false_ones_often():
-    def flagged(seed, copied):
-        table = draw_table(seed, 2, copied=copied, gaps=0)
-        idata = cmm.sample(
-            table, 2, blocks=[["a", "b"], ["c"], ["d"], ["e"]], chains=2, warmup=100, draws=200
-        )
-        return cmm.predictive_check(idata, by="pair")["flagged"].any()
-
-    true, false = (
-        [flagged(seed, copied) for seed in range(count)] for copied, count in ((0, 100), (0.5, 20))
-    )
-    print(f"flagged: {sum(true)} of 100 true models, {sum(false)} of 20 false ones")
-    assert np.mean(true) <= 0.1 < np.mean(false)
+@pytest.mark.parametrize(
+    ("model", "n_copied", "n_tables"), [(LATENT_CLASSES, 0, 100), ({}, 0, 50), (LATENT_CLASSES, 120, 20)]
+)
+def test_true_models_are_seldom_flagged_and_false_ones_mostly(model, n_copied, n_tables):
+    tables = two_classes(np.random.default_rng(6), n_tables)
+    tables[:, :n_copied, 6] = tables[:, :n_copied, 1]
+    flagged = [sampled_pairs(pd.DataFrame(one), 2, **model)["flagged"].any() for one in tables]
+    print(f"{model}, {n_copied} rows copy an answer: {sum(flagged)} of {n_tables} tables are flagged")
+    assert np.mean(flagged) > 0.5 if n_copied else np.mean(flagged) <= 0.1
