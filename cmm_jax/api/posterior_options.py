@@ -93,6 +93,7 @@ def pose(
         _check_model(model, n_classes, asked, known)
         count = model.n_classes
         encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
+        background = dataclasses.replace(background, names=model._classes.names)
         n_modes = None if encoded.codebook.ordered else model.n_modes
         asked |= {"blocks": model.blocks, "n_modes": n_modes}
         plan = make_plan(encoded.codebook, [count], **asked)

@@ -11,6 +11,7 @@ import cmm_jax as cmm
 from cmm_jax.cli.output import records
 from cmm_jax.data.stored_fields import if_set
 from cmm_jax.results.paper.study_tables import group_tables
+from cmm_jax.results.posterior.intervals import interval_table
 from cmm_jax.results.study.coefficients import fitted_regression
 from cmm_jax.results.study.second_steps import SecondSteps
 from cmm_jax.results.text.document import Section, Table, as_text
@@ -64,7 +65,7 @@ def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> di
 
 def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
     posterior, partitions = idata.posterior, cmm.top_partitions(idata)
-    coefficients = records(_intervals(idata, "coefficients")) if "coefficients" in posterior else None
+    coefficients = records(interval_table(idata, "coefficients")) if "coefficients" in posterior else None
     variables = records(cmm.variable_probabilities(idata).reset_index()) if "shared" in posterior else None
     return {
         "n_rows": n_rows,
@@ -73,7 +74,7 @@ def sample_object(idata: Any, n_rows: int) -> dict[str, Any]:
         "draws": posterior.sizes["draw"],
         "sampler": posterior.attrs["sampler"],
         "stopped": posterior.attrs["stopped"],
-        "proportions": records(_intervals(idata, "proportions")),
+        "proportions": records(interval_table(idata, "proportions")),
         **if_set(coefficients=coefficients),
         "blocks": partitions["blocks"].iloc[0],
         "partitions": records(partitions),
@@ -91,10 +92,11 @@ def sample_summary(idata: Any) -> str:
         f"Sampler: {attrs['sampler']}. Sweeps a chain: {attrs['sweeps']:,}. Stopped: {attrs['stopped']}.",
         "",
         "Class proportions, with central 95% intervals",
-        as_lines(_intervals(idata, "proportions")),
+        as_lines(interval_table(idata, "proportions")),
     ]
     if "coefficients" in idata.posterior:
-        lines += ["", "Log odds against class 0", as_lines(_intervals(idata, "coefficients"))]
+        first = idata.posterior["class"].values[0]
+        lines += ["", f"Log odds against class {first}", as_lines(interval_table(idata, "coefficients"))]
     if len(found := cmm.clusterings(idata)) > 1:
         lines += ["", "The draws hold several clusterings, and the figures above mix them"]
         for one in found.itertuples():
@@ -117,11 +119,3 @@ def marginal_object(result: pd.DataFrame) -> dict[str, Any]:
 
 def as_lines(frame: pd.DataFrame) -> str:
     return frame.to_string(index=False, float_format="{:.3f}".format)
-
-
-def _intervals(idata: Any, name: str) -> pd.DataFrame:
-    draws, over = idata.posterior[name], ("chain", "draw")
-    lower, upper = draws.quantile(0.025, over), draws.quantile(0.975, over)
-    columns = {"mean": draws.mean(over), "lower": lower, "upper": upper}
-    table = pd.DataFrame({column: values.to_series() for column, values in columns.items()}).reset_index()
-    return table[table["class"] > 0] if name == "coefficients" else table

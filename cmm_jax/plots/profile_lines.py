@@ -14,10 +14,12 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import as_labels, level_key, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, lettering
+from cmm_jax.plots.parts.drawn import Drawn, Shown, fit_or_draws
 from cmm_jax.results.means import each_level, mean_sums, scores
 from cmm_jax.results.paper.intervals import Intervals
+from cmm_jax.results.posterior.intervals import mean_and_limits
 from cmm_jax.results.tables import fitted_sample
-from cmm_jax.results.views.fit_view import FitView, warning_of_notes
+from cmm_jax.results.views.fit_view import warning_of_notes
 
 _MEAN = -1  # in place of a level
 _MOST_POINTS = 48
@@ -44,7 +46,7 @@ class _Axis(NamedTuple):
 
 
 def profile_lines(
-    fit: FitView,
+    fit: Any,
     table: Any = None,
     *,
     variables: Any = None,
@@ -58,12 +60,14 @@ def profile_lines(
     Each point has its 95% interval, and the legend the classes' sizes.
 
     Args:
+        fit: A fit, or the result of `cmm.sample`, which gives posterior means and central intervals.
         table, weights: The fitted rows, which a loaded model needs for the intervals.
         variables: Column names, in the order to draw them. By default the most telling ones that fit.
         levels: The labels to show, such as "agree". By default the second of two levels, and all of more;
             of an ordered item the mean.
     """
-    choice.check_fit(fit)
+    fit = fit_or_draws(fit, table=table, weights=weights)
+    is_drawn = isinstance(fit, Drawn)
     codebook, margins = fit._codebook, choice.margins(fit)
     named = None if variables is None else choice.named_variables(codebook.names, variables)
     codes = _codes(codebook, margins, named, levels)
@@ -75,7 +79,7 @@ def profile_lines(
         best = choice.most_telling(fit, [margins[one] for one in shown], list(map(len, codes.values())), room)
         shown = [shown[place] for place in best]
     points = [(one, code) for one in shown for code in codes[one]]
-    has_rows = table is not None or fit._record.training is not None
+    has_rows = is_drawn or table is not None or fit._record.training is not None
     probs, *bounds = _shares(fit, points, table, weights, intervals=intervals and has_rows)
     limits = np.array(bounds) if bounds else None
 
@@ -113,7 +117,7 @@ def profile_lines(
             list(axis.ticks), list(axis.ticks.values()), **lettering.as_written(axis.ticks.values())
         )
     ax.grid(True, axis="y", color=canvas.GREY, alpha=0.2)
-    meaning = axis.meaning + ", with 95% interval" * (limits is not None)
+    meaning = axis.meaning + f", with 95% {'posterior ' * is_drawn}interval" * (limits is not None)
     ax.set_ylabel(meaning, fontsize=canvas.FONT, **lettering.as_written([meaning]))
     n_lacking = len(margins) - len(codes) if named is None else 0
     is_outside = limits is not None and bool((abs(probs.clip(*limits) - probs) > 0.005 * axis.span).any())
@@ -123,7 +127,9 @@ def profile_lines(
         f"{n_lacking} variable(s) have no such level" * (n_lacking > 0),
         choice.cut_note(codebook, [one for one, code in points if code != _MEAN]) * (levels is None),
         axis.note,
-        "Points are the model's values, and intervals are for the rows' own" * is_outside,
+        fit.mixing_note
+        if is_drawn
+        else "Points are the model's values, and intervals are for the rows' own" * is_outside,
         "No intervals: a loaded model needs the table" * (intervals and not has_rows),
     )
     return ax
@@ -154,13 +160,13 @@ def _codes(
 
 
 def _shares(
-    fit: FitView, points: Points, table: Any, weights: Any, *, intervals: bool
+    fit: Shown, points: Points, table: Any, weights: Any, *, intervals: bool
 ) -> Float[np.ndarray, "1_or_3 classes points"]:
     """The estimates, and then any lower and upper limits. A mean is given as a share of its range."""
     found, values = None, np.empty((1 + 2 * intervals, fit.n_classes, len(points)))
     variables, codes = np.transpose(points)
     with warning_of_notes(stacklevel=3) as notes:
-        if intervals:
+        if intervals and not isinstance(fit, Drawn):
             sample = fitted_sample(fit._record, fit._estimate, table, weights)
             found = Intervals(fit._record, fit._candidate, sample, notes)
         for own, make, view in (
@@ -170,6 +176,10 @@ def _shares(
             if own.any():
                 sums = make(fit._codebook)
                 columns = np.searchsorted(sums.variable, variables[own]) + codes[own].clip(0)
+                if isinstance(fit, Drawn):
+                    drawn = mean_and_limits(sums.shares(fit.level_probs)[..., columns])
+                    values[..., own] = drawn[: len(values)]
+                    continue
                 values[0][:, own] = sums.shares(fit._estimate.measurement.profiles())[:, columns]
                 if found:
                     limits = view(found)[["lower", "upper"]].to_numpy().reshape(-1, fit.n_classes, 2).T

@@ -45,13 +45,14 @@ class Background:
     reading: Mapping[str, Any] | None = None
     known: KnownClasses | None = None
     classes: Int[np.ndarray, " rows"] | None = None
+    names: tuple[str, ...] = ()  # that the classes have in the fit whose posterior is drawn
 
     @property
     def n_known(self) -> int:
         return len(self.known.labels) if self.known else 0
 
     def class_names(self, n_classes: int) -> tuple[str, ...]:
-        return self.known.names(n_classes) if self.known else ()
+        return self.names or (self.known.names(n_classes) if self.known else ())
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must find again."""

@@ -11,9 +11,9 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 
 from cmm_jax.errors import CmmError
+from cmm_jax.plots.parts.drawn import Shown
 from cmm_jax.plots.parts.lettering import as_written, ems, folded, shorten
 from cmm_jax.results.classes import Classes
-from cmm_jax.results.views.fit_view import FitView
 
 FONT = 9.0
 EM = FONT / 72  # lengths are in inches
@@ -95,9 +95,11 @@ def draw_title(ax: Axes, lines: Sequence[str], row: float, font: float) -> None:
         ax.text(0.03, row + number - 0.05, line, **style)
 
 
-def write_probability(ax: Axes, x: float, y: float, value: float, font: float, ink: Any, side: str) -> None:
+def write_probability(
+    ax: Axes, x: float, y: float, value: float, font: float, ink: Any, side: str, after: str = ""
+) -> None:
     style: dict[str, Any] = {"ha": side, "va": "center_baseline", "in_layout": False}
-    ax.text(x, y, f"{value:.2f}", fontsize=0.85 * font, color=ink, **style)
+    ax.text(x, y, f"{value:.2f}{after}", fontsize=0.85 * font, color=ink, **style)
 
 
 def prepare(ax: Axes | None, width: float, height: float, spines: Sequence[str] = ()) -> Axes:
@@ -127,7 +129,7 @@ def label_rows(ax: Axes, places: Any, labels: Sequence[str], font: float) -> Non
     ax.tick_params(axis="y", length=0)
 
 
-def lane_for(fit: FitView, usual: float) -> float:
+def lane_for(fit: Shown, usual: float) -> float:
     """The width of a class's lane: the `usual` one, or more if a word of its name needs it."""
     words = [word for name in fit._classes.names for word in name.split()]
     return max(usual, EM * (min(max(map(ems, words), default=0), _WIDEST_NAME / 2) + 0.4))
@@ -141,7 +143,7 @@ def class_titles(classes: Classes, proportions: Any = None) -> list[str]:
     return [f"{title} ({percent(share)})" for title, share in zip(titles, proportions, strict=True)]
 
 
-def label_classes(ax: Axes, fit: FitView, lane: float) -> None:
+def label_classes(ax: Axes, fit: Shown, lane: float) -> None:
     """Head the lane from k to k + 1, which is `lane` inches wide, with class k and its share."""
     word = "Class " if lane > 5.5 * EM else ""
     font, names = min(FONT, 72 * lane / 2.9), fit._classes.names

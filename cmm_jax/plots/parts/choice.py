@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.frames import column_places
 from cmm_jax.errors import CmmError
+from cmm_jax.plots.parts.drawn import Drawn, Shown
 from cmm_jax.results.means import ordered_variables
 from cmm_jax.results.views.fit_view import FitView
 
@@ -35,8 +36,15 @@ def named_variables(names: Sequence[str], variables: Any) -> list[int]:
     return list(dict.fromkeys(column_places(names, listed(variables, "variables"), "variables")))
 
 
-def margins(fit: FitView) -> list[Float[np.ndarray, "classes _levels"]]:
-    return np.split(fit._estimate.measurement.profiles(), fit._estimate.structure.first_levels[1:], axis=1)
+def margins(fit: Shown) -> list[Float[np.ndarray, "classes _levels"]]:
+    probs = fit.level_probs.mean(axis=0) if isinstance(fit, Drawn) else fit._estimate.measurement.profiles()
+    return by_variable(fit._codebook, probs)
+
+
+def by_variable(
+    codebook: Codebook, values: Float[np.ndarray, "*shape levels"]
+) -> list[Float[np.ndarray, "*shape _levels"]]:
+    return np.split(values, np.cumsum(codebook.n_levels)[:-1], axis=-1)
 
 
 def levels_shown(margin: Float[np.ndarray, "classes levels"]) -> Int[np.ndarray, " shown"]:
@@ -51,7 +59,7 @@ def cut_note(codebook: Codebook, shown: Sequence[int]) -> str:
     return f"At most {_MOST_LEVELS} levels a variable: the likeliest" * is_cut
 
 
-def most_telling(fit: FitView, probs: list[np.ndarray], heights: Sequence[float], room: float) -> list[int]:
+def most_telling(fit: Shown, probs: list[np.ndarray], heights: Sequence[float], room: float) -> list[int]:
     """The best items that fit in `room` together, and at least one, in their own order.
 
     Each has `probs` by class. Best is where the classes lie farthest from the whole, in total variation.
@@ -62,13 +70,13 @@ def most_telling(fit: FitView, probs: list[np.ndarray], heights: Sequence[float]
     return sorted(order[: max(n_fitting, 1)].tolist())
 
 
-def telling_ordered(fit: FitView, room: int) -> list[int]:
+def telling_ordered(fit: Shown, room: int) -> list[int]:
     """The most telling of the ordered variables."""
     ordered, found = ordered_variables(fit._codebook, "levels to stack"), margins(fit)
     return ordered[most_telling(fit, [found[one] for one in ordered], [1] * len(ordered), room)].tolist()
 
 
-def left_out_note(fit: FitView, n_shown: int, n_all: int, noun: str) -> str:
+def left_out_note(fit: Shown, n_shown: int, n_all: int, noun: str) -> str:
     if n_shown == n_all:
         return ""
     if fit.n_classes == 1:

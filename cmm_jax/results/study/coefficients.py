@@ -13,7 +13,7 @@ from scipy import special
 
 from cmm_jax.data.frames import take_labels
 from cmm_jax.data.labels import listing
-from cmm_jax.data.study.covariates import Covariates
+from cmm_jax.data.study.covariates import Covariates, Predictors
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.study.covariates import with_errors
 from cmm_jax.model.estimate import Estimate
@@ -145,18 +145,7 @@ class Regression(NamedTuple):
 
     def curves(self, name: str) -> pd.DataFrame:
         """Class probabilities along one covariate, with the others at their median or commonest level."""
-        covariates = self.covariates
-        source = next(one for one in covariates.sources if one.name == name)
-        levels = covariates.levels_of(name)
-        values = take_labels(levels, np.arange(len(levels))) if levels else np.linspace(*source.limits, _GRID)  # type: ignore[call-overload]
-        grid = covariates.typical_rows(len(values))
-        grid[name] = values
-        predictors = covariates.on_grid(grid)
-        if not (defined := np.isfinite(predictors).all(axis=1)).any():
-            raise CmmError(
-                f"The formula is undefined along {name!r} at the other covariates' typical values."
-            )
-        grid, values, predictors = grid[defined], values[defined], predictors[defined]
+        values, predictors = along(self.covariates, name)
         probs = special.softmax(self.estimate.membership.coefficients @ predictors.T, axis=0).clip(
             1e-12, 1 - 1e-12
         )
@@ -164,7 +153,7 @@ class Regression(NamedTuple):
         for class_, own in enumerate(probs):
             # The interval is made on the logit of the probability, so that it stays within 0 and 1.
             slopes = ((np.arange(len(probs)) == class_)[:, None] - probs)[1:] / (1 - own)
-            gradient = (slopes[:, None] * predictors.T).reshape(-1, len(grid))
+            gradient = (slopes[:, None] * predictors.T).reshape(-1, len(values))
             loose = np.isinf(np.diag(self.covariance))
             variances = np.sum(gradient * (np.nan_to_num(self.covariance, posinf=0.0) @ gradient), axis=0)
             variances[gradient[loose].any(axis=0)] = np.inf
@@ -173,6 +162,19 @@ class Regression(NamedTuple):
             number = self.order[class_]
             frames.append(pd.DataFrame({"class": number, "value": values, "probability": own, **limits}))
         return pd.concat([frames[place] for place in np.argsort(self.order)], ignore_index=True)
+
+
+def along(covariates: Covariates, name: str) -> tuple[Any, Predictors]:
+    """Values of one covariate, and their predictors with the others at their median or commonest level."""
+    source = next(one for one in covariates.sources if one.name == name)
+    levels = covariates.levels_of(name)
+    values = take_labels(levels, np.arange(len(levels))) if levels else np.linspace(*source.limits, _GRID)  # type: ignore[call-overload]
+    grid = covariates.typical_rows(len(values))
+    grid[name] = values
+    predictors = covariates.on_grid(grid)
+    if not (defined := np.isfinite(predictors).all(axis=1)).any():
+        raise CmmError(f"The formula is undefined along {name!r} at the other covariates' typical values.")
+    return values[defined], predictors[defined]
 
 
 def reordered(record: Record, candidate: Candidate, order: Sequence[int]) -> Estimate:

@@ -13,6 +13,7 @@ from study_example import DESIGN, GIVEN, ITEMS, example
 import cmm_jax as cmm
 from cmm_jax import cli
 from cmm_jax.inference.posterior.membership import PRIOR_SD, draw_coefficients, whitening
+from cmm_jax.plots.parts.canvas import offscreen_axes
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 HELD = {"columns": ITEMS, "blocks": GIVEN["blocks"], "n_modes": "all"}
@@ -60,6 +61,11 @@ def test_on_many_rows_the_posterior_lies_around_the_maximum():
     ]
     assert slopes[0] == pytest.approx(slopes[1], abs=0.03)
     assert abs(slopes[1]) > 0.06
+    for covariate in ("x", "region"):
+        of_draws, of_fit = (cmm.plots.membership(one, covariate, ax=offscreen_axes()) for one in (idata, fit))
+        np.testing.assert_allclose(of_draws.lines[1].get_xydata(), of_fit.lines[1].get_xydata(), atol=0.02)
+        limits = (ax.collections[1].get_paths()[0].vertices for ax in (of_draws, of_fit))
+        np.testing.assert_allclose(*limits, atol=0.02)
 
 
 @pytest.mark.slow
