@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cmm_jax.data.example.votes import load_votes
     from cmm_jax.data.files.reader import read_table
     from cmm_jax.data.inspection import inspect
+    from cmm_jax.report.posterior_page import posterior_report
     from cmm_jax.results.posterior.predictive import predictive_check
     from cmm_jax.results.posterior.summaries import (
         block_probabilities,
@@ -50,6 +51,7 @@ __all__ = [
     "loo",
     "marginal_likelihood",
     "outcomes",
+    "posterior_report",
     "predictive_check",
     "read_table",
     "sample",
@@ -75,6 +77,7 @@ _HOMES = {
     "loo": "results.posterior.uses.comparison",
     "marginal_likelihood": "api.marginal_likelihood",
     "outcomes": "results.posterior.uses.outcomes",
+    "posterior_report": "report.posterior_page",
     "predictive_check": "results.posterior.predictive",
     "read_table": "data.files.reader",
     "sample": "api.sample",

@@ -80,6 +80,8 @@ def sample(options: Options) -> None:
         kept = results_folder.kept_columns(table, options.get("keep"), "--keep")
         idata = cmm.sample(table, **keywords_for(cmm.sample, options), **_table_options(options))
         save(partial(results_folder.write_sample, idata, kept))
+        if "out" in options:
+            results_folder.add_posterior_report(idata, Path(options["out"]))
     as_json = "json" in options
     show(json.dumps(printing.sample_object(idata, len(table))) if as_json else printing.sample_summary(idata))
 

@@ -152,7 +152,7 @@ def _add_sample(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser, *_SOURCE)
     add("--classes", **_CLASSES, help="the number of classes")
     add("--model", metavar="MODEL", help="hold the classes, blocks and numbers of modes of this model.json")
-    add("--out", metavar="DIR", help="write posterior.nc and memberships.csv here")
+    add("--out", metavar="DIR", help="write posterior.nc, memberships.csv and report.html here")
     _add_shared(parser, "--keep", *_RESULTS)
     add = (model := _add_model_options(parser)).add_argument
     add("--evidence", choices=("approximate", "exact"), help="default: exact, the true posterior")

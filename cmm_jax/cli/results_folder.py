@@ -19,12 +19,17 @@ from cmm_jax.data.study.reading import lost_items
 from cmm_jax.errors import CmmError
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.study.second_steps import Asked, named_columns
-from cmm_jax.runtime.atomic import atomic_path
+from cmm_jax.runtime.atomic import atomic_path, write_text
 
-FIT_FILES = ("model.json", "memberships.csv", "report.html")
-SAMPLE_FILES = ("posterior.nc", "memberships.csv")
+REPORT = "report.html"
+FIT_FILES = ("model.json", "memberships.csv", REPORT)
+SAMPLE_FILES = ("posterior.nc", "memberships.csv", REPORT)
 MARGINAL_FILES = ("marginal_likelihood.csv",)
 _OWN_NAME = re.compile(r"class|p_\d+")  # of a column of the memberships
+_NO_REPORT = (
+    "The draws are safe in posterior.nc. To draw the report from them, call "
+    "cmm_jax.posterior_report(arviz.from_netcdf('posterior.nc'), 'report.html', overwrite=True)."
+)
 
 
 def kept_columns(table: pd.DataFrame, wanted: Any, option: str) -> pd.DataFrame:
@@ -69,10 +74,23 @@ def write_fit(result: cmm.Fit, kept: pd.DataFrame, folder: Path, **steps: Any) -
 
 
 def write_sample(idata: Any, kept: pd.DataFrame, folder: Path) -> None:
-    posterior, memberships = (folder / name for name in SAMPLE_FILES)
+    """The report is a stand-in, until `add_posterior_report` replaces it."""
+    posterior, memberships, report = (folder / name for name in SAMPLE_FILES)
     with atomic_path(posterior) as scratch:
         scratch.write_bytes(_as_netcdf(idata))
     write_memberships(cmm.class_probabilities(idata), kept, memberships)
+    write_text(
+        report, f"<!DOCTYPE html>\n<title>No report</title>\n<p>The report is not finished. {_NO_REPORT}\n"
+    )
+
+
+def add_posterior_report(idata: Any, folder: Path) -> None:
+    """Once the draws are in their place, so that neither an error here nor a kill can cost them."""
+    try:
+        cmm.posterior_report(idata, folder / REPORT, overwrite=True)
+    except Exception as error:
+        reason = str(error).rstrip(".") or type(error).__name__
+        warnings.warn(f"The report failed: {reason}. {_NO_REPORT}", cmm.CmmWarning, stacklevel=1)
 
 
 def write_marginal(result: pd.DataFrame, kept: pd.DataFrame | None, folder: Path) -> None:

@@ -1,34 +1,26 @@
-"""One HTML file that tells the whole fit. It holds no script and loads nothing."""
+"""One HTML file that tells the whole fit."""
 
 from __future__ import annotations
 
-import base64
-import io
-import re
-import warnings
-from collections.abc import Callable, Iterator
-from importlib import resources
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
-import jinja2
-import matplotlib.style
-from matplotlib.axes import Axes
-
-from cmm_jax import __version__, plots
+from cmm_jax import plots
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, shown_rows
-from cmm_jax.plots.parts.lettering import NO_FONT, SEPARATOR
+from cmm_jax.plots.parts.lettering import SEPARATOR
 from cmm_jax.plots.study import draw_membership, draw_outcome
+from cmm_jax.report.render import Chapter, Part, as_picture, or_reason, render
 from cmm_jax.results.checks.association import MOST_CROSSED_LEVELS
 from cmm_jax.results.paper.collection import Effort, own_rows, paper_tables
 from cmm_jax.results.paper.model_tables import differing_rows
 from cmm_jax.results.paper.printed import Printed
+from cmm_jax.results.posterior.intervals import DrawnRegression
 from cmm_jax.results.study.coefficients import Regression, fitted_regression
 from cmm_jax.results.study.second_steps import Asked, SecondSteps, second_steps
 from cmm_jax.results.text import summary
 from cmm_jax.results.text.blocks import mode_sections, scale_section
-from cmm_jax.results.text.cautions import counted
-from cmm_jax.results.text.document import Table, printable
+from cmm_jax.results.text.document import Table
 from cmm_jax.results.text.marks import about_the_means, marks
 from cmm_jax.results.text.other_solutions import solutions_section
 from cmm_jax.results.views.fit_view import FitView
@@ -41,25 +33,6 @@ _MOST_CURVES = 8
 _MOST_GRIDDED = 12  # nominal variables beside ordered ones; of more, the plot chooses
 _MOST_WORK = 4e10  # a few seconds
 _MOST_TABLE_ROWS = 1000
-_ABOUT_FONTS = f"{NO_FONT}|Glyph .* missing from|Matplotlib currently does not support"
-# Text stays text, for the browser to draw in any script. The salt makes equal fits give equal files.
-_STYLE: list[Any] = [
-    "default",
-    {"svg.fonttype": "none", "svg.hashsalt": "cmm", "font.sans-serif": ["DejaVu Sans", "Arial"]},
-]
-
-
-class Picture(NamedTuple):
-    description: str
-    svg_base64: str
-
-
-Part = str | Table | Picture
-
-
-class Chapter(NamedTuple):
-    title: str
-    parts: list[Part]
 
 
 def write_report(fit: FitView, path: PathLike, table: Any, asked: Asked, *, overwrite: bool = False) -> None:
@@ -68,12 +41,9 @@ def write_report(fit: FitView, path: PathLike, table: Any, asked: Asked, *, over
     fit._classes.order_from(asked.reference)
     steps, paper_notes = second_steps(fit._record, fit._candidate, table, asked), list[str]()
     paper = _paper_tables(fit, table, asked, steps, paper_notes)
-    template = resources.files("cmm_jax.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    environment.filters.update(counted=counted, percent=canvas.percent)
-    page = environment.from_string(template).render(
+    page = render(
+        "fit",
         fit=fit,
-        version=__version__,
         percent=canvas.percent,
         overview=summary.overview(fit._record, fit.n_classes),
         titles=fit._classes.titles,
@@ -94,12 +64,7 @@ def write_report(fit: FitView, path: PathLike, table: Any, asked: Asked, *, over
         paper_notes=list(dict.fromkeys(paper_notes + steps.group_notes)),
         block_tables=list(mode_sections(fit._record, fit._estimate)),
     )
-    write_text(path, _harmless(page), overwrite=overwrite)
-
-
-def _harmless(markup: str) -> str:
-    """Labels' control characters are spelled out. In markup a line break is only a space."""
-    return "\n".join(map(printable, re.split(r"\r?\n", markup)))
+    write_text(path, page, overwrite=overwrite)
 
 
 def _questions(fit: FitView) -> Iterator[Chapter]:
@@ -115,7 +80,7 @@ def _variables_chapter(fit: FitView) -> Iterator[Chapter]:
             [row.Index, str(row.block), "yes" * row.shared, "yes" * row.bound, canvas.percent(row.importance)]
             for row in ranked.head(_MOST_VARIABLES).itertuples()
         ]
-        parts.append(_picture("The importance of each variable", plots.variables, fit))
+        parts.append(as_picture("The importance of each variable", plots.variables, fit))
         parts.append(Table(["variable", "block", "shared", "bound", "importance"], "<><<>", rows))
         if len(ranked) > _MOST_VARIABLES:
             parts.append(f"fit.variables lists the other {len(ranked) - _MOST_VARIABLES:,}.")
@@ -125,7 +90,7 @@ def _variables_chapter(fit: FitView) -> Iterator[Chapter]:
 
 def _model_chapters(fit: FitView) -> Iterator[Chapter]:
     if len(fit.candidates) > 1:
-        picture = _picture("The criteria against the number of classes", plots.criteria, fit)
+        picture = as_picture("The criteria against the number of classes", plots.criteria, fit)
         yield Chapter("Number of classes", [picture, *summary.selection_section(fit._record).parts])
     for section in scale_section(fit._record, fit._estimate):
         yield Chapter(section.title, list(section.parts))
@@ -135,7 +100,7 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
         "A block is a group of variables that depend on each other within a class. Its modes are the "
         "combinations of levels that stand out in that class; the others share the rest equally."
     )
-    picture = _picture("The probability of the modes, by block and class", plots.modes, fit)
+    picture = as_picture("The probability of the modes, by block and class", plots.modes, fit)
     yield Chapter("Modes", [about, picture])
 
 
@@ -143,7 +108,7 @@ def _mean_chapter(fit: FitView, paper: list[Printed]) -> Iterator[Chapter]:
     for means in (one for one in paper if one.name == "Means"):
         shown = [fit._codebook.names[one] for one in choice.telling_ordered(fit, _MOST_VARIABLES)]
         about = "The mean of each ordered item by class"
-        picture = _picture(about, plots.profile_lines, fit, variables=shown, intervals=False)
+        picture = as_picture(about, plots.profile_lines, fit, variables=shown, intervals=False)
         note = choice.left_out_note(fit, len(shown), len(fit._codebook.ordered), "ordered items")
         table = Table(means.header, means.align, means.rows)
         parts: list[Part] = [picture, f"{note}." * bool(note), table, means.note]
@@ -154,10 +119,10 @@ def _profile_chapter(fit: FitView, profiles: Printed) -> Chapter:
     parts: list[Part] = []
     if fit._codebook.ordered:
         about = "The levels of each ordered item, by class"
-        parts += [f"{about}.", _picture(about, plots.level_bars, fit)]
+        parts += [f"{about}.", as_picture(about, plots.level_bars, fit)]
     if nominal := [one.name for one in fit._codebook.variables if one.kind == "nominal"]:
         named = nominal if fit._codebook.ordered and len(nominal) <= _MOST_GRIDDED else None
-        picture = _picture("The probability of the levels, by class", plots.profiles, fit, variables=named)
+        picture = as_picture("The probability of the levels, by class", plots.profiles, fit, variables=named)
         parts += ["Each variable on its own. One with two levels shows only its second.", picture]
     if (differing := differing_rows(profiles)).rows:
         parts += [
@@ -194,16 +159,20 @@ def _study_chapters(fit: FitView, asked: Asked, found: SecondSteps) -> Iterator[
     if asked.outcomes is not None:
         parts: list[Part] = ["Corrected for classification error.", *found.outcome_notes]
         for one in found.outcomes:
-            parts += [_picture(f"{one.name} by class", draw_outcome, one), *one.text()]
+            parts += [as_picture(f"{one.name} by class", draw_outcome, one), *one.text()]
         yield Chapter("Outcomes", parts)
 
 
 def _regression_parts(regression: Regression) -> Iterator[Part]:
     yield from regression.section().parts
+    yield from membership_pictures(regression)
+
+
+def membership_pictures(regression: Regression | DrawnRegression) -> Iterator[Part]:
     sources = regression.covariates.sources
     for source in sources[:_MOST_CURVES]:
         description = f"The probability of each class against {source.name}"
-        yield _or_reason(_picture, description, draw_membership, regression, source.name)
+        yield or_reason(as_picture, description, draw_membership, regression, source.name)
     if len(sources) > _MOST_CURVES:
         yield "cmm_jax.plots.membership draws the other covariates."
 
@@ -212,7 +181,7 @@ def _solution_chapter(fit: FitView, table: Any) -> Iterator[Chapter]:
     if len(fit.solutions) > 1:
         parts: list[Part] = [*solutions_section(fit._candidate, fit.total_weight).parts]
         if table is not None or fit._record.training is not None:
-            parts.append(_picture("The rows' classes in two solutions", plots.solutions, fit, table=table))
+            parts.append(as_picture("The rows' classes in two solutions", plots.solutions, fit, table=table))
         yield Chapter("Solutions", parts)
 
 
@@ -231,26 +200,19 @@ def _row_chapters(fit: FitView, table: Any) -> Iterator[Chapter]:
         "The rows on the first two dimensions of a multiple correspondence analysis. Rows with similar "
         "answers lie close together, and a little noise parts equal ones."
     )
-    picture = _or_reason(_picture, "The rows, marked by class", plots.class_map, fit, table)
+    picture = or_reason(as_picture, "The rows, marked by class", plots.class_map, fit, table)
     yield Chapter("Map", [about, picture])
     if len(fit._codebook.names) > 1:
         parts: list[Part] = [
             "Cramér's V runs from 0 for independent variables to 1. If the model holds, the upper half is "
             "pale outside the blocks. Small classes darken it by chance, and grey marks a variable that "
             "shows one level only.",
-            _picture("The blocks over a heat map of Cramér's V", plots.blocks, fit, table),
+            as_picture("The blocks over a heat map of Cramér's V", plots.blocks, fit, table),
             "The pairs that the model reproduces worst follow. As a rule of thumb, a residual above 4 "
             "points to dependence that it misses.",
-            _or_reason(_residuals, fit, table),
+            or_reason(_residuals, fit, table),
         ]
         yield Chapter("Dependence", parts)
-
-
-def _or_reason(make: Callable[..., Part], *arguments: Any) -> Part:
-    try:
-        return make(*arguments)
-    except CmmError as error:
-        return f"Left out. {error}"
 
 
 def _residuals(fit: FitView, table: Any) -> Table:
@@ -259,12 +221,3 @@ def _residuals(fit: FitView, table: Any) -> Table:
         figures = f"{pair.chi2:,.1f}", f"{pair.df:,}", f"{pair.bvr:,.2f}"
         rows.append([SEPARATOR.join([pair.first, pair.second]), "yes" if pair.same_block else "no", *figures])
     return Table(["pair", "same block", "χ²", "df", "residual (χ²/df)"], "<<>>>", rows)
-
-
-def _picture(description: str, draw: Callable[..., Axes], *arguments: Any, **options: Any) -> Picture:
-    stream = io.StringIO()
-    with matplotlib.style.context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _ABOUT_FONTS)
-        figure: Any = draw(*arguments, **options, ax=canvas.offscreen_axes()).figure
-        figure.savefig(stream, format="svg", dpi=150, bbox_inches="tight", metadata={"Date": None})
-    return Picture(description, base64.b64encode(_harmless(stream.getvalue()).encode()).decode())

@@ -242,4 +242,5 @@ def test_sample_holds_a_saved_model(run, survey, results, tmp_path):
         means = posterior["proportions"].mean(("chain", "draw")).values
     assert [row["mean"] for row in printed["proportions"]] == pytest.approx(means)
     assert len(pd.read_csv(tmp_path / "memberships.csv")) == 435
+    assert f"{means[0]:.1%}" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"{means[0]:.3f}" in run(*command)[1]

@@ -1,6 +1,7 @@
 """Commands that cannot write say so in one line, and leave earlier results as they were."""
 
 import contextlib
+import functools
 import io
 import resource
 import sys
@@ -14,7 +15,7 @@ from batch_tables import tiny_table
 from exports import METADATA, qualtrics
 
 import cmm_jax as cmm
-from cmm_jax.cli import main, results_folder
+from cmm_jax.cli import main, printing, results_folder
 from cmm_jax.runtime.folders import claimed
 
 QUICK = ["--classes", "2", "--blocks", "independent", "--modes", "all", "--starts", "4"]
@@ -78,6 +79,31 @@ def test_a_posterior_is_written_whole_or_refused():
     results_folder.write_sample(idata, kept, Path("out"))
     with xr.open_datatree("out/posterior.nc") as written, xr.open_datatree(POSTERIOR) as original:
         xr.testing.assert_identical(written, original)
+
+
+@pytest.mark.parametrize("command", ["sample table.csv --classes 2 --out out", "run run.toml"])
+@pytest.mark.parametrize(("fault", "status"), [(ZeroDivisionError, 0), (KeyboardInterrupt, 130)])
+def test_a_report_that_fails_costs_no_draws(command, fault, status, monkeypatch, capsys):
+    def fail(*_, **__):
+        raise fault
+
+    Path("run.toml").write_text(
+        '[data]\nfile = "table.csv"\n[sample]\nn_classes = 2\n[output]\nfolder = "out"'
+    )
+    idata = az.from_netcdf(POSTERIOR)
+    idata.posterior.attrs |= {"stopped": "draws", "sweeps": 1, "bound": "[]"}
+    monkeypatch.setattr(cmm, "sample", functools.wraps(cmm.sample)(lambda *_, **__: idata))
+    monkeypatch.setattr(printing, "sample_summary", lambda _: "")
+    monkeypatch.setattr(cmm, "posterior_report", fail)
+    assert main(command.split()) == status
+    assert ("The report failed: ZeroDivisionError" in capsys.readouterr().err) == (status == 0)
+    assert b"posterior_report" in content()["report.html"]
+    with xr.open_datatree("out/posterior.nc") as written:
+        xr.testing.assert_equal(written["posterior"]["proportions"], idata.posterior["proportions"])
+    if command.startswith("run"):  # as an earlier release left the folder
+        Path("out/report.html").unlink()
+        before = content()
+        assert (main(command.split()), content()) == (0, before)
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")

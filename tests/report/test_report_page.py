@@ -1,41 +1,14 @@
-import base64
-import functools
 import re
-from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from pages import Page
 from paper_example import full_fit
 from planted import AWKWARD, case, draw_table, planted_fit
 
 import cmm_jax as cmm
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.texts = set(), [], []
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-    @property
-    def text(self):
-        return "".join(self.texts)
-
-    @functools.cached_property
-    def picture_texts(self):
-        """Parsing fails on a picture that a browser would refuse."""
-        svgs = (base64.b64decode(link.removeprefix("data:image/svg+xml;base64,")) for link in self.links)
-        return ["\n".join(ElementTree.fromstring(svg).itertext()) for svg in svgs]
 
 
 @pytest.fixture

@@ -55,7 +55,8 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
         claims.enter_context(claimed(folder))
         remove_abandoned_scratch(folder / CHECKPOINT)
         held.append(Replacement(folder, names))
-        return _stage(held[0].paths, work, overwrite)
+        # A sample that an earlier release finished has no report, and stays finished.
+        return _stage(held[0].paths, work, overwrite, results_folder.REPORT * (config.task == "sample"))
 
     def finish(result: Any, resumed: bool) -> None:
         result = results_folder.with_names(result, config.class_names)
@@ -73,6 +74,8 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
                 _export(result, stage / name, progress=progress, **steps, **effort)
             write_text(stage / RECORD, json.dumps(record, indent=2, default=str) + "\n")
         remove_checkpoint(folder / CHECKPOINT)
+        if config.task == "sample":
+            results_folder.add_posterior_report(result, folder)
 
     with in_cluster(), claims:
         require_agreement(json.dumps(work, sort_keys=True, default=str))
@@ -83,7 +86,7 @@ def run_config(path: PathLike, *, overwrite: bool = False, progress: bool | None
                 options["model"] = cmm.load(config.model)
             result = getattr(cmm, config.task)(table, checkpoint=folder / CHECKPOINT, **options)
             on_first_host(partial(finish, result, stage == b"begun"))
-    return held[0].paths if held else []
+    return [path for path in held[0].paths if path.exists()] if held else []
 
 
 def _export_options(config: Config) -> tuple[list[str], dict[str, Any]]:
@@ -107,13 +110,13 @@ def _export(result: cmm.Fit, path: Path, **options: Any) -> None:
         result.export(path, reference=options.get("reference"))
 
 
-def _stage(paths: list[Path], work: dict[str, Any], overwrite: bool) -> bytes:
+def _stage(paths: list[Path], work: dict[str, Any], overwrite: bool, optional: str) -> bytes:
     """How far this run has come. Another run's results are refused unless `overwrite`."""
     for path in paths:
         check_output(path, overwrite=True)
     record = paths[-1]
     manifest = record.parent / CHECKPOINT / MANIFEST
-    is_complete = all(path.exists() for path in paths) and _records(record, work)
+    is_complete = all(path.exists() or path.name == optional for path in paths) and _records(record, work)
     if manifest.exists():
         # The run began with leave to replace what was there then, and nothing that came later.
         for path in paths:

@@ -60,12 +60,46 @@ def worst_nested_rhat(posterior: Any) -> float:
     return float(_by_quantity(posterior, "nested_rhat").max())
 
 
-def _n_groups(posterior: Any) -> int:
-    return int(posterior.attrs.get("superchains", posterior.sizes["chain"]))
+def mixing(posterior: Any) -> pd.DataFrame | None:
+    """The `rhat` and `ess` of each quantity that is `watched` and varies, unless the draws are too few."""
+    if _is_too_short(posterior):
+        return None
+    rhat = _by_quantity(posterior, "nested_rhat" if _is_grouped(posterior) else "rhat")
+    return pd.DataFrame({"rhat": rhat, "ess": _by_quantity(posterior, "ess")}).dropna(subset="rhat")
+
+
+def watched(posterior: Any) -> dict[tuple[str, str], tuple[int, ...]]:
+    """The quantities that judge the chains, by variable and name in words. Each has its place in a draw."""
+    classes = list(enumerate(posterior["class"].values))
+    places: dict[tuple[str, str], tuple[int, ...]] = {
+        ("level_probs", f"the probability of {level} in class {label}"): (class_, at)
+        for class_, label in classes
+        for at, level in enumerate(posterior["level"].values)
+    }
+    if len(classes) > 1:
+        places |= {
+            ("proportions", f"the proportion of class {label}"): (class_,) for class_, label in classes
+        }
+    if "coefficients" in posterior:
+        places |= {
+            ("coefficients", f"the coefficient of {term} in class {label}"): (class_, at)
+            for class_, label in classes[1:]
+            for at, term in enumerate(posterior["term"].values)
+        }
+    if "loadings" in posterior:
+        has_trait = np.flatnonzero(posterior["loadings"].values.any(axis=(0, 1))).tolist()
+        items = posterior["ordered_item"].values
+        places |= {("loadings", f"the loading of {items[at]}"): (at,) for at in has_trait}
+    return places
+
+
+def count_groups(posterior: Any) -> int:
+    """Of the chains, for R-hat to compare. Each is one chain, unless there are many."""
+    return int(min(posterior.attrs.get("superchains", np.inf), posterior.sizes["chain"]))
 
 
 def _is_grouped(posterior: Any) -> bool:
-    return _n_groups(posterior) < posterior.sizes["chain"]
+    return count_groups(posterior) < posterior.sizes["chain"]
 
 
 def _is_too_short(posterior: Any) -> bool:
@@ -150,7 +184,7 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
 
     draws, n_groups = (
         xarray.Dataset({name: posterior[name] for name in MAX_RHAT if name in posterior}),
-        _n_groups(posterior),
+        count_groups(posterior),
     )
 
     def own(values: np.ndarray) -> np.ndarray:
@@ -170,31 +204,13 @@ def _by_quantity(posterior: Any, diagnostic: str) -> pd.Series:
             found = arviz.rhat(xarray.Dataset(halves, coords))
         else:
             found = getattr(arviz, diagnostic)(draws)
-    values = {
-        ("level_probs", f"the probability of {level} in class {number}"): value
-        for (number, level), value in found["level_probs"].to_series().items()
-    }
-    if posterior.sizes["class"] > 1:
-        values |= {
-            ("proportions", f"the proportion of class {number}"): value
-            for number, value in found["proportions"].to_series().items()
-        }
-    if "coefficients" in found:
-        values |= {
-            ("coefficients", f"the coefficient of {term} in class {number}"): value
-            for (number, term), value in found["coefficients"].to_series().items()
-            if number != found["class"].values[0]
-        }
-    if "loadings" in found:
-        has_trait = draws["loadings"].any(("chain", "draw")).values
-        loadings = found["loadings"].to_series()[has_trait]
-        values |= {("loadings", f"the loading of {item}"): value for item, value in loadings.items()}
-    return pd.Series(values)
+    values = {name: found[name].values for name in draws}
+    return pd.Series({key: values[key[0]][place] for key, place in watched(posterior).items()})
 
 
 def _about_the_blocks(posterior: Any, part: str) -> Iterator[str]:
     block = posterior["block"]
-    by_chain = np.array([sharing(labels) for labels in _compared(block.values, _n_groups(posterior))])
+    by_chain = np.array([sharing(labels) for labels in _compared(block.values, count_groups(posterior))])
     spread = np.ptp(by_chain, axis=0)
     first, second = np.unravel_index(spread.argmax(), spread.shape)
     if spread[first, second] > MAX_BLOCK_DISAGREEMENT:
