@@ -88,7 +88,9 @@ class Stored:
         kinds: dict[tuple[int, ...], Items] = {}
         if codebook.ordered:
             fields = self.model["scales"]
-            repeats = (Repeat(**one | {"table": tuple(map(tuple, one["table"]))}) for one in fields["repeats"])
+            repeats = (
+                Repeat(**one | {"table": tuple(map(tuple, one["table"]))}) for one in fields["repeats"]
+            )
             kinds[codebook.ordered] = Scales.uniform(
                 whole.of_variables(codebook.ordered), len(params), **fields | {"repeats": tuple(repeats)}
             )
@@ -120,6 +122,13 @@ class Stored:
 
     def _array(self, name: str) -> Any:
         return self.data[name].values if name in self.data else None
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    """Two fields of `Rows`, but for rounding. Either may be None."""
+    if one is None or other is None:
+        return one is other
+    return one.shape == other.shape and np.allclose(one, other, 1e-12, 1e-12, equal_nan=True)
 
 
 def named_runs(runs: Any, function: str) -> dict[Any, Any]:
