@@ -81,6 +81,7 @@ def test_a_posterior_is_written_whole_or_refused():
         xr.testing.assert_identical(written, original)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["sample table.csv --classes 2 --out out", "run run.toml"])
 @pytest.mark.parametrize(("fault", "status"), [(ZeroDivisionError, 0), (KeyboardInterrupt, 130)])
 def test_a_report_that_fails_costs_no_draws(command, fault, status, monkeypatch, capsys):
@@ -91,7 +92,6 @@ def test_a_report_that_fails_costs_no_draws(command, fault, status, monkeypatch,
         '[data]\nfile = "table.csv"\n[sample]\nn_classes = 2\n[output]\nfolder = "out"'
     )
     idata = az.from_netcdf(POSTERIOR)
-    idata.posterior.attrs |= {"stopped": "draws", "sweeps": 1, "bound": "[]"}
     monkeypatch.setattr(cmm, "sample", functools.wraps(cmm.sample)(lambda *_, **__: idata))
     monkeypatch.setattr(printing, "sample_summary", lambda _: "")
     monkeypatch.setattr(cmm, "posterior_report", fail)

@@ -85,6 +85,15 @@ def test_the_predictive_plots_lead_with_the_worst_pair(misfit):
     assert faults(ax.figure) == []
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_one_class_with_awkward_labels_has_a_report(misfit, tmp_path):
+    cmm.posterior_report(misfit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "The posterior of 1 class" in page and "&lt;b&gt;возраст" in page
+    assert "<b>" not in page and "<script>" not in page and "\x07" not in page
+
+
 def test_the_marginal_likelihood_is_drawn_with_its_errors_and_probabilities():
     columns = {
         "log_marginal": [-3400.0, -3120.5, -3119.0],

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from pages import Page
 
 import cmm_jax as cmm
+from cmm_jax.results.posterior.intervals import interval_table
 
 STORED = Path(__file__).parents[1] / "storage"
 GROUPS = ("posterior", "sample_stats", "posterior_predictive", "observed_data", "constant_data")
@@ -47,6 +48,14 @@ def test_a_good_run_is_called_good_with_arvizs_figures(report, clear_posterior, 
     assert pyplot.get_fignums() == [] and dict(matplotlib.rcParams) == settings
     with pytest.raises(cmm.CmmError, match="overwrite=True"):
         cmm.posterior_report(clear_posterior, tmp_path / "report.html")
+
+
+def test_named_classes_have_coefficients_against_the_first():
+    draws = np.arange(101.0)[None, :, None, None] * [[0], [1]]
+    coords = {"class": ["Wary", "Keen"], "term": ["x"]}
+    posterior = xr.Dataset({"coefficients": (("chain", "draw", "class", "term"), draws)}, coords)
+    found = interval_table(xr.DataTree.from_dict({"posterior": posterior}), "coefficients")
+    assert found.values.tolist() == [["Keen", "x", 50, 2.5, 97.5]]
 
 
 def test_a_fit_is_refused(clear_fit, tmp_path):

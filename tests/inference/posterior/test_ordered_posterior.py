@@ -10,6 +10,7 @@ import cmm_jax as cmm
 from cmm_jax.inference.nuts.chains import NutsChains
 from cmm_jax.model.priors import Priors
 from cmm_jax.numpyro import CollapsedGibbs
+from cmm_jax.plots.parts.canvas import offscreen_axes
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 SHORT = {"warmup": 150, "draws": 150, "chains": 2}
@@ -47,7 +48,7 @@ def test_the_draws_match_an_integral_on_a_grid():
 
 
 @pytest.mark.slow
-def test_a_mixed_fit_with_covariates_has_a_posterior_about_its_estimate():
+def test_a_mixed_fit_with_covariates_has_a_posterior_about_its_estimate(tmp_path):
     table, fit = example("mixed")
     idata = cmm.sample(table, model=fit, weights="w", covariates="x", **SHORT)
     means, errors = idata.posterior["means"], fit.mean_intervals()["se"].to_numpy().reshape(-1, 2).T
@@ -59,6 +60,11 @@ def test_a_mixed_fit_with_covariates_has_a_posterior_about_its_estimate():
     np.testing.assert_allclose(cmm.class_probabilities(idata, table), cmm.class_probabilities(idata))
     assert cmm.predictive_check(idata)["p_value"].between(0.005, 0.995).mean() > 0.95
     assert len(cmm.top_partitions(idata)) == len(cmm.clusterings(idata)) == 1
+    lines = cmm.plots.profile_lines(idata, variables=list(fit.means().index), ax=offscreen_axes()).lines
+    np.testing.assert_allclose([line.get_ydata() for line in lines], means.mean(["chain", "draw"]))
+    cmm.posterior_report(idata, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f">{float(slope):.3g}<" in page and "each ordered item" in page and "class against x" in page
     assert 40 < az.loo(idata, pointwise=True).get("p_loo" if az.__version__ < "1" else "p") < 100
 
 

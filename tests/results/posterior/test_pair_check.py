@@ -43,6 +43,7 @@ def judged(observed, replicates, **reading):
     return cmm.predictive_check(draws_of(observed, replicates, **reading), by="pair")
 
 
+@pytest.mark.slow
 def test_a_table_like_its_replicates_is_flagged_one_time_in_twenty():
     """Each of 40 like tables is the observed one in turn, so exactly two may be in the top 5%."""
     tables = two_classes(np.random.default_rng(0), 40, 150)
