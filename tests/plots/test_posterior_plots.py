@@ -70,6 +70,30 @@ def test_the_predictive_plot_marks_the_cells_outside_their_interval(misfit, orde
     assert faults(figure) == []
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_the_predictive_plots_lead_with_the_worst_pair(misfit):
+    pairs = cmm.predictive_check(misfit, by="pair")
+    worst = pairs.iloc[0]
+    for by in ("cell", "pair"):
+        ax = plots.predictive_check(misfit, by=by)
+        lead, figures, *_ = ax.get_xlabel().splitlines()
+        for name in worst[["variable", "variable_2"]]:
+            assert " ".join(name.split()) in lead and " ".join(name.split()) in row_labels(ax)[0]
+        assert f"{worst['observed']:.2f}, against {worst['lower']:.2f} to {worst['upper']:.2f}" in figures
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], pairs.query("flagged")["observed"])
+    assert faults(ax.figure) == []
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+def test_one_class_with_awkward_labels_has_a_report(misfit, tmp_path):
+    cmm.posterior_report(misfit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "The posterior of 1 class" in page and "&lt;b&gt;возраст" in page
+    assert "<b>" not in page and "<script>" not in page and "\x07" not in page
+
+
 def test_the_marginal_likelihood_is_drawn_with_its_errors_and_probabilities():
     columns = {
         "log_marginal": [-3400.0, -3120.5, -3119.0],
