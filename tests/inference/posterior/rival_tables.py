@@ -114,6 +114,11 @@ class LatentClasses:
             points = proposal.rvs(size, random_state=rng)
             log_weights = self.log_density(points) - proposal.logpdf(points)
             centre, spread = softmax(log_weights) @ points, np.cov(points.T, aweights=softmax(log_weights))
+        # A rare huge weight spoils the estimate, which then needs more points.
+        while log_mean(log_weights)[1] > 0.05 and len(points) < 16 * N_POINTS:
+            more = proposal.rvs(N_POINTS, random_state=rng)
+            points = np.vstack([points, more])
+            log_weights = np.append(log_weights, self.log_density(more) - proposal.logpdf(more))
         return points, log_weights
 
 

@@ -37,7 +37,7 @@ def test_shared_blocks_follow_an_enumeration(bound, tmp_path, monkeypatch, capsy
     monkeypatch.setenv("CMM_CACHE", "off")
     GAPPY.astype("Int64").to_csv("table.csv", index=False)
     flags = "--classes 2 --weights n --share --min-blocks 2 --warmup 60 --row-draws 0 --json --out out"
-    flags += f" --draws {10_000 if LONG else 1000}" + " --bind b,d" * bool(bound)
+    flags += f" --draws {30_000 if LONG else 1000}" + " --bind b,d" * bool(bound)
     assert cli.main(["sample", "table.csv", *flags.split()]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["bound"] == [["b", "d"]] * bool(bound)
