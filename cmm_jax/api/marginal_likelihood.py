@@ -80,7 +80,7 @@ def marginal_likelihood(
     lengths = check_lengths(warmup, whole_number(draws, "draws", FEWEST_DRAWS), 1, chains, None)
     encoded, background, rows, plan = read_and_plan(table, counts, asked | table_options, checkpoint)
     remedy = (
-        "Compare their numbers of classes by `cmm.fit(...).selection`, or by `az.loo` of each `cmm.sample`."
+        "Compare their numbers of classes by `cmm.fit(...).selection`, or by `cmm.loo` of each `cmm.sample`."
     )
     refuse_ordered(encoded, "The marginal likelihood", remedy)
     priors = as_priors(priors)

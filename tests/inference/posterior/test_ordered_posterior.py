@@ -68,7 +68,7 @@ def test_a_mixed_fit_with_covariates_has_a_posterior_about_its_estimate(tmp_path
     cmm.posterior_report(idata, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f">{float(slope):.3g}<" in page and "each ordered item" in page and "class against x" in page
-    assert 40 < az.loo(idata, pointwise=True).get("p_loo" if az.__version__ < "1" else "p") < 100
+    assert 40 < getattr(az.loo(idata, pointwise=True), "p_loo" if az.__version__ < "1" else "p") < 100
 
 
 @pytest.mark.slow

@@ -316,5 +316,6 @@ def test_rubins_intervals_and_those_of_outcomes_cover_the_truth(blocks):
     print(f"\ngaps {np.mean(gaps):.3f}; coverage of the share, the odds ratio and the outcome: {coverage}")
     assert np.mean(gaps) == pytest.approx(0.25, abs=0.005)
     assert (coverage >= 0.92).all() and (coverage[:2] <= 0.98).all()
-    # With sampled blocks the outcome's interval is on the wide side, as docs/using-draws.md says.
-    assert blocks == "sampled" or coverage[2] <= 0.98
+    if blocks == "sampled" and coverage[2] > 0.98:
+        pytest.xfail("with sampled blocks the outcome's interval is too wide, as docs/using-draws.md says")
+    assert coverage[2] <= 0.98
