@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import arviz as az
+import clear_example
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,21 +49,11 @@ def with_outcomes(seed, n_rows):
     """Rows of the clear table's population. Half show one item only, so their classes are far from sure."""
     rng = np.random.default_rng(seed)
     classes = (rng.random(n_rows) < 0.35).astype(int)
-
-    def draw(probs):
-        return (rng.random((n_rows, 1)) > np.cumsum(probs, axis=1)[classes]).sum(axis=1)
-
-    pair = draw([[0.45, 0.05, 0.05, 0.45], [0.08, 0.76, 0.08, 0.08]])
-    table = pd.DataFrame(
-        {
-            "tea": np.array(["no", "yes"])[pair // 2],
-            "size": draw([[0.8, 0.1, 0.1], [0.1, 0.1, 0.8]]) + 1,
-            "cake": np.array(["no", "yes"])[pair % 2],
-            "mood": np.array(["calm", "tense"])[draw([[0.85, 0.15], [0.2, 0.8]])],
-        }
-    )
+    table = clear_example.answers(rng, classes)
     table.loc[rng.random(n_rows) < 0.5, ITEMS[:3]] = np.nan
-    vote = np.array(["a", "b", "c"])[draw([[0.7, 0.2, 0.1], [0.2, 0.3, 0.5]])]
+    vote = np.array(["a", "b", "c"])[
+        clear_example.draw_levels(rng, classes, [[0.7, 0.2, 0.1], [0.2, 0.3, 0.5]])
+    ]
     return table.assign(income=10 + 5 * classes + rng.normal(0, 2, n_rows), vote=vote)
 
 
