@@ -19,6 +19,11 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("long") and os.environ.get("CMM_LONG") != "1":
+        pytest.skip("a long run: set CMM_LONG=1")
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets, which are not part of the repository."""

@@ -32,6 +32,7 @@ def test_items_without_a_trait_get_no_block_and_given_blocks_are_held():
     assert quiet_fit(table, blocks=BLOCKS).blocks == BLOCKS
 
 
+@pytest.mark.long
 def test_noise_and_near_repeats_leave_the_classes_alone():
     (table, plain), rng = example(), np.random.default_rng(0)
     added = pd.DataFrame(rng.integers(1, 6, (len(table), 6))).add_prefix("noise")
@@ -43,6 +44,7 @@ def test_noise_and_near_repeats_leave_the_classes_alone():
     np.testing.assert_allclose(fit.means().loc["again"], fit.means(observed=True).loc["again"], atol=0.1)
 
 
+@pytest.mark.long
 def test_steep_items_of_one_scale_are_not_taken_for_repeats():
     """Two of them agree in over nine rows of ten, and each still says something of the trait."""
     loadings = np.array([0.99, 0.99, 0.8, 0.8, 0.8, 0.8, 0.8])
@@ -56,6 +58,7 @@ def test_steep_items_of_one_scale_are_not_taken_for_repeats():
     assert declared.variables.loc["a1", "loading"] == 0 and declared.ebic > fit.ebic
 
 
+@pytest.mark.long
 def test_items_that_few_rows_answer_join_no_scale_by_chance():
     table, rng = example()[0], np.random.default_rng(0)
     added = pd.DataFrame(rng.integers(1, 6, (len(table), 6))).add_prefix("few")

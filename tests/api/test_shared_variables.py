@@ -90,6 +90,7 @@ def test_no_questionnaire_shares_a_variable_that_its_classes_contradict(data_dir
 
 
 @pytest.mark.extended
+@pytest.mark.long
 def test_faint_differences_in_a_wide_table_do_not_take_the_classes_over(data_dir):
     """Most positions differ a little between the junctions, and would make two classes if all were free."""
     table = pd.read_csv(data_dir / "dna.csv")

@@ -139,6 +139,7 @@ def test_loadings_and_locations_stop_where_the_rows_would_send_them_off():
 
 @pytest.mark.parametrize("precise", [False, True])
 @pytest.mark.slow
+@pytest.mark.long
 def test_numpyros_distribution_has_this_density_and_draws_from_it(precise):
     from cmm_jax.numpyro import OrderedScales
 

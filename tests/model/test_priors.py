@@ -94,6 +94,7 @@ def test_identifiability_matches_a_search_over_all_splits():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_chart_of_truncated_masses_draws_from_their_law_and_has_its_density(x64):
     """Three modes among five cells, beside a plain Dirichlet."""
     simplexes = [Simplex(np.ones(4), 0.4, 1 / 5), Simplex(np.ones(2), np.array([0.5, 3.0]))]

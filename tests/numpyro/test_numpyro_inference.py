@@ -32,6 +32,7 @@ def run_nuts(function, model, *arguments, draws):
 
 @pytest.mark.slow
 @pytest.mark.extended
+@pytest.mark.long
 def test_nuts_and_the_gibbs_kernel_agree(model, clear_table, clear_fit, x64):
     nuts = run_nuts(model, model, model.encode(clear_table), draws=1500)
     kernel = CollapsedGibbs(clear_table, model=clear_fit)
@@ -80,6 +81,7 @@ def test_class_membership_can_be_regressed_on_a_covariate(model, clear_table):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_svi_finds_the_posterior_and_predictive_draws_rows(model, clear_table, clear_posterior):
     guide = autoguide.AutoNormal(model)
     svi = SVI(model, guide, numpyro.optim.Adam(lambda step: 0.05 * 0.997**step), Trace_ELBO())
@@ -94,6 +96,7 @@ def test_svi_finds_the_posterior_and_predictive_draws_rows(model, clear_table, c
 
 @pytest.mark.slow
 @pytest.mark.extended
+@pytest.mark.long
 def test_sequential_and_parallel_chains_give_the_same_draws():
     script = """
 import jax, numpy as np, numpyro, cmm_jax

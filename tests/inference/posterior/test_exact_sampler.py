@@ -31,7 +31,7 @@ def test_the_joint_law_is_kept(kernel, gap_share):
     assert abs(scores).max() < MAX_Z
 
 
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", joint_law.EFFORTS)
 @pytest.mark.parametrize("priors", ["sparse", "even"])
 def test_the_joint_law_is_kept_under_other_priors(priors, kernel):
@@ -98,14 +98,16 @@ def calibration_p_values(n_tables, n_bins, **prior):
 
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
-@pytest.mark.parametrize("all_kernels", [False, True] if LONG else [False])
+@pytest.mark.parametrize("all_kernels", [False, True])
+@pytest.mark.long
 def test_simulation_based_calibration_with_gaps(monkeypatch, all_kernels):
     if all_kernels:
         monkeypatch.setattr(adaptation, "_FEW_ROWS", 0)
-    assert min(calibration_p_values(200, 10) if LONG else calibration_p_values(40, 5)) > 0.001
+    assert min(calibration_p_values(200, 10)) > 0.001
 
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+@pytest.mark.long
 def test_tables_from_another_prior_fail_the_calibration():
     """Their classes are more even than the sampler expects."""
     assert min(calibration_p_values(20, 5, priors=Hyperparameters(proportions=20.0))) < 0.001
@@ -117,7 +119,7 @@ def worst_diagnostics(idata):
     return max(float(rhat[one].max()) for one in names), min(float(ess[one].min()) for one in names)
 
 
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.parametrize("n_classes", [2, 3, 4])
 @pytest.mark.parametrize("name", DATA_SETS)
@@ -130,7 +132,7 @@ def test_a_public_table_mixes_or_the_run_warns(data_dir, name, n_classes):
     assert attrs["warnings"] or (rhat <= 1.01 and ess >= 400)
 
 
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 @pytest.mark.parametrize("name", QUESTIONNAIRES)
 def test_on_a_questionnaire_the_default_converges_and_seeds_find_the_same_blocks(data_dir, name):
     runs = [cmm.sample(questionnaire(name), 3, seed=seed, row_draws=0) for seed in range(3)]
@@ -156,7 +158,7 @@ MIXING_CASES = [
 ]
 
 
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "n_classes", "exclude"), MIXING_CASES, ids=[f"{case[0]}-{case[1]}" for case in MIXING_CASES]
 )

@@ -1,5 +1,4 @@
 import json
-import os
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,6 @@ from cmm_jax.model.structure import Structure
 
 REFERENCE = json.loads((Path(__file__).parents[2] / "support/enumerated.json").read_text())["marginal"]
 QUICK = {"warmup": 60, "draws": 250}
-long_run = pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long run: set CMM_LONG=1")
 
 
 @pytest.mark.slow
@@ -76,7 +74,7 @@ def test_a_run_that_the_time_cuts_short_says_so_and_is_not_kept(tmp_path):
     assert len(list(tmp_path.glob("*.npz"))) == 2
 
 
-@long_run
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.parametrize(("method", "n_seeds"), [("bridge", 20), ("annealing", 60)])
 def test_the_standard_error_is_the_spread_over_seeds(monkeypatch, method, n_seeds):

@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,7 +28,7 @@ def test_the_candidates_are_the_allowed_partitions_one_move_away():
         assert set(found) == {one for one in allowed if without_each(one) & without_each(own)} - {own}
 
 
-@pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 def test_on_the_election_a_chain_climbs_to_the_heaviest_blocks_and_no_further(data_dir):
     """Thermodynamic integration puts them 8 above the start, from which no regrouping is accepted."""
     target, common = pose(questionnaire("election"), 3).target, [[2, 5], [6, 7, 10], [8, 9, 11]]

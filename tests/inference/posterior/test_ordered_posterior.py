@@ -20,6 +20,7 @@ SHORT = {"warmup": 150, "draws": 150, "chains": 2}
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_draws_match_an_integral_on_a_grid():
     """Two yes/no items on 40 rows: a loading and two log odds, where the prior still counts."""
     counts, cells = np.array([17, 4, 7, 12]), np.array([[0, 0], [0, 1], [1, 0], [1, 1]])

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 
 import jax
 import joint_law
@@ -19,8 +18,6 @@ from cmm_jax.model.evidence.collapsed import collapse
 from cmm_jax.model.evidence.concentration import Concentration
 from cmm_jax.runtime.shapes import pad_to
 
-LONG = os.environ.get("CMM_LONG") == "1"
-long_run = pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 
 # Joseph, Gyorkos and Coupal (1995): two tests for Strongyloides in 162 people.
@@ -121,7 +118,7 @@ CASES = {
 }
 
 
-@long_run
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_blocks_and_marginal_likelihood_follow_the_enumeration(case, monkeypatch):
@@ -196,14 +193,14 @@ def calibration_p_values(n_tables, drawn_under):
     return p_values
 
 
-@long_run
+@pytest.mark.long
 @pytest.mark.slow
 def test_calibration_from_the_priors_draws_passes_and_from_anothers_fails():
     assert min(calibration_p_values(200, SPARSE)) > 0.001
     assert min(calibration_p_values(40, SPARSE | {"proportions": [0.7, 2]})) < 0.001
 
 
-@long_run
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("ordered", [None, ["c"]])
 def test_the_scales_reach_the_prior_and_the_posterior_of_both_samplers(ordered):

@@ -135,7 +135,7 @@ def test_chains_start_by_mass_and_a_far_lighter_rival_needs_no_warning(no_jumps)
     assert (idata.posterior.attrs["stopped"], idata.posterior.attrs["warnings"]) == ("converged", "")
 
 
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 def test_the_marginal_likelihood_owns_up_to_a_rival_that_it_cannot_reach(monkeypatch):
     """Only states of the fuzzy clustering become landmarks."""
     keep = stages.with_landmarks

@@ -88,7 +88,7 @@ def test_follow_ups_and_repeats_are_read_as_in_a_fit(survey, options, as_gaps, b
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not LONG, reason="a long run: set CMM_LONG=1")
+@pytest.mark.long
 def test_a_gate_does_not_capture_the_draws(survey):
     idata = cmm.sample(survey, 2, exclude="group", share=True, draws=300)
     agreement = ((cmm.class_probabilities(idata)[0] > 0.5) == survey["group"]).mean()
