@@ -1,5 +1,4 @@
 import json
-import os
 from contextlib import nullcontext
 
 import numpy as np
@@ -141,7 +140,7 @@ def test_the_command_and_scikit_learn_give_the_same_fit_in_the_users_labels(tmp_
     np.testing.assert_allclose(estimator.predict_proba(labelled), fit.predict_proba())
 
 
-@pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
+@pytest.mark.long
 def test_intervals_of_the_means_cover():
     covered = []
     for seed in range(100, 300):

@@ -10,7 +10,7 @@ from cmm_jax.api import device_check
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="three long compilations: set CMM_LONG=1")
+@pytest.mark.long
 def test_virtual_devices_agree_with_one_core():
     command = [sys.executable, "-m", "cmm_jax", "devices", "--chains", "2", "--rows", "100"]
     printed = subprocess.check_output(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, text=True)

@@ -1,6 +1,5 @@
 """What can be known of the GPU path without a GPU."""
 
-import os
 import re
 from functools import partial
 
@@ -126,7 +125,7 @@ def test_the_searchs_chains_run_together_as_they_do_alone(monkeypatch):
     )
 
 
-@pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="a long compilation: set CMM_LONG=1")
+@pytest.mark.long
 def test_the_samplers_chains_run_together_as_they_do_alone(monkeypatch):
     target = some_walkers(1)[0]
     sampler = GibbsChains(target).start(50, lambda: False)

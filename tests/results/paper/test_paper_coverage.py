@@ -1,7 +1,5 @@
 """Coverage and levels over many samples. docs/tables.md has the figures, which `pytest -s` prints."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +11,7 @@ from study_example import DESIGN, DIFFERENCE, ITEMS, PLAIN, draw_study, quiet_fi
 import cmm_jax as cmm
 
 pytestmark = [
-    pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1"),
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning"),
 ]
 SHRUNK = "covers 90% to 91%: a small sample of poorly separated classes shrinks their differences by 4% to 6%"

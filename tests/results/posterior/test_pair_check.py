@@ -1,7 +1,6 @@
 """`predictive_check(by="pair")`, on replicates drawn with plain NumPy and on the sampler's."""
 
 import json
-import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +13,6 @@ import cmm_jax as cmm
 from cmm_jax.data.encode import encode_table
 from validation.datasets import questionnaire
 
-LONG = pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
 LEVELS = [2, 3, 4, 2, 5, 2, 3, 2]
 LATENT_CLASSES = {"blocks": "independent", "n_modes": "all"}
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
@@ -119,14 +117,14 @@ def sampled_pairs(table, n_classes, **model):
     return cmm.predictive_check(idata, by="pair")
 
 
-@LONG
+@pytest.mark.long
 def test_a_latent_class_posterior_of_bfi_is_flagged(data_dir):
     found = sampled_pairs(questionnaire("bfi"), 4, **LATENT_CLASSES)
     print(found.head(), f"{found['flagged'].sum()} of {len(found)} pairs")
     assert found["flagged"][0] and found["variable"][0][0] == found["variable_2"][0][0]  # one scale's items
 
 
-@LONG
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "n_copied", "n_tables"), [(LATENT_CLASSES, 0, 100), ({}, 0, 50), (LATENT_CLASSES, 120, 20)]
 )

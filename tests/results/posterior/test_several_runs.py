@@ -1,6 +1,5 @@
 """`loo`, `compare`, `combine` and `sensitivity`."""
 
-import os
 from copy import deepcopy
 
 import arviz as az
@@ -12,8 +11,6 @@ from scipy.special import logsumexp
 
 import cmm_jax as cmm
 from cmm_jax.results.posterior.container import bundle, datasets_of
-
-LONG = pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="compiles samplers: set CMM_LONG=1")
 
 pytestmark = pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 
@@ -179,7 +176,7 @@ def test_sensitivity_matches_the_classes_and_leads_with_the_largest_shift(pair):
     assert 0 < table["other seed"]["shift"].abs().max() < 1
 
 
-@LONG
+@pytest.mark.long
 def test_combined_coefficients_are_against_the_first_runs_class_0(run, pair, clear_table):
     first, second = (run(covariates="age", seed=seed) for seed in (0, 1))
     other = swapped(second)
@@ -195,7 +192,7 @@ def test_combined_coefficients_are_against_the_first_runs_class_0(run, pair, cle
         cmm.outcomes(joined, "age", clear_table)
 
 
-@LONG
+@pytest.mark.long
 def test_a_run_that_keeps_skips_as_answers_is_not_compared():
     table, _, rng = two_classes(0, n_items=3)
     table, short = with_gate(table, rng, label="Not applicable"), {"warmup": 50, "draws": 100, "chains": 2}
@@ -209,7 +206,7 @@ def test_a_run_that_keeps_skips_as_answers_is_not_compared():
     assert cmm.compare(runs)["elpd_diff"].abs().max() < 10
 
 
-@LONG
+@pytest.mark.long
 def test_rival_clusterings_are_matched_one_by_one():
     """Two sets of items each split the rows in halves, and the two splits are exactly as likely."""
     rng = np.random.default_rng(0)

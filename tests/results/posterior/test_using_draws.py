@@ -1,6 +1,5 @@
 """New rows, imputations and outcomes, from draws that went through a file."""
 
-import os
 import warnings
 from pathlib import Path
 
@@ -19,7 +18,6 @@ from cmm_jax.results.posterior import whole_draws
 from cmm_jax.results.posterior.uses import imputations
 from cmm_jax.results.posterior.uses.stored import Stored
 
-LONG = pytest.mark.skipif(os.environ.get("CMM_LONG") != "1", reason="compiles or runs long: set CMM_LONG=1")
 ITEMS = ["tea", "size", "cake", "mood"]
 SHORT = {"warmup": 50, "draws": 100, "chains": 2}
 
@@ -226,7 +224,7 @@ def test_an_older_file_is_refused(clear_table):
                 call(old, clear_table)
 
 
-@LONG
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.parametrize("kind", ["sampled blocks", "ordered"])
 def test_every_part_of_a_model_comes_back_from_a_file(kind, tmp_path):
@@ -247,7 +245,7 @@ def test_every_part_of_a_model_comes_back_from_a_file(kind, tmp_path):
     assert (np.abs(found["estimate"] - truth.to_numpy()) < 4 * found["se"]).all()
 
 
-@LONG
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.parametrize("is_declared", [False, True])
 def test_imputations_keep_to_the_gates(is_declared, tmp_path):
@@ -265,7 +263,7 @@ def test_imputations_keep_to_the_gates(is_declared, tmp_path):
         assert is_declared or (filled.loc[filled[gate] == "yes", below] != skip).all(axis=None)
 
 
-@LONG
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
 @pytest.mark.parametrize("blocks", ["held", "sampled"])
 def test_rubins_intervals_and_those_of_outcomes_cover_the_truth(blocks):

@@ -3,7 +3,6 @@
 docs/tables.md has the figures of the long tests, which `CMM_LONG=1 pytest -s` prints.
 """
 
-import os
 import warnings
 
 import numpy as np
@@ -16,7 +15,6 @@ import cmm_jax as cmm
 from cmm_jax.inference.study.permutation import p_values, shuffled
 from cmm_jax.model.rows import Rows
 
-long = pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
 pytestmark = pytest.mark.filterwarnings("error:.*χ²")
 
 
@@ -124,7 +122,7 @@ def shares_of(cases):
     return found
 
 
-@long
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n_groups", "size"), [(5, 50), (5, 150), (5, 600), (50, 100), (50, 300), (50, 1000)]
 )
@@ -135,7 +133,7 @@ def test_random_groups_are_seldom_rejected_without_a_warning(n_groups, size):
         assert shares_of(compared(*pair, by) for pair in zip(fits, tables, strict=True))["in silence"] <= 0.1
 
 
-@long
+@pytest.mark.long
 @pytest.mark.parametrize("n_groups", [5, 50])
 @pytest.mark.parametrize(
     ("name", "n_items", "n_classes"), [("bfi", 10, 2), ("gss08", 6, 2), ("alzheimer", 6, 2)]
@@ -148,7 +146,7 @@ def test_so_are_those_of_real_tables(name, n_items, n_classes, n_groups, data_di
         assert shares_of(compared(fit, one, by) for one in tables)["in silence"] <= 0.1
 
 
-@long
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("by", "n_groups", "n_tables", "shift"),
     [

@@ -1,7 +1,5 @@
 """Bias and coverage over many samples. docs/study.md has the figures, which `pytest -s` prints."""
 
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,7 +41,7 @@ def estimates(seed, n_rows, clustered):
     return found + [{"what": what, "estimate": value} for what, value in others.items()]
 
 
-@pytest.mark.skipif(not os.environ.get("CMM_LONG"), reason="a long statistical test: set CMM_LONG=1")
+@pytest.mark.long
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("n_rows", [1500, 6000])
 def test_intervals_cover_and_the_bias_vanishes(n_rows, clustered):
