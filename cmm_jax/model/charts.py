@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from cmm_jax.model.variates import draw_any_gamma, draw_any_gamma_above
+from cmm_jax.model.evidence.truncation import draw_masses
+from cmm_jax.model.variates import draw_any_gamma
 
 HELD = -1
-_SWEEPS, _TRIES = 100, 4
 _LEAST_WEIGHT = 1e-4  # of a start, since a fit may be on the boundary
 
 Position = Float[Array | np.ndarray, " coordinates"]
@@ -110,28 +110,19 @@ class Dirichlet(NamedTuple):
         return jnp.sum(weights[self.sources] * self.shares, axis=0), log_prior
 
     def draw(self, key: PRNGKeyArray) -> Position:
-        """Unscaled, a lifted simplex has gamma masses above a floor, and the two are drawn in turn."""
-        place, is_last = jnp.asarray(self.place), self.last == jnp.arange(len(self.place))
-        is_mode, n_simplexes = jnp.logical_and(self.lift > 0, ~is_last), len(place) - len(self.start)
-        n_modes = jax.ops.segment_sum(is_mode * 1.0, self.simplex, n_simplexes)[self.simplex]
-        shapes = jnp.asarray(self.concentration)
-        to_floor = self.lift / (1 - self.lift * n_modes)  # from the mass of the rest
-
-        def sweep(number: Array, masses: Array) -> Array:
-            rest_key, mode_key = jax.random.split(jax.random.fold_in(key, number))
-            lowest = jax.ops.segment_min(jnp.where(is_mode, masses, jnp.inf), self.simplex, n_simplexes)
-            tries = draw_any_gamma(rest_key, jnp.tile(shapes, (_TRIES, 1)))
-            fits = tries * to_floor < lowest[self.simplex]
-            free = jnp.where(fits.any(axis=0), tries[fits.argmax(axis=0), jnp.arange(len(place))], masses)
-            above = draw_any_gamma_above(mode_key, shapes, free[self.last] * to_floor, is_mode)
-            return jnp.where(is_mode, above, free)
-
-        masses = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(len(place)))
-        floor = masses[self.last] * to_floor
-        weights = jnp.where(is_mode, masses - floor, jnp.where(self.lift > 0, floor / self.lift, masses))
+        """The chart must not be traced, since the lifted simplexes of each size are drawn together."""
+        chart = jax.device_get(self)
+        weights = draw_any_gamma(jax.random.fold_in(key, 0), jnp.asarray(chart.concentration))
+        sizes, lasts = np.bincount(chart.simplex), np.unique(chart.last[chart.lift > 0])
+        for size in np.unique(lifted := sizes[chart.simplex[lasts]]):
+            own = lasts[lifted == size, None] + np.arange(1 - size, 1)
+            keys, n_cells = jax.random.split(jax.random.fold_in(key, size), len(own)), 1 / chart.lift[own]
+            masses = jax.vmap(draw_masses)(keys, chart.concentration[own], n_cells[:, 0])
+            floor = masses[:, -1:] / (n_cells - size + 1)
+            weights = weights.at[own].set(jnp.where(own == chart.last[own], floor * n_cells, masses - floor))
         logs = jnp.log(weights.clip(1e-100))
-        logs -= jax.ops.segment_sum(logs * (place == HELD), self.simplex, n_simplexes)[self.simplex]
-        return jnp.zeros(len(self.start) + 1).at[place].set(logs)[:-1]
+        logs -= jax.ops.segment_sum(logs * (chart.place == HELD), chart.simplex, len(sizes))[chart.simplex]
+        return jnp.zeros(len(chart.start) + 1).at[chart.place].set(logs)[:-1]
 
 
 class Joined(NamedTuple):

@@ -16,7 +16,6 @@ from cmm_jax.inference.plan import Stream
 from cmm_jax.inference.posterior.draws import Segment, features_of
 from cmm_jax.inference.posterior.protocol import DrawnParams, Leaders, Posterior
 from cmm_jax.inference.posterior.quantities import Quantities
-from cmm_jax.model.charts import Joined
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.protocol import Items
@@ -116,11 +115,11 @@ class HeldTarget(Posterior):
         """As one chain."""
         chart, seed = self.density.chart, self.plan.rng(Stream.PRIOR).integers(1 << 62)
 
-        def draw(key: jax.Array, chart: Joined) -> Point:
+        def draw(key: jax.Array) -> Point:
             return Point(*chart.each_at(chart.draw(key))[0])
 
         with jax.enable_x64(True):
-            drawn = jax.jit(jax.vmap(draw, (0, None)))(jax.random.split(jax.random.key(seed), n_draws), chart)
+            drawn = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(seed), n_draws))
             return self.describe(jax.tree.map(lambda leaf: leaf[None], drawn), {})
 
     def describe(self, drawn: Point, stats: dict[str, np.ndarray]) -> Segment:
