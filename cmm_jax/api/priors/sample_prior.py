@@ -6,8 +6,6 @@ import dataclasses
 import json
 from typing import Any
 
-import numpy as np
-
 from cmm_jax.api.fit_first import fit_first
 from cmm_jax.api.posterior_options import plan_row_groups, pose
 from cmm_jax.api.priors.stated import Priors, changed
@@ -18,7 +16,7 @@ from cmm_jax.errors import warn
 from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.posterior.draws import as_drawn
 from cmm_jax.inference.posterior.prior_draws import draw_from_prior
-from cmm_jax.results.posterior.container import to_container
+from cmm_jax.results.posterior.container import to_prior_container
 from cmm_jax.storage.checkpoints import Checkpoint
 
 
@@ -58,7 +56,7 @@ def sample_prior(
     if model is None and problem.target.plan.ordered:
         nowhere = Checkpoint(None, "sample", problem.encoded, problem.target.plan)
         problem = fit_first(problem, table, options, nowhere, Clock(None))[0]
-    target, encoded = problem.target, problem.encoded
+    target = problem.target
     if not isinstance(target, HeldTarget):
         bound = () if options.get("bind") in (None, True) else target.plan.bound
         target = dataclasses.replace(
@@ -69,17 +67,11 @@ def sample_prior(
     drawn = (
         target.draw_from_prior(draws) if isinstance(target, HeldTarget) else draw_from_prior(target, draws)
     )
-    whole = to_container(
-        encoded._replace(codes=np.zeros_like(encoded.codes)),
-        dataclasses.replace(problem.background, classes=None),
+    return to_prior_container(
+        problem.encoded,
+        problem.background,
         target,
         as_drawn(target, drawn, row_groups.kept),
         by_row=row_groups.wanted,
         attrs={"seed": seed, "priors": json.dumps(changed(problem.priors))},
     )
-    whole.observed_data["answers"][:] = encoded.codes[whole.constant_data["position"].values]
-    groups = {"prior": whole.posterior, "observed_data": whole.observed_data}
-    groups |= {"prior_predictive": whole.posterior_predictive} if row_groups.wanted else {}
-    if hasattr(whole, "to_dataset"):  # ArviZ 1.x
-        return type(whole).from_dict({name: group.to_dataset() for name, group in groups.items()})
-    return type(whole)(**groups)

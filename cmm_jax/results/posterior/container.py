@@ -18,6 +18,7 @@ from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.inference.posterior.quantities import is_shared
 from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
+from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.means import mean_sums
 from cmm_jax.results.modes import block_names, cell_labels
@@ -37,68 +38,53 @@ def to_container(
     attrs: Mapping[str, Any],
 ) -> Any:
     """`by_row` asks for the groups that grow as draws times rows, and needs whole weights."""
-    codebook, (n_chains, n_draws) = encoded.codebook, draws.clustering.shape
-    source = _table_rows(encoded, repeated=by_row)
-    rows = as_sample(encoded, background)
+    source, rows = _table_rows(encoded, repeated=by_row), as_sample(encoded, background)
     scores = score_rows(target, draws, rows, source if by_row else source[:0])
-    observed = encoded.codes[source].astype(code_type(codebook.n_levels))
-    groups: dict[str, Group] = {
-        "posterior": _posterior(draws),
-        "sample_stats": {
-            **{name: (_DRAW, values) for name, values in draws.stats.items()},
-            "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
-            "clustering": (_DRAW, draws.clustering),
-        },
-        "observed_data": {"answers": (("row", "item"), observed)},
-        "constant_data": {
-            "weight": (("table_row",), encoded.weights),
-            "position": (("row",), source),
-            "class_probs": (("table_row", "class"), scores.class_probs),
-            **rest_of_rows(rows, source),
-            **whole_draws(target, draws),
-        },
+    coords = _coords(encoded, background, target, draws, source)
+    stats: Group = {
+        **{name: (_DRAW, values) for name, values in draws.stats.items()},
+        "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
+        "clustering": (_DRAW, draws.clustering),
     }
-    labels = _row_labels(encoded.index)
-    one_to_one = np.array_equal(source, np.arange(len(labels))) and pd.Index(labels).is_unique
-    coords = {
-        "chain": np.arange(n_chains),
-        "class": list(background.class_names(target.n_classes) or range(target.n_classes)),
-        "item": list(codebook.names),
-        "level": [f"{variable.name}={level}" for variable in codebook.variables for level in variable.levels],
-        "table_row": labels,
-        "row": labels if one_to_one else np.arange(len(source)),
+    constants: Group = {
+        "weight": (("table_row",), encoded.weights),
+        "position": (("row",), source),
+        "class_probs": (("table_row", "class"), scores.class_probs),
+        **rest_of_rows(rows, source),
+        **whole_draws(target, draws),
     }
-    if target.plan.blocks is not None and draws.cell_probs is not None:
-        groups["posterior"]["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
-        coords["cell"] = _cell_names(codebook, target.plan.blocks)
-    if draws.quantities.loadings is not None:
-        loadings = np.asarray(draws.quantities.loadings)[..., list(codebook.ordered)]
-        groups["posterior"]["loadings"] = ((*_DRAW, "ordered_item"), loadings)
-        means = mean_sums(codebook).values(np.asarray(draws.quantities.level_probs))
-        groups["posterior"]["means"] = ((*_DRAW, "class", "ordered_item"), means)
-        coords["ordered_item"] = [codebook.names[one] for one in codebook.ordered]
-    if target.shares:
-        groups["posterior"]["shared"] = (
-            (*_DRAW, "item"),
-            np.asarray(is_shared(draws.quantities.level_probs, codebook.n_levels)),
-        )
-    if background.covariates is not None:
-        groups["posterior"]["coefficients"] = (
-            (*_DRAW, "class", "term"),
-            np.asarray(draws.quantities.coefficients),
-        )
-        coords["term"] = list(background.covariates.names)
     datasets = {
-        name: _dataset(group, coords | {"draw": np.arange(n_draws)}) for name, group in groups.items()
+        "posterior": _parameters(encoded.codebook, target, draws, coords, attrs),
+        "sample_stats": _dataset(stats, coords),
+        "observed_data": _observed(encoded, source, coords),
+        "constant_data": _dataset(constants, coords).assign_attrs(model_attrs(target, background)),
     }
     if by_row:
-        kept = coords | {"draw": draws.kept}
-        replicates = replicate_rows(target, draws, rows.take(source))
-        datasets["log_likelihood"] = _dataset({"answers": ((*_DRAW, "row"), scores.loglik)}, kept)
-        datasets["posterior_predictive"] = _dataset({"answers": ((*_DRAW, "row", "item"), replicates)}, kept)
-    datasets["posterior"].attrs.update(attrs, inference_library="cmm_jax")
-    datasets["observed_data"].attrs["codebook"] = json.dumps(codebook.to_json())
-    datasets["constant_data"].attrs.update(model_attrs(target, background))
+        loglik: Group = {"answers": ((*_DRAW, "row"), scores.loglik)}
+        datasets["log_likelihood"] = _dataset(loglik, coords | {"draw": draws.kept})
+        datasets["posterior_predictive"] = _replicates(target, draws, rows.take(source), coords)
+    return bundle(datasets)
+
+
+def to_prior_container(
+    encoded: Encoded,
+    background: Background,
+    target: Posterior,
+    draws: Draws,
+    *,
+    by_row: bool,
+    attrs: Mapping[str, Any],
+) -> Any:
+    """The simulated rows have no gaps and no known classes."""
+    source = _table_rows(encoded, repeated=by_row)
+    coords = _coords(encoded, background, target, draws, source)
+    datasets = {
+        "prior": _parameters(encoded.codebook, target, draws, coords, attrs),
+        "observed_data": _observed(encoded, source, coords),
+    }
+    if by_row:
+        blank = Rows(np.zeros_like(encoded.codes), encoded.weights, background.predictors)
+        datasets["prior_predictive"] = _replicates(target, draws, blank.take(source), coords)
     return bundle(datasets)
 
 
@@ -123,14 +109,60 @@ def datasets_of(idata: Any) -> dict[str, Any]:
     return {name: node.to_dataset() for name, node in idata.children.items() if name != "memberships"}
 
 
-def _posterior(draws: Draws) -> Group:
-    proportions, level_probs, block, n_modes = map(np.asarray, draws.quantities[:4])
+def _coords(
+    encoded: Encoded,
+    background: Background,
+    target: Posterior,
+    draws: Draws,
+    source: Int[np.ndarray, " rows"],
+) -> dict[str, Any]:
+    codebook, labels = encoded.codebook, _row_labels(encoded.index)
+    one_to_one = np.array_equal(source, np.arange(len(labels))) and pd.Index(labels).is_unique
     return {
+        **dict(zip(_DRAW, map(np.arange, draws.clustering.shape), strict=True)),
+        "class": list(background.class_names(target.n_classes) or range(target.n_classes)),
+        "item": list(codebook.names),
+        "ordered_item": [codebook.names[one] for one in codebook.ordered],
+        "level": [f"{variable.name}={level}" for variable in codebook.variables for level in variable.levels],
+        "term": list(background.covariates.names if background.covariates else ()),
+        "table_row": labels,
+        "row": labels if one_to_one else np.arange(len(source)),
+    }
+
+
+def _parameters(
+    codebook: Codebook, target: Posterior, draws: Draws, coords: dict[str, Any], attrs: Mapping[str, Any]
+) -> Any:
+    proportions, level_probs, block, n_modes = map(np.asarray, draws.quantities[:4])
+    group: Group = {
         "proportions": ((*_DRAW, "class"), proportions),
         "level_probs": ((*_DRAW, "class", "level"), level_probs),
         "block": ((*_DRAW, "item"), block),
         "n_modes": ((*_DRAW, "class", "item"), n_modes),
     }
+    if target.plan.blocks is not None and draws.cell_probs is not None:
+        group["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
+        coords = coords | {"cell": _cell_names(codebook, target.plan.blocks)}
+    if draws.quantities.loadings is not None:
+        loadings = np.asarray(draws.quantities.loadings)[..., list(codebook.ordered)]
+        group["loadings"] = ((*_DRAW, "ordered_item"), loadings)
+        group["means"] = ((*_DRAW, "class", "ordered_item"), mean_sums(codebook).values(level_probs))
+    if target.shares:
+        group["shared"] = ((*_DRAW, "item"), np.asarray(is_shared(level_probs, codebook.n_levels)))
+    if coords["term"]:
+        group["coefficients"] = ((*_DRAW, "class", "term"), np.asarray(draws.quantities.coefficients))
+    return _dataset(group, coords).assign_attrs(attrs, inference_library="cmm_jax")
+
+
+def _observed(encoded: Encoded, source: Int[np.ndarray, " rows"], coords: Mapping[str, Any]) -> Any:
+    codes = encoded.codes[source].astype(code_type(encoded.codebook.n_levels))
+    dataset = _dataset({"answers": (("row", "item"), codes)}, coords)
+    return dataset.assign_attrs(codebook=json.dumps(encoded.codebook.to_json()))
+
+
+def _replicates(target: Posterior, draws: Draws, rows: Rows, coords: dict[str, Any]) -> Any:
+    codes = replicate_rows(target, draws, rows)
+    return _dataset({"answers": ((*_DRAW, "row", "item"), codes)}, coords | {"draw": draws.kept})
 
 
 def _table_rows(encoded: Encoded, *, repeated: bool) -> Int[np.ndarray, " rows"]:
@@ -175,10 +207,11 @@ def bundle(datasets: Mapping[str, Any]) -> Any:
     import arviz
     import xarray
 
-    memberships = datasets["constant_data"][["class_probs"]]  # where release 0.1 had them
+    constants = datasets.get("constant_data")
+    old = {} if constants is None else {"memberships": constants[["class_probs"]]}  # as release 0.1 had them
     if not arviz.__version__.startswith("0."):
-        return xarray.DataTree.from_dict({**datasets, "memberships": memberships})
+        return xarray.DataTree.from_dict({**datasets, **old})
     # Here a group without chains and draws would break `concat` and `to_dataframe`, so it is an attribute.
-    idata: Any = arviz.InferenceData(**datasets)
-    idata.memberships = memberships
+    idata = arviz.InferenceData(**datasets)
+    vars(idata).update(old)
     return idata
