@@ -183,13 +183,15 @@ def calibration_p_values(n_tables, drawn_under):
 
     for number, truth in enumerate(statistics(truths.prior)):
         codes = truths.prior_predictive["answers"].values[0, number]
+        if (codes == codes[0]).all():  # `sample` refuses it; choosing by what is seen keeps the ranks uniform
+            continue
         own = pd.DataFrame(codes, columns=table.columns).astype(table.dtypes)
         lengths = {"chains": 1, "warmup": 48, "draws": n_draws, "thin": 6, "row_draws": 0}
         found = statistics(cmm.sample(own, 2, seed=number, **lengths, **OPTIONS).posterior)
         ranks.append((found < truth).sum(axis=0) + rng.integers((found == truth).sum(axis=0) + 1))
     bins = np.transpose(ranks) * 10 // (n_draws + 1)
     p_values = [stats.chisquare(np.bincount(one, minlength=10)).pvalue for one in bins]
-    print("p-values:", np.round(p_values, 3))
+    print(f"p-values of {len(ranks)} tables:", np.round(p_values, 3))
     return p_values
 
 
