@@ -1,5 +1,6 @@
 """`loo`, `compare`, `combine` and `sensitivity`."""
 
+import json
 from copy import deepcopy
 
 import arviz as az
@@ -174,6 +175,22 @@ def test_sensitivity_matches_the_classes_and_leads_with_the_largest_shift(pair):
     np.testing.assert_allclose(table["moved"]["shift"], [3] + [0] * 19, atol=1e-9)
     np.testing.assert_allclose(table["default"].iloc[0], [calm.mean(), *np.quantile(calm, [0.025, 0.975])])
     assert 0 < table["other seed"]["shift"].abs().max() < 1
+
+
+def test_classes_that_priors_name_in_another_order_keep_their_names(pair):
+    def named(idata, names):
+        groups = {key: own.assign_coords({"class": names}) for key, own in datasets_of(idata).items()}
+        model = json.loads(idata.constant_data.attrs["model"]) | {
+            "exchangeable": np.eye(2, dtype=bool).tolist()
+        }
+        groups["constant_data"] = groups["constant_data"].assign_attrs(model=json.dumps(model))
+        return bundle(groups)
+
+    first, second = named(pair[0], ["ill", "well"]), named(pair[1], ["well", "ill"])
+    with pytest.raises(cmm.CmmError, match="'well' has another place"):
+        cmm.combine([first, second])
+    found = cmm.sensitivity({"first": first, "second": second}).loc[("ill", "proportion"), ("second", "mean")]
+    assert found == pytest.approx(float(second.posterior["proportions"].sel({"class": "ill"}).mean()))
 
 
 @pytest.mark.long

@@ -73,6 +73,10 @@ def _difference(first: Any, second: Any, own: Stored, theirs: Stored) -> str | N
     priors = [json.loads(run.posterior.attrs.get("priors", "{}")) for run in (first, second)]
     if priors[0] != priors[1]:
         return "Their priors differ. To see how much that matters, use `cmm.sensitivity`."
+    places = {name: place for place, name in enumerate(own.classes.names)}
+    for place, name in enumerate(theirs.classes.names):
+        if not own.model["exchangeable"][place][places.get(name, place)]:
+            return f"The class {name!r} has another place in each. Name the classes in the same order."
     return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmm_jax.errors import CmmError
-from cmm_jax.results.posterior.container import datasets_of
+from cmm_jax.results.posterior.container import bundle, datasets_of
 from cmm_jax.results.posterior.uses.matching import match_runs
 from cmm_jax.results.posterior.uses.stored import Stored, named_runs
 
@@ -40,10 +40,16 @@ def sensitivity(runs: dict[str, Any]) -> pd.DataFrame:
                 "the same columns and levels, in the same order."
             )
     exchangeable = np.ones((classes.count,) * 2, bool)
-    if classes.names and all(
-        own.classes == classes for own in stored.values()
-    ):  # a name then holds its place
-        exchangeable = np.any([own.model["exchangeable"] for own in stored.values()], axis=0)
+    if classes.names and all(set(own.classes.names) == set(classes.names) for own in stored.values()):
+        exchangeable[:], runs = False, dict(runs)  # a name then holds its place
+        for name, one in stored.items():
+            order = [one.classes.names.index(label) for label in classes.names]
+            exchangeable |= np.array(one.model["exchangeable"])[np.ix_(order, order)]
+            groups = datasets_of(runs[name]).items()
+            runs[name] = bundle(
+                {key: own.isel({"class": order}, missing_dims="ignore") for key, own in groups}
+            )
+        stored = {name: Stored.of(run) for name, run in runs.items()}
     matches, draws = match_runs(list(runs.values()), list(stored.values()), exchangeable), {}
     for (name, run), match in zip(runs.items(), matches, strict=True):
         posterior = datasets_of(run)["posterior"][["proportions", "level_probs"]]
