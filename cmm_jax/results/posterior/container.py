@@ -43,7 +43,7 @@ def to_container(
     coords = _coords(encoded, background, target, draws, source)
     stats: Group = {
         **{name: (_DRAW, values) for name, values in draws.stats.items()},
-        "n_blocks": (_DRAW, draws.quantities.block.max(axis=-1) + 1),
+        "n_blocks": (_DRAW, np.asarray(draws.quantities.block).max(axis=-1) + 1),
         "clustering": (_DRAW, draws.clustering),
     }
     constants: Group = {
