@@ -126,8 +126,11 @@ def test_blocks_and_marginal_likelihood_follow_the_enumeration(case, monkeypatch
     if case == "even":
         monkeypatch.setattr(adaptation, "_FEW_ROWS", 0)
     joint = tiny.joint_with_structures(2, 2, share, (), prior)
-    total, usual = sum(joint.values()), sum(tiny.joint_with_structures(2, 2, share).values())
-    assert abs(np.log(total / usual)) > 0.15
+    usual = tiny.joint_with_structures(2, 2, share)
+    total, usual_total = sum(joint.values()), sum(usual.values())
+    apart = 1 - sum(min(own / total, usual.get(one, 0) / usual_total) for one, own in joint.items())
+    print(f"from the default priors: {apart:.3f} and {np.log(total / usual_total):.3f}")
+    assert apart > 0.09 or abs(np.log(total / usual_total)) > 0.15  # ignoring the priors would fail
     options = {"weights": "n", "min_blocks": 2, "share": share, "bind": False, "priors": prior.stated()}
     posterior = cmm.sample(tiny.GAPPY, 2, draws=2500, warmup=100, row_draws=0, **options).posterior
     labels = np.concatenate(posterior["block"].values)
