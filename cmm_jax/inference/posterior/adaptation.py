@@ -14,8 +14,8 @@ _FEW_ROWS = 500  # on fewer, sweeps and regrouping save less time than it takes 
 # The successes for each try, or each round of exchanges, that earn a kernel its full effort.
 _USEFUL = {"moves": 0.004, "exchanges": 0.1, "jumps": 0.15, "regroupings": 0.02}
 _STUCK = 0.1  # changes of the blocks in a step, below which they need regrouping
-_CORRELATION = 0.25  # between a step's class sizes and the next's, which the sweeps aim at
-_SWEEPS = 4, 24
+_CORRELATION = 0.1  # between a step's class sizes and the next's, which the sweeps aim at
+_FEWEST_SWEEPS, _MOST_SWEEPS = 4, (12, 48)  # in the warm-up, whose draws are not used, and after it
 
 Sizes = Float[np.ndarray, "chains draws classes"]
 
@@ -62,7 +62,7 @@ def adapted(
         exchanges=scaled("exchanges", most.exchanges, 1 / 32),
         jumps=most.jumps and np.minimum(scaled("jumps", 3, 1 / 8), 3 if is_last else most.jumps),
         regroupings=most.regroupings and np.where(is_stuck, regroupings, 1 / 8),
-        sweeps=effort.sweeps and np.clip(effort.sweeps * _slowness(sizes), *_SWEEPS),
+        sweeps=effort.sweeps and np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS[is_last]),
     )
 
 
@@ -73,4 +73,4 @@ def _slowness(sizes: Sizes) -> float:
     sizes = np.sort(sizes, axis=2)
     change, spread = (np.diff(sizes, axis=1) ** 2).mean(axis=(0, 1)), sizes.var(axis=1).mean(axis=0)
     correlation = np.max(1 - change[spread > 0] / spread[spread > 0] / 2, initial=_CORRELATION**2)
-    return float(np.log(_CORRELATION) / np.log(min(correlation, _CORRELATION**0.4)))
+    return float(np.log(_CORRELATION) / np.log(min(correlation, _CORRELATION**0.25)))
