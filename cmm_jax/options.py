@@ -46,6 +46,11 @@ OPTIONS = {
     "bind": Option(
         "model", "sets that count as one variable, as in 'a,b;c,d'; default: near repeats", "sets", "SETS"
     ),
+    "variances": Option(
+        "model",
+        "of continuous columns across the classes; default: searched",
+        choices=("equal", "free"),
+    ),
     "min_blocks": _count("model", "the fewest blocks"),
     "max_block_cells": _count("model", "the most cells in a block", 2),
     "max_block_size": _count("model", "the most variables in a block", optional=True),
@@ -94,6 +99,10 @@ OPTIONS = {
     "ordered": Option(
         "columns", "these columns are ordered scales; alone, all are", "all_or_items", "COL,COL"
     ),
+    "continuous": Option(
+        "columns", "these columns are measurements; alone, all numeric ones are", "all_or_items", "COL,COL"
+    ),
+    "poisson": _columns("these columns are counts"),
     "blank_as_no": _columns("tick boxes: read a blank in these columns as no"),
     "multiple_choice": Option(
         "columns",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cmm_jax.arguments import whole_number
-from cmm_jax.errors import CmmError
+from cmm_jax.errors import CmmError, Collapses
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.search.best_model import Search
 from cmm_jax.inference.study.covariates import add_covariates
@@ -60,6 +60,7 @@ def cross_validate(
     searcher: Callable[[Rows], Search],
     counts: Sequence[int],
     progress: Callable[[float], None],
+    collapses: Collapses,
 ) -> dict[int, tuple[float, float]]:
     """The mean held-out log-likelihood a row and its standard error, by number of classes."""
     scores: dict[int, list[np.ndarray]] = {count: [] for count in counts}
@@ -67,14 +68,16 @@ def cross_validate(
         kept, tested = table._replace(weights=table.weights - held_out), table.take(held_out > 0)
         search = searcher(kept.distinct())
         for place, count in enumerate(counts):
-            outcome = search.run(count)
-            if table.predictors is not None:
-                outcome = add_covariates(outcome, kept, search.plan, counts[-1], errors=False)
-            smoothed = for_prediction(outcome.estimate, search.rows, search.total_weight)
-            scores[count].append(score_rows(smoothed, tested).loglik)
+            with collapses.noted():
+                outcome = search.run(count)
+                if table.predictors is not None:
+                    outcome = add_covariates(outcome, kept, search.plan, counts[-1], errors=False)
+                smoothed = for_prediction(outcome.estimate, search.rows, search.total_weight)
+                scores[count].append(score_rows(smoothed, tested).loglik)
             progress((number + (place + 1) / len(counts)) / len(folds))
     scored = table.take(np.nonzero(folds)[1], folds[folds > 0])
-    return {count: _mean_and_error(np.concatenate(scores[count]), scored) for count in counts}
+    left = (count for count in counts if not collapses.has(count))
+    return {count: _mean_and_error(np.concatenate(scores[count]), scored) for count in left}
 
 
 def _mean_and_error(values: Float[np.ndarray, " rows"], scored: Rows) -> tuple[float, float]:

@@ -21,17 +21,18 @@ from cmm_jax.api.stored_order import began_before_sharing, with_stored_order
 from cmm_jax.arguments import positive
 from cmm_jax.data.encode import encode_table
 from cmm_jax.data.study.reading import StudyReader, reading_settings
-from cmm_jax.errors import CmmError, warn
+from cmm_jax.errors import CmmError, Collapses, warn
 from cmm_jax.inference.plan import Plan
 from cmm_jax.inference.search.best_model import Search, memory_needed
+from cmm_jax.inference.search.mixed.search import search_for, with_confirmed_repeats
 from cmm_jax.inference.search.outcome import Outcome
-from cmm_jax.inference.search.scales.search import search_for, with_confirmed_repeats
 from cmm_jax.inference.study.covariates import add_covariates
 from cmm_jax.model.rows import Rows
 from cmm_jax.options import CODING_OPTIONS, DESIGN_OPTIONS, OPTIONS, among, checked, names_of
 from cmm_jax.results.assemble import assemble
 from cmm_jax.results.study.steps import require_room_for_errors
 from cmm_jax.results.tables import as_sample
+from cmm_jax.results.text.collapse import about_collapses
 from cmm_jax.runtime.atomic import PathLike
 from cmm_jax.runtime.gpus import explained_memory_errors
 from cmm_jax.runtime.memory import require_memory
@@ -52,6 +53,7 @@ def fit(
     n_modes: Any = None,
     share: bool | None = None,
     bind: Any = None,
+    variances: str | None = None,
     min_blocks: int = 3,
     max_block_cells: int = 256,
     max_block_size: int | None = None,
@@ -81,6 +83,8 @@ def fit(
     keep_unused: bool = False,
     levels: Any = None,
     ordered: Any = None,
+    continuous: Any = None,
+    poisson: Any = None,
     blank_as_no: Any = None,
     multiple_choice: Any = None,
     follow_ups: bool | Sequence[Mapping[str, Any]] | None = None,
@@ -105,7 +109,9 @@ def fit(
             given.
         bind: Sets of columns that count as one variable and are never parted, as in `[["q1", "q1_again"]]`.
             By default near repeats are bound. `share=False, bind=False` is the paper's model.
-        min_blocks: The fewest blocks, not counting shared ones. Identifiability needs three.
+        variances: Whether the covariance of a block of continuous columns is `"equal"` in all classes or
+            `"free"` in each. By default the extended BIC decides for each block.
+        min_blocks: The fewest blocks, not counting shared ones. Identifiability needs three of modes.
         max_block_cells: The most cells in a block of several variables.
         max_block_size: The most variables in a block.
         prefer: `"density"` takes the best extended BIC. `"classes"` keeps the latent class model's classes,
@@ -143,6 +149,9 @@ def fit(
             By default usual scales are put in order; `"sorted"` takes dictionary order instead.
         ordered: The columns that are ordered scales, binary ones included, or True for all. The order comes
             from numbers, bins, value labels' codes, ordered categories, usual scales or `levels`.
+        continuous: The columns that are normal within a class, or True for every numeric one that no other
+            option names. With blocks="independent" this is latent profile analysis.
+        poisson: The columns that are counts.
         blank_as_no: Tick boxes: columns in which a blank means "no" and not a gap.
         multiple_choice: Columns whose cells list several choices, to split into yes/no columns; or
             `{column: separator}`, or `{column: list of its choices}`.
@@ -170,10 +179,10 @@ def fit(
     plan = make_plan(
         encoded.codebook, counts, rows, in_chains=sweeps is not None, n_known=background.n_known, **asked
     )
-    if plan.ordered and sweeps is not None:
+    if plan.is_mixed and sweeps is not None:
         raise CmmError(
-            "`sweeps` asks for the paper's search, which has no ordered columns. Leave it out: the search of "
-            "ordered columns runs on every device as it is."
+            "`sweeps` asks for the paper's search, which has nominal columns only. Leave it out: the "
+            "search of ordered, continuous and count columns runs on every device as it is."
         )
     warn(encoded.notices)
     remedy = "Use fewer classes, chains, starts or rows, or a lower `max_block_cells`."
@@ -195,16 +204,20 @@ def fit(
             own, plan, counts, gibbs=sweeps is not None, race=race, deadline=next(deadlines)
         )
 
-    outcomes = _search(searcher(rows), counts, saved, progress)
+    outcomes = _search(searcher(rows), counts, saved, progress, collapses := Collapses())
     if background.covariates is not None:
-        outcomes = _with_covariates(outcomes, sample, plan, progress)
+        outcomes = _with_covariates(outcomes, sample, plan, progress, collapses)
     held_out = None
     if folds is not None:
         with progress_bar("Cross-validating", progress) as advance:
-            held_out = cross_validate(sample, folds, searcher, counts, advance)
+            held_out = cross_validate(sample, folds, searcher, counts, advance, collapses)
+    lost = about_collapses(encoded.codebook, plan.variances, collapses)
+    if not (outcomes := [one for one in outcomes if not collapses.has(one.estimate.n_classes)]):
+        raise CmmError(*lost)
+    warn(lost)
     settings = _settings(options, plan)
     record = assemble(
-        encoded,
+        encoded._replace(notices=(*encoded.notices, *lost)),
         outcomes,
         criterion=criterion,
         settings=settings,
@@ -220,7 +233,7 @@ def fit(
 def _settings(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
     """The options as plain data, less those that the record holds in other ways."""
     plain = (name for name in names_of("model", "search") if name not in ("blocks", "criterion", "cv"))
-    return among(options, *plain) | {
+    return among(options, *(name for name in plain if plan.continuous or name != "variances")) | {
         "n_modes": modes_setting(plan),
         "bind": options["bind"] is not False,
         "blocks_given": plan.blocks is not None,
@@ -236,20 +249,23 @@ def _shares_of_time(deadline: float, n_searches: int) -> Iterator[float]:
 
 
 @explained_memory_errors()
-def _search(search: Search, counts: list[int], saved: Checkpoint, progress: bool | None) -> list[Outcome]:
+def _search(
+    search: Search, counts: list[int], saved: Checkpoint, progress: bool | None, collapses: Collapses
+) -> list[Outcome]:
     outcomes = []
     with progress_bar("Fitting", progress) as advance:
         search.advance = advance
-        for count in counts:
-            outcomes.append(
-                saved.remember(f"classes-{count}", partial(search.run, count), outcome_from, as_stored)
-            )
-            advance(len(outcomes) / len(counts))
+        for number, count in enumerate(counts, start=1):
+            with collapses.noted():
+                outcomes.append(
+                    saved.remember(f"classes-{count}", partial(search.run, count), outcome_from, as_stored)
+                )
+            advance(number / len(counts))
     return outcomes
 
 
 def _with_covariates(
-    outcomes: list[Outcome], sample: Rows, plan: Plan, progress: bool | None
+    outcomes: list[Outcome], sample: Rows, plan: Plan, progress: bool | None, collapses: Collapses
 ) -> list[Outcome]:
     """A checkpoint holds the search of the items only, so this is done again on resuming."""
     assert sample.predictors is not None
@@ -260,6 +276,7 @@ def _with_covariates(
             require_room_for_errors(
                 outcome.estimate.n_params + n_coefficients, len(sample.weights), n_coefficients
             )
-            joint.append(add_covariates(outcome, sample, plan, outcomes[-1].estimate.n_classes))
+            with collapses.noted():
+                joint.append(add_covariates(outcome, sample, plan, outcomes[-1].estimate.n_classes))
             advance(len(joint) / len(outcomes))
     return joint

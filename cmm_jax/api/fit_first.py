@@ -1,4 +1,4 @@
-"""The fit at whose blocks `sample` holds ordered columns, when it is given none."""
+"""The fit at whose blocks `sample` holds columns that are not nominal, when it is given none."""
 
 from __future__ import annotations
 
@@ -38,9 +38,9 @@ def fit_first(
     names = problem.encoded.codebook.names
     joined = [", ".join(names[one] for one in block) for block in estimate.structure.blocks if len(block) > 1]
     notice = (
-        "With ordered columns the blocks are not sampled, but held at those of a fit: "
-        f"{' | '.join(joined) or 'no two columns share one'}. Intervals leave out any doubt about them. "
-        "To choose them yourself, or to do without this notice, pass a fit as `model`."
+        f"With {problem.encoded.codebook.other_kinds} columns the blocks are not sampled, but held at those "
+        f"of a fit: {' | '.join(joined) or 'no two columns share one'}. Intervals leave out any doubt about "
+        "them. To choose them yourself, or to do without this notice, pass a fit as `model`."
     )
     warn([notice])
     return held_at(problem, estimate), [f"In the fit that chose the blocks: {one}" for one in cautions]

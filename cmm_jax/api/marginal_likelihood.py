@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from cmm_jax.api.model_options import class_counts
-from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan, refuse_ordered, with_priors
+from cmm_jax.api.posterior_options import Problem, check_weights, read_and_plan, require_nominal, with_priors
 from cmm_jax.api.priors.placing import named_classes
 from cmm_jax.api.priors.stated import Priors, as_priors, changed
 from cmm_jax.api.sample import about_the_start
@@ -82,7 +82,7 @@ def marginal_likelihood(
     remedy = (
         "Compare their numbers of classes by `cmm.fit(...).selection`, or by `cmm.loo` of each `cmm.sample`."
     )
-    refuse_ordered(encoded, "The marginal likelihood", remedy)
+    require_nominal(encoded, "The marginal likelihood", remedy)
     priors = as_priors(priors)
     fewest = max(plan.n_known, len(named_classes(priors)))
     counts = [count for count in counts if count >= fewest] or counts

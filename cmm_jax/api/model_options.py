@@ -15,13 +15,16 @@ from cmm_jax.arguments import whole_number
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import as_list, listing
 from cmm_jax.data.limits import MAX_BLOCK_CELLS, MAX_CLASSES
+from cmm_jax.data.measured import collinear
 from cmm_jax.data.survey.skips.follow_ups import Settled
+from cmm_jax.data.variable import Kind
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan
 from cmm_jax.inference.repeats import near_repeats
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING, Structure
 from cmm_jax.options import among, checked
+from cmm_jax.value_codes import halved
 
 
 def class_counts(n_classes: Any) -> list[int]:
@@ -87,6 +90,15 @@ def make_plan(
         raise CmmError(
             "`share` chooses each block's modes, so `n_modes` cannot be a table. Leave one of them out."
         )
+    continuous = codebook.of_kind("continuous")
+    if "variances" in given and not continuous:
+        raise CmmError("`variances` is for continuous columns, and there is none. Name some in `continuous`.")
+    for block in (blocks or [list(continuous)]) if rows is not None and limits.max_block_size != 1 else ():
+        joined = [one for one in sorted(block) if one in continuous]
+        if doubt := collinear(
+            [codebook.names[one] for one in joined], [rows.codes[:, one] for one in joined]
+        ):
+            raise CmmError(doubt.text)
     is_strict = in_chains or limits.max_block_cells < Limits().max_block_cells
     set_limits = limits if is_strict else limits._replace(max_block_cells=MAX_BLOCK_CELLS)
     given |= {
@@ -94,7 +106,7 @@ def make_plan(
         "n_modes": n_modes,
         "limits": limits,
         "n_known": n_known,
-        "ordered": codebook.ordered,
+        **codebook.kinds,
         "bound": _bound_sets(codebook, given.get("bind", True), rows, blocks, set_limits),
     }
     return Plan(tuple(codebook.n_levels), **among(given, *(one.name for one in dataclasses.fields(Plan))))
@@ -112,10 +124,13 @@ def _bound_sets(
     if isinstance(bind, bool):
         if not bind or rows is None or blocks is not None:
             return ()
-        by_kind = [
-            part for one in near_repeats(rows, codebook.n_levels, limits) for part in _kinds(codebook, one)
-        ]
-        return tuple(sorted(one for one in by_kind if len(one) > 1))
+        if len(codebook.categorical) < 2:
+            return ()
+        found = near_repeats(
+            rows._replace(codes=halved(rows.codes, codebook.measured)), codebook.n_levels, limits
+        )
+        by_kind = (part for one in found for part in _kinds(codebook, one).values())
+        return tuple(sorted(one for one in by_kind if len(one) > 1 and one[0] in codebook.categorical))
     listed = list(bind) if isinstance(bind, Iterable) and not isinstance(bind, str | Mapping) else [bind]
     if any(len(as_list(one)) < 2 for one in listed):
         raise CmmError(
@@ -146,17 +161,22 @@ def _variable_numbers(codebook: Codebook, groups: Iterable[Any], option: str) ->
         raise CmmError(f"`{option}` names {listing(repeated)} more than once. Name each column once.")
     for kinds in (_kinds(codebook, group) for group in numbers):
         if len(kinds) > 1:
+            first, second, *_ = sorted(kinds, key=lambda kind: kind != "nominal")
             raise CmmError(
-                f"`{option}` joins the nominal {_named(codebook, kinds[0])} with the ordered "
-                f"{_named(codebook, kinds[1])}. A block holds one kind: part them, or change `ordered`."
+                f"`{option}` joins the {first} {_named(codebook, kinds[first])} with the {second} "
+                f"{_named(codebook, kinds[second])}. A block holds one kind: part them, or change `{second}`."
+            )
+        if len(counts := kinds.get("poisson", ())) > 1:
+            raise CmmError(
+                f"`{option}` joins the counts {_named(codebook, counts)}, and a count is alone in its block. "
+                "Part them, or name them in `continuous` or `ordered`."
             )
     return numbers
 
 
-def _kinds(codebook: Codebook, variables: Sequence[int]) -> list[tuple[int, ...]]:
-    """The nominal variables and then the ordered ones, if there are any."""
-    parts = (tuple(one for one in variables if (one in codebook.ordered) is kind) for kind in (False, True))
-    return [part for part in parts if part]
+def _kinds(codebook: Codebook, variables: Sequence[int]) -> dict[Kind, tuple[int, ...]]:
+    kinds = {one: codebook.variables[one].kind for one in variables}
+    return {kind: tuple(one for one in kinds if kinds[one] == kind) for kind in kinds.values()}
 
 
 def modes_setting(plan: Plan) -> int | str | None:
@@ -207,10 +227,10 @@ def _given_modes(
     table = np.array(n_modes, dtype=object)
     if table.ndim == 0:
         return min(whole_number(table.item(), "n_modes", 1), ALL_MODES)
-    if codebook.ordered:
+    if codebook.numeric:
         raise CmmError(
-            "`n_modes` has a number for each block, and ordered columns have no modes. Give one number, "
-            "which holds for the nominal blocks."
+            "`n_modes` has a number for each block, and ordered, continuous and count columns have no "
+            "modes. Give one number, which holds for the nominal blocks."
         )
     if blocks is None:
         raise CmmError("`n_modes` has a number for each block, so `blocks` must be given too.")
@@ -231,8 +251,8 @@ def _given_modes(
 
 
 def _shape(codebook: Codebook, block: list[int]) -> list[int]:
-    """Ordered variables add no cells."""
-    return [1 if variable in codebook.ordered else int(codebook.n_levels[variable]) for variable in block]
+    """Only nominal variables add cells."""
+    return [1 if variable in codebook.numeric else int(codebook.n_levels[variable]) for variable in block]
 
 
 def _n_cells(codebook: Codebook, block: list[int]) -> int:

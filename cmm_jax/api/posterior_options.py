@@ -32,7 +32,7 @@ from cmm_jax.model.evidence.collapsed import WIDEST_FAST
 from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Parameters
+from cmm_jax.model.structure import MISSING, Parameters
 from cmm_jax.options import among, checked, names_of
 from cmm_jax.results.tables import as_sample, read_sample
 from cmm_jax.runtime.memory import require_memory
@@ -47,7 +47,7 @@ _DESIGN = ("weight_type", "strata", "clusters")
 
 
 class Problem(NamedTuple):
-    """Ordered columns cannot be sampled until the problem is `held_at` a fit."""
+    """Columns that are not nominal cannot be sampled until the problem is `held_at` a fit."""
 
     encoded: Encoded
     target: Target | HeldTarget
@@ -98,7 +98,7 @@ def pose(
         _check_model(model, n_classes, asked, known)
         count = model.n_classes
         encoded, background = _read_as_fitted(table, model, table_options, study, covariates is None)
-        n_modes = None if encoded.codebook.ordered else model.n_modes
+        n_modes = None if encoded.codebook.numeric else model.n_modes
         asked |= {"blocks": model.blocks, "n_modes": n_modes}
         plan = make_plan(encoded.codebook, [count], **asked)
         plan = dataclasses.replace(plan, blocks=model._estimate.structure, n_known=background.n_known)
@@ -106,8 +106,8 @@ def pose(
     background = dataclasses.replace(background, reading=reading)
     rows = as_sample(encoded, background).distinct_with_covariates()
     problem = with_priors(Problem(encoded, Target(rows, plan, count), background, (), priors), model)
-    if plan.ordered:
-        _check_ordered(encoded, evidence, options.get("n_modes"))
+    if plan.is_mixed:
+        _check_mixed(encoded, evidence, options.get("n_modes"))
         check_weights(problem, exact=False)
         return problem if model is None else held_at(problem, model._estimate)
     fitted = model and Parameters(model._estimate.proportions, model._smoothed.modes.params)
@@ -135,10 +135,11 @@ def with_priors(problem: Problem, model: Fit | None = None) -> Problem:
     classes = model._classes if model else classes_of(priors, target.n_classes, settled)
     has_covariates = target.rows.predictors is not None
     placed = place(priors, problem.encoded.codebook, target.plan, classes, has_covariates)
-    if target.plan.ordered and model is None and np.ptp(placed.of_classes(classes.count), axis=0).any():
+    if target.plan.is_mixed and model is None and np.ptp(placed.of_classes(classes.count), axis=0).any():
         raise CmmError(
-            "With ordered columns the chains stay by a fit's classes, so priors for single classes need one. "
-            "Pass a fit as `model`, and use its classes' names or numbers in `priors`."
+            f"With {problem.encoded.codebook.other_kinds} columns the chains stay by a fit's classes, so "
+            "priors for single classes need one. Pass a fit as `model`, and use its classes' names or "
+            "numbers in `priors`."
         )
     return problem._replace(
         target=dataclasses.replace(target, priors=placed),
@@ -180,17 +181,19 @@ def as_begun(problem: Problem, checkpoint: Any) -> Problem:
     return problem._replace(target=dataclasses.replace(problem.target, fitted=first))
 
 
-def refuse_ordered(encoded: Encoded, what: str, remedy: str) -> None:
-    if ordered := encoded.codebook.ordered:
-        names = listing(encoded.codebook.names[one] for one in ordered)
-        raise CmmError(f"{what} serves nominal columns only, and these are ordered: {names}. {remedy}")
+def require_nominal(encoded: Encoded, what: str, remedy: str) -> None:
+    if (codebook := encoded.codebook).numeric:
+        names = listing(codebook.names[one] for one in codebook.numeric)
+        raise CmmError(
+            f"{what} serves nominal columns only, and these are {codebook.other_kinds}: {names}. {remedy}"
+        )
 
 
-def _check_ordered(encoded: Encoded, evidence: Any, n_modes: Any) -> None:
+def _check_mixed(encoded: Encoded, evidence: Any, n_modes: Any) -> None:
     if evidence is not None:
-        refuse_ordered(encoded, f"evidence={evidence!r}", "Leave `evidence` out: they are sampled by NUTS.")
-    if n_modes is not None and len(encoded.codebook.ordered) == len(encoded.codebook.names):
-        refuse_ordered(encoded, "`n_modes`", "Leave it out.")
+        require_nominal(encoded, f"evidence={evidence!r}", "Leave `evidence` out: they are sampled by NUTS.")
+    if n_modes is not None and not encoded.codebook.of_kind("nominal"):
+        require_nominal(encoded, "`n_modes`", "Leave it out.")
 
 
 def read_and_plan(
@@ -267,7 +270,7 @@ def _check_model(model: Any, n_classes: Any, asked: dict[str, Any], known: Any) 
         raise CmmError(
             f"`model` was not fitted with known={known!r}. Fit it so, or leave `known` or `model` out."
         )
-    for name in ("blocks", "n_modes", "share", "bind"):
+    for name in ("blocks", "n_modes", "share", "bind", "variances"):
         if asked.get(name) is not None and asked[name] is not False:
             raise CmmError(
                 f"`model` sets the blocks, which are shared, and the numbers of modes. Leave out `{name}`."
@@ -305,8 +308,9 @@ def _read_as_fitted(
             options["follow_ups"] = Settled(declared, tuple(one for one in groups if not one.declared))
         again = encode_table(frame, **options)
         is_alike = again.codebook.variables == model._codebook.variables
-        is_alike &= "ordered" not in coding or again.codebook.ordered == model._codebook.ordered
-        if not (is_alike and np.array_equal(again.codes < 0, sample.codes < 0)):
+        kinds = (kind for kind in ("ordered", "continuous", "poisson") if kind in coding)
+        is_alike &= all(again.codebook.kinds[kind] == model._codebook.kinds[kind] for kind in kinds)
+        if not (is_alike and np.array_equal(again.codes == MISSING, sample.codes == MISSING)):
             raise CmmError(
                 f"With {', '.join(coding)} as given, the table's columns or levels are not those of `model`. "
                 "Leave those options out: the model remembers how its table was read."
@@ -342,7 +346,7 @@ def check_weights(problem: Problem, *, exact: bool) -> None:
 def plan_row_groups(problem: Problem, n_chains: int, n_draws: int, row_draws: Any) -> RowGroups:
     """Choose how many draws the groups with a row axis get, and refuse a run that cannot fit in memory."""
     n_rows, n_levels = int(problem.encoded.weights.sum()), problem.target.plan.n_levels
-    row_bytes = n_chains * n_rows * (8 + len(n_levels) * code_type(n_levels).itemsize)
+    row_bytes = n_chains * n_rows * (8 + len(n_levels) * code_type(problem.target.plan).itemsize)
     count, notice = _count_row_draws(problem, n_draws, row_draws, row_bytes + n_chains * _draw_bytes(problem))
     n_kept = min(n_draws, max(count, _LEAST_KEPT) if count == 0 else count)
     require_memory(

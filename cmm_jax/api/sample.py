@@ -57,6 +57,7 @@ def sample(
     n_modes: Any = None,
     share: bool = False,
     bind: Any = None,
+    variances: str | None = None,
     min_blocks: int = 3,
     max_block_cells: int = 256,
     max_block_size: int | None = None,
@@ -80,13 +81,13 @@ def sample(
         covariates: What class membership depends on, as for `fit`. By default those of `model`, if any.
         known: A column with the class of some rows, as for `fit`. By default that of `model`, if any.
         model: A fit whose blocks, shared or not, and numbers of modes are held. Mode locations and masses are
-            then drawn exactly, whatever `evidence` is. A fit with ordered columns is sampled by NUTS, and any
-            modes of its nominal blocks stay where they are.
+            then drawn exactly, whatever `evidence` is. A fit with ordered, continuous or count columns is
+            sampled by NUTS, and any modes of its nominal blocks stay where they are.
         priors: A `Priors`. The draws keep them, as JSON in `posterior.attrs["priors"]`.
         evidence: `"exact"` samples the model's true posterior, and needs whole weights. `"approximate"` puts
             the modes at the largest counts, as the paper does. By default it is exact where that can serve,
             and otherwise approximate with a warning.
-        blocks, n_modes, bind, min_blocks, max_block_cells, max_block_size: As for `fit`.
+        blocks, n_modes, bind, variances, min_blocks, max_block_cells, max_block_size: As for `fit`.
             Blocks and numbers of modes that are not given are sampled.
         share: Whether each block may be the same in all classes, with the probability in `priors`.
             `variable_probabilities` then says which variables make the classes.
@@ -98,7 +99,7 @@ def sample(
             until its diagnostics pass, within a few minutes' work. A number alone fixes the run's length.
         thin: Steps of the Gibbs sampler, or transitions of NUTS, for each draw, in the warm-up too.
         target_ess: Go on until R-hat is at most 1.01, and the bulk ESS at least this, for every proportion,
-            level probability and loading. By default 400.
+            level probability, loading, mean and deviation. By default 400.
         max_seconds: Go on until the diagnostics pass or this time is up, compiling included. If need be the
             warm-up is cut short and fewer draws are returned. A limit that is far too short gets a warning
             at the start, with the time that the run would need.
@@ -110,7 +111,8 @@ def sample(
         checkpoint: A folder in which the run is saved as it goes. The same call resumes from it.
         **table_options: `columns`, `exclude`, `weights`, `missing`, `follow_ups` and the other options with
             which `fit` reads a table. Weights are frequencies, and a survey design is refused. With
-            `ordered` and no `model`, a fit with these options comes first, and its blocks are held.
+            `ordered`, `continuous` or `poisson` and no `model`, a fit with these options comes first, and its
+            blocks are held.
 
     Returns:
         An `arviz.InferenceData` under ArviZ 0.x, an `xarray.DataTree` under ArviZ 1.x. Classes are numbered
@@ -130,7 +132,7 @@ def sample(
     )
     warn(problem.encoded.notices + problem.notices)
     saved, faults = None, list[str]()
-    if model is None and problem.target.plan.ordered:
+    if model is None and problem.target.plan.is_mixed:
         saved = _claim_checkpoint(checkpoint, problem, lengths, row_draws=row_draws)
         del options["chains"]  # a fit's are its searches
         problem, faults = fit_first(problem, table, options | {"progress": progress}, saved, clock)
@@ -161,7 +163,7 @@ def sample(
         if state is None:
             warn(too_short := about_the_length())
             # NUTS is of little use without its start, and a fit may have taken the first quarter.
-            part = 1 if target.plan.ordered else 1 / 4
+            part = 1 if target.plan.is_mixed else 1 / 4
             state = sampler.start(lengths.warmup, lambda: clock.is_past(part), clock.left() * part)
             warn(about_the_length() * (not too_short))  # compiling may have taken the time
         for state in sampler.warm_up(state, lengths, lambda: clock.is_past(1 / 2)):  # noqa: B020

@@ -57,19 +57,21 @@ def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     has_both = options["command"] in ("predict", "export")
     if has_both and "file" not in options and rest and not rest[0].startswith("--"):
         options["file"] = rest.pop(0)
-    if "ordered" in options:
-        _settle_ordered(options)
+    for name in (
+        one for one in reversed(options.copy()) if one in OPTIONS and OPTIONS[one].notation == "all_or_items"
+    ):
+        _settle_columns(options, name)
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}. See cmm {options['command']} --help.")
     return options
 
 
-def _settle_ordered(options: dict[str, Any]) -> None:
-    """`--ordered` may stand alone, and has then taken a FILE that follows it for its columns."""
-    texts = options["ordered"]
+def _settle_columns(options: dict[str, Any], option: str) -> None:
+    """Such a flag may stand alone, and has then taken a FILE that follows it for its columns."""
+    texts = options[option]
     if not {"file", "example"} & options.keys() and texts[-1] is not True:
         options["file"], texts[-1] = texts[-1], True
-    options["ordered"] = True in texts or [name for text in texts for name in values.items(text)]
+    options[option] = True in texts or [name for text in texts for name in values.items(text)]
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -173,7 +175,7 @@ def _add_marginal(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser, *_SOURCE, "--classes")
     parser.add_argument("--out", metavar="DIR", help="write marginal_likelihood.csv here")
     _add_shared(parser, *_RESULTS)
-    add = (model := _add_model_options(parser)).add_argument
+    add = (model := _add_model_options(parser, without="variances")).add_argument
     _add_shared(model, "--priors", "--warmup")
     add("--draws", type=int, metavar="N", help="the length of each chain; four times as many halve the error")
     _add_declared(parser.add_argument_group("the study"), "study")
@@ -191,9 +193,9 @@ def _add_devices(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser, "--deterministic")
 
 
-def _add_model_options(parser: argparse.ArgumentParser) -> Any:
+def _add_model_options(parser: argparse.ArgumentParser, without: str = "") -> Any:
     group = parser.add_argument_group("model and search")
-    _add_declared(group, "model")
+    _add_declared(group, "model", without)
     purpose = "let near repeats count separately"
     group.add_argument("--no-bind", dest="bind", action="store_false", help=purpose)
     return group
@@ -237,8 +239,8 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--keep-codes", **_LIST, help="keep these columns' codes, not their value labels; * is all")
 
 
-def _add_declared(group: Any, topic: Topic, **other_groups: Any) -> None:
-    for name in names_of(topic):
+def _add_declared(group: Any, topic: Topic, without: str = "", **other_groups: Any) -> None:
+    for name in (one for one in names_of(topic) if one != without):
         option = OPTIONS[name]
         how: dict[str, Any] = {"action": (_SWITCHES | _REPEATED).get(option.notation, "store")}
         if option.notation == "all_or_items":

@@ -42,8 +42,12 @@ def fit_object(result: cmm.Fit, found: SecondSteps, reference: Any = None) -> di
     if found.outcomes:
         study["outcomes"] = [row for one in found.outcomes for row in records(one.estimates())]
         study["contrasts"] = [row for one in found.outcomes for row in records(one.contrasts())]
-    if result._codebook.ordered:
+    if result._codebook.numeric:
         study["means"] = dict(zip((means := result.means()).index, means.to_numpy().tolist(), strict=True))
+    if result._codebook.measured:
+        study["deviations"] = dict(
+            zip((own := result.deviations()).index, own.to_numpy().tolist(), strict=True)
+        )
     modes = result.modes
     plain = ("n_rows", "total_weight", "n_classes", "loglik", "n_params", "bic", "identifiable", "blocks")
     return {

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,12 @@ from cmm_jax.data.labels import MISSING, Label, listing
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import as_written
 from cmm_jax.data.matching import AS_MISSING, Matching
+from cmm_jax.data.measured import encode_new
 from cmm_jax.data.stored_fields import are_labels, check, checked_fields, if_set
 from cmm_jax.data.survey.choices import Split
 from cmm_jax.data.survey.notes import NO_NOTE, read_notes
 from cmm_jax.data.survey.skips.follow_ups import CLOSED, UNKNOWN, FollowUps, Sides, shut
-from cmm_jax.data.variable import Gate, Variable, gate_from_json, variable_from_json, variable_to_json
+from cmm_jax.data.variable import Gate, Kind, Variable, gate_from_json, variable_from_json, variable_to_json
 from cmm_jax.errors import CmmError, CmmWarning
 
 # The sides that a table's column of this name gives, if these labels close it. UNKNOWN if it is absent.
@@ -54,7 +55,37 @@ class Codebook:
     @cached_property
     def ordered(self) -> tuple[int, ...]:
         """The numbers of the ordered variables."""
-        return tuple(number for number, one in enumerate(self.variables) if one.kind == "ordered")
+        return self.of_kind("ordered")
+
+    @cached_property
+    def measured(self) -> tuple[int, ...]:
+        return self.of_kind("continuous", "poisson")
+
+    @cached_property
+    def categorical(self) -> tuple[int, ...]:
+        return self.of_kind("nominal", "ordered")
+
+    @cached_property
+    def numeric(self) -> tuple[int, ...]:
+        """Those that have a mean: all but the nominal ones."""
+        return self.of_kind("ordered", "continuous", "poisson")
+
+    @property
+    def kinds(self) -> dict[str, Any]:
+        """As a plan of a search or a sampler has them."""
+        standards = tuple(one.standard for one in self.variables if self.measured)
+        return {kind: self.of_kind(kind) for kind in get_args(Kind) if kind != "nominal"} | {
+            "standards": standards
+        }
+
+    @property
+    def other_kinds(self) -> str:
+        """Those that are not nominal, for a message."""
+        kinds = dict.fromkeys(self.variables[one].kind.replace("poisson", "count") for one in self.numeric)
+        return " or ".join(kinds)
+
+    def of_kind(self, *kinds: Kind) -> tuple[int, ...]:
+        return tuple(number for number, one in enumerate(self.variables) if one.kind in kinds)
 
     @cached_property
     def with_gates(self) -> dict[str, Variable]:
@@ -181,10 +212,12 @@ class Codebook:
             raise CmmError(
                 f"The rows lack the column(s) {listing(absent, 20)}. To treat them as missing, {AS_MISSING}."
             )
-        codes = np.full((len(frame), len(places)), MISSING, np.int16)
+        codes = np.full((len(frame), len(places)), MISSING, np.int64 if self.measured else np.int16)
         for number, (variable, place) in enumerate(zip(self.variables, places, strict=True)):
             own = asked.get(variable.name, slice(None))
-            if place is not None:
+            if place is not None and variable.is_measured:
+                codes[own, number] = encode_new(variable, frame.iloc[:, place].iloc[own], notes[names[place]])
+            elif place is not None:
                 column = frame.iloc[:, place].iloc[own]
                 codes[own, number] = variable.encode(column, unknown, matching, notes[names[place]])
             elif variable.name in parts:

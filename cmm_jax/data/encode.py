@@ -18,6 +18,7 @@ from cmm_jax.data.labels import EVERY_COLUMN, MISSING, Label, Weights, as_labels
 from cmm_jax.data.levels import SORTED, ColumnOptions, EncodedColumn, Refused, encode_column
 from cmm_jax.data.limits import MAX_VARIABLES
 from cmm_jax.data.markers import Markers, as_written, assumed_notice, beside_blanks, column_markers
+from cmm_jax.data.measured import about_the_values, measure_column, measured_kinds
 from cmm_jax.data.ordered import ordered_places, put_in_order
 from cmm_jax.data.survey import redcap, review
 from cmm_jax.data.survey.choices import Split, plan_split
@@ -87,7 +88,7 @@ def encode_table(table: Any, **options: Any) -> Encoded:
         tuple(reading.follow_ups),
         tuple(reading.gates),
     )
-    codes = np.ascontiguousarray(np.array([column.codes for column in varying]).T)
+    codes = np.column_stack([column.codes for column in varying])
     notices = tuple(doubt.text for doubt in reading.doubts)
     gated = {name for one in reading.follow_ups for name in (one.gate, *one.columns)}
     gated |= {split.column for split in reading.splits if gated.intersection(split.names)}
@@ -117,19 +118,23 @@ def read_columns(table: Any, given: Mapping[str, Any]) -> Reading:
     options = column_options(frame, given)
     for place in ordered_places(names, given.get("ordered")).intersection(chosen):
         options[place] = replace(options[place], ordered=True)
+    for place, kind in measured_kinds(frame, chosen, options, given).items():
+        options[place] = replace(options[place], measured=kind)
     _Coder(reading, options, given).code_columns(chosen)
     # Columns that the user picked, or called categorical, are meant to be clustered.
     added = metadata_columns(names) | redcap.own_columns(frame) if given.get("columns") is None else set()
     metadata = [names[place] for place in chosen if names[place] in added and not options[place].categorical]
-    usable = {column.variable.name for column in reading.coded}
+    categorical = [column for column in reading.coded if not column.variable.is_measured]
+    usable = {column.variable.name for column in categorical}
     reading.doubts += review.second_header(frame, [place for place in chosen if names[place] in usable])
     repeats = list(repeated_questions(frame, chosen))
     reading.doubts += review.review(reading.coded, reading.refused, metadata, given, repeats, left_out)
     reading.doubts += redcap.unopened_forms(frame, chosen, weights)
-    reading.doubts += review.codes_without_effect(frame, reading.coded, given.get("missing"))
+    reading.doubts += review.codes_without_effect(frame, categorical, given.get("missing"))
     reading.doubts += put_in_order(reading.coded, names, reading.splits, reading.follow_ups, given)
     if given.get("ordered") is None:
-        reading.ratings = rating_scales(reading.coded, weights, skip_labels(reading.follow_ups))
+        reading.ratings = rating_scales(categorical, weights, skip_labels(reading.follow_ups))
+    reading.doubts += about_the_values(reading.coded, given)
     reading.doubts += _whole_table_doubts(reading, options[0].shared_order)
     return reading
 
@@ -186,13 +191,15 @@ class _Coder:
         if own.blank_as_no:
             column = as_written(column, own.note)
             told.doubts += review.lost_markers(name, own.note)
-        if place in self.splitting:
+        if own.measured:
+            results = [measure_column(name, column.iloc[rows], self.weights[rows], own, own.measured)]
+        elif place in self.splitting:
             results = list(self._split(told, place, column.iloc[rows], self.weights[rows], own))
         else:
             results = [encode_column(name, column.iloc[rows], self.weights[rows], own)]
         for one in results:
             if asked is not None and isinstance(one, EncodedColumn):
-                answers, one.codes = one.codes, np.full(len(asked), MISSING, np.int16)
+                answers, one.codes = one.codes, np.full(len(asked), MISSING, one.codes.dtype)
                 one.codes[asked] = answers
         return results
 
@@ -239,6 +246,7 @@ class _Coder:
         columns = [
             Column(one.variable, one.codes, one.variable.name not in others, kept.get(one.variable.name, ()))
             for one in (*reading.coded, *others.values())
+            if not one.variable.is_measured
         ]
         guesses = guess_follow_ups(columns, self.people)
         acted_on, reading.loose_skips = guesses.sure if taken is None else taken, guesses.loose

@@ -124,7 +124,7 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
             variable = coded[name].variable
             kinds = {
                 "constant": len(variable.levels) < 2,
-                "ordered": variable.kind == "ordered",
+                variable.kind: variable.kind != "nominal",
                 "multiple choice": source in parts,
                 "follow-up": name in skip_labels(reading.follow_ups),
                 "tick box": variable.blank is not None,
@@ -132,4 +132,4 @@ def _rows(reading: Reading, given: Mapping[str, Any], taken: dict[str, str]) -> 
             }
             kind = next((kind for kind, holds in kinds.items() if holds), "levels")
             n_missing = np.count_nonzero(coded[name].codes == MISSING)
-            yield name, kind, variable.levels, n_missing, variable.question
+            yield name, kind, () if variable.is_measured else variable.levels, n_missing, variable.question

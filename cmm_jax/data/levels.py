@@ -17,14 +17,14 @@ from cmm_jax.data.labels import MISSING, Label, Weights, as_number, level_key, l
 from cmm_jax.data.limits import MAX_LEVELS, MAX_ORDERED_LEVELS
 from cmm_jax.data.markers import Markers
 from cmm_jax.data.survey.choices import NO, holds_lists
-from cmm_jax.data.survey.doubts import Doubt
+from cmm_jax.data.survey.doubts import Doubt, pasted
 from cmm_jax.data.survey.gap_codes import suspect_codes
 from cmm_jax.data.survey.metadata import are_dates
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
 from cmm_jax.data.survey.pieces import looks_like_multiple_choice
 from cmm_jax.data.survey.scales import natural_order
 from cmm_jax.data.survey.twins import near_twins
-from cmm_jax.data.variable import Variable
+from cmm_jax.data.variable import Kind, Variable
 from cmm_jax.errors import CmmError
 
 # Past these numbers of different values a column is taken for something other than categories.
@@ -60,6 +60,7 @@ class ColumnOptions:
     note: ColumnNote = NO_NOTE
     not_blank: tuple[Label, ...] = ()
     ordered: bool = False
+    measured: Kind | None = None
 
 
 @dataclass(eq=False)
@@ -268,7 +269,9 @@ def _refusal(
     kind, remedies = "holds dates" if are_dates(labels) else "looks like an identifier or free text", []
     if 2 * len(numbers) > len(keys):
         kind = "looks continuous" if n_fractions else "looks like an identifier or a continuous measure"
-        remedies.append(f"Or bin {name!r} with {binning(name)}.")
+        remedies.append(
+            f"Or cluster {name!r} as it is with {as_continuous(name)}, or bin it with {binning(name)}."
+        )
     if len(keys) > (most := MAX_ORDERED_LEVELS if options.ordered else MAX_LEVELS):
         remedies.append(f"The limit is {most:,} levels{' for an ordered column' * options.ordered}.")
     else:
@@ -314,7 +317,7 @@ def _level_doubts(
     if len(levels) - len(text) > MANY_WHOLE_NUMBERS and not options.ordered:
         yield Doubt(
             f"Column {name!r} has {len(levels)} different numbers, each taken as a level. If it is a "
-            f"measurement, bin it with {binning(name)}."
+            f"measurement, pass {as_continuous(name)}, or bin it with {binning(name)}."
         )
     if len(levels) > MANY_DATES and are_dates(levels):
         yield Doubt(
@@ -331,6 +334,10 @@ def _twin_pairs(pairs: list[tuple[str, str]], counts: Mapping[Label, int]) -> st
         else f"{listing([rare])} ({counts[rare]:,} row(s)) beside {listing([usual])} ({counts[usual]:,})"
         for rare, usual in pairs[:6]
     )
+
+
+def as_continuous(name: str) -> str:
+    return pasted({}, continuous=[name])
 
 
 def binning(name: str, count: int = 3) -> str:

@@ -67,7 +67,7 @@ def put_in_order(
     fillers, faulty = skip_labels(follow_ups), dict[EncodedColumn, Scale]()
     for number, column in enumerate(coded):
         variable = column.variable
-        if variable.name not in wanted or len(variable.levels) < 2:
+        if variable.name not in wanted or len(variable.levels) < 2 or variable.is_measured:
             continue
         steps, off = scale = scale_of(column, fillers.get(variable.name))
         if steps is None or off or len(steps) > MAX_ORDERED_LEVELS:
@@ -148,7 +148,7 @@ def _faults(faulty: Mapping[EncodedColumn, Scale], given: Mapping[str, Any]) -> 
     if long:
         yield (
             f"An ordered column has at most {MAX_ORDERED_LEVELS} levels, and there are more in "
-            f"{listing(long, 20)}. Make bins, as with {binning(long[0], 5)}."
+            f"{listing(long, 20)}. Make bins, as with {binning(long[0], 5)}, or name numbers in `continuous`."
         )
     faulty = {column: scale for column, scale in faulty.items() if column.variable.name not in long}
     if gaps := off_scale(faulty):

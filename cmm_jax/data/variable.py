@@ -22,8 +22,10 @@ from cmm_jax.data.stored_fields import are_labels, check, checked_fields, if_set
 from cmm_jax.data.survey.notes import NO_NOTE, ColumnNote
 from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, UNKNOWN, Sides
 from cmm_jax.errors import CmmError
+from cmm_jax.value_codes import as_values
 
-Kind = Literal["nominal", "ordered"]
+Kind = Literal["ordered", "nominal", "continuous", "poisson"]
+MOMENTS = ("mean", "deviation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Variable:
 
     `blank` is the level that an empty cell has, if any. `coded` says that the levels are the codes of a
     column with value labels. Variables are equal if they have the same levels, in whatever order.
-    The levels of an ordered `kind` rise with their codes.
+    The levels of an ordered `kind` rise with their codes. A measured column has the `MOMENTS` in the place
+    of levels, and its mean and standard deviation in the fitted rows as its `standard`.
     """
 
     name: str
@@ -44,6 +47,11 @@ class Variable:
     question: str | None = None
     coded: bool = False
     kind: Kind = "nominal"
+    standard: tuple[float, float] = (0.0, 1.0)
+
+    @property
+    def is_measured(self) -> bool:
+        return self.kind in ("continuous", "poisson")
 
     @property
     def _identity(self) -> tuple[Any, ...]:
@@ -72,6 +80,8 @@ class Variable:
             label = self.blank
         if label is None or self._markers.is_gap(label):
             return MISSING
+        if self.is_measured:  # every number is an answer, and none is a level
+            return None
         if self.bins is not None:
             label = self.bins.label_of(self.name, label)
         code = self._codes.get(key := self.key(label))
@@ -149,6 +159,10 @@ class Variable:
 
     def decode(self, codes: Int[np.ndarray, " rows"]) -> Any:
         """The label of each code, as a pandas array."""
+        if self.is_measured:
+            values = pd.array(as_values(codes).copy(), dtype=np.dtype(float))
+            is_count = self.kind == "poisson" and not (values > 2**53).any()
+            return values.astype("Int64" if (codes == MISSING).any() else int) if is_count else values
         return take_labels(self.levels, codes)
 
 
@@ -177,6 +191,7 @@ def variable_to_json(variable: Variable) -> dict[str, Any]:
         "merge_case": variable.merge_case,
         **if_set(blank=variable.blank, question=variable.question, coded=variable.coded or None),
         **if_set(kind=None if variable.kind == "nominal" else variable.kind),
+        **if_set(standard=list(variable.standard) if variable.is_measured else None),
     }
 
 
@@ -188,9 +203,9 @@ def variable_from_json(data: Any) -> Variable:
         "missing": list,
         "merge_case": bool,
     }
-    kinds |= {"blank": Label | None, "question": str | None, "coded": bool, "kind": str}
-    data = checked_fields(data, "a variable", kinds, blank=None, question=None, coded=False, kind="nominal")
-    check(data["blank"] in [None, *data["levels"]], f"the blank of {data['name']!r} must be a level")
+    kinds |= {"blank": Label | None, "question": str | None, "coded": bool, "kind": str, "standard": list}
+    usual = {"blank": None, "question": None, "coded": False, "kind": "nominal", "standard": [0.0, 1.0]}
+    data = checked_fields(data, "a variable", kinds, **usual)
     name, levels, bins = data["name"], data["levels"], None
     check(are_labels(levels + data["missing"]), f"the labels of {name!r} must be trimmed text or numbers")
     check(data["kind"] in get_args(Kind), f"the kind of {name!r} must be one of {listing(get_args(Kind))}")
@@ -200,7 +215,18 @@ def variable_from_json(data: Any) -> Variable:
         checked_fields(data["bins"], f"the bins of {name!r}", {"cuts": list, "labels": list})
         bins = Bins.of(name, data["bins"]["cuts"], data["bins"]["labels"])
         check(set(levels) <= set(bins.labels), f"the levels of {name!r} must be among its bins")
-    variable = Variable(**data | {"levels": tuple(levels), "bins": bins, "missing": tuple(data["missing"])})
+    variable = Variable(
+        **data | {one: tuple(data[one]) for one in ("levels", "missing", "standard")} | {"bins": bins}
+    )
+    if variable.is_measured:
+        is_sound = list(map(type, variable.standard)) == [float, float] and variable.levels == MOMENTS
+        is_sound = is_sound and min(variable.standard[variable.kind == "continuous" :]) > 0 and bins is None
+        check(
+            is_sound and variable.blank in (None, 0),
+            f"{name!r} must have a mean and a deviation as its standard",
+        )
+        return variable
+    check(variable.blank in [None, *levels], f"the blank of {name!r} must be a level")
     codes = list(map(variable.code_of, levels))
     check(codes == list(range(len(levels))), f"a level of {name!r} is repeated or also marks a gap")
     return variable

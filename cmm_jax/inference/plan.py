@@ -62,6 +62,7 @@ class Plan:
 
     With `share`, a block may be the same in all classes. Each set in `bound` lies whole within one block.
     The first `n_known` classes are those that labels name. The `ordered` variables have traits, not modes.
+    A `continuous` or `poisson` one has two entries for levels, and its centre and scale in `standards`.
     """
 
     n_levels: tuple[int, ...]
@@ -78,9 +79,35 @@ class Plan:
     bound: tuple[tuple[int, ...], ...] = ()
     n_known: int = 0
     ordered: tuple[int, ...] = ()
+    continuous: tuple[int, ...] = ()
+    poisson: tuple[int, ...] = ()
+    standards: tuple[tuple[float, float], ...] = ()
+    variances: str | None = None
+
+    @property
+    def measured(self) -> tuple[int, ...]:
+        return tuple(sorted(self.continuous + self.poisson))
+
+    @property
+    def nominal(self) -> tuple[int, ...]:
+        return tuple(sorted(set(range(len(self.n_levels))).difference(self.ordered, self.measured)))
+
+    @property
+    def kinds(self) -> tuple[tuple[int, ...], ...]:
+        """The variables of each kind, in the order in which a model has the kinds side by side."""
+        return self.ordered, self.nominal, self.continuous, self.poisson
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether any variable is not nominal, so that neither the paper's search nor its sampler serves."""
+        return bool(self.ordered or self.measured)
 
     @property
     def searches(self) -> bool:
+        if self.measured and not self.ordered and not self.share and self.blocks is not None:
+            has_modes = bool(self.nominal) and self.n_modes != ALL_MODES
+            has_choice = has_modes or (bool(self.continuous) and self.variances is None)
+            return has_choice or len(self.blocks.blocks) < len(self.n_levels)  # blocks need better starts
         return self.blocks is None or self.share or bool(self.ordered) or bool(np.any(self.n_modes == FREE))
 
     @property
@@ -94,7 +121,8 @@ class Plan:
         units = self.units.of_variables(variables)
         bound = tuple(unit for unit in units.blocks if len(unit) > 1)
         blocks = self.blocks and self.blocks.of_variables(variables)
-        return replace(self, n_levels=units.n_levels, blocks=blocks, bound=bound, ordered=())
+        plain = replace(self, ordered=(), continuous=(), poisson=(), standards=())
+        return replace(plain, n_levels=units.n_levels, blocks=blocks, bound=bound)
 
     def rng(self, *stream: int) -> np.random.Generator:
         """A generator that depends on the seed and `stream` alone."""

@@ -16,6 +16,7 @@ from scipy import special
 
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
+from cmm_jax.value_codes import halved
 
 
 class Evidence(NamedTuple):
@@ -62,12 +63,12 @@ def finish_uncontradicted(
     rows: Rows,
 ) -> Estimate:
     """`finish`, and again with any shared block set free that the resulting classes contradict."""
-    evidence = AT_THE_END.among(rows.codes.shape[1])
+    evidence, levels = AT_THE_END.among(rows.codes.shape[1]), halved(rows.codes, start.measured)
     while (found := finish(start)).structure.shared:
         structure, classes = found.structure, classify(found)
         is_shared = structure.is_shared.copy()
         for block in structure.shared:
-            codes = rows.codes.T[list(structure.blocks[block])]
+            codes = levels.T[list(structure.blocks[block])]
             is_shared[block] = not differs_by_class(codes, classes, rows.weights, evidence).any()
         if is_shared.sum() == len(structure.shared):
             break

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from cmm_jax.model.measurement.measured.items import Measured
 from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items, Kind, Part
 from cmm_jax.model.membership.logit import Logit
 from cmm_jax.model.membership.proportions import Proportions
@@ -27,6 +29,7 @@ class Estimate:
     loglik: float = -np.inf
     converged: bool = False
     n_steps: int = 0  # of the last run of EM; files do not keep it
+    collapsed: int | None = None  # the variable on which that run collapsed; `loglik` is then -inf
 
     @classmethod
     def even(cls, measurement: Items) -> Estimate:
@@ -55,6 +58,18 @@ class Estimate:
     def part(self, kind: type[Kind]) -> Part[Kind] | None:
         """The items of one kind, if there are any."""
         return next((part for part in self.measurement.parts if isinstance(part.items, kind)), None)
+
+    def with_fields(self, kind: type[Items], **changes: Any) -> Estimate:
+        """A start in which some fields of the items of one kind differ."""
+        parts: Any = self.measurement.parts
+        kinds = [replace(one, **changes) if isinstance(one, kind) else one for one, *_ in parts]  # type: ignore[type-var]
+        return Estimate(side_by_side(kinds, [part.variables.tolist() for part in parts]), self.membership)
+
+    @property
+    def measured(self) -> list[int]:
+        """The continuous variables and the counts."""
+        parts = (part for part in self.measurement.parts if isinstance(part.items, Measured))
+        return sorted(variable for part in parts for variable in part.variables.tolist())
 
     @property
     def n_params(self) -> int:

@@ -23,6 +23,9 @@ class Hyperparameters(NamedTuple):
     blocks: float = 1.0
     terms: float = 2.5
     loadings: float = 2.5
+    means: float = 2.5
+    deviations: float = 1.0
+    slopes: float = 1.0
     levels: Mapping[int, Float[np.ndarray, "classes levels"]] = {}
 
     def of_classes(self, n_classes: int) -> Float[np.ndarray, "classes numbers"]:

@@ -14,7 +14,8 @@ from cmm_jax.model.structure import MISSING
 class Rows(NamedTuple):
     """The first predictor is 1, and a row that lacks a covariate has NaN for all and weight 0.
 
-    `known` is each row's class, or MISSING. Without a design the weights are frequencies.
+    A measured value has a code too (`value_codes`). `known` is each row's class, or MISSING. Without a design
+    the weights are frequencies.
     """
 
     codes: Int[np.ndarray, "rows variables"]
@@ -41,14 +42,16 @@ class Rows(NamedTuple):
     def distinct(self) -> Rows:
         """Each distinct counted row once, without covariates or design. The order is not the input's."""
         rows = Rows(self.codes, self.weights, known=self.known).counted()
-        keys = np.ascontiguousarray(rows._keys(), np.int16)
-        _, first, inverse = np.unique(keys.view(f"V{2 * keys.shape[1]}")[:, 0], True, True)
+        keys = np.ascontiguousarray(rows._keys(), np.int64 if self.codes.itemsize == 8 else np.int16)
+        _, first, inverse = np.unique(keys.view(f"V{keys.itemsize * keys.shape[1]}")[:, 0], True, True)
         return rows.take(first, np.bincount(inverse, rows.weights))
 
     def distinct_with_covariates(self) -> Rows:
         if (rows := self.counted()).predictors is None:
             return self.distinct()
-        _, first, inverse = np.unique(np.hstack([rows._keys(), rows.predictors]), True, True, axis=0)
+        # A float cannot hold the 64 bits of a measured value's code, but it can hold their rank.
+        ranks = np.unique(rows._keys(), return_inverse=True, axis=0)[1]
+        _, first, inverse = np.unique(np.column_stack([ranks, rows.predictors]), True, True, axis=0)
         return rows.take(first, np.bincount(inverse.ravel(), rows.weights))
 
     def merged(self) -> Rows:

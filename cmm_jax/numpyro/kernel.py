@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from cmm_jax.api.posterior_options import plan_row_groups, pose, refuse_ordered
+from cmm_jax.api.posterior_options import plan_row_groups, pose, require_nominal
 from cmm_jax.api.sample import conclude
 from cmm_jax.errors import CmmError, warn
 from cmm_jax.inference.gibbs.blocks import flat_blocks
@@ -70,7 +70,7 @@ class CollapsedGibbs(MCMCKernel):
         _require_float64()
         self._problem = pose(table, n_classes, chains=_N_STARTS, checkpoint=None, **options)
         remedy = "Use `cmm.sample`, or `OrderedScales` in a model of your own."
-        refuse_ordered(self._problem.encoded, "CollapsedGibbs", remedy)
+        require_nominal(self._problem.encoded, "CollapsedGibbs", remedy)
         warn(self._problem.encoded.notices + self._problem.notices)
         target = self._problem.target
         assert isinstance(target, Target)

@@ -63,10 +63,10 @@ class FixedModes:
 
         A block that the classes share has one site, that of class 0.
         """
-        if fit._codebook.ordered:
+        if fit._codebook.numeric:
             raise CmmError(
-                "FixedModes serves nominal columns only, and this fit has ordered ones. Use "
-                "`cmm.sample(table, model=fit)`, or `OrderedScales` in a model of your own."
+                f"FixedModes serves nominal columns only, and this fit has {fit._codebook.other_kinds} "
+                "ones. Use `cmm.sample(table, model=fit)`, or `OrderedScales` in a model of your own."
             )
         structure = fit._estimate.structure
         locations: list[list[Any]] = [[] for _ in range(fit.n_classes)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from cmm_jax.errors import CmmError
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import MISSING
 from cmm_jax.plots.parts import canvas, choice, lettering, shown_rows
+from cmm_jax.results.checks.indicators import Standards, indicators_of, standards_of
 from cmm_jax.results.tables import known_labels
 from cmm_jax.results.views.fit_view import FitView
 from cmm_jax.runtime.memory import require_memory
@@ -36,6 +38,7 @@ class Analysis(NamedTuple):
     shares: Float[np.ndarray, " levels"]
     inertias: Float[np.ndarray, " dimensions"]
     directions: Float[np.ndarray, "levels dimensions"]
+    standards: Standards
 
 
 def class_map(
@@ -51,6 +54,8 @@ def class_map(
 ) -> Axes:
     """The rows on two dimensions of a multiple correspondence analysis, marked by their likeliest class.
 
+    With continuous columns or counts it is a factor analysis of mixed data.
+
     Args:
         table, weights: The rows to draw; the fitted ones by default. A row of weight 3 is three points.
         dimensions: Numbered from 1 by falling inertia.
@@ -62,7 +67,7 @@ def class_map(
     if not (isinstance(jitter, numbers.Real) and 0 <= float(jitter) <= 1):
         raise CmmError(f"`jitter` must be a number from 0 to 1; got {jitter!r}.")
     rng, rows = np.random.default_rng(whole_number(seed, "seed", 0)), shown_rows.all_rows(fit, table, weights)
-    analysis = analyse(n_levels := fit._codebook.n_levels, shown_rows.at_most(rows))
+    analysis = analyse(n_levels := fit._codebook.n_levels, shown_rows.at_most(rows), fit._codebook.measured)
     pair = _pair(dimensions, len(analysis.inertias))
     drawn = shown_rows.draw_rows(rows.weights, _MOST_POINTS, rng)
     if labels is None:
@@ -71,7 +76,10 @@ def class_map(
     else:
         every_group, names = _groups(known_labels(fit._record, labels, table))
         groups = every_group[drawn]
-    points = _centred(n_levels, analysis.shares, rows.codes[drawn]) @ analysis.directions[:, pair]
+    points = (
+        _centred(n_levels, analysis.shares, rows.codes[drawn], analysis.standards)
+        @ analysis.directions[:, pair]
+    )
     points += jitter * np.ptp(points, axis=0) * rng.uniform(-1, 1, points.shape)
 
     n_columns = math.ceil(len(names) / _LEGEND_ROWS)
@@ -87,31 +95,37 @@ def class_map(
     return ax
 
 
-def analyse(n_levels: tuple[int, ...], rows: Rows) -> Analysis:
+def analyse(n_levels: tuple[int, ...], rows: Rows, measured: Sequence[int] = ()) -> Analysis:
     total = sum(n_levels)
     require_memory(40 * total**2 + 24 * _MOST_POINTS * total, "The map", "Fit fewer columns or levels.")
-    counts = [tally(codes, size, rows.weights) for codes, size in zip(rows.codes.T, n_levels, strict=True)]
+    standards, columns = standards_of(rows, measured), enumerate(rows.codes.T)
+    counts = [
+        np.ones(2) if one in standards else tally(codes, n_levels[one], rows.weights)
+        for one, codes in columns
+    ]
     shares = np.concatenate([count / (count.sum() or 1.0) for count in counts])
     covariance = np.zeros((total, total))
     for chunk in chunks(len(rows.codes), total):
-        scaled = _centred(n_levels, shares, rows.codes[chunk]) * np.sqrt(rows.weights[chunk, None])
+        scaled = _centred(n_levels, shares, rows.codes[chunk], standards) * np.sqrt(rows.weights[chunk, None])
         covariance += scaled.T @ scaled / rows.weights.sum()
     inertias, directions = np.linalg.eigh(covariance)
     real = np.flatnonzero(inertias > 1e-10)[::-1]
     directions = directions[:, real]
     # The sign of an eigenvector is arbitrary; fixing it keeps a map the same on every machine.
     signs = np.sign(directions[np.abs(directions).round(9).argmax(axis=0), np.arange(len(real))])
-    return Analysis(shares, inertias[real], directions * signs)
+    return Analysis(shares, inertias[real], directions * signs, standards)
 
 
 def _centred(
-    n_levels: tuple[int, ...], shares: Float[np.ndarray, " levels"], codes: Int[np.ndarray, "rows variables"]
+    n_levels: tuple[int, ...],
+    shares: Float[np.ndarray, " levels"],
+    codes: Int[np.ndarray, "rows variables"],
+    standards: Standards,
 ) -> Float[np.ndarray, "rows levels"]:
     """Indicators less their means, scaled so that plain distance is the χ² distance."""
-    answers = np.repeat(codes, n_levels, axis=1)
-    shows = answers == np.concatenate([np.arange(size) for size in n_levels])
+    shows, is_shown = indicators_of(n_levels, codes, standards), np.repeat(codes != MISSING, n_levels, axis=1)
     scale = np.divide(1, np.sqrt(shares * len(n_levels)), out=np.zeros(len(shares)), where=shares > 0)
-    return (shows - shares) * scale * (answers != MISSING)
+    return (shows - shares) * scale * is_shown
 
 
 def _pair(dimensions: Any, available: int) -> list[int]:

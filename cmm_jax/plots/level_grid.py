@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 
 from cmm_jax.data.codebook import Codebook
+from cmm_jax.data.labels import listing
+from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, lettering
 from cmm_jax.plots.parts.drawn import Drawn, fit_or_draws
 from cmm_jax.results.posterior.intervals import mean_and_limits
@@ -33,9 +35,15 @@ def profiles(fit: Any, *, variables: Any = None, ax: Axes | None = None) -> Axes
     labels, headed = _labels(codebook, levels, room)
     heights = [headed + len(codes) + _GAP for codes in levels]
     if variables is None:
-        shown = choice.most_telling(fit, margins, heights, canvas.row_room(ax))
+        shown = choice.telling_among(
+            fit, codebook.categorical or codebook.measured, canvas.row_room(ax), heights
+        )
     else:
         shown = choice.named_variables(codebook.names, variables)
+    if measured := [codebook.names[one] for one in shown if one in codebook.measured]:
+        raise CmmError(
+            f"{listing(measured)}, being continuous or counts, have no levels. Use plots.profile_lines."
+        )
     rows = [label for one in shown for label in labels[one]]
     *starts, n_rows = np.cumsum([0, *(heights[one] for one in shown)])
     places = np.concatenate(
@@ -56,7 +64,11 @@ def profiles(fit: Any, *, variables: Any = None, ax: Axes | None = None) -> Axes
     canvas.label_rows(ax, places, rows, font)
     canvas.label_classes(ax, fit, lane)
     ax.set_ylim(places[-1] + 0.5, -0.9 if headed else -0.5)
-    note = "" if variables is not None else choice.left_out_note(fit, len(shown), len(margins), "variables")
+    note = (
+        ""
+        if variables is not None
+        else choice.left_out_note(fit, len(shown), len(codebook.categorical), "variables")
+    )
     about = ["Posterior mean, with the 95% interval as a line", fit.mixing_note] if is_drawn else []
     canvas.caption(
         ax, "Probability of the level in the class", *about, note, choice.cut_note(codebook, shown)

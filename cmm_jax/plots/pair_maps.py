@@ -33,14 +33,14 @@ def blocks(
         variables: Column names, to look closely at part of a wide table.
     """
     choice.check_fit(fit)
-    structure, names = fit._estimate.structure, fit._codebook.names
+    structure, names, measured = fit._estimate.structure, fit._codebook.names, fit._codebook.measured
     order = _order(names, structure.labels, variables)
     every_row = shown_rows.all_rows(fit, table, weights)
     rows = shown_rows.at_most(every_row)
-    by_class = association_by_class(structure, shown_rows.class_probs(fit, rows), rows)
+    by_class = association_by_class(structure, shown_rows.class_probs(fit, rows), rows, measured)
     v, sizes = map(np.array, zip(*by_class, strict=True))
     within = np.ma.filled(np.ma.average(np.ma.masked_invalid(v), axis=0, weights=sizes), np.nan)
-    overall, square = association(structure, rows).v, np.ix_(order, order)
+    overall, square = association(structure, rows, measured).v, np.ix_(order, order)
     values = np.where(np.tri(len(order), dtype=bool), overall[square], within[square])
     ax = _heat_map(ax, values, [names[one] for one in order], structure.labels[order], "Cramér's V")
     note = f"A random sample of {shown_rows.MOST_ROWS:,} rows" * shown_rows.is_sampled(every_row)

@@ -33,12 +33,15 @@ Points = list[tuple[int, int]]
 
 
 class _Axis(NamedTuple):
-    """The upright one. Means on one scale are drawn in its units, and all else from 0 to 1."""
+    """The upright one. Means on one scale are drawn in its units, and all else from 0 to 1.
+
+    Beside a measured variable all points are standard scores, and each has its own `lowest` and `span`.
+    """
 
     meaning: str
     note: str = ""
-    lowest: float = 0.0
-    span: float = 1.0
+    lowest: float | Float[np.ndarray, " points"] = 0.0
+    span: float | Float[np.ndarray, " points"] = 1.0
     ticks: dict[float, str] | None = None
 
     def place(self, shares: np.ndarray) -> np.ndarray:
@@ -55,9 +58,10 @@ def profile_lines(
     weights: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A line for each class, through the means of ordered items and the probabilities of other levels.
+    """A line for each class, through the items' means, and the probabilities of nominal ones' levels.
 
-    Each point has its 95% interval, and the legend the classes' sizes.
+    Each point has its 95% interval, and the legend the classes' sizes. With a continuous item or a count, all
+    points are standardised: in standard deviations from the mean of all rows.
 
     Args:
         fit: A fit, or the result of `cmm.sample`, which gives posterior means and central intervals.
@@ -83,7 +87,8 @@ def profile_lines(
     probs, *bounds = _shares(fit, points, table, weights, intervals=intervals and has_rows)
     limits = np.array(bounds) if bounds else None
 
-    axis = _axis(codebook, points)
+    is_standard = any(one in codebook.measured for one, _ in points)
+    axis = _standard_axis(fit, points) if is_standard else _axis(codebook, points)
     label_room = _LABEL_EMS if size is None else min(_LABEL_EMS, 0.35 * size[1] / canvas.EM)
     labels = _labels(codebook, points, label_room)
     tall, pitch = canvas.width_of(labels), min(0.6, max(canvas.ROW, 9 / len(points)))
@@ -111,7 +116,11 @@ def profile_lines(
     canvas.legend(ax, handles, titles, handlelength=3)
     upright = {} if is_level else canvas.UPRIGHT
     ax.set_xticks(range(len(points)), labels, fontsize=canvas.FONT, **upright, **lettering.as_written(labels))
-    ax.set(xlim=(-0.5, len(points) - 0.5), ylim=axis.place(np.array([-0.03, 1.03])))
+    ax.set_xlim(-0.5, len(points) - 0.5)
+    if is_standard:
+        ax.axhline(0, color=canvas.GREY, lw=0.8, zorder=0)
+    else:
+        ax.set_ylim(*axis.place(np.array([-0.03, 1.03])))
     if axis.ticks:
         ax.set_yticks(
             list(axis.ticks), list(axis.ticks.values()), **lettering.as_written(axis.ticks.values())
@@ -142,11 +151,14 @@ def _codes(
     wanted = range(len(margins)) if named is None else named
     if levels is None:
         return {
-            one: [_MEAN] if one in codebook.ordered else choice.levels_shown(margins[one]).tolist()
+            one: [_MEAN] if one in codebook.numeric else choice.levels_shown(margins[one]).tolist()
             for one in wanted
         }
     keys = {level_key(label): label for label in as_labels(choice.listed(levels, "levels"))}
-    known = {one: list(map(level_key, codebook.variables[one].levels)) for one in wanted}
+    known = {
+        one: list(map(level_key, codebook.variables[one].levels)) * (one in codebook.categorical)
+        for one in wanted
+    }
     absent = [label for key, label in keys.items() if not any(key in own for own in known.values())]
     if absent or not keys:
         raise CmmError(
@@ -203,6 +215,21 @@ def _axis(codebook: Codebook, points: Points) -> _Axis:
     if len(levels) <= _MOST_TICKS and all(one.levels == levels for one in scales):
         ticks = dict(zip(scores(scales[0]), lettering.shorten(levels, _LABEL_EMS / 2), strict=True))
     return _Axis("Mean", "", *ranges.pop(), ticks)
+
+
+def _standard_axis(fit: Shown, points: Points) -> _Axis:
+    margins, moments = choice.margins(fit), []
+    for one, code in points:
+        variable, overall = fit._codebook.variables[one], fit.proportions @ margins[one]
+        if variable.is_measured:
+            moments.append((0.0, 1.0))
+            continue
+        values = scores(variable) if code == _MEAN else np.eye(len(overall))[code]
+        values = (values - values.min()) / np.ptp(values)
+        moments.append((overall @ values, np.sqrt(overall @ (values - overall @ values) ** 2) + 1e-9))
+    centres, deviations = np.transpose(moments)
+    note = "In standard deviations from the mean of all rows"
+    return _Axis("Standardised mean", note, -centres / deviations, 1 / deviations)
 
 
 def _common_level(codebook: Codebook, points: Points) -> str:

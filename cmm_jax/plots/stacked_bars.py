@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from cmm_jax.data.labels import Label, listing
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, lettering
+from cmm_jax.results.means import ordered_variables
 from cmm_jax.results.views.fit_view import FitView
 
 # From orange to blue, which colour-blind readers tell apart, through a grey that shows on white.
@@ -33,7 +34,9 @@ def level_bars(fit: FitView, *, variables: Any = None, ax: Axes | None = None) -
     """
     choice.check_fit(fit)
     codebook, margins = fit._codebook, choice.margins(fit)
-    shown = choice.telling_ordered(fit, canvas.row_room(ax))
+    shown = choice.telling_among(
+        fit, ordered_variables(codebook, "levels to stack").tolist(), canvas.row_room(ax)
+    )
     note = choice.left_out_note(fit, len(shown), len(codebook.ordered), "ordered items")
     if variables is not None:
         shown, note = choice.named_variables(codebook.names, variables), ""

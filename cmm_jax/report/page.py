@@ -8,6 +8,7 @@ from typing import Any
 from cmm_jax import plots
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts import canvas, choice, shown_rows
+from cmm_jax.plots.parts.drawn import Shown
 from cmm_jax.plots.parts.lettering import SEPARATOR
 from cmm_jax.plots.study import draw_membership, draw_outcome
 from cmm_jax.report.render import Chapter, Part, as_picture, or_reason, render
@@ -56,7 +57,7 @@ def write_report(fit: FitView, path: PathLike, table: Any, asked: Asked, *, over
             *_solution_chapter(fit, table),
             *_model_chapters(fit),
             *_mean_chapter(fit, paper),
-            _profile_chapter(fit, next(one for one in paper if one.name == "Profiles")),
+            *(_profile_chapter(fit, one) for one in paper if one.name == "Profiles"),
             *_study_chapters(fit, asked, steps),
             *_row_chapters(fit, table),
         ],
@@ -106,13 +107,21 @@ def _model_chapters(fit: FitView) -> Iterator[Chapter]:
 
 def _mean_chapter(fit: FitView, paper: list[Printed]) -> Iterator[Chapter]:
     for means in (one for one in paper if one.name == "Means"):
-        shown = [fit._codebook.names[one] for one in choice.telling_ordered(fit, _MOST_VARIABLES)]
-        about = "The mean of each ordered item by class"
+        shown, about, note = means_to_draw(fit)
         picture = as_picture(about, plots.profile_lines, fit, variables=shown, intervals=False)
-        note = choice.left_out_note(fit, len(shown), len(fit._codebook.ordered), "ordered items")
         table = Table(means.header, means.align, means.rows)
         parts: list[Part] = [picture, f"{note}." * bool(note), table, means.note]
+        for more in (one for one in paper if one.name == "Deviations"):
+            parts += [f"{more.caption}.", Table(more.header, more.align, more.rows), more.note]
         yield Chapter("Means", list(filter(None, parts)))
+
+
+def means_to_draw(fit: Shown) -> tuple[list[str], str, str]:
+    """The names, what their picture shows, and a note on any that are left out."""
+    codebook, noun = fit._codebook, "item" if fit._codebook.measured else "ordered item"
+    shown = [codebook.names[one] for one in choice.telling_among(fit, codebook.numeric, _MOST_VARIABLES)]
+    note = choice.left_out_note(fit, len(shown), len(codebook.numeric), f"{noun}s")
+    return shown, f"The mean of each {noun} by class", note
 
 
 def _profile_chapter(fit: FitView, profiles: Printed) -> Chapter:
@@ -121,7 +130,7 @@ def _profile_chapter(fit: FitView, profiles: Printed) -> Chapter:
         about = "The levels of each ordered item, by class"
         parts += [f"{about}.", as_picture(about, plots.level_bars, fit)]
     if nominal := [one.name for one in fit._codebook.variables if one.kind == "nominal"]:
-        named = nominal if fit._codebook.ordered and len(nominal) <= _MOST_GRIDDED else None
+        named = nominal if fit._codebook.numeric and len(nominal) <= _MOST_GRIDDED else None
         picture = as_picture("The probability of the levels, by class", plots.profiles, fit, variables=named)
         parts += ["Each variable on its own. One with two levels shows only its second.", picture]
     if (differing := differing_rows(profiles)).rows:
@@ -196,8 +205,9 @@ def _row_chapters(fit: FitView, table: Any) -> Iterator[Chapter]:
         reason = f"they are slow past {MOST_CROSSED_LEVELS:,} levels. cmm_jax.plots draws them on request."
         yield Chapter("Map and dependence", [f"{absent}: {reason}"])
         return
+    method = "factor analysis of mixed data" if fit._codebook.measured else "multiple correspondence analysis"
     about = (
-        "The rows on the first two dimensions of a multiple correspondence analysis. Rows with similar "
+        f"The rows on the first two dimensions of a {method}. Rows with similar "
         "answers lie close together, and a little noise parts equal ones."
     )
     picture = or_reason(as_picture, "The rows, marked by class", plots.class_map, fit, table)

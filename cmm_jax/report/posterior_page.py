@@ -12,10 +12,10 @@ import pandas as pd
 from cmm_jax import plots
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.chains import draw_chains
-from cmm_jax.plots.parts import canvas, choice
+from cmm_jax.plots.parts import canvas
 from cmm_jax.plots.parts.drawn import Drawn
 from cmm_jax.plots.predictive import draw_pairs
-from cmm_jax.report.page import membership_pictures
+from cmm_jax.report.page import means_to_draw, membership_pictures
 from cmm_jax.report.render import Chapter, Part, as_picture, render
 from cmm_jax.results.posterior import diagnostics, summaries
 from cmm_jax.results.posterior.intervals import DrawnRegression, interval_table
@@ -25,7 +25,7 @@ from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Table, joined
 from cmm_jax.runtime.atomic import PathLike, check_output, write_text
 
-_TRACES, _WORST, _PAIRS, _MOST_MEANS, _MOST_GRIDDED = 3, 4, 10, 40, 12
+_TRACES, _WORST, _PAIRS, _MOST_GRIDDED = 3, 4, 10, 12
 _MOST_WORK = 1e11  # in multiplications, a few seconds
 _ROWS_A_CELL = 2000  # judging a cell costs about as much as counting it in so many rows
 _LEAST_REPLICATES = 100
@@ -92,7 +92,8 @@ def _verdict(drawn: Drawn, pairs: pd.DataFrame | str) -> Verdict:
     chance = " A nested R-hat passes if chance would explain it." * (
         _rhat_name(drawn.idata.posterior) != "R-hat"
     )
-    sentences = [*faults] or [f"R-hat and ESS pass for every proportion and level probability.{chance}"]
+    judged = "profile" if drawn._codebook.measured else "level probability"
+    sentences = [*faults] or [f"R-hat and ESS pass for every proportion and {judged}.{chance}"]
     if drawn.is_mixed:
         sentences.append("The draws hold rival clusterings, and the means below mix them. See Clusterings.")
     if isinstance(pairs, str):
@@ -115,7 +116,10 @@ def _rhat_name(posterior: Any) -> str:
 
 
 def _chains(drawn: Drawn, mixing: pd.DataFrame | None) -> Iterator[Part]:
-    posterior, n_levels = drawn.idata.posterior, np.array(drawn._codebook.n_levels)
+    posterior, n_levels = (
+        drawn.idata.posterior,
+        np.delete(drawn._codebook.n_levels, list(drawn._codebook.measured)),
+    )
     mirrors = set((np.cumsum(n_levels) - 2)[n_levels == 2].tolist())  # the first of two levels adds nothing
     places = {
         key: place
@@ -148,16 +152,12 @@ def _classes(drawn: Drawn) -> Iterator[Part]:
 
 def _profiles(drawn: Drawn) -> Iterator[Part]:
     codebook = drawn._codebook
-    if codebook.ordered:
-        shown = [codebook.names[one] for one in choice.telling_ordered(drawn, _MOST_MEANS)]
-        about, note = (
-            "The mean of each ordered item by class",
-            choice.left_out_note(drawn, len(shown), len(codebook.ordered), "ordered items"),
-        )
+    if codebook.numeric:
+        shown, about, note = means_to_draw(drawn)
         yield f"{about}. {note}{'.' * bool(note)}"
         yield as_picture(about, plots.profile_lines, drawn.idata, variables=shown)
     if nominal := [one.name for one in codebook.variables if one.kind == "nominal"]:
-        named = nominal if codebook.ordered and len(nominal) <= _MOST_GRIDDED else None
+        named = nominal if codebook.numeric and len(nominal) <= _MOST_GRIDDED else None
         yield "Each variable on its own. One with two levels shows only its second."
         yield as_picture(
             "The probability of the levels, by class", plots.profiles, drawn.idata, variables=named

@@ -41,7 +41,7 @@ def nominal_part(estimate: Estimate, what: str) -> Part[Modes]:
     if (part := estimate.part(Modes)) is None:
         raise CmmError(
             f"{what} describes the modes of nominal columns, and this fit has none. See fit.means() and the "
-            "loadings in fit.variables, or plots.profile_lines and plots.level_bars."
+            "loadings in fit.variables, or plots.profile_lines."
         )
     return part
 

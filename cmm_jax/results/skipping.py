@@ -129,6 +129,11 @@ def _with_skips(
     variable: Variable, codes: Int[np.ndarray, " rows"], skips: list[tuple[Label | None, RowMask]]
 ) -> Any:
     """The labels of the codes, as a pandas array. A skip without a label is a gap."""
+    if variable.is_measured:
+        values = pd.Series(variable.decode(codes))
+        for label, rows in (one for one in skips if one[1].any()):
+            values = values.astype(object if isinstance(label, str) else float).mask(rows, label)
+        return values.array
     labels = list(variable.levels)
     for label, rows in skips:
         labels += [] if label is None or label in labels else [label]

@@ -11,7 +11,7 @@ from cmm_jax.model.order import closest_orders
 from cmm_jax.results.record import Candidate
 from cmm_jax.results.selection import model_criteria
 
-# Differences that change a description: in the probability of an answer, and in a class's proportion.
+# Differences that change a description: in an answer's probability or a standard score, and in a proportion.
 _OTHER_PROFILE, _OTHER_SIZE = 0.2, 0.1
 _FEW_IN_COMMON = 0.5  # an agreement below which the classes differ, whatever their profiles
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy.special import entr
 
+from cmm_jax.data.codebook import Codebook
+from cmm_jax.errors import CmmError
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.results.record import Record
 
@@ -44,7 +49,19 @@ def variables_table(record: Record, estimate: Estimate) -> pd.DataFrame:
         "kind": [variable.kind for variable in record.codebook.variables],
         "loading": loadings(estimate),
     }
+    if part := estimate.part(Normals):
+        forms = np.where(part.items.is_equal, "equal", "free")[part.items.structure.labels]
+        by_variable = dict(zip(part.variables, forms.tolist(), strict=True))
+        columns["variances"] = [by_variable.get(one, "") for one in range(len(labels))]
     return pd.DataFrame(columns, pd.Index(record.codebook.names, name="variable"))
+
+
+def correlations(codebook: Codebook, estimate: Estimate, labels: Sequence[int | str]) -> pd.DataFrame:
+    if (part := estimate.part(Normals)) is None:
+        raise CmmError("This fit has no continuous columns. Name them in `continuous` (--continuous).")
+    names = pd.Index([codebook.names[one] for one in part.variables], name="variable")
+    squares = (pd.DataFrame(own, names, list(names)) for own in part.items.correlations)
+    return pd.concat(dict(zip(labels, squares, strict=True)), names=["class"])
 
 
 def supporting_blocks(estimate: Estimate, total_weight: float) -> list[int]:
@@ -52,4 +69,6 @@ def supporting_blocks(estimate: Estimate, total_weight: float) -> list[int]:
     gains = total_weight * estimate.measurement.information(estimate.proportions)[0]
     n_params = estimate.measurement.class_params
     extra = np.maximum(n_params.sum(axis=0) - n_params.max(axis=0), 1)
+    # What a block can say of the class is bounded, so a covariance's many parameters cannot all be charged.
+    extra[estimate.structure.labels[estimate.measured]] = max(estimate.n_classes - 1, 1)
     return np.flatnonzero(gains > extra * np.log(total_weight) / 2).tolist()

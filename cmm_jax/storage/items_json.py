@@ -13,7 +13,9 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import Label
 from cmm_jax.data.limits import MAX_BLOCK_CELLS
 from cmm_jax.data.variable import Kind, Variable
-from cmm_jax.json_node import Node
+from cmm_jax.json_node import LARGEST, Node
+from cmm_jax.model.measurement.measured.counts import LARGEST_LOG, Counts
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items
@@ -158,5 +160,38 @@ def _repeat(node: Node, structure: Structure) -> Repeat:
     return Repeat(item, source, table)
 
 
+def _normals(stored: _Stored) -> Normals:
+    node, _, structure, variables, entries = stored
+    equal = [number for number, found in enumerate(entries[0]) if found["equal"].of(bool)]
+    blank = Normals.uniform(structure, len(entries), [one.standard for one in variables], equal)
+    params, most = (
+        blank.params.copy(),
+        {"means": _LARGEST_TERM, "log_deviations": LARGEST_LOG, "slopes": _LARGEST_TERM},
+    )
+    for own, blocks in zip(params, entries, strict=True):
+        for number, (found, size) in enumerate(zip(blocks, map(len, structure.blocks), strict=True)):
+            counts = zip(most.items(), (size, size, size * (size - 1) // 2), strict=True)
+            parts = [found[name].numbers(count, -limit, limit) for (name, limit), count in counts]
+            own[blank.column_block == number] = np.concatenate(parts)
+    is_tied = (params == params[0])[:, blank.is_tied].all()
+    node["classes"].require(is_tied, "agree in the blocks that are shared, or have `equal` covariances")
+    return blank.with_params(params)
+
+
+def _counts(stored: _Stored) -> Counts:
+    node, _, structure, variables, entries = stored
+    node["blocks"].require(len(structure.blocks) == len(variables), "leave each count alone")
+    most = LARGEST_LOG + _ROUNDING
+    params = np.array([[found["log_ratio"].number(-most, most) for found in blocks] for blocks in entries])
+    _require_equal(stored, (params == params[0])[:, structure.is_shared].all())
+    dispersion = tuple(node["dispersion"].numbers(len(variables), 0, LARGEST))
+    return Counts(structure, params, np.array([one.standard for one in variables]), dispersion)
+
+
 # In the order in which the search puts the kinds side by side.
-_READERS: dict[Kind, Callable[[_Stored], Items]] = {"ordered": _scales, "nominal": _modes}
+_READERS: dict[Kind, Callable[[_Stored], Items]] = {
+    "ordered": _scales,
+    "nominal": _modes,
+    "continuous": _normals,
+    "poisson": _counts,
+}

@@ -26,6 +26,7 @@ SKIP_RULE = 2  # the first left no number
 EARLIER_BEHAVIOUR: dict[str, Any] = {
     name: one.earlier for name, one in OPTIONS.items() if one.earlier is not None
 } | {"bound": [], "n_known": 0}
+_KINDS = "ordered", "continuous", "poisson"
 _LONGEST_SETTING = 80
 # Rounding can end EM a cycle sooner or later, which moves an estimate by a thousandth of its standard error.
 _SAME_FIT = 1e-3
@@ -39,8 +40,10 @@ def describe_run(task: str, encoded: Encoded, plan: Plan, settings: Mapping[str,
     planned |= planned.pop("limits")._asdict() | {"blocks": plan.blocks and plan.blocks.blocks}
     if declared := declarations(encoded.codebook.follow_ups):
         planned["follow_ups"] = declared
-    if ordered := planned.pop("ordered"):
-        planned["ordered"] = [encoded.codebook.names[variable] for variable in ordered]
+    del planned["standards"]  # they follow from the data
+    for kind in _KINDS:
+        if variables := planned.pop(kind):
+            planned[kind] = [encoded.codebook.names[variable] for variable in variables]
     plain = json.loads(json.dumps({**settings, **planned}, default=lambda array: np.asarray(array).tolist()))
     return {
         "format": FORMAT,
@@ -75,7 +78,7 @@ def difference(saved: Manifest, wanted: Manifest) -> str | None:
     if saved["task"] != wanted["task"]:
         return "belongs to another kind of run"
     # These change the codes too, and say more than "other data" would.
-    for name, what in (("follow_ups", "gates"), ("ordered", "columns")):
+    for name, what in ({"follow_ups": "gates"} | dict.fromkeys(_KINDS, "columns")).items():
         before, now = (shortened(one["settings"].get(name)) for one in (saved, wanted))
         if before != now:
             return f"was made with other settings: the {what} in `{name}` were {before} and are now {now}"
@@ -127,7 +130,7 @@ def hash_data(encoded: Encoded) -> str:
     """SHA-256 of all that the model sees: names, levels, codes and weights. The file's form plays no part."""
     variables = [(variable.name, list(variable.levels)) for variable in encoded.codebook.variables]
     digest = hashlib.sha256(json.dumps([variables, len(encoded.codes)]).encode())
-    digest.update(np.ascontiguousarray(encoded.codes, "<i2").data)
+    digest.update(np.ascontiguousarray(encoded.codes, "<i8" if encoded.codebook.measured else "<i2").data)
     digest.update(np.ascontiguousarray(encoded.weights, "<f8").data)
     return digest.hexdigest()
 

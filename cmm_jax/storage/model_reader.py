@@ -133,7 +133,10 @@ def _candidate(
         chain_bics=tuple(entry.number() for entry in node["chain_bics"].entries()),
         searched=node["searched"].of(bool),
         limits_hit=node["limits_hit"].texts(),
-        latent_class_bic=node["latent_class_bic"].number(),
+        latent_class_bic=math.inf
+        if codebook.measured and node["latent_class_bic"].value is None
+        else node["latent_class_bic"].number(),
+        n_collapsed=node["n_collapsed"].whole(0) if "n_collapsed" in node.value else 0,
     )
     cv = None
     if node["cv"].value is not None:
@@ -193,7 +196,10 @@ def _estimate(node: Node, codebook: Codebook, background: Background, version: i
     node["classes"].require_total(proportions.sum())
     is_in_order = _class_names(node, version) or (np.diff(proportions[background.n_known :]) <= 0).all()
     node["classes"].require(is_in_order, "have falling proportions")
-    items, loglik = read_items(node, codebook, version), node["loglik"].number(most=SUM_TOLERANCE)
+    items, loglik = (
+        read_items(node, codebook, version),
+        node["loglik"].number(most=LARGEST if codebook.of_kind("continuous") else SUM_TOLERANCE),
+    )
     estimate = Estimate(items, Proportions(proportions), loglik, node["converged"].of(bool))
     if (covariates := background.covariates) is None:
         node.require("coefficients" not in node.value, "have coefficients only if the model has covariates")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from typing import Any
 
 from cmm_jax.data.codebook import Codebook
@@ -51,12 +52,13 @@ def _candidate(codebook: Codebook, candidate: Candidate) -> dict[str, Any]:
     ]
     return {
         "cv": candidate.cv,
-        "latent_class_bic": float(outcome.latent_class_bic),
+        "latent_class_bic": float(outcome.latent_class_bic) if outcome.latent_class_bic < math.inf else None,
         "blockless_ebic": outcome.blockless_ebic,
         "searched": bool(outcome.searched),
         "chain_bics": list(map(float, outcome.chain_bics)),
         "shortfalls": list(map(float, outcome.shortfalls)),
         "out_of_time": bool(outcome.out_of_time),
+        "n_collapsed": outcome.n_collapsed,
         "limits_hit": outcome.limits_hit,
         "warnings": candidate.warnings,
         **_model(codebook, candidate, candidate.shown),

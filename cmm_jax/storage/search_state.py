@@ -9,6 +9,9 @@ import numpy as np
 
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.counts import Counts
+from cmm_jax.model.measurement.measured.items import Measured
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items
@@ -37,6 +40,7 @@ def outcome_from(stored: dict[str, Any]) -> Outcome:
         shortfalls=tuple(stored.get("shortfalls", ())),
         out_of_time=stored.get("out_of_time", False),
         blockless_ebic=stored.get("blockless_ebic"),
+        n_collapsed=stored.get("n_collapsed", 0),
     )
 
 
@@ -54,6 +58,9 @@ def estimate_from(stored: dict[str, Any]) -> Estimate:
 def _items(stored: dict[str, Any]) -> Items:
     own = stored["structure"]
     structure = replace(Structure.of(own["n_levels"], own["blocks"]), shared=tuple(own.get("shared", ())))
+    if "standards" in stored:
+        own = structure, np.asarray(stored["params"]), np.asarray(stored["standards"])
+        return Normals(*own, tuple(stored["equal"])) if "equal" in stored else Counts(*own)
     if "n_nodes" in stored:
         repeats = (
             Repeat(item, source, tuple(map(tuple, table))) for item, source, table in stored["repeats"]
@@ -66,6 +73,12 @@ def _items(stored: dict[str, Any]) -> Items:
 
 def stored_estimate(estimate: Estimate) -> dict[str, Any]:
     def of_kind(items: Any) -> dict[str, Any]:
+        if isinstance(items, Measured):
+            return {
+                name: one
+                for name, one in vars(items).items()
+                if name in ("structure", "params", "standards", "equal")
+            }
         if isinstance(items, Scales):
             own = {name: getattr(items, name) for name in ("structure", "params", "spreads", "n_nodes")}
             return own | {"repeats": list(map(list, items.repeats))}

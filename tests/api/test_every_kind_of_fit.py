@@ -19,11 +19,17 @@ OF_THE_POSTERIOR = {
 }
 TESTS = ["goodness_of_fit", "dependence_test", "likelihood_ratio_test", "stability", "compare_groups"]
 OF_MODES = ["n_modes", "kappa", "rho", "plots.modes"]
+OF_PATTERNS = ["pattern_counts", "goodness_of_fit"]
+OF_LEVELS = ["profiles", "profile_intervals", "odds_ratios", "plots.profiles", "plots.level_bars"]
+NEEDS = {"coefficients": ["covariates"], "coefficients_against": ["covariates"]}
+NEEDS |= dict.fromkeys(["deviations", "correlations"], ("continuous", "measured"))
 REFUSED = {
     "nominal": ["means", "mean_intervals", "plots.level_bars"],
     "ordered": OF_MODES,
     "covariates": [*OF_MODES, *TESTS],
     "known": OF_MODES,
+    "measured": OF_PATTERNS,
+    "continuous": [*OF_MODES, *OF_PATTERNS, *OF_LEVELS],
 }
 
 
@@ -91,7 +97,7 @@ METHODS = {
     "bic": lambda f, t: close(f.bic, f.n_params * np.log(f.total_weight) - 2 * f.loglik),
     "ebic": lambda f, t: f.bic < f.ebic == f.selection.loc[2, "ebic"],
     "blocks": lambda f, t: sorted(np.concatenate(f.blocks)) == sorted(f.variables.index),
-    "variables": lambda f, t: f.variables["loading"].isna().equals(f.variables["kind"] == "nominal"),
+    "variables": lambda f, t: f.variables["loading"].isna().equals(f.variables["kind"] != "ordered"),
     "proportions": lambda f, t: close(f.proportions, weights_of(f, t) @ f.predict_proba(), 0.01),
     "n_modes": lambda f, t: ((f.n_modes > 0) == has_modes(f)).all(),
     "kappa": lambda f, t: ((f.kappa > 0) == has_modes(f)).all(),
@@ -113,6 +119,8 @@ METHODS = {
     "rename_classes": lambda f, t: set(f.rename_classes(["u", "v"]).predict(t)) == {"u", "v"},
     "profiles": lambda f, t: close(f.profiles(), f.profiles(observed=True), 0.12),
     "means": lambda f, t: close(f.means().loc["b0"], by_truth(f, t, "b0"), 0.2),
+    "deviations": lambda f, t: close(f.deviations() / f.deviations(observed=True), 1, 0.12),
+    "correlations": lambda f, t: np.abs(np.triu(f.correlations().loc[0], 1)).max() > 0.4,
     "predict": lambda f, t: adjusted_rand_score(t["truth"], f.predict(t)) > 0.5,
     "predict_proba": lambda f, t: f.predict_proba(t).idxmax(axis=1).tolist() == f.predict().tolist(),
     "score_samples": lambda f, t: close(f.score_samples(t), f.score_samples()),
@@ -179,8 +187,24 @@ def test_it_gives_a_checked_result_or_says_why_there_is_none(kind, name, tmp_pat
     pyplot.switch_backend("agg")
     table, fit = example(kind)
     monkeypatch.setattr(fit, "folder", tmp_path, raising=False)
-    if name in REFUSED.get(kind, ()) or (name.startswith("coefficients") and kind != "covariates"):
-        with pytest.raises(cmm.CmmError, match=r"ordered|nominal|design|covariates"):
+    if name in REFUSED.get(kind, ()) or kind not in NEEDS.get(name, KINDS):
+        with pytest.raises(cmm.CmmError, match=r"ordered|nominal|design|covariates|continuous"):
             CHECKS[name](fit, table)
     else:
         assert CHECKS[name](fit, table)
+
+
+def test_the_posterior_of_every_kind_together_lies_about_the_fit(tmp_path):
+    table, fit = example("measured")
+    idata = cmm.sample(table, model=fit, chains=1, warmup=60, draws=60)
+    for name, fitted in (
+        ("level_probs", fit.profiles()),
+        ("means", fit.means()),
+        ("deviations", fit.deviations()),
+    ):
+        draws = idata.posterior[name].values[0]
+        assert (np.abs(draws.mean(axis=0) - fitted.to_numpy().T) < 3 * draws.std(axis=0)).all()
+    assert close(cmm.class_probabilities(idata, table).mean(), fit.predict_proba().mean(), 0.03)
+    assert cmm.impute(idata, table, 1)[0]["height"].eq(table["height"]).equals(table["height"].notna())
+    assert set(cmm.predictive_check(idata, order=1)["variable"]) == {"pet", *ITEMS}
+    assert written(lambda path: cmm.posterior_report(idata, path), tmp_path / "report.html")

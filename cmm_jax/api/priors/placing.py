@@ -66,14 +66,18 @@ def place(
 
 
 def notices(priors: Priors, plan: Plan, has_covariates: bool) -> list[str]:
-    blocks_move = plan.blocks is None and not plan.ordered and len(plan.units.blocks) > plan.limits.min_blocks
+    blocks_move = (
+        plan.blocks is None and not plan.is_mixed and len(plan.units.blocks) > plan.limits.min_blocks
+    )
     idle = {
         "proportions": has_covariates and "with covariates the classes' sizes follow `coefficients`",
-        "masses": len(plan.ordered) == len(plan.n_levels) and "all columns are ordered",
+        "masses": not plan.nominal and "no column is nominal",
         "coefficients": not has_covariates and "there are no covariates",
-        "shared": not (plan.share and not plan.ordered) and "sharing is not sampled",
+        "shared": not (plan.share and not plan.is_mixed) and "sharing is not sampled",
         "blocks": not blocks_move and "the blocks are not sampled",
         **dict.fromkeys(("terms", "loadings"), not plan.ordered and "no column is ordered"),
+        "means": not plan.measured and "no column is continuous or a count",
+        **dict.fromkeys(("deviations", "slopes"), not plan.continuous and "no column is continuous"),
     }
     found = [
         f"`{name}` in `priors` has no effect, as {idle[name]}." for name in changed(priors) if idle.get(name)
@@ -87,9 +91,9 @@ def notices(priors: Priors, plan: Plan, has_covariates: bool) -> list[str]:
 
 def _require_alone(codebook: Codebook, plan: Plan, variable: int) -> None:
     name = codebook.names[variable]
-    if variable in plan.ordered:
+    if (kind := codebook.variables[variable].kind) != "nominal":
         raise CmmError(
-            f"`levels` in `priors` serves nominal columns, and {name!r} is ordered. Change one of them."
+            f"`levels` in `priors` serves nominal columns, and {name!r} is {kind}. Change one of them."
         )
     structure = plan.blocks or plan.units
     if others := [

@@ -53,7 +53,7 @@ def sample_prior(
     draws, options = whole_number(draws, "draws", 1), options | {"seed": seed}
     problem = pose(table, n_classes, model=model, priors=priors, **options)
     warn(problem.encoded.notices + problem.notices)
-    if model is None and problem.target.plan.ordered:
+    if model is None and problem.target.plan.is_mixed:
         nowhere = Checkpoint(None, "sample", problem.encoded, problem.target.plan)
         problem = fit_first(problem, table, options, nowhere, Clock(None))[0]
     target = problem.target

@@ -32,6 +32,11 @@ class Priors:
         terms: For an ordered item, the standard deviation of what each of its terms adds to the log odds of
             neighbouring levels.
         loadings: The same for one standard deviation of the item's trait.
+        means: The standard deviation of a class's mean of a continuous column, about the column's own mean
+            and in its standard deviations. For a count it is that of the log of its rate over its mean.
+        deviations: That of the log of a continuous column's deviation within a class, given the earlier
+            columns of its block, over its deviation in all rows.
+        slopes: That of its standardised slope on each of those earlier columns.
         levels: Dirichlet parameters for some variables in some classes, as
             `{variable: {class: {level: number}}}`. Such a variable stays alone in its block and is never
             shared. In the other classes each of its levels gets `masses`.
@@ -47,6 +52,9 @@ class Priors:
     blocks: float = _USUAL.blocks
     terms: float = _USUAL.terms
     loadings: float = _USUAL.loadings
+    means: float = _USUAL.means
+    deviations: float = _USUAL.deviations
+    slopes: float = _USUAL.slopes
     levels: Mapping[Any, Mapping[Any, Mapping[Any, float]]] | None = None
 
     def __post_init__(self) -> None:

@@ -63,7 +63,7 @@ def has_answers(
     codes: Int[np.ndarray, "rows variables"], classes: Int[np.ndarray, " rows"] | None
 ) -> Bool[np.ndarray, " rows"]:
     """A known class counts as one."""
-    return (codes.max(axis=1) != MISSING) | (classes is not None and classes != MISSING)
+    return (codes != MISSING).any(axis=1) | (classes is not None and classes != MISSING)
 
 
 def lost_items(names: Sequence[str], given: Mapping[str, Any], uses: Mapping[str, str]) -> list[str]:
@@ -193,12 +193,12 @@ class StudyReader:
         remedies = {
             "bins": "Add a binned column to the table, or write a term such as I(age > 50).",
             "levels": "Order a covariate in the formula, as in C(region, levels=['north', 'south']).",
-            "ordered": "Leave it out of that list.",
+            **dict.fromkeys(("ordered", "continuous", "poisson"), "Leave it out of that list."),
             "multiple_choice": "Add a yes/no column for each choice to the table, and use those.",
         }
         for option, remedy in remedies.items():
             given = self.table_options.get(option)
-            is_by_column = isinstance(given, Mapping) or option in ("ordered", "multiple_choice")
+            is_by_column = isinstance(given, Mapping) or option not in ("bins", "levels")
             for name in (list(given) if isinstance(given, Mapping) else as_list(given)) * is_by_column:
                 if match_column(covariates, name) is not None:
                     raise CmmError(

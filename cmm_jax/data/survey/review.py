@@ -121,7 +121,9 @@ def gap_code_doubts(
     codes = sorted({code for own in found.values() for code in own}, key=sort_key)
     # One list serves every column only if it takes no answer from any.
     is_answer = any(
-        column.variable.bins is not None or code in codes
+        column.variable.bins is not None
+        or (column.variable.is_measured and not column.gap_codes)
+        or code in codes
         for column in columns
         for level in column.variable.levels
         if (code := code_behind(level, column.note)) not in column.gap_codes

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,7 @@ class EmOptions(NamedTuple):
     roomy: bool = False
     heavy: bool = False  # whether the steps cost enough to repay a slower compilation
     rough: bool = False  # for a loose tolerance; see `Slots`
+    dropped: list[int] | None = None  # it gets the number of classes of each start that collapses
 
 
 def is_small(rows: Rows) -> bool:
@@ -50,6 +52,7 @@ def climb(starts: Sequence[Estimate], rows: Rows, options: EmOptions = EmOptions
 
     The starts differ only in their parameters. Each round keeps the better half and runs it twice as long,
     until the finalists are left to run to the end. The rows' covariates, if any, are fitted too.
+    A start that collapses is dropped, and is returned only if all do.
     """
     slots = _slots(starts[0], rows, options)._replace(rough=options.rough)
     # Rounding alone moves a large log-likelihood by more than a small absolute tolerance.
@@ -65,14 +68,20 @@ def climb(starts: Sequence[Estimate], rows: Rows, options: EmOptions = EmOptions
 
     def ranked(steps: int, starts: Sequence[Estimate]) -> list[Estimate]:
         batches = [starts[first : first + options.lanes] for first in range(0, len(starts), options.lanes)]
-        found = in_threads(partial(run, min(steps, options.max_steps)), batches)
-        return sorted((one for batch in found for one in batch), key=lambda one: -one.loglik)
+        found = list(chain(*in_threads(partial(run, min(steps, options.max_steps)), batches)))
+        if options.dropped is not None:
+            options.dropped.extend(one.n_classes for one in found if one.collapsed is not None)
+        return (
+            sorted((one for one in found if one.collapsed is None), key=lambda one: -one.loglik) or found[:1]
+        )
 
     steps = options.trial_steps
     if rows.known is not None and len(starts) > 1:
         starts = [_under_its_labels(trial, rows) for trial in ranked(steps, starts)]
     while (n_groups := -(-len(starts) // options.finalists)) > 1:
         starts, steps = ranked(steps, starts)[: options.finalists * (n_groups // 2)], 2 * steps
+        if starts[0].collapsed is not None:
+            return list(starts)
     return ranked(options.max_steps, starts)
 
 
@@ -85,8 +94,14 @@ def refit(samples: Sequence[Rows], starts: Sequence[Sequence[Estimate]]) -> list
     tolerance = _REPLICATE_TOLERANCE[samples[0].predictors is not None] * samples[0].weights.sum()
     kinds = Kinds.of(pairs[0][1][0])
     ended = _finish(em.iterate_each, kinds, problems, states, _REPLICATE_STEPS, tolerance)
-    lanes = ended.loglik.argmax(axis=1)
-    return [_result(own[0], rows, ended, (place, lanes[place])) for place, (rows, own) in enumerate(pairs)]
+
+    def best(place: int) -> Estimate:
+        (rows, own), lanes = pairs[place], np.argsort(-ended.loglik[place], kind="stable")
+        found = (_result(own[0], rows, ended, (place, lane)) for lane in lanes)
+        # If all collapse, the first start stands in, as a replicate that did not converge.
+        return next((one for one in found if one.collapsed is None), replace(own[0], converged=False))
+
+    return list(map(best, range(len(pairs))))
 
 
 def _is_plain(rows: Rows) -> bool:
@@ -150,13 +165,15 @@ def _finish(
 
 def _result(start: Estimate, rows: Rows, state: Any, at: Any) -> Estimate:
     best, (n_classes, n_columns) = state.best, start.measurement.params.shape
-    return Estimate(
+    found = Estimate(
         start.measurement.with_params(best.measurement[at][:n_classes, :n_columns]),
         start.membership.with_params(best.membership[at][:n_classes], rows),
         float(state.loglik[at]),
         bool(state.converged[at]),
         int(state.step[at]),
     )
+    variable = found.measurement.collapsed(found.proportions * rows.weights.sum())
+    return found if variable is None else replace(found, loglik=-np.inf, converged=False, collapsed=variable)
 
 
 def _under_its_labels(trial: Estimate, rows: Rows) -> Estimate:

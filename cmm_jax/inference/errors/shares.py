@@ -31,6 +31,7 @@ class Shares(NamedTuple):
     sizes: ByClass
     covariances: Float[np.ndarray, "m classes classes"]
     noise: ByClass
+    is_share: Bool[np.ndarray, " m"] | bool = True  # or else a moment, which has no bounds
 
     @classmethod
     def of(
@@ -45,21 +46,24 @@ class Shares(NamedTuple):
 
     @property
     def on_boundary(self) -> Bool[np.ndarray, "classes m"]:
-        return np.minimum(self.values, 1 - self.values) * self.sizes < _RIM_ROWS
+        return (np.minimum(self.values, 1 - self.values) * self.sizes < _RIM_ROWS) & self.is_share
 
     def limits(self, critical: float) -> tuple[ByClass, ByClass]:
         """The shares p within `critical` deviations, where the variance is p(1 - p)/n + noise.
 
         With seen classes this is Wilson's interval, so an estimate of 0 or 1 still has one.
         """
-        share, spread = self.values, self.values * (1 - self.values)
+        share = self.values.clip(0, 1)
+        spread, plain = share * (1 - share), critical * np.sqrt(self.variances.clip(0))
         precise = np.divide(
             spread, self.variances, out=0 * share, where=~self.on_boundary & (self.variances > 0)
         )
         reach = critical**2 / np.maximum(self.sizes, precise)
         half = np.sqrt(reach**2 / 4 + reach * spread + (1 + reach) * critical**2 * self.noise)
         lower, upper = (((share + reach / 2 + side * half) / (1 + reach)).clip(0, 1) for side in (-1, 1))
-        return lower, upper
+        return np.where(self.is_share, lower, self.values - plain), np.where(
+            self.is_share, upper, self.values + plain
+        )
 
 
 def class_shares(first: FirstStep, groups: Bool[np.ndarray, "rows groups"]) -> Shares:
@@ -79,11 +83,15 @@ def class_shares(first: FirstStep, groups: Bool[np.ndarray, "rows groups"]) -> S
 
 
 def level_shares(
-    first: FirstStep, pooled: Bool[np.ndarray, " m"] | bool = False, sums: Sums | None = None
+    first: FirstStep,
+    pooled: Bool[np.ndarray, " m"] | bool = False,
+    sums: Sums | None = None,
+    is_share: Bool[np.ndarray, " m"] | bool = True,
 ) -> Shares:
     """Of all variables' levels, end to end, or their `sums`. The `pooled` are of all classes together."""
     found, means = first.derivatives, RowMeans(first.derivatives, pooled, sums)
-    shares = Shares.of(means.values.clip(0, 1), means.sizes, means.covariances(first))
+    values = np.where(is_share, means.values.clip(0, 1), means.values)
+    shares = Shares.of(values, means.sizes, means.covariances(first))._replace(is_share=is_share)
     on_boundary = shares.on_boundary & np.logical_not(pooled)
     if found.n_classes == 1 or not on_boundary.any() or is_wide(found):
         return shares
@@ -158,7 +166,8 @@ def _boundary_reach(first: FirstStep, wanted: Bool[np.ndarray, " m"], sums: Sums
     sample, plain = first.derivatives.rows, first.estimate.off_boundary(0.0)
     inside = plain.smoothed(sample.weights.sum())
     found = Derivatives(inside, sample, least_rows=1 + _RIM_ROWS)
-    means, probs = RowMeans(found, sums=sums), summed(inside.measurement.profiles(), sums)
+    means = RowMeans(found, sums=sums)
+    probs = np.where(wanted, summed(inside.measurement.profiles(), sums), 0.5)
     inwards = (np.where(probs < 0.5, 1, -1) * means.sizes / (probs * (1 - probs)))[:, None, wanted]
     slopes, curvatures = np.zeros((2, found.n_classes, wanted.sum()))
     with_others, of_others = np.zeros((*slopes.shape, found.n_params)), np.zeros(found.n_params)

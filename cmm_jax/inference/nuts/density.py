@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from cmm_jax.model.charts import Joined, Position
 from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.measurement.protocol import ByRow, Items, Measurement, Params
+from cmm_jax.model.measurement.measured.items import Measured
+from cmm_jax.model.measurement.protocol import ByRow, Codes, Items, Measurement, Params
 from cmm_jax.model.prediction import Data, Kinds, Point, infer
 from cmm_jax.model.priors import Hyperparameters
 from cmm_jax.model.rows import Rows
@@ -23,32 +24,47 @@ from cmm_jax.runtime.shapes import Slots
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ByPattern:
-    """Rows whose distinct answers to each block are scored once. A few items have far fewer than rows.
+    """One kind's rows, whose distinct answers to each block are scored once. A few items have far fewer.
 
-    The `answers` are those of a table with each block's patterns side by side.
+    The `answers` are those of a table with each block's patterns side by side. Measured values seldom
+    repeat, so they have no `pattern`.
     """
 
     kind: type[Measurement] = field(metadata={"static": True})
-    n_slots: int = field(metadata={"static": True})  # of the measurement's columns
+    columns: tuple[int, int, int] = field(metadata={"static": True})  # its first, its end, and its padding
     answers: Any
-    pattern: Int[Array | np.ndarray, "blocks rows"]
+    pattern: Int[Array | np.ndarray, "blocks rows"] | None
 
     @classmethod
-    def of(cls, items: Items, rows: Rows) -> ByPattern:
-        blocks, patterns = items.structure.blocks, np.full_like(rows.codes, MISSING)
-        pattern = np.empty((len(blocks), len(patterns)), np.int32)
-        for number, block in enumerate(blocks):
-            distinct, inverse = np.unique(rows.codes[:, block], return_inverse=True, axis=0)
-            patterns[: len(distinct), block], pattern[number] = distinct, inverse.ravel()
-        slots = Slots(int(pattern.max()) + 1, len(items.params), len(blocks))
-        answers = items.read(Rows(patterns[: slots.rows], np.ones(slots.rows)), slots)
-        return cls(type(items), items.padded(slots).shape[1], answers, pattern)
+    def of(cls, items: Items, rows: Rows) -> tuple[ByPattern, ...]:
+        firsts = np.cumsum([0, *(part.items.params.shape[1] for part in items.parts)]).tolist()
+        parts = zip(items.parts, firsts, strict=False)
+        return tuple(cls._of_kind(part.items, rows.codes[:, part.variables], first) for part, first in parts)
 
     @staticmethod
-    def log_density(params: Params, data: ByPattern) -> ByRow:
-        padded = jnp.pad(params, ((0, 0), (0, data.n_slots - params.shape[1])))
-        terms = data.kind.block_log_densities(padded, data.answers)
-        of_rows = terms.at[np.arange(len(data.pattern))[:, None], data.pattern]
+    def log_density(params: Params, data: tuple[ByPattern, ...]) -> ByRow:
+        return jnp.stack([one._log_density(params) for one in data]).sum(axis=0)
+
+    @classmethod
+    def _of_kind(cls, items: Items, codes: Codes, first: int) -> ByPattern:
+        blocks, pattern, (n_classes, width) = items.structure.blocks, None, items.params.shape
+        if not isinstance(items, Measured):
+            table, pattern = np.full_like(codes, MISSING), np.empty((len(blocks), len(codes)), np.int32)
+            for number, block in enumerate(blocks):
+                distinct, inverse = np.unique(codes[:, block], return_inverse=True, axis=0)
+                table[: len(distinct), block], pattern[number] = distinct, inverse.ravel()
+            codes = table[: pattern.max() + 1]
+        slots = Slots(len(codes), n_classes, len(blocks))
+        columns = first, first + width, items.padded(slots).shape[1] - width
+        return cls(type(items), columns, items.read(Rows(codes, np.ones(len(codes))), slots), pattern)
+
+    def _log_density(self, params: Params) -> ByRow:
+        first, end, spare = self.columns
+        own = jnp.pad(params[:, first:end], ((0, 0), (0, spare)))
+        if self.pattern is None:
+            return self.kind.log_density(own, self.answers)
+        terms = self.kind.block_log_densities(own, self.answers)
+        of_rows = terms.at[np.arange(len(self.pattern))[:, None], self.pattern]
         return of_rows.get(mode="promise_in_bounds").sum(axis=0)
 
 

@@ -76,8 +76,10 @@ class HeldTarget(Posterior):
     @cached_property
     def gradient_seconds(self) -> float:
         """Roughly, on one core."""
-        pattern, n_coordinates = np.asarray(self.density.data.answers.pattern), len(self.density.chart.start)
-        by_class = 7e-8 * pattern.max() * len(self.plan.n_levels) + 5e-9 * pattern.size
+        n_coordinates, by_class = len(self.density.chart.start), 0.0
+        for part, own in zip(self.fitted.measurement.parts, self.density.data.answers, strict=True):
+            pattern = np.arange(len(self.rows.weights)) if own.pattern is None else np.asarray(own.pattern)
+            by_class += 7e-8 * pattern.max() * len(part.variables) + 5e-9 * pattern.size
         return float(2e-4 + self.n_classes * by_class + 1e-9 * n_coordinates**2)
 
     @property

@@ -62,7 +62,8 @@ def adapted(
         exchanges=scaled("exchanges", most.exchanges, 1 / 32),
         jumps=most.jumps and np.minimum(scaled("jumps", 3, 1 / 8), 3 if is_last else most.jumps),
         regroupings=most.regroupings and np.where(is_stuck, regroupings, 1 / 8),
-        sweeps=effort.sweeps and np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS[is_last]),
+        sweeps=effort.sweeps
+        and np.clip(effort.sweeps * _slowness(sizes), _FEWEST_SWEEPS, _MOST_SWEEPS[is_last]),
     )
 
 

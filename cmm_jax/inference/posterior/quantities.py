@@ -11,7 +11,10 @@ _ROUNDING = 1e-12
 
 
 class Quantities(NamedTuple):
-    """`block` numbers the blocks by first appearance; `n_modes` is that of the block holding a variable."""
+    """`block` numbers the blocks by first appearance; `n_modes` is that of the block holding a variable.
+
+    Among the `level_probs`, a measured variable has its mean and deviation in standard units.
+    """
 
     proportions: Float[Array | np.ndarray, "*draws classes"]
     level_probs: Float[Array | np.ndarray, "*draws classes levels"]

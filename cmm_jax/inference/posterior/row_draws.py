@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import log_softmax
 
-from cmm_jax.inference.plan import Stream
+from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.model.rows import Rows
@@ -50,7 +50,7 @@ def replicate_rows(
 ) -> Int[np.ndarray, "chains kept rows variables"]:
     """New rows from each kept draw, with the gaps and known classes of these, to be compared with them."""
     codes, model, cell_probs = rows.codes, target.under_draws(rows), np.asarray(draws.parameters.cell_probs)
-    replicates = np.empty((*draws.leader.shape[:2], *codes.shape), code_type(target.plan.n_levels))
+    replicates = np.empty((*draws.leader.shape[:2], *codes.shape), code_type(target.plan))
 
     def replicate(chain: int) -> None:
         rng = target.plan.rng(Stream.REPLICATES, chain)
@@ -66,9 +66,9 @@ def replicate_rows(
     return replicates
 
 
-def code_type(n_levels: tuple[int, ...]) -> np.dtype:
+def code_type(plan: Plan) -> np.dtype:
     """The smallest integer type that holds every code."""
-    return np.min_scalar_type(-max(n_levels))
+    return np.dtype(np.int64) if plan.measured else np.min_scalar_type(-max(plan.n_levels))
 
 
 def _log_priors(

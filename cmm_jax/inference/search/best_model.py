@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from cmm_jax.errors import Collapsed
 from cmm_jax.inference.agreement import adjusted_rand
 from cmm_jax.inference.plan import ALL_MODES, FREE, Plan, Stream, capped_modes
 from cmm_jax.inference.repeats import compare_pairs
@@ -24,10 +25,15 @@ from cmm_jax.inference.search.space import Deadline, Space, partition_of
 from cmm_jax.inference.search.trial_em import Trial, as_estimate, as_trial
 from cmm_jax.inference.sharing import finish_uncontradicted
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.counts import Counts
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.measurement.product import side_by_side
+from cmm_jax.model.measurement.protocol import Items
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import Structure
 from cmm_jax.runtime.threads import in_threads, n_cores
+from cmm_jax.value_codes import halved
 
 SEARCH_ROWS = 10_000  # larger data is searched on a sample of this size first
 
@@ -69,7 +75,8 @@ class Search:
         self._in_chains = gibbs and plan.searches
         if min(len(rows.weights), self.total_weight) > SEARCH_ROWS:
             rows = subsample(rows, SEARCH_ROWS, plan.rng(Stream.SEARCH_SAMPLE))
-        pairs = compare_pairs(rows, plan.n_levels) if plan.share else None
+        levels = rows._replace(codes=halved(rows.codes, plan.measured))
+        pairs = compare_pairs(levels, plan.n_levels) if plan.share else None
         self._space = Space(rows, plan, pairs, Deadline(deadline))
         self._searches: dict[int, list[LocalSearch]] = {}
         # For a search that does the work of all counts in its first `run`. It gets the share that is done.
@@ -79,7 +86,7 @@ class Search:
         """The whole search for one number of classes."""
         plan, space, size = self.plan, self._space, self.total_weight
         latent_class, blockless, found, shortfalls = self._maxima(n_classes)
-        classes = self._classes(blockless)
+        classes, found = self._classes(blockless), uncollapsed(found)
         labelled = [Labelled(one, self._classes(one.estimate)) for one in found]
         first = self._classes_first(classes, labelled)
         others = [one for one in labelled if one is not first]
@@ -96,7 +103,10 @@ class Search:
             solutions=tuple(solutions),
             shortfalls=shortfalls,
             out_of_time=space.deadline.cut_short,
-            blockless_ebic=None if plan.blocks else blockless.extended_bic(size),
+            blockless_ebic=None
+            if plan.blocks or blockless.collapsed is not None
+            else blockless.extended_bic(size),
+            n_collapsed=self._finisher.dropped.count(n_classes),
         )
 
     def _maxima(self, n_classes: int) -> Maxima:
@@ -148,14 +158,14 @@ class Search:
         return Maxima(latent_class, blockless, [Solution(one, 1) for one in found])
 
     def _with_all_modes(self, structure: Structure, n_classes: int) -> list[Estimate]:
-        model = Modes.uniform(structure, capped_modes(structure, n_classes, ALL_MODES))
-        return self._finisher.from_random_starts(model)
+        return self._finisher.from_random_starts(latent_class_model(self.plan, structure, n_classes))
 
     def _classes_first(self, classes: Int[np.ndarray, " rows"], found: Sequence[Labelled]) -> Labelled:
         """The best blocks for the `classes`: at the nearest maximum if that keeps them, or else held."""
 
         def keeps_them(one: Labelled) -> bool:
-            return bool(adjusted_rand(classes, one.labels[None], self._space.rows.weights) >= KEPT_CLASSES)
+            agreement = adjusted_rand(classes, one.labels[None], self._space.rows.weights)
+            return bool(agreement >= KEPT_CLASSES) and one.solution.estimate.collapsed is None
 
         best = min(found, key=lambda one: one.solution.estimate.extended_bic(self.total_weight))
         if keeps_them(best):
@@ -168,7 +178,8 @@ class Search:
                 break
         else:
             return labelled
-        estimate = self._finisher.finish(start, hold=True)
+        if (estimate := self._finisher.finish(start, hold=True)).collapsed is not None:
+            return best
         return Labelled(Solution(estimate, 1, held=True), self._classes(estimate))
 
     def _freed(self, start: Estimate) -> Estimate:
@@ -191,14 +202,37 @@ class Search:
         return as_trial(self._space, estimate, self.total_weight).memberships.argmax(axis=0)
 
 
+def uncollapsed(solutions: Sequence[Solution]) -> list[Solution]:
+    if sound := [one for one in solutions if one.estimate.collapsed is None]:
+        return sound
+    raise Collapsed(solutions[0].estimate.collapsed or 0, solutions[0].estimate.n_classes)
+
+
+def latent_class_model(plan: Plan, structure: Structure, n_classes: int) -> Items:
+    """Every level is free, in ordered items too. Variances are equal, unless the plan has them free."""
+    kinds: dict[tuple[int, ...], Items] = {}
+    if variables := tuple(sorted(plan.nominal + plan.ordered)):
+        own = structure.of_variables(variables)
+        kinds[variables] = Modes.uniform(own, capped_modes(own, n_classes, ALL_MODES))
+    if variables := plan.continuous:
+        own, standards = structure.of_variables(variables), [plan.standards[one] for one in variables]
+        equal = range(len(own.blocks) * (plan.variances != "free"))
+        kinds[variables] = Normals.uniform(own, n_classes, standards, equal)
+    if variables := plan.poisson:
+        standards = [plan.standards[one] for one in variables]
+        kinds[variables] = Counts.uniform(structure.of_variables(variables), n_classes, standards)
+    return side_by_side(list(kinds.values()), list(kinds))
+
+
 def memory_needed(n_rows: int, plan: Plan, n_classes: int) -> float:
     """A rough count of the bytes that a search holds at once, meant to catch jobs that plainly cannot fit."""
     n_variables = len(plan.n_levels)
-    n_columns = plan.blocks.total_cells if plan.blocks and not plan.ordered else sum(plan.n_levels)
+    n_columns = plan.blocks.total_cells if plan.blocks and not plan.is_mixed else sum(plan.n_levels)
     per_start = 8.0 * n_classes * n_columns
     needed = 14.0 * n_rows * n_variables + per_start * (2 * plan.starts + 100 * min(n_cores(), plan.starts))
     if plan.searches:
         needed += plan.chains * 80.0 * (min(n_rows, SEARCH_ROWS) * n_classes + per_start)
         needed += n_rows * (30.0 * n_variables + 80.0 * n_classes)
+    needed += 80.0 * n_rows * len(plan.measured)
     n_traits = min(len(plan.ordered) // 2, 16)  # as many as there is room for at first
     return needed + n_rows * 8.0 * n_classes * n_traits * n_cores()

@@ -23,10 +23,13 @@ class Finisher:
         """Small problems are padded to a few common shapes, as that costs less than compiling again."""
         slots = -(-class_slots // _SHARED_CLASSES) * _SHARED_CLASSES if is_small(rows) else class_slots
         self.rows, self.plan = rows, plan
-        has_modes = len(plan.ordered) < len(plan.n_levels)  # the shapes of the others never change
-        roomy = has_modes and (is_small(rows) or plan.searches)
-        heavy = len(rows.weights) * len(plan.ordered) > _MANY_ANSWERS
-        self.options = EmOptions(plan.max_iter, class_slots=slots, roomy=roomy, heavy=heavy)
+        # The shapes of the other kinds never change.
+        roomy = bool(plan.nominal) and (is_small(rows) or plan.searches)
+        heavy = len(rows.weights) * len(plan.ordered + plan.measured) > _MANY_ANSWERS
+        self.dropped: list[int] = []
+        self.options = EmOptions(
+            plan.max_iter, class_slots=slots, roomy=roomy, heavy=heavy, dropped=self.dropped
+        )
 
     def finish(self, start: Estimate, *, hold: bool = False) -> Estimate:
         """The maximum that EM reaches from `start`; or with `hold`, only its likelihood."""

@@ -25,11 +25,12 @@ class Outcome:
     chain_bics: tuple[float, ...]  # of the final EM starts if nothing was searched; of release 0.1's chains
     searched: bool
     limits_hit: tuple[str, ...]  # the options, such as "max_block_cells", that kept the best blocks apart
-    latent_class_bic: float
+    latent_class_bic: float  # infinite if that model collapsed
     solutions: tuple[Solution, ...] = ()  # the chosen one first; release 0.1 kept none
     shortfalls: tuple[float, ...] = ()  # how far each independent search ended from the best extended BIC
     out_of_time: bool = False
     blockless_ebic: float | None = None  # of the model that gives classes first its classes
+    n_collapsed: int = 0  # starts that were dropped
 
 
 def tie_margin(ebic: float) -> float:

@@ -10,17 +10,19 @@ from itertools import chain
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from cmm_jax.inference.em.climb import EmOptions, climb
 from cmm_jax.inference.errors.coefficients import two_step, with_covariance, with_items_held
 from cmm_jax.inference.errors.information import FirstStep
-from cmm_jax.inference.plan import ALL_MODES, Plan, Stream, capped_modes
+from cmm_jax.inference.plan import Plan, Stream
+from cmm_jax.inference.search.best_model import latent_class_model, uncollapsed
 from cmm_jax.inference.search.outcome import Outcome, Solution
 from cmm_jax.inference.search.solutions import Labelled, rank_solutions
 from cmm_jax.inference.sharing import finish_uncontradicted
 from cmm_jax.model.estimate import Estimate
-from cmm_jax.model.measurement.modes.items import Modes
+from cmm_jax.model.measurement.measured.items import Measured
+from cmm_jax.model.measurement.protocol import Items
 from cmm_jax.model.membership.logit import Logit
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows, subsample
@@ -75,20 +77,23 @@ def add_covariates(
     jobs += [from_random_starts] * (not outcome.searched and outcome.estimate.n_classes > 1)
     found = list(chain(*in_threads(operator.call, jobs)))
     anchored = found[next((place for place, one in enumerate(before) if one.classes_first), 0)]
+    found = uncollapsed(found)
+    anchored = anchored if anchored.estimate.collapsed is None else found[0]
 
     singles = Structure.independent(plan.n_levels)
-    all_modes = capped_modes(singles, outcome.estimate.n_classes, ALL_MODES)
+    blank = latent_class_model(plan, singles, outcome.estimate.n_classes)
     plain = [
         one
         for one in found
-        if one.estimate.structure == singles and np.all(one.estimate.measurement.class_params == all_modes)
+        if one.estimate.structure == singles
+        and np.all(one.estimate.measurement.class_params == blank.class_params)
     ]
     if len(plain) == len(found):
         anchored = max(plain, key=lambda one: one.estimate.loglik)
         latent_class = anchored.estimate
     else:
-        margins = anchored.estimate.measurement.profiles()
-        latent_class = finish(replace(anchored.estimate, measurement=Modes(singles, all_modes, margins)))
+        margins = _with_profiles(blank, anchored.estimate.measurement.profiles())
+        latent_class = finish(replace(anchored.estimate, measurement=margins))
     first, *others = map(label, [anchored, *(one for one in found if one is not anchored)])
     # Repeats and noise can capture the plain latent classes, and the search has already guarded against that.
     is_anchor = plan.share or plan.bound or latent_class is anchored.estimate
@@ -107,6 +112,14 @@ def add_covariates(
         latent_class_bic=min(
             one.bic(total_weight) for one in (latent_class, *(one.estimate for one in plain))
         ),
+    )
+
+
+def _with_profiles(blank: Items, profiles: Float[np.ndarray, "classes levels"]) -> Items:
+    """The latent class model with these. The parameters of modes that are all free are their profiles."""
+    parts = [(part.items, profiles[:, part.levels]) for part in blank.parts]
+    return blank.with_params(
+        np.hstack([one.params_for(own) if isinstance(one, Measured) else own for one, own in parts])
     )
 
 

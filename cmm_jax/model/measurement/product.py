@@ -144,6 +144,14 @@ class Product(Items):
     def charge(self) -> float:
         return sum(one.charge for one in self.kinds)
 
+    @property
+    def is_identifiable(self) -> bool:
+        return super().is_identifiable or any(one.is_identifiable for one in self.kinds)
+
+    def collapsed(self, sizes: Float[np.ndarray, " classes"]) -> int | None:
+        found = ((own, one.collapsed(sizes)) for one, own in zip(self.kinds, self.variables, strict=True))
+        return next((own[place] for own, place in found if place is not None), None)
+
     def profiles(self) -> ByClass:
         return self._placed("levels", [one.profiles() for one in self.kinds])
 

@@ -123,6 +123,10 @@ class Measurement(Protocol):
         """The parameters with which a fit to so much weight predicts."""
         return self
 
+    def collapsed(self, sizes: Float[np.ndarray, " classes"]) -> int | None:
+        """A variable whose variance has fallen on to tied values or a handful of rows, if there is one."""
+        return None
+
     # Standard errors come from the derivatives of `block_log_densities` along `shift`.
 
     def free(self, sizes: Float[np.ndarray, " classes"], least_rows: float) -> Free:

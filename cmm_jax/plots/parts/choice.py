@@ -13,7 +13,6 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.frames import column_places
 from cmm_jax.errors import CmmError
 from cmm_jax.plots.parts.drawn import Drawn, Shown
-from cmm_jax.results.means import ordered_variables
 from cmm_jax.results.views.fit_view import FitView
 
 _MOST_LEVELS = 12
@@ -70,10 +69,12 @@ def most_telling(fit: Shown, probs: list[np.ndarray], heights: Sequence[float], 
     return sorted(order[: max(n_fitting, 1)].tolist())
 
 
-def telling_ordered(fit: Shown, room: int) -> list[int]:
-    """The most telling of the ordered variables."""
-    ordered, found = ordered_variables(fit._codebook, "levels to stack"), margins(fit)
-    return ordered[most_telling(fit, [found[one] for one in ordered], [1] * len(ordered), room)].tolist()
+def telling_among(
+    fit: Shown, variables: Sequence[int], room: float, heights: Sequence[float] = ()
+) -> list[int]:
+    """The most telling of these. `heights` are those of all variables, and by default 1."""
+    found, sizes = margins(fit), [heights[one] if heights else 1 for one in variables]
+    return [variables[place] for place in most_telling(fit, [found[one] for one in variables], sizes, room)]
 
 
 def left_out_note(fit: Shown, n_shown: int, n_all: int, noun: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from cmm_jax.data.labels import listing
 from cmm_jax.errors import CmmError
 from cmm_jax.results.classes import Classes
-from cmm_jax.results.posterior.container import codebook_of
+from cmm_jax.results.posterior.container import codebook_of, profiles_of
 from cmm_jax.results.posterior.intervals import pooled
 from cmm_jax.results.views.fit_view import FitView
 
@@ -22,7 +22,7 @@ class Drawn:
     def __init__(self, idata: Any) -> None:
         self.idata = idata
         self.proportions = pooled(idata, "proportions").mean(axis=0)
-        self.level_probs = pooled(idata, "level_probs")
+        self.level_probs = np.concatenate(profiles_of(idata))
         self.n_classes = len(self.proportions)
         labels = idata.posterior["class"].values.tolist()
         are_numbers = labels == list(range(self.n_classes))

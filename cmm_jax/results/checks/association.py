@@ -15,9 +15,11 @@ from scipy import special
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.prediction import score_rows
 from cmm_jax.model.rows import Rows, subsample
 from cmm_jax.model.structure import MISSING, Structure
+from cmm_jax.results.checks.indicators import Standards, indicators_of, standards_of
 from cmm_jax.runtime.memory import require_memory
 from cmm_jax.runtime.shapes import chunks
 
@@ -39,22 +41,15 @@ class Association(NamedTuple):
     size: Pairs
 
 
-def _indicators(structure: Structure, rows: Rows) -> Float[np.ndarray, "rows levels"]:
-    """Scaled by the root of the weight, so that the product with its transpose counts pairs."""
-    n_levels = sum(structure.n_levels)
-    indicators = np.zeros((len(rows.codes), n_levels + 1))
-    places = np.where(rows.codes == MISSING, n_levels, rows.codes + structure.first_levels)
-    np.put_along_axis(indicators, places, np.sqrt(rows.weights)[:, None], axis=1)
-    return indicators[:, :n_levels]
-
-
-def _two_way_tables(structure: Structure, rows: Rows) -> Tables:
+def _two_way_tables(structure: Structure, rows: Rows, standards: Standards) -> Tables:
     n_levels = sum(structure.n_levels)
     what = f"Crossing all {n_levels:,} levels"
     require_memory(_BYTES_PER_PAIR_OF_LEVELS * n_levels**2, what, "Fit fewer columns, or merge rare levels.")
     tables = np.zeros((n_levels, n_levels))
     for chunk in chunks(len(rows.codes), n_levels):
-        indicators = _indicators(structure, rows.take(chunk))
+        indicators = indicators_of(structure.n_levels, rows.codes[chunk], standards) * np.sqrt(
+            rows.weights[chunk, None]
+        )
         tables += indicators.T @ indicators
     return tables
 
@@ -97,8 +92,8 @@ def _correlations(structure: Structure, tables: Tables) -> Pairs:
     return _ratio(product - mean * mean.T, np.sqrt(variance * variance.T))
 
 
-def association(structure: Structure, rows: Rows) -> Association:
-    tables = _two_way_tables(structure, rows)
+def association(structure: Structure, rows: Rows, measured: Sequence[int] = ()) -> Association:
+    tables = _two_way_tables(structure, rows, standards_of(rows, measured))
     shares = _ratio(tables, _row_margins(structure, tables))
     phi_squared = np.maximum(_by_pair(structure, shares * shares.T) - 1, 0.0)
     shown = _levels_shown(structure, tables)
@@ -107,17 +102,20 @@ def association(structure: Structure, rows: Rows) -> Association:
 
 
 def association_by_class(
-    structure: Structure, class_probs: Float[np.ndarray, "rows classes"], rows: Rows
+    structure: Structure,
+    class_probs: Float[np.ndarray, "rows classes"],
+    rows: Rows,
+    measured: Sequence[int] = (),
 ) -> list[Association]:
     """Each row counts in its likeliest class, as in the paper."""
     classes = class_probs.argmax(axis=1)
     members = (classes == class_ for class_ in range(class_probs.shape[1]))
-    return [association(structure, rows.take(own)) for own in members]
+    return [association(structure, rows.take(own), measured) for own in members]
 
 
 def cramers_v(
     codebook: Codebook,
-    structure: Structure,
+    estimate: Estimate,
     smoothed: Estimate | None,
     rows: Rows,
     labels: Sequence[int | str],
@@ -125,8 +123,10 @@ def cramers_v(
     """Within the classes of `smoothed`, or over all rows if it is None."""
     names = pd.Index(codebook.names, name="variable")
     if smoothed is None:
-        return pd.DataFrame(association(structure, rows).v, names, codebook.names)
-    found = association_by_class(structure, score_rows(smoothed, rows).class_probs, rows)
+        return pd.DataFrame(association(estimate.structure, rows, codebook.measured).v, names, codebook.names)
+    found = association_by_class(
+        estimate.structure, score_rows(smoothed, rows).class_probs, rows, codebook.measured
+    )
     squares = {
         label: pd.DataFrame(one.v, names, codebook.names) for label, one in zip(labels, found, strict=True)
     }
@@ -145,21 +145,74 @@ def _raked(structure: Structure, expected: Tables, observed: Tables) -> Tables:
     return expected
 
 
+def _categorical_tables(codebook: Codebook, rows: Rows) -> Tables:
+    """Those of a measured variable are empty."""
+    unscaled = dict.fromkeys(codebook.measured, (0.0, np.nan))
+    return _two_way_tables(Structure.independent(codebook.n_levels), rows, unscaled)
+
+
+def _with_measured(
+    codebook: Codebook, estimate: Estimate, rows: Rows, found: Sequence[Pairs]
+) -> Sequence[Pairs]:
+    """The χ², the degrees of freedom and the size of all pairs, from those `found` for the categorical ones.
+
+    A measured variable's χ² is n times the squared correlations of its residual within the classes, with the
+    other's residual or with those of its levels, less any that the model expects.
+    """
+    if not (measured := list(codebook.measured)):
+        return found
+    structure, standards = estimate.structure, {one: codebook.variables[one].standard for one in measured}
+    owner, firsts, normals = (
+        structure.level_variable,
+        structure.first_levels[measured],
+        estimate.part(Normals),
+    )
+    profiles = estimate.smoothed(rows.weights.sum()).measurement.profiles()
+    # The second entry of a measured variable is the mirror of the first, and is left out.
+    centres, spreads = profiles.copy(), np.sqrt(profiles.clip(1e-12))
+    centres[:, firsts], spreads[:, firsts] = (1 + profiles[:, firsts]) / 2, profiles[:, firsts + 1] / 2
+    spreads[:, firsts + 1] = np.inf
+    correlations = normals.items.correlations if normals else ()
+    products, squares, sizes = np.zeros((len(owner), len(owner))), np.zeros(len(owner)), 0 * found[0]
+    for part in map(rows.take, chunks(len(rows.codes), len(owner))):
+        indicators, shown = (
+            indicators_of(structure.n_levels, part.codes, standards),
+            1.0 * (part.codes != MISSING),
+        )
+        for class_, counts in enumerate(score_rows(estimate, part).class_probs.T * part.weights):
+            residuals = (indicators - centres[class_]) / spreads[class_] * shown[:, owner]
+            products += residuals.T * counts @ residuals
+            squares += counts @ residuals**2
+            sizes += (both := shown.T * counts @ shown)
+            if normals:
+                places = structure.first_levels[normals.variables]
+                products[np.ix_(places, places)] -= (
+                    correlations[class_] * both[np.ix_(*[normals.variables] * 2)]
+                )
+    is_measured = np.isin(range(len(sizes)), measured)
+    # Overdispersion is no dependence.
+    variances = np.where(is_measured, _ratio(_by_variable(structure, squares, 0), sizes.diagonal(), 1.0), 1.0)
+    chi2 = _ratio(_by_pair(structure, products**2), sizes * np.outer(variances, variances))
+    df = np.outer(*[np.array(structure.n_levels) - 1] * 2) * (sizes > 0)
+    return np.where(is_measured | is_measured[:, None], [chi2, df, sizes], found)  # type: ignore[return-value]
+
+
 def bivariate_residuals(codebook: Codebook, estimate: Estimate, rows: Rows) -> pd.DataFrame:
     structure = estimate.structure
-    observed = _two_way_tables(structure, rows)
+    observed = _categorical_tables(codebook, rows)
     expected = _raked(structure, estimate.measurement.pair_probs(estimate.proportions), observed)
     first, second = np.triu_indices(len(codebook.names), 1)
-    chi2 = _by_pair(structure, _ratio((observed - expected) ** 2, expected))[first, second]
-    df = _degrees_of_freedom(structure, observed)[first, second].astype(int)
+    chi2 = _by_pair(structure, _ratio((observed - expected) ** 2, expected))
+    found = chi2, _degrees_of_freedom(structure, observed), _by_pair(structure, observed)
+    chi2, df, sizes = (own[first, second] for own in _with_measured(codebook, estimate, rows, found))
     names = np.array(codebook.names, dtype=object)
     columns = {
         "first": names[first],
         "second": names[second],
         "same_block": structure.labels[first] == structure.labels[second],
-        "n": _by_pair(structure, observed)[first, second],
+        "n": sizes,
         "chi2": chi2,
-        "df": df,
+        "df": df.astype(int),
         "bvr": _ratio(chi2, df),
     }
     return pd.DataFrame(columns).sort_values("bvr", ascending=False, kind="stable", ignore_index=True)
@@ -169,12 +222,12 @@ class CrossedRows:
     """The fitted rows' two-way tables, made once for all the models that are checked against them."""
 
     def __init__(self, codebook: Codebook, rows: Rows, ratings: Sequence[str] = ()) -> None:
-        self._ratings = ratings
+        self._codebook, self._ratings = codebook, ratings
         if min(len(rows.weights), rows.weights.sum()) > _MOST_CROSSED_ROWS:
             rows = subsample(rows, _MOST_CROSSED_ROWS, np.random.default_rng(0))
         self._names, self._rows, self._observed = codebook.names, rows, None
         if sum(codebook.n_levels) <= MOST_CROSSED_LEVELS:
-            self._observed = _two_way_tables(Structure.independent(codebook.n_levels), rows)
+            self._observed = _categorical_tables(codebook, rows)
 
     def misfit(self, estimate: Estimate) -> tuple[str, ...]:
         """The worst pair in different blocks whose dependence the model misses grossly, if there is one.
@@ -186,8 +239,10 @@ class CrossedRows:
             return ()
         expected = _raked(structure, self._expected(estimate), observed)
         g2 = 2 * _by_pair(structure, special.xlogy(observed, _ratio(observed, expected, 1.0))).clip(0)
-        df, apart = _degrees_of_freedom(structure, observed), structure.labels[:, None] < structure.labels
-        is_gross = apart & (g2 - df > _GROSS_MISFIT**2 * _by_pair(structure, observed))
+        found = g2, _degrees_of_freedom(structure, observed), _by_pair(structure, observed)
+        g2, df, sizes = _with_measured(self._codebook, estimate, self._rows, found)
+        apart = structure.labels[:, None] < structure.labels
+        is_gross = apart & (g2 - df > _GROSS_MISFIT**2 * sizes)
         is_gross &= special.chdtrc(df.clip(1), g2) * apart.sum() < _FALSE_MISFIT
         badness = is_gross * _ratio(g2, df)
         if self._ratings and not badness.any():

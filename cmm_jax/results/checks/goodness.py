@@ -30,6 +30,12 @@ Asked = Bool[np.ndarray, " variables"]
 
 
 def _asked_of_all(codebook: Codebook) -> Asked:
+    if codebook.measured:
+        raise CmmError(
+            "Pattern counts, G² and χ² need categorical variables, and this fit has continuous ones or "
+            "counts. Use bivariate_residuals or dependence_test, which take each pair of variables by "
+            "itself."
+        )
     asked = ~np.isin(codebook.names, list(skip_labels(codebook.follow_ups)))
     if not asked.any():
         raise CmmError(

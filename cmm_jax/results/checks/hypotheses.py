@@ -30,8 +30,11 @@ def _remaining_dependence(estimate: Estimate, rows: Rows) -> tuple[float, float]
     """
     structure = estimate.structure
     class_probs = score_rows(for_prediction(estimate, rows, rows.weights.sum()), rows).class_probs
-    shared = [association(structure, Rows(rows.codes, rows.weights * probs)) for probs in class_probs.T]
-    assigned = association_by_class(structure, class_probs, rows)
+    shared = [
+        association(structure, Rows(rows.codes, rows.weights * probs), estimate.measured)
+        for probs in class_probs.T
+    ]
+    assigned = association_by_class(structure, class_probs, rows, estimate.measured)
     apart = structure.labels[:, None] < structure.labels
     # A variable with one level in a class depends on nothing there.
     shared_v, assigned_v = (np.nan_to_num([one.v[apart] for one in found]) for found in (shared, assigned))

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from cmm_jax.errors import Collapsed
 from cmm_jax.inference.agreement import cross_counts
 from cmm_jax.inference.plan import ALL_MODES, FREE, Limits, Plan, Stream
-from cmm_jax.inference.search.scales.search import search_for
+from cmm_jax.inference.search.mixed.search import search_for
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.order import closest_orders
 from cmm_jax.model.prediction import for_prediction, score_rows
@@ -52,7 +53,11 @@ def stability(
             drawn, own = _thinned(rng, rows), replace(plan, seed=int(rng.integers(2**62)))
             # Each search also starts from every solution, so that a short one does not pass over any.
             search = search_for(own)(drawn.counted(), own, [estimate.n_classes], starts_from=rivals)
-            refitted = classify(search.run(estimate.n_classes).estimate, search.total_weight)
+            try:
+                refitted = classify(search.run(estimate.n_classes).estimate, search.total_weight)
+            except Collapsed:  # no class came back
+                overlap[:] = 0
+                continue
             common = cross_counts(labels, refitted[None], drawn.weights, estimate.n_classes)[0]
             present, either = common.any(axis=1), common.sum(axis=1)[:, None] + common.sum(axis=0) - common
             overlap[present] = (common[present] / either[present]).max(axis=1)
@@ -87,7 +92,11 @@ def _thinned(rng: np.random.Generator, rows: Rows) -> Rows:
 def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
     """The options that led to this fit. A file of format 1 only says whether anything was searched."""
     settings, outcome = record.settings, candidate.outcome
-    n_modes = settings.get("n_modes") if outcome.searched else outcome.estimate.modes.n_modes
+    n_modes = (
+        settings.get("n_modes")
+        if outcome.searched or record.codebook.measured
+        else outcome.estimate.modes.n_modes
+    )
     if not isinstance(n_modes, int | np.ndarray):
         n_modes = ALL_MODES if n_modes == "all" else FREE
     classes_first = candidate.solution.classes_first and (
@@ -105,5 +114,6 @@ def _plan(record: Record, candidate: Candidate, seed: int) -> Plan:
         share=settings.get("share") is True,
         bound=record.bound,
         n_known=record.background.n_known,
-        ordered=record.codebook.ordered,
+        variances=settings.get("variances"),
+        **record.codebook.kinds,
     )

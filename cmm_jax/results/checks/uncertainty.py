@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,20 @@ from cmm_jax.errors import CmmError
 from cmm_jax.model.estimate import Estimate
 from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks import resampling
-from cmm_jax.results.means import LevelSums, mean_sums, scores
+from cmm_jax.results.means import LevelSums, all_sums, scores
 from cmm_jax.results.record import Record
 from cmm_jax.runtime.memory import require_memory
 
 
-def _values(record: Record, sums: LevelSums | None, found: Estimate) -> Float[np.ndarray, " quantities"]:
-    values = [found.proportions, profiles := found.measurement.profiles()]
-    values += [found.membership.coefficients[1:]] * bool(record.covariates)
-    return np.concatenate(values + ([sums.values(profiles)] if sums else []), axis=None)
+def _values(
+    record: Record, sums: Mapping[str, LevelSums], found: Estimate
+) -> Float[np.ndarray, " quantities"]:
+    profiles = found.measurement.profiles()
+    values = [found.proportions, *(own.values(profiles) for own in sums.values())]
+    values.insert(
+        1 + ("level_probs" in sums), found.membership.coefficients[1:] if record.covariates else np.empty(0)
+    )
+    return np.concatenate(values, axis=None)
 
 
 def bootstrap(
@@ -34,7 +39,7 @@ def bootstrap(
     )
     require_memory(3 * 8 * n_values, "This bootstrap", "Lower `n_replicates`.")
     sample, n_known = sample.merged(), record.background.n_known
-    sums = mean_sums(record.codebook) if record.codebook.ordered else None
+    sums = all_sums(record.codebook)
 
     def measure(replicates: Sequence[resampling.Replicate]) -> list[tuple[np.ndarray, bool]]:
         refits = resampling.refit_replicates(estimate, replicates, 0)
@@ -58,20 +63,30 @@ def bootstrap(
 
 def _quantities(record: Record, n_classes: int) -> pd.DataFrame:
     """Empty text, which no name or label can be, stands where a proportion has no variable or level."""
-    rows: list[tuple] = [("proportion", class_, "", "", 0, 1) for class_ in range(n_classes)]
-    rows += [
-        ("probability", class_, variable.name, level, 0, 1)
-        for class_ in range(n_classes)
-        for variable in record.codebook.variables
-        for level in variable.levels
-    ]
-    terms = () if record.covariates is None else record.covariates.names
-    rows += [
-        ("coefficient", class_, term, "", -np.inf, np.inf) for class_ in range(1, n_classes) for term in terms
-    ]
-    rows += [
-        ("mean", class_, variable.name, "", scores(variable).min(), scores(variable).max())
-        for class_ in range(n_classes)
-        for variable in record.codebook.of_variables(record.codebook.ordered).variables
+    codebook, terms = record.codebook, () if record.covariates is None else record.covariates.names
+    limits = {
+        variable.name: np.quantile(scores(variable), [0, 1])
+        for variable in codebook.of_variables(codebook.ordered).variables
+    }
+    of_class: dict[str, list[tuple]] = {
+        "proportion": [("", "", 0, 1)],
+        "probability": [
+            (one.name, level, 0, 1)
+            for one in codebook.variables
+            if not one.is_measured
+            for level in one.levels
+        ],
+        "coefficient": [(term, "", -np.inf, np.inf) for term in terms],
+        "mean": [
+            (name, "", *limits.get(name, (-np.inf, np.inf)))
+            for name in codebook.of_variables(codebook.numeric).names
+        ],
+        "deviation": [(name, "", 0, np.inf) for name in codebook.of_variables(codebook.measured).names],
+    }
+    rows = [
+        (parameter, class_, *own)
+        for parameter, listed in of_class.items()
+        for class_ in range(parameter == "coefficient", n_classes)
+        for own in listed
     ]
     return pd.DataFrame(rows, columns=["parameter", "class", "variable", "level", "least", "most"])

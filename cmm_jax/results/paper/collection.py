@@ -95,14 +95,17 @@ def _class_tables(
         found = classification(record, candidate, sample, notes)
         yield from model_tables.classification_tables(record, found, intervals and intervals.proportions())
     yield from model_tables.block_tables(record, candidate)
-    if codebook.ordered:
+    if codebook.numeric:
         yield from model_tables.scale_tables(codebook, fit._estimate)
         means = intervals.means() if intervals else plain_table(candidate, mean_sums(codebook), sample)
         yield model_tables.mean_table(codebook, classes, means)
+        yield from model_tables.spread_tables(codebook, candidate, means)
+    if not codebook.categorical:
+        return
     profiles = intervals.profiles() if intervals else plain_table(candidate, each_level(codebook), sample)
     yield model_tables.profile_table(codebook, classes, profiles)
     if intervals is not None and fit.n_classes > 1:
         order = classes.order_from(reference)
-        for kind in sorted({variable.kind for variable in codebook.variables}):
+        for kind in sorted({variable.kind for variable in codebook.variables if not variable.is_measured}):
             odds = intervals.odds_ratios(order[0], cumulative=kind == "ordered")
             yield from model_tables.odds_tables(codebook, classes, order, odds, profiles, kind)

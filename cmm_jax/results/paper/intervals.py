@@ -13,9 +13,10 @@ from scipy import special
 from cmm_jax.errors import CmmError
 from cmm_jax.inference.errors.shares import Shares, class_shares, level_shares
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.rows import Rows
 from cmm_jax.results.checks.observed import Observed, beyond_chance, observed_profiles
-from cmm_jax.results.means import LevelSums, each_level, mean_sums, upper_tails
+from cmm_jax.results.means import LevelSums, deviation_sums, each_level, mean_sums, upper_tails
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.study import wald
 from cmm_jax.results.study.steps import first_step
@@ -87,7 +88,12 @@ class Intervals:
 
     def means(self) -> pd.DataFrame:
         """A mean is a share of its scale's range, so its interval stays within that."""
-        return self._table(self._of(mean_sums(self._codebook)))
+        table = self._table(self._of(mean_sums(self._codebook)))
+        return (
+            table.merge(self._deviations(), "left", ["variable", "class"])
+            if self._codebook.measured
+            else table
+        )
 
     def odds_ratios(self, reference: Any, *, cumulative: bool = False) -> pd.DataFrame:
         """Wald's intervals for the logarithm of the rows' ratio; on the boundary, from the two intervals."""
@@ -127,6 +133,31 @@ class Intervals:
         table = _long(self._candidate, sums, {"class": classes, "versus": versus}, odds)
         return table.assign(observed=observed.T.ravel())
 
+    def _deviations(self) -> pd.DataFrame:
+        """Wald's intervals for the logarithm. A count's deviation follows from its mean, and has none."""
+        sums, normals = deviation_sums(self._codebook), self._estimate.part(Normals)
+        estimates = sums.values(self._estimate.measurement.profiles())
+        factors = np.full(estimates.shape, np.nan)
+        if normals:
+            is_equal = normals.items.is_equal[normals.items.structure.labels]
+            found = level_shares(
+                self._first, np.isin(sums.variable, normals.variables[is_equal]), sums.weights, False
+            )
+            errors = np.sqrt(found.variances.clip(0)) * sums.span / estimates
+            factors = np.where(
+                np.isin(sums.variable, normals.variables),
+                np.exp(wald.critical_value(self._design_df) * errors),
+                np.nan,
+            )
+        columns = {
+            "deviation": estimates,
+            "deviation_lower": estimates / factors,
+            "deviation_upper": estimates * factors,
+        }
+        return _long(self._candidate, sums, {"class": np.arange(self._classes.count)}, columns).drop(
+            columns="shared"
+        )
+
     @cached_property
     def _observed(self) -> Observed:
         return observed_profiles(self._estimate, self._first.derivatives.rows)
@@ -137,13 +168,18 @@ class Intervals:
 
     def _of(self, sums: LevelSums) -> _Found:
         shared, profiles = _is_shared(self._estimate, sums), self._estimate.measurement.profiles()
-        beyond = beyond_chance(self._estimate, self._observed, each_level(self._codebook))
-        differs = np.logical_or.reduceat(beyond.any(axis=0), self._estimate.structure.first_levels)
-        pooled = shared & ~differs[sums.variable]
-        shares = level_shares(self._first, pooled, sums.weights)
+        tested = [each_level(self._codebook)] if self._codebook.categorical else []
+        tested += [sums] * (not np.all(sums.is_share))
+        differing = [
+            one.variable[beyond_chance(self._estimate, self._observed, one).any(axis=0)] for one in tested
+        ]
+        pooled = shared & ~np.isin(sums.variable, np.concatenate(differing))
+        shares = level_shares(self._first, pooled, sums.weights, sums.is_share)
         columns = share_columns(shares, sums.shares(profiles), self._design_df, self._notes)
         if (shared != pooled).any():  # the estimate still has all the rows behind it
-            columns["se"] = np.sqrt(level_shares(self._first, shared, sums.weights).variances.clip(0))
+            columns["se"] = np.sqrt(
+                level_shares(self._first, shared, sums.weights, sums.is_share).variances.clip(0)
+            )
         return _Found(sums, shares, columns, pooled)
 
     def _table(self, found: _Found) -> pd.DataFrame:

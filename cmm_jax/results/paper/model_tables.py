@@ -5,14 +5,18 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator
 from functools import partial
+from itertools import combinations
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.survey.skips.follow_ups import skip_labels
 from cmm_jax.data.variable import Kind
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.items import DEVIATION
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.results.classes import Classes
 from cmm_jax.results.modes import block_names
@@ -32,7 +36,7 @@ from cmm_jax.results.paper.printed import (
 from cmm_jax.results.record import Candidate, Record
 from cmm_jax.results.selection import CRITERION_NAMES
 from cmm_jax.results.text.document import Table
-from cmm_jax.results.text.marks import about_the_means, scale_range
+from cmm_jax.results.text.marks import about_the_means, digits, scale_range
 from cmm_jax.results.variables import loadings, scales
 
 Columns = dict[str, tuple[str, Callable[[float], str]]]
@@ -193,15 +197,20 @@ def scale_tables(codebook: Codebook, estimate: Estimate) -> Iterator[Printed]:
 def mean_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> Printed:
     """`table` is that of `mean_intervals`, and may lack what `profile_table`'s may."""
     has_limits, both, differing = "lower" in table, _shows_both(table), _differing(table)
-    ranges = [scale_range(codebook.variables[one]) for one in codebook.ordered]
+    variables = codebook.of_variables(codebook.numeric).variables
+    ranges = ["" if one.is_measured else scale_range(one) for one in variables]
     vary = len(set(ranges)) > 1
     rows = [
         [
             _marked(run[0], differing),
             *[own] * vary,
-            *(cell for row in run for cell in _cells(row, "estimate", number, both)),
+            *(
+                cell
+                for row in run
+                for cell in _cells(row, "estimate", partial(number, digits=digits(one)), both)
+            ),
         ]
-        for own, run in zip(ranges, in_runs(table, classes.count), strict=True)
+        for one, own, run in zip(variables, ranges, in_runs(table, classes.count), strict=True)
     ]
     note = sentences(
         *about_the_means(codebook),
@@ -216,8 +225,60 @@ def mean_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> Pri
     others = [*["Observed"] * both, *["95% CI"] * has_limits]
     header = ["Variable", *["Range"] * vary, *by_class_header(classes.titles, *others)]
     return Printed(
-        "Means", "Mean of each ordered item by class", header, rows, note, 1 + vary, 1 + len(others)
+        "Means",
+        f"Mean of each {'ordered ' * (not codebook.measured)}item by class",
+        header,
+        rows,
+        note,
+        1 + vary,
+        1 + len(others),
     )
+
+
+def spread_tables(codebook: Codebook, candidate: Candidate, means: pd.DataFrame) -> Iterator[Printed]:
+    """The deviations and the correlations of the continuous items. `means` may hold intervals."""
+    if (part := candidate.outcome.estimate.part(Normals)) is None:
+        return
+    items, titles, variables = (
+        part.items,
+        candidate.classes.titles,
+        codebook.of_variables(part.variables).variables,
+    )
+    columns = [items.moments[..., DEVIATION].T * items.standards[:, 1:]]
+    if has_limits := "deviation_lower" in means:
+        own = means[means["variable"].isin([one.name for one in variables])]
+        columns += [
+            own[f"deviation_{end}"].to_numpy().reshape(columns[0].shape) for end in ("lower", "upper")
+        ]
+    rows = []
+    for one, is_equal, by_class in zip(
+        variables, items.is_equal[items.structure.labels], np.dstack(columns), strict=True
+    ):
+        figures = ([number(value, digits(one)) for value in own] for own in by_class)
+        cells = (cell for first, *ends in figures for cell in ([first, interval(*ends)] if ends else [first]))
+        rows.append([one.name, "equal" if is_equal else "free", *cells])
+    header = ["Variable", "Variances", *by_class_header(titles, *["95% CI"] * has_limits)]
+    note = sentences(_CI * has_limits, "Equal variances are constrained to be the same in all classes.")
+    yield Printed(
+        "Deviations",
+        "Standard deviation of each continuous item by class",
+        header,
+        rows,
+        note,
+        2,
+        1 + has_limits,
+    )
+    correlations, pairs = (
+        items.correlations,
+        (pair for block in items.structure.blocks for pair in combinations(block, 2)),
+    )
+    if rows := [
+        [variables[a].name, variables[b].name, *map(number, correlations[:, a, b])] for a, b in pairs
+    ]:
+        note = "Items of different blocks are independent within a class."
+        yield Printed(
+            "Correlations", "Correlations within the classes", ["Variable", "With", *titles], rows, note, 2
+        )
 
 
 def _among_the_asked(codebook: Codebook, names: Container[str]) -> str:
@@ -227,6 +288,7 @@ def _among_the_asked(codebook: Codebook, names: Container[str]) -> str:
 
 def profile_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> Printed:
     """`table` is that of `profile_intervals`, and may lack the intervals, or all that needs the rows."""
+    variables = codebook.of_variables(codebook.categorical).variables
     has_limits, both, differing = "lower" in table, _shows_both(table), _differing(table)
     rows = [
         [
@@ -235,7 +297,7 @@ def profile_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> 
             *(cell for row in run for cell in _cells(row, "estimate", number, both)),
         ]
         for (code, level), run in zip(
-            (pair for variable in codebook.variables for pair in enumerate(variable.levels)),
+            (pair for variable in variables for pair in enumerate(variable.levels)),
             in_runs(table, classes.count),
             strict=True,
         )
@@ -244,7 +306,7 @@ def profile_table(codebook: Codebook, classes: Classes, table: pd.DataFrame) -> 
         "nominal": "which the model makes equal for cells that are no modes",
         "ordered": "which on a scale follows the class's location and spread",
     }
-    why = " and ".join(limits[kind] for kind in sorted({one.kind for one in codebook.variables}))
+    why = " and ".join(limits[kind] for kind in sorted({one.kind for one in variables}))
     note = sentences(
         _CI * has_limits,
         f"Under a class stands the model's probability, {why}. Observed = the level's share among the "

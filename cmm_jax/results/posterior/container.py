@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.encode import Encoded
@@ -17,15 +17,17 @@ from cmm_jax.errors import CmmError
 from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.inference.posterior.protocol import Posterior
 from cmm_jax.inference.posterior.quantities import is_shared
-from cmm_jax.inference.posterior.row_draws import code_type, replicate_rows, score_rows
+from cmm_jax.inference.posterior.row_draws import replicate_rows, score_rows
 from cmm_jax.model.rows import Rows
-from cmm_jax.model.structure import Structure
-from cmm_jax.results.means import mean_sums
+from cmm_jax.model.structure import MISSING, Structure
+from cmm_jax.results.means import all_sums
 from cmm_jax.results.modes import block_names, cell_labels
 from cmm_jax.results.posterior.whole_draws import Group, model_attrs, rest_of_rows, whole_draws
 from cmm_jax.results.tables import as_sample
+from cmm_jax.value_codes import as_codes, as_values
 
 _DRAW = ("chain", "draw")
+PROFILE_DIMS = {"level_probs": "level", "means": "numeric_item", "deviations": "measured_item"}
 
 
 def to_container(
@@ -56,7 +58,7 @@ def to_container(
     datasets = {
         "posterior": _parameters(encoded.codebook, target, draws, coords, attrs),
         "sample_stats": _dataset(stats, coords),
-        "observed_data": _observed(encoded, source, coords),
+        "observed_data": _observed(encoded, target, source, coords),
         "constant_data": _dataset(constants, coords).assign_attrs(model_attrs(target, background)),
     }
     if by_row:
@@ -80,7 +82,7 @@ def to_prior_container(
     coords = _coords(encoded, background, target, draws, source)
     datasets = {
         "prior": _parameters(encoded.codebook, target, draws, coords, attrs),
-        "observed_data": _observed(encoded, source, coords),
+        "observed_data": _observed(encoded, target, source, coords),
     }
     if by_row:
         blank = Rows(np.zeros_like(encoded.codes), encoded.weights, background.predictors)
@@ -100,6 +102,34 @@ def variable_of(idata: Any, group: str, name: str, remedy: str = "Pass the resul
 
 def codebook_of(idata: Any) -> Codebook:
     return Codebook.from_json(json.loads(idata.observed_data.attrs["codebook"]))
+
+
+def codes_of(group: Any) -> Int[np.ndarray, "*rows variables"]:
+    """Those of a group with `answers`, the measured variables' included."""
+    codes = group["answers"].transpose(..., "row", "item").values
+    if "measurements" not in group:
+        return codes
+    codes, values = codes.astype(np.int64), group["measurements"].transpose(..., "row", "measured_item")
+    codes[..., np.isin(group["item"].values, values["measured_item"].values)] = as_codes(values.values)
+    return codes
+
+
+def profiles_of(idata: Any) -> Float[np.ndarray, "chains draws classes levels"]:
+    """The draws of the levels' probabilities, with a measured variable's moments in standard units."""
+    if "deviations" not in idata.posterior:
+        return variable_of(idata, "posterior", "level_probs").values
+    codebook = codebook_of(idata)
+    profiles = np.empty((*idata.posterior["proportions"].shape, sum(codebook.n_levels)))
+    for name, sums in all_sums(codebook).items():
+        assert sums.weights is not None
+        is_entry, entries = (
+            ~np.isin(sums.variable, codebook.ordered) | (name == "level_probs"),
+            sums.weights.argmax(axis=0),
+        )
+        profiles[..., entries[is_entry]] = ((idata.posterior[name].values - sums.lowest) / sums.span)[
+            ..., is_entry
+        ]
+    return profiles
 
 
 def datasets_of(idata: Any) -> dict[str, Any]:
@@ -123,7 +153,11 @@ def _coords(
         "class": list(background.class_names(target.n_classes) or range(target.n_classes)),
         "item": list(codebook.names),
         "ordered_item": [codebook.names[one] for one in codebook.ordered],
-        "level": [f"{variable.name}={level}" for variable in codebook.variables for level in variable.levels],
+        "numeric_item": [codebook.names[one] for one in codebook.numeric],
+        "measured_item": [codebook.names[one] for one in codebook.measured],
+        "level": [
+            f"{one.name}={level}" for one in codebook.variables if not one.is_measured for level in one.levels
+        ],
         "term": list(background.covariates.names if background.covariates else ()),
         "table_row": labels,
         "row": labels if one_to_one else np.arange(len(source)),
@@ -136,17 +170,19 @@ def _parameters(
     proportions, level_probs, block, n_modes = map(np.asarray, draws.quantities[:4])
     group: Group = {
         "proportions": ((*_DRAW, "class"), proportions),
-        "level_probs": ((*_DRAW, "class", "level"), level_probs),
+        **{
+            name: ((*_DRAW, "class", PROFILE_DIMS[name]), sums.values(level_probs))
+            for name, sums in all_sums(codebook).items()
+        },
         "block": ((*_DRAW, "item"), block),
         "n_modes": ((*_DRAW, "class", "item"), n_modes),
     }
     if target.plan.blocks is not None and draws.cell_probs is not None:
         group["cell_probs"] = ((*_DRAW, "class", "cell"), draws.cell_probs)
         coords = coords | {"cell": _cell_names(codebook, target.plan.blocks)}
-    if draws.quantities.loadings is not None:
+    if draws.quantities.loadings is not None and codebook.ordered:
         loadings = np.asarray(draws.quantities.loadings)[..., list(codebook.ordered)]
         group["loadings"] = ((*_DRAW, "ordered_item"), loadings)
-        group["means"] = ((*_DRAW, "class", "ordered_item"), mean_sums(codebook).values(level_probs))
     if target.shares:
         group["shared"] = ((*_DRAW, "item"), np.asarray(is_shared(level_probs, codebook.n_levels)))
     if coords["term"]:
@@ -154,15 +190,31 @@ def _parameters(
     return _dataset(group, coords).assign_attrs(attrs, inference_library="cmm_jax")
 
 
-def _observed(encoded: Encoded, source: Int[np.ndarray, " rows"], coords: Mapping[str, Any]) -> Any:
-    codes = encoded.codes[source].astype(code_type(encoded.codebook.n_levels))
-    dataset = _dataset({"answers": (("row", "item"), codes)}, coords)
+def _observed(
+    encoded: Encoded, target: Posterior, source: Int[np.ndarray, " rows"], coords: Mapping[str, Any]
+) -> Any:
+    dataset = _dataset(_answers(target, encoded.codes[source], ("row",)), coords)
     return dataset.assign_attrs(codebook=json.dumps(encoded.codebook.to_json()))
 
 
 def _replicates(target: Posterior, draws: Draws, rows: Rows, coords: dict[str, Any]) -> Any:
     codes = replicate_rows(target, draws, rows)
-    return _dataset({"answers": ((*_DRAW, "row", "item"), codes)}, coords | {"draw": draws.kept})
+    return _dataset(_answers(target, codes, (*_DRAW, "row")), coords | {"draw": draws.kept})
+
+
+def _answers(target: Posterior, codes: Int[np.ndarray, "*rows variables"], dims: tuple[str, ...]) -> Group:
+    """A measured variable's answer is 0, unless it is a gap, and its number is among the `measurements`."""
+    measured, answers = (
+        list(target.plan.measured),
+        codes.astype(np.min_scalar_type(-max(target.plan.n_levels)), copy=False),
+    )
+    if not measured:
+        return {"answers": ((*dims, "item"), answers)}
+    answers[..., measured] = MISSING * (codes[..., measured] == MISSING)
+    return {
+        "answers": ((*dims, "item"), answers),
+        "measurements": ((*dims, "measured_item"), as_values(codes[..., measured])),
+    }
 
 
 def _table_rows(encoded: Encoded, *, repeated: bool) -> Int[np.ndarray, " rows"]:
@@ -177,12 +229,9 @@ def _row_labels(index: pd.Index) -> np.ndarray:
 
 
 def _cell_names(codebook: Codebook, structure: Structure) -> list[str]:
-    """Ordered variables have no cells."""
-    nominal = [one for one in range(len(codebook.names)) if one not in codebook.ordered]
-    codebook, structure = (
-        Codebook(tuple(codebook.variables[one] for one in nominal)),
-        structure.of_variables(nominal),
-    )
+    """Only nominal variables have cells."""
+    nominal = codebook.of_kind("nominal")
+    codebook, structure = codebook.of_variables(nominal), structure.of_variables(nominal)
     names = [
         block
         for block, size in zip(block_names(codebook, structure), structure.n_cells, strict=True)

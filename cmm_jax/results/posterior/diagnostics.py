@@ -16,6 +16,7 @@ from cmm_jax.results.posterior.summaries import sharing
 
 # Among dozens of level probabilities, some pass 1.01 by chance in chains that mix well.
 MAX_RHAT = {"proportions": 1.01, "level_probs": 1.02, "coefficients": 1.01, "loadings": 1.02}
+MAX_RHAT |= {"means": 1.02, "deviations": 1.02}
 MIN_ESS = 400
 MAX_BLOCK_DISAGREEMENT = 0.5
 _SETTLED_RHAT, _SETTLED_BLOCKS = 1.01, 0.25
@@ -74,8 +75,15 @@ def watched(posterior: Any) -> dict[tuple[str, str], tuple[int, ...]]:
     places: dict[tuple[str, str], tuple[int, ...]] = {
         ("level_probs", f"the probability of {level} in class {label}"): (class_, at)
         for class_, label in classes
-        for at, level in enumerate(posterior["level"].values)
+        for at, level in enumerate(posterior["level"].values if "level_probs" in posterior else ())
     }
+    for name in ("means", "deviations") if "deviations" in posterior else ():
+        items = posterior[name][posterior[name].dims[-1]].values
+        places |= {
+            (name, f"the {name[:-1]} of {items[at]} in class {label}"): (class_, at)
+            for class_, label in classes
+            for at in np.flatnonzero(np.isin(items, posterior["measured_item"].values)).tolist()
+        }
     if len(classes) > 1:
         places |= {
             ("proportions", f"the proportion of class {label}"): (class_,) for class_, label in classes
@@ -161,8 +169,10 @@ def _what_holds(posterior: Any, failing: pd.Series, blocks_differ: bool) -> Iter
         for name, own in failing.groupby(level=0)
     ]
     yield f"{' and '.join(counts)} have a good R-hat and ESS, and can be used."
-    by_level = failing["level_probs"].to_numpy().reshape(posterior.sizes["class"], -1).any(axis=0)
-    names, levels = posterior["variable"].values.tolist(), posterior["level"].values[by_level]
+    names, levels = posterior["variable"].values.tolist(), list[str]()
+    if "level_probs" in posterior:
+        by_level = failing["level_probs"].to_numpy().reshape(posterior.sizes["class"], -1).any(axis=0)
+        levels = posterior["level"].values[by_level]
     unmixed = [name for name in names if any(level.startswith(f"{name}=") for level in levels)]
     if 0 < len(unmixed) < len(names):
         yield f"The level probabilities that cannot are those of {listing(unmixed)}."

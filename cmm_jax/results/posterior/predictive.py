@@ -12,7 +12,8 @@ from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import MISSING
 from cmm_jax.data.survey.skips.follow_ups import CLOSED, OPEN, Sides, shut
 from cmm_jax.errors import CmmError
-from cmm_jax.results.posterior.container import codebook_of, variable_of
+from cmm_jax.results.checks.indicators import indicators_of
+from cmm_jax.results.posterior.container import codebook_of, codes_of, variable_of
 from cmm_jax.results.posterior.pairs import judge_pairs
 from cmm_jax.runtime.memory import require_memory
 
@@ -37,7 +38,8 @@ def predictive_check(idata: Any, *, order: int = 2, by: str = "cell") -> pd.Data
     `z` is its misfit in standard deviations of the replicates', and `cause` says whether that lies in the
     pair's "dependence" or in one variable's "levels". `p_value` is the share of replicates that misfit as
     much in this pair, and `p_adjusted` in any pair; up to 0.05 the pair is `flagged`. `observed`,
-    `expected`, `lower` and `upper` then hold Cramér's V.
+    `expected`, `lower` and `upper` then hold Cramér's V. A continuous or count variable has no cells, and
+    in a pair it is judged by its mean and its correlations.
     """
     if order not in (1, 2):
         raise CmmError(f"`order` must be 1 (one-way tables) or 2 (two-way tables); got {order!r}.")
@@ -57,9 +59,14 @@ def pair_check(idata: Any, most_replicates: int = MOST_REPLICATES) -> pd.DataFra
         )
     owner, cells = _cells(codebook, 2, len(tables))
     singles, pairs = np.empty((len(tables), len(owner))), np.empty((len(tables), len(cells[0])))
+    standards = {one: codebook.variables[one].standard for one in codebook.measured}
     for number, table in enumerate(tables):
         asked = _as_asked(codebook, table)
-        singles[number], pairs[number] = _count(asked, owner, 1), _count(asked, owner, 2)
+        if standards:
+            indicators = indicators_of(codebook.n_levels, asked, standards)
+            singles[number], pairs[number] = indicators.sum(axis=0), (indicators.T @ indicators)[cells]
+        else:
+            singles[number], pairs[number] = _count(asked, owner, 1), _count(asked, owner, 2)
     if not pairs[0].any():
         raise CmmError("No row shows two variables, so there is no pair to judge. Use `order=1`.")
     return judge_pairs(codebook, singles, pairs)
@@ -67,6 +74,10 @@ def pair_check(idata: Any, most_replicates: int = MOST_REPLICATES) -> pd.DataFra
 
 def _cell_check(idata: Any, order: int) -> pd.DataFrame:
     tables, codebook = _tables(idata, MOST_REPLICATES), codebook_of(idata)
+    if codebook.measured:
+        if len(kept := list(codebook.categorical)) < order:
+            raise CmmError("Continuous columns and counts have no cells to check. Pass by='pair'.")
+        tables, codebook = [table[:, kept].astype(np.int16) for table in tables], codebook.of_variables(kept)
     owner, cells = _cells(codebook, order, len(tables))
     seen = _count(tables[0], owner, order)
     counts = np.array([_count(table, owner, order) for table in tables[1:]])
@@ -92,9 +103,9 @@ def _cell_check(idata: Any, order: int) -> pd.DataFrame:
 def _tables(idata: Any, most_replicates: int) -> list[Codes]:
     """The observed table, and then evenly spaced replicates."""
     remedy = "Pass the result of `cmm.sample`, run with whole weights and `row_draws` above 0."
-    replicates = variable_of(idata, "posterior_predictive", "answers", remedy).transpose(..., "row", "item")
-    observed = variable_of(idata, "observed_data", "answers").values
-    tables = replicates.values.reshape(-1, *observed.shape)
+    variable_of(idata, "posterior_predictive", "answers", remedy)
+    observed = codes_of(idata.observed_data)
+    tables = codes_of(idata.posterior_predictive).reshape(-1, *observed.shape)
     return [observed, *tables[:: -(-len(tables) // most_replicates)]]
 
 

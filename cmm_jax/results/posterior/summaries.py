@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from cmm_jax.arguments import whole_number
-from cmm_jax.results.posterior.container import codebook_of, variable_of
+from cmm_jax.results.posterior.container import codebook_of, profiles_of, variable_of
 from cmm_jax.results.posterior.uses.stored import Stored
 from cmm_jax.results.tables import read_rows
 
@@ -52,7 +52,7 @@ def clusterings(idata: Any) -> pd.DataFrame:
     for number in np.unique(labels):
         own = labels == number
         sizes, probs = (
-            idata.posterior[name].values[own].mean(axis=0) for name in ("proportions", "level_probs")
+            one[own].mean(axis=0) for one in (idata.posterior["proportions"].values, profiles_of(idata))
         )
         by_level = sizes @ np.abs(probs - sizes @ probs)
         apart = np.add.reduceat(by_level, np.cumsum(codebook.n_levels) - codebook.n_levels)

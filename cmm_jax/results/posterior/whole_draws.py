@@ -16,6 +16,7 @@ from cmm_jax.data.study.stored import covariates_json
 from cmm_jax.inference.nuts.target import HeldTarget
 from cmm_jax.inference.posterior.draws import Draws
 from cmm_jax.inference.posterior.protocol import Posterior
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.rows import Rows
@@ -88,6 +89,8 @@ def model_attrs(target: Posterior, background: Background) -> dict[str, str]:
         model["scales"] = scales and scales.items.stored_fields()
         model["n_modes"] = modes and sorted(modes.items.n_modes.tolist())
         model["modes"] = modes and _held_modes(modes.items)
+        if normals := target.fitted.part(Normals):
+            model["variances"] = normals.items.is_equal.tolist()
     table = {
         "settings": background.reading or {},
         "covariates": background.covariates and covariates_json(background.covariates),

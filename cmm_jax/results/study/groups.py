@@ -176,8 +176,8 @@ class Comparison:
         ) > _OTHER_PROFILE:
             self.notes.append(
                 f"With proportions by {self.name!r} the classes are not quite the fit's: a probability "
-                f"moves by {moved:.2f}. Fit with {self.name!r} among the `covariates` to see them, or hold "
-                "the classes with fit.regress."
+                f"{'or a standard score ' * bool(fitted.measured)}moves by {moved:.2f}. Fit with "
+                f"{self.name!r} among the `covariates` to see them, or hold the classes with fit.regress."
             )
         return found
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from cmm_jax.data.labels import Label
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.items import DEVIATION
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.modes.smoothing import BlockModes, block_modes
 from cmm_jax.model.measurement.scales.layout import LARGEST_LOADING
@@ -14,7 +15,7 @@ from cmm_jax.results.means import mean_sums
 from cmm_jax.results.record import Record
 from cmm_jax.results.text.cautions import counted
 from cmm_jax.results.text.document import Section, Table, joined, short, some
-from cmm_jax.results.text.marks import about_the_means
+from cmm_jax.results.text.marks import about_the_means, digits
 from cmm_jax.results.variables import loadings, scales
 
 _MOST_BLOCKS = 20
@@ -48,16 +49,32 @@ def scale_section(record: Record, estimate: Estimate) -> Iterator[Section]:
 
 
 def mean_section(record: Record, estimate: Estimate) -> Iterator[Section]:
-    if not record.codebook.ordered:
+    if not (codebook := record.codebook).numeric:
         return
-    sums, classes = mean_sums(record.codebook), record.candidates[estimate.n_classes].classes
-    values = sums.values(estimate.measurement.profiles()).T
-    rows = [
-        [short(name), *(f"{one:.2f}" for one in own)] for name, own in zip(sums.index, values, strict=True)
-    ]
+    profiles, classes, rows = (
+        estimate.measurement.profiles(),
+        record.candidates[estimate.n_classes].classes,
+        [],
+    )
+    for one, means in zip(codebook.numeric, mean_sums(codebook).values(profiles).T, strict=True):
+        variable, form = codebook.variables[one], f".{digits(codebook.variables[one])}f"
+        deviations = profiles[:, estimate.structure.first_levels[one] + DEVIATION] * variable.standard[1]
+        cells = (
+            f"{mean:{form}}" + f" ({own:{form}})" * variable.is_measured
+            for mean, own in zip(means, deviations, strict=True)
+        )
+        rows.append([short(variable.name), *cells])
     table = Table(["variable", *map(short, classes.titles)], "<" + ">" * classes.count, rows[:_MOST_MEANS])
     rest = [f"fit.means() has the other {len(rows) - _MOST_MEANS:,}."] * (len(rows) > _MOST_MEANS)
-    yield Section("Means", [table, *about_the_means(record.codebook), *rest])
+    yield Section(
+        "Means",
+        [
+            table,
+            *["A standard deviation stands in brackets."] * bool(codebook.measured),
+            *about_the_means(codebook),
+            *rest,
+        ],
+    )
 
 
 def mode_sections(record: Record, estimate: Estimate) -> Iterator[Section]:

@@ -13,6 +13,7 @@ from cmm_jax.data.survey.ratings import ordered_setting
 from cmm_jax.inference.repeats import USUAL_REPEATS
 from cmm_jax.inference.search.outcome import Outcome
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.counts import Counts
 from cmm_jax.results.means import mean_sums
 from cmm_jax.results.modes import block_names
 from cmm_jax.results.record import Candidate, Record, n_near_best
@@ -25,6 +26,8 @@ from cmm_jax.results.variables import importance, scales, supporting_blocks
 _EMPTY_CLASS_ROWS = 0.5
 _TINY_CLASS_ROWS = 5
 _MOST_PASTED = 12
+_SLICED = 0.15  # of one measured variable's importance, which no other reaches
+_OVERDISPERSED = 0.3  # the excess variance that matters, once it is four standard errors
 _TAKEN_OVER = 0.15  # an adjusted Rand index
 _RESTATES = 0.6  # the importance of each of several near repeats that have become the classes
 
@@ -39,6 +42,7 @@ def cautions(record: Record, n_classes: int) -> Iterator[str]:
     yield from _about_the_classes(record, n_classes)
     yield from _about_the_traits(record.candidates[n_classes], record.codebook)
     yield from _about_the_estimate(record, n_classes)
+    yield from _about_the_counts(record, n_classes)
     if record.covariates is not None:
         yield from fitted_regression(record, n_classes).cautions()
     yield from _about_the_pairs(record.candidates[n_classes], record.codebook)
@@ -59,16 +63,32 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
         )
     if n_classes == 1:
         return
-    if len(blocks := supporting_blocks(estimate, record.total_weight)) > 1:
+    blocks, weights = supporting_blocks(estimate, record.total_weight), importance(estimate)
+    first, others = int(weights.argmax()), np.sort(weights)[:-1]
+    if (
+        blocks
+        and first in record.codebook.measured
+        and 0 <= max(others, default=-1) < _SLICED * weights[first]
+    ):
+        yield (
+            f"The classes do little more than cut {record.codebook.names[first]!r} into slices, as a skewed "
+            "or heavily tied column would make them do. Look at its histogram, and fit again without it to "
+            "see whether other classes lie beneath."
+        )
+    elif len(blocks) > 1:
         variables = [variable for block in blocks for variable in estimate.structure.blocks[block]]
         is_few = len(variables) <= min(USUAL_REPEATS, len(record.codebook.names) - 1)
-        if is_few and record.settings.get("bind") and importance(estimate)[variables].min() >= _RESTATES:
+        is_few &= set(variables).isdisjoint(record.codebook.measured)
+        if is_few and record.settings.get("bind") and weights[variables].min() >= _RESTATES:
             alike = [record.codebook.names[variable] for variable in sorted(variables)]
             yield (
                 f"The classes rest on {listing(alike)} alone, which nearly repeat each other. If they ask "
                 f"one question several times, the classes only restate it: pass bind=[{alike!r}] (--bind)."
             )
     elif blocks:
+        block = estimate.structure.blocks[blocks[0]]
+        if block[0] in record.codebook.measured and (len(block) > 1 or len(record.codebook.names) == 1):
+            return  # a normal block does identify classes
         names = listing(block_names(record.codebook, estimate.structure)[blocks[0]], 8)
         yield (
             f"The classes rest on one block alone: {names}. They may only restate those answers, and say "
@@ -89,7 +109,7 @@ def _about_the_traits(candidate: Candidate, codebook: Codebook) -> Iterator[str]
         return
 
     def variance_of_means(model: Estimate) -> float:
-        means = mean_sums(codebook).shares(model.measurement.profiles())
+        means = (sums := mean_sums(codebook)).shares(model.measurement.profiles())[:, sums.is_share]
         return float(np.sum(model.proportions @ (means - model.proportions @ means) ** 2))
 
     if variance_of_means(estimate) < variance_of_means(solutions[first].estimate) / 2:
@@ -122,12 +142,28 @@ def _about_the_estimate(record: Record, n_classes: int) -> Iterator[str]:
         )
 
 
+def _about_the_counts(record: Record, n_classes: int) -> Iterator[str]:
+    if (part := record.candidates[n_classes].outcome.estimate.part(Counts)) is None:
+        return
+    limit = 1 + max(_OVERDISPERSED, 4 * np.sqrt(2 / record.total_weight))
+    named = zip(record.codebook.of_variables(part.variables).names, part.items.dispersion, strict=True)
+    if wide := {name: ratio for name, ratio in named if ratio > limit}:
+        yield (
+            f"Within the classes, the counts in {listing(wide)} are overdispersed: they vary up to "
+            f"{max(wide.values()):,.1f} times as much as a Poisson law allows, and classes may have formed "
+            "only to absorb that. Cut them with `bins` and take them as `ordered`, or take their square "
+            "roots as `continuous`."
+        )
+
+
 def _about_the_pairs(candidate: Candidate, codebook: Codebook) -> Iterator[str]:
     if not (names := candidate.misfits.get(candidate.shown)):
         return
     remedy = "Put the two in one block with `bind` or `blocks`, leave one out, or try more classes."
-    if (n_ordered := sum(codebook.names.index(name) in codebook.ordered for name in names[:2])) > 0:
-        remedy = "Try more classes, " + "put the two in one block with `blocks`, " * (n_ordered == 2)
+    if (kinds := {codebook.with_gates[name].kind for name in names[:2]}) != {"nominal"}:
+        remedy = "Try more classes, " + "put the two in one block with `blocks`, " * (
+            kinds in ({"ordered"}, {"continuous"})
+        )
         remedy += "or leave one out."
     elif len(names) > 2:
         setting = ordered_setting([name for name in codebook.names if name in names], codebook.variables)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtr
 
 from cmm_jax.data.codebook import Codebook
 from cmm_jax.data.labels import Label
 from cmm_jax.data.survey.scales import leading_number
 from cmm_jax.data.variable import Variable
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.items import DEVIATION, MEAN
 from cmm_jax.results.means import has_numbers, scores
 from cmm_jax.results.modes import distinguishing_modes, elsewhere
 from cmm_jax.results.record import Record
@@ -41,13 +44,16 @@ class Mark(NamedTuple):
     elsewhere: float
     strength: float
     lean: str = ""
+    digits: int = 2
 
     @property
     def is_mean(self) -> bool:
         return bool(self.lean and self.variables)
 
     def figures(self, percent: Callable[[float], str]) -> list[str]:
-        return [f"{one:.2f}" if self.is_mean else percent(one) for one in (self.here, self.elsewhere)]
+        return [
+            f"{one:.{self.digits}f}" if self.is_mean else percent(one) for one in (self.here, self.elsewhere)
+        ]
 
     @property
     def text(self) -> str:
@@ -89,7 +95,11 @@ def marks(record: Record, estimate: Estimate, top: int) -> list[list[Mark]]:
 def about_the_means(codebook: Codebook) -> Iterator[str]:
     """On what scale they are, if there are any."""
     variables = [codebook.variables[one] for one in codebook.ordered]
-    if len(ranges := set(map(scale_range, variables))) == 1:
+    if codebook.measured and not variables:
+        return
+    if codebook.measured:
+        yield "A mean is in its column's own numbers, or else counts the column's levels from 1."
+    elif len(ranges := set(map(scale_range, variables))) == 1:
         yield f"Means run from {ranges.pop()}."
     elif ranges:
         yield "A mean is in its column's own numbers, or else counts the column's levels from 1."
@@ -116,6 +126,8 @@ def _style(margins: list[Float[np.ndarray, "2 _levels"]]) -> Iterator[Mark]:
 
 def _best(variable: Variable, here: Margin, there: Margin) -> Mark:
     """On a scale that is the lean, unless the class keeps to the middle or to both ends."""
+    if variable.is_measured:
+        return _of_measure(variable, here, there)
     code = int((here - there).argmax())
     answer = Mark((variable.name,), (variable.levels[code],), here[code], there[code], (here - there)[code])
     if variable.kind != "ordered" or len(here) == 2:
@@ -127,6 +139,26 @@ def _best(variable: Variable, here: Margin, there: Margin) -> Mark:
     if answer.strength > _WORTH_A_LEVEL * strength:
         return answer
     return Mark((variable.name,), (), here @ values, there @ values, strength, _lean(variable, is_higher))
+
+
+def _of_measure(variable: Variable, here: Margin, there: Margin) -> Mark:
+    """Its strength is how many more of the class lie beyond the midpoint, if both laws are normal."""
+    (centre, scale), step = variable.standard, here[MEAN] - there[MEAN]
+    strength = 2 * ndtr(abs(step) / (here[DEVIATION] + there[DEVIATION])) - 1
+    means = (centre + scale * own[MEAN] for own in (here, there))
+    return Mark(
+        (variable.name,),
+        (),
+        *means,
+        strength,
+        "is higher in" if step > 0 else "is lower in",
+        digits(variable),
+    )  # type: ignore[call-arg]
+
+
+def digits(variable: Variable) -> int:
+    """The decimals of a mean, enough to show a hundredth of the column's deviation or so."""
+    return max(2 - math.floor(math.log10(variable.standard[1] * 2)), 0) if variable.is_measured else 2
 
 
 def _lean(variable: Variable, is_higher: bool) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cmm_jax.data.labels import listing
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.results.record import Record, n_near_best
 from cmm_jax.results.selection import CRITERION_NAMES, best_n_classes, criteria, fall_in_loglik
 from cmm_jax.results.study.coefficients import fitted_regression
@@ -83,7 +84,7 @@ def _sections(record: Record, n_classes: int, full: bool) -> Iterator[Section]:
         yield from mean_section(record, estimate)
         yield from mode_sections(record, estimate)
     else:
-        last = "mean" if record.codebook.ordered else "mode"
+        last = "mean" if record.codebook.numeric else "mode"
         yield Section("More", [f"fit.summary(full=True) (--full) adds every solution, block and {last}."])
 
 
@@ -115,8 +116,11 @@ def overview(record: Record, n_classes: int) -> list[str]:
         f"Fit: log-likelihood {estimate.loglik:.2f}, {counted(estimate.n_params, 'parameter')}, "
         f"BIC {estimate.bic(record.total_weight):.2f}, "
         f"extended BIC {estimate.extended_bic(record.total_weight):.2f} (smaller is better).",
-        f"The ordinary latent class model with as many classes has BIC {outcome.latent_class_bic:.2f}.",
-        f"Search: {n_agreeing} of {runs_of(outcome, n_runs)} reached the best model or came near it.",
+        "The ordinary latent class model with as many classes "
+        + (f"has BIC {outcome.latent_class_bic:.2f}." if outcome.latent_class_bic < np.inf else "collapses."),
+        f"Search: {n_agreeing} of {runs_of(outcome, n_runs)} reached the best model or came near it."
+        + f" {counted(outcome.n_collapsed, 'start')} collapsed on to ties or a few rows, and dropped out."
+        * bool(outcome.n_collapsed),
         "Identifiability: established."
         if established
         else "Identifiability: not established. The test is only sufficient, so the model may still be "
@@ -176,3 +180,11 @@ def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
     told = {*record.bound, *(structure.blocks[one] for one in scales(estimate))}
     if joint := [block for block in structure.blocks if len(block) > 1 and block not in told]:
         yield f"Blocks, whose variables go together within a class: {sets(joint)}."
+    if (normals := estimate.part(Normals)) and estimate.n_classes > 1:
+        free = normals.variables[~normals.items.is_equal[normals.items.structure.labels]]
+        others = ", and equal for the other continuous ones" * (len(free) < len(normals.variables))
+        yield (
+            f"Variances are free in each class for {some([short(names[one]) for one in free])}{others}."
+            if len(free)
+            else "Variances are equal in all classes."
+        )

@@ -22,7 +22,7 @@ from cmm_jax.results import modes, profiles
 from cmm_jax.results.checks import association, goodness, hypotheses, resampling, uncertainty
 from cmm_jax.results.checks.observed import observed_profiles
 from cmm_jax.results.checks.stability import stability
-from cmm_jax.results.means import mean_sums
+from cmm_jax.results.means import LevelSums, deviation_sums, each_level, mean_sums
 from cmm_jax.results.study import outcomes, steps
 from cmm_jax.results.tables import (
     fitted_sample,
@@ -31,6 +31,7 @@ from cmm_jax.results.tables import (
     training_rows,
     weighted_rows,
 )
+from cmm_jax.results.variables import correlations
 from cmm_jax.results.views.model_view import ModelView
 
 Result = TypeVar("Result")
@@ -56,17 +57,23 @@ class FitView(ModelView):
         observed=True gives the rows' own shares instead, among those that answered, with each row weighted by
         its `predict_proba`. Neither a floor nor sharing evens those out.
         """
-        probs = self._profiles(table, observed, weights)
-        return pd.DataFrame(probs.T, profiles.level_index(self._codebook), self._classes.index())
+        return self._summed(each_level(self._codebook), table, observed, weights)
 
     def means(self, table: Any = None, *, observed: bool = False, weights: Any = None) -> pd.DataFrame:
-        """The mean of each ordered variable (rows) in each class (columns), with the options of `profiles`.
+        """The mean of each ordered, continuous or count variable (rows) in each class (columns).
 
         Levels that are all numbers count as those numbers, and others as 1, 2, ... in their order.
+        The options are those of `profiles`.
         """
-        sums = mean_sums(self._codebook)
-        values = sums.values(self._profiles(table, observed, weights))
-        return pd.DataFrame(values.T, sums.index, self._classes.index())
+        return self._summed(mean_sums(self._codebook), table, observed, weights)
+
+    def deviations(self, table: Any = None, *, observed: bool = False, weights: Any = None) -> pd.DataFrame:
+        """The standard deviation of each continuous or count variable in each class, laid out as `means`."""
+        return self._summed(deviation_sums(self._codebook), table, observed, weights)
+
+    def correlations(self) -> pd.DataFrame:
+        """Those of the continuous variables within each class; `.loc[k]` is class k's square."""
+        return correlations(self._codebook, self._estimate, self.classes)
 
     def distinguishing_modes(self, *, top: int = 5) -> pd.DataFrame:
         """Each class's `top` modes by the `difference` between their `probability` there and `elsewhere`."""
@@ -150,13 +157,17 @@ class FitView(ModelView):
         """Cramér's V of each pair of variables within each predicted class; `.loc[k]` is class k's square.
 
         by_class=False gives one square over all rows. V is NaN where a variable shows one level only.
+        With a continuous or count variable it is the correlation ratio, and with two |r|.
         """
         rows = weighted_rows(self._record, table, weights, unknown).distinct()
         smoothed = self._smoothed if by_class else None
-        return association.cramers_v(self._codebook, self._estimate.structure, smoothed, rows, self.classes)
+        return association.cramers_v(self._codebook, self._estimate, smoothed, rows, self.classes)
 
     def bivariate_residuals(self, table: Any = None, *, weights: Any = None) -> pd.DataFrame:
-        """Each pair of variables: χ² against the model's two-way table and `bvr` = χ²/df, largest first."""
+        """Each pair of variables: χ² against the model's two-way table and `bvr` = χ²/df, largest first.
+
+        A pair with a continuous or count variable is judged by the correlation that the classes leave.
+        """
         return association.bivariate_residuals(self._codebook, self._estimate, self._fitted(table, weights))
 
     def dependence_test(
@@ -237,6 +248,10 @@ class FitView(ModelView):
         index = training_rows(self._record).index if table is None else as_frame(table).index
         found = stability(self._record, self._candidate, rows, index, n_replicates, seed)
         return found.by_class if by == "class" else found.by_row
+
+    def _summed(self, sums: LevelSums, table: Any, observed: bool, weights: Any) -> pd.DataFrame:
+        values = sums.values(self._profiles(table, observed, weights))
+        return pd.DataFrame(values.T, sums.index, self._classes.index())
 
     def _profiles(self, table: Any, observed: bool, weights: Any) -> Float[np.ndarray, "classes levels"]:
         if not isinstance(observed, bool | np.bool_):

@@ -84,7 +84,8 @@ class ModelView:
     def n_params(self) -> int:
         """Free parameters: the proportions less one, or the coefficients, and one for each mode.
 
-        The modes of a shared block count once. An ordered item adds its free terms and its loading.
+        The modes of a shared block count once. An ordered item adds its free terms and its loading, and
+        a continuous one its means, variances and covariances.
         """
         return self._estimate.n_params
 
@@ -108,7 +109,8 @@ class ModelView:
         """By variable: its `block`, whether it is `shared` by all classes or `bound`, and its `importance`.
 
         That is the share of the uncertainty about a row's class which the variable removes, from 0 to 1.
-        Its `kind` is "nominal" or "ordered". An ordered one has a `loading` on its block's trait, or alone 0.
+        Its `kind` is "nominal", "ordered", "continuous" or "poisson". An ordered one has a `loading` on its
+        block's trait, or alone 0. A continuous one's `variances` are "equal" in all classes, or "free".
         """
         return variables_table(self._record, self._estimate)
 
@@ -222,7 +224,10 @@ class ModelView:
         return pd.Series(score_rows(self._smoothed, read).loglik, index, name="loglik")
 
     def impute(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
-        """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept."""
+        """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept.
+
+        A continuous column gets the expected value, and a count that value rounded.
+        """
         frame = as_given = None if rows is None else as_frame(rows)
         read, index = self._read(rows, unknown)
         if frame is None:

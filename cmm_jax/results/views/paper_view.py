@@ -85,9 +85,10 @@ class PaperView(FitView):
     def mean_intervals(
         self, table: Any = None, *, weights: Any = None, progress: bool | None = None
     ) -> pd.DataFrame:
-        """`means()` with errors and 95% intervals, in a row for each ordered variable and class.
+        """`means()` with errors and 95% intervals, in a row for each variable and class.
 
         The columns are those of `profile_intervals`, and `observed` is the mean among the class's rows.
+        Continuous and count variables add `deviation`, and continuous ones `deviation_lower` and `_upper`.
         """
         return self._with_intervals(Intervals.means, table, weights, progress)
 

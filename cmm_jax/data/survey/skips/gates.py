@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from cmm_jax.data.frames import NestedValues, column_names, distinct_labels, find_column, match_column, tally
-from cmm_jax.data.labels import MISSING, Label, Weights, level_key, listing, sort_key
+from cmm_jax.data.labels import MISSING, Label, Weights, as_number, level_key, listing, sort_key
 from cmm_jax.data.levels import ColumnOptions, EncodedColumn, Refused
 from cmm_jax.data.survey.choices import NO, Split
 from cmm_jax.data.survey.doubts import Doubt
@@ -52,6 +52,11 @@ class DeclaredGates:
         for group in ordered:
             place = self._names.index(group.gate or "")
             own, asked = self.reading_of(place)
+            if own.measured:
+                raise CmmError(
+                    f"The gate {group.gate!r} in `follow_ups` is also in `{own.measured}`, and a gate needs "
+                    "levels. Add a column that says who was asked, and name that."
+                )
             gate = _gate_among(code(place, replace(own, categorical=True), asked), wanted[group], group.gate)
             variable = gate.variable
             closed = _closed_labels(variable, group.closed, own.note)
@@ -153,6 +158,8 @@ def _label_in(variable: Variable, filler: Label | None) -> Label | None:
     if variable.bins is not None or filler is None:
         return variable.blank
     code = variable.code_of(filler)
+    if variable.is_measured:
+        return filler if code == MISSING or as_number(filler) is not None else None
     return filler if code == MISSING else None if code is None else variable.levels[code]
 
 

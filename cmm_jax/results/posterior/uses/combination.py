@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from cmm_jax.data.labels import listing
 from cmm_jax.errors import CmmError, warn
-from cmm_jax.results.posterior.container import bundle, datasets_of
+from cmm_jax.results.posterior.container import bundle, datasets_of, profiles_of
 from cmm_jax.results.posterior.diagnostics import convergence_warnings, worst_nested_rhat
 from cmm_jax.results.posterior.uses.matching import Match, match_runs
 from cmm_jax.results.posterior.uses.stored import Stored, are_equal
@@ -84,7 +84,7 @@ def _refuse_copies(runs: Sequence[Any]) -> None:
     """The sorted probabilities of a draw are the same however its classes are numbered."""
     seen: dict[bytes, int] = {}
     for number, run in enumerate(runs):
-        for draw in np.sort(run.posterior["level_probs"].values[0], axis=1):
+        for draw in np.sort(profiles_of(run)[0], axis=1):
             if (earlier := seen.setdefault(draw.tobytes(), number)) != number:
                 raise CmmError(
                     f"Runs {earlier} and {number} have draws in common, which would count twice. Give each "

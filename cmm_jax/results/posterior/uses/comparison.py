@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from cmm_jax.data.labels import MISSING
+from cmm_jax.data.labels import MISSING, listing
 from cmm_jax.errors import CmmError
-from cmm_jax.results.posterior.container import variable_of
+from cmm_jax.results.posterior.container import codebook_of, codes_of, variable_of
 from cmm_jax.results.posterior.uses.stored import named_runs
 from cmm_jax.results.posterior.whole_draws import evenly
 
@@ -43,7 +43,9 @@ def compare(runs: dict[str, Any]) -> pd.DataFrame:
 
     (first, own), *others = ((name, _answers(run)) for name, run in named_runs(runs, "compare").items())
     for name, theirs in others:
-        if fault := _difference(own, theirs, repr(first), repr(name)):
+        if fault := _difference(own, theirs, repr(first), repr(name)) or _other_scale(
+            runs[first], runs[name]
+        ):
             raise CmmError(
                 f"{first!r} and {name!r} predict different answers, so they cannot be compared. {fault}"
             )
@@ -70,10 +72,27 @@ def _relative_efficiency(loglik: Float[np.ndarray, "chains draws rows"]) -> floa
 def _answers(idata: Any) -> dict[str, Column]:
     """All that a row's likelihood is the probability of, by column. A known class is a part of it."""
     answers = variable_of(idata, "observed_data", "answers")
-    columns = dict(zip(map(repr, answers["item"].values.tolist()), answers.values.T, strict=True))
+    columns = dict(
+        zip(map(repr, answers["item"].values.tolist()), codes_of(idata.observed_data).T, strict=True)
+    )
     if "known_class" in (data := getattr(idata, "constant_data", {})):
         columns[_KNOWN] = data["known_class"].values[data["position"].values]
     return columns
+
+
+def _other_scale(first: Any, second: Any) -> str | None:
+    """A density depends on its units, and is no probability."""
+
+    def continuous(run: Any) -> dict[str, Column]:
+        columns = zip(codebook_of(run).variables, codes_of(run.observed_data).T, strict=True)
+        return {variable.name: codes for variable, codes in columns if variable.kind == "continuous"}
+
+    own, theirs = continuous(first), continuous(second)
+    if differing := [
+        name for name in own | theirs if not np.array_equal(own.get(name, ()), theirs.get(name, ()))
+    ]:
+        return f"Give both {listing(differing)} as `continuous`, and in the same units."
+    return None
 
 
 def _difference(own: dict[str, Column], theirs: dict[str, Column], first: str, second: str) -> str | None:

@@ -68,7 +68,9 @@ def _draw_allowed(
             rows = left[chunk].repeat(tries)
             drawn = _draw(rng, items, codes[rows], class_probs[rows])
             if allowed is not None:
-                is_allowed = allowed[rows[:, None], drawn + items.structure.first_levels].all(axis=1)
+                # Either entry of a measured variable is always allowed.
+                levels = drawn % items.structure.n_levels + items.structure.first_levels
+                is_allowed = allowed[rows[:, None], levels].all(axis=1)
                 rows, drawn = rows[is_allowed], drawn[is_allowed]
             rows, first = np.unique(rows, return_index=True)
             filled[rows], is_done[rows] = drawn[first], True

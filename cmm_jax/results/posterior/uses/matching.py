@@ -12,6 +12,7 @@ from cmm_jax.inference.posterior.clusterings.grouping import group_draws
 from cmm_jax.inference.posterior.draws import features_of
 from cmm_jax.inference.posterior.protocol import N_PROBES
 from cmm_jax.model.order import closest_orders, reorder
+from cmm_jax.results.posterior.container import profiles_of
 from cmm_jax.results.posterior.uses.stored import Stored
 
 
@@ -57,7 +58,7 @@ def match_runs(
             key = np.bincount(groups[place][is_whole]).argmax() if is_whole.any() else (place, label)
             centre = features_of(
                 memberships[place][is_whole].sum(axis=0) / max(is_whole.sum(), 1),
-                run.posterior["level_probs"].values[is_own].sum(axis=0) / max(is_own.sum(), 1),
+                profiles_of(run)[is_own].sum(axis=0) / max(is_own.sum(), 1),
                 rows.codes.shape[1],
             )
             order = np.arange(len(centre))

@@ -18,6 +18,8 @@ from cmm_jax.inference.nuts.target import CoreRows
 from cmm_jax.inference.posterior.row_draws import log_priors
 from cmm_jax.inference.posterior.row_model import RowModel
 from cmm_jax.json_node import Node
+from cmm_jax.model.measurement.measured.counts import Counts
+from cmm_jax.model.measurement.measured.normals import Normals
 from cmm_jax.model.measurement.modes.items import Modes
 from cmm_jax.model.measurement.product import side_by_side
 from cmm_jax.model.measurement.protocol import Items
@@ -26,7 +28,7 @@ from cmm_jax.model.measurement.scales.repeats import Repeat
 from cmm_jax.model.rows import Rows
 from cmm_jax.model.structure import Structure
 from cmm_jax.results.classes import Classes
-from cmm_jax.results.posterior.container import codebook_of, variable_of
+from cmm_jax.results.posterior.container import codebook_of, codes_of, variable_of
 from cmm_jax.results.record import Record
 from cmm_jax.runtime.shapes import chunks
 
@@ -60,7 +62,7 @@ class Stored:
         )
         record = Record(codebook_of(idata), 0, 0, 0, (), "", reading["settings"].value, {}, None, background)
         classes = Classes(len(labels), tuple(labels) if isinstance(labels[0], str) else ())
-        return cls(record, classes, json.loads(data.attrs["model"]), data, idata.observed_data["answers"])
+        return cls(record, classes, json.loads(data.attrs["model"]), data, idata.observed_data)
 
     def __len__(self) -> int:
         return int(self.data.sizes["whole"])
@@ -75,8 +77,11 @@ class Stored:
     def sampled_rows(self) -> Rows:
         """Every row of the sampled table."""
         weights, position = self._array("weight"), self._array("position")
-        codes = np.empty((len(weights), self.observed.sizes["item"]), np.int16)
-        codes[position] = self.observed.values
+        codes = np.empty(
+            (len(weights), self.observed.sizes["item"]),
+            np.int64 if self.record.codebook.measured else np.int16,
+        )
+        codes[position] = codes_of(self.observed)
         if (left_out := self._array("unweighted_answers")) is not None:
             codes[weights == 0] = left_out
         return Rows(codes, weights, self._array("predictors"), self._array("known_class"))
@@ -94,16 +99,22 @@ class Stored:
             kinds[codebook.ordered] = Scales.uniform(
                 whole.of_variables(codebook.ordered), len(params), **fields | {"repeats": tuple(repeats)}
             )
-        if nominal := tuple(one for one in range(len(codebook.names)) if one not in codebook.ordered):
+        if nominal := codebook.of_kind("nominal"):
             own = whole.of_variables(nominal)
             kinds[nominal] = Modes.uniform(own, np.ones((len(params), len(own.blocks)), int))
+        for kind, variables in (
+            (Normals, codebook.of_kind("continuous")),
+            (Counts, codebook.of_kind("poisson")),
+        ):
+            if standards := [codebook.variables[one].standard for one in variables]:
+                kinds[variables] = kind.uniform(whole.of_variables(variables), len(params), standards)
         items = side_by_side(list(kinds.values()), list(kinds))
         return items.with_params(params[:, : items.params.shape[1]])
 
     def memberships(self, rows: Rows) -> Iterator[tuple[ByRow, ByRow]]:
         """For each draw, the rows' class probabilities: given all that they show, and without covariates."""
         codebook, coefficients = self.record.codebook, self._array("whole_coefficients")
-        model = CoreRows(self.items(0), rows) if codebook.ordered else RowModel(codebook.n_levels, rows)
+        model = CoreRows(self.items(0), rows) if codebook.numeric else RowModel(codebook.n_levels, rows)
         leaders = np.pad(self._array("whole_block"), ((0, 0), (0, 1)))  # the sweep's have a spare slot
         for batch in chunks(len(self), self.classes.count * len(rows.codes)):
             densities = model.log_density(leaders[batch], self._array("whole_params")[batch])
@@ -128,6 +139,8 @@ def are_equal(one: Any, other: Any) -> bool:
     """Two fields of `Rows`, but for rounding. Either may be None."""
     if one is None or other is None:
         return one is other
+    if one.dtype.kind == "i":
+        return np.array_equal(one, other)
     return one.shape == other.shape and np.allclose(one, other, 1e-12, 1e-12, equal_nan=True)
 
 

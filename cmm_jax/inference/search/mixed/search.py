@@ -1,4 +1,4 @@
-"""Classes and traits can each stand in for the other, so they are sought together, from many sides.
+"""Classes and blocks can each stand in for the other, so they are sought together, from many sides.
 
 An *attempt* races some starts under one set of blocks, and then regroups the items and runs EM in turn for as
 long as the extended BIC falls. Its starts are random, or come from the best model with a class more or less.
@@ -7,24 +7,27 @@ long as the extended BIC falls. Its starts are random, or come from the best mod
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Int
 
+from cmm_jax.errors import Collapsed
 from cmm_jax.inference.agreement import SAME_CLUSTERING, adjusted_rand
 from cmm_jax.inference.em.climb import climb
 from cmm_jax.inference.plan import Plan, Stream
 from cmm_jax.inference.search.best_model import Maxima, Search
 from cmm_jax.inference.search.host_search import near_the_best
+from cmm_jax.inference.search.mixed.proposals import Columns, NominalColumns, Proposer, columns_by_kind
 from cmm_jax.inference.search.outcome import Outcome, Solution, tie_margin
 from cmm_jax.inference.search.regrouping import binding_limits
-from cmm_jax.inference.search.scales.proposals import Columns, Proposer, scales_of, with_scales
 from cmm_jax.inference.search.space import partition_of
 from cmm_jax.inference.search.trial_em import Trial
 from cmm_jax.model.estimate import Estimate
+from cmm_jax.model.measurement.measured.normals import Normals
+from cmm_jax.model.measurement.scales.items import Scales
 from cmm_jax.model.measurement.scales.layout import MOST_NODES, finer
 from cmm_jax.model.membership.proportions import Proportions
 from cmm_jax.model.prediction import score_rows
@@ -41,33 +44,54 @@ _ROUGH_GRID, _FINE_GRID = 2e-2, 2e-3  # how far a grid twice as fine may move a 
 _DONE_BY_TOP, _DONE_BY_FINISH = 0.5, 0.75  # rough shares of the time, for the progress bar
 
 
-class ScaleSearch(Search):
-    """The search of a plan with ordered items. Its trials are the compiled EM's, in a few shapes."""
+class MixedSearch(Search):
+    """The search of a plan with ordered or measured items. Its trials are compiled EM, in a few shapes."""
 
     def run(self, n_classes: int) -> Outcome:
-        return self._outcomes[n_classes]
+        if not self.plan.searches:
+            return super().run(n_classes)
+        if isinstance(outcome := self._outcomes[n_classes], Collapsed):
+            raise outcome
+        return outcome
 
     def one_class_ebic(self) -> float:
         return self._ebic(self._one_class())
 
     def _one_class(self) -> Estimate:
-        start = Proposer(self._columns, np.ones((1, len(self._space.rows.weights)))).regrouped()
+        start = Proposer(self._space, self._columns, np.ones((1, len(self._space.rows.weights)))).regrouped()
         return self._settled(self._on_fine_grid(self._trial(start), rough=True))
 
     @cached_property
-    def _columns(self) -> Columns:
-        return Columns(self._space)
+    def _columns(self) -> list[Columns]:
+        return columns_by_kind(self._space)
 
     @cached_property
-    def _outcomes(self) -> dict[int, Outcome]:
+    def _outcomes(self) -> dict[int, Outcome | Collapsed]:
         """All at once, since one number of classes has too few jobs to fill the cores."""
+
+        def run(n_classes: int) -> Outcome | Collapsed:
+            try:
+                return Search.run(self, n_classes)
+            except Collapsed as error:
+                return error
+
         in_threads(self._search_longer, [count for count in self._contenders if count > 1])
         self.advance(_DONE_BY_FINISH)
         counts = sorted(self._counts, reverse=True)
-        return dict(zip(counts, in_threads(super().run, counts), strict=True))
+        return dict(zip(counts, in_threads(run, counts), strict=True))
 
     def _maxima(self, n_classes: int) -> Maxima:
+        singles = Structure.independent(self.plan.n_levels)
+        latent_class, *others = self._with_all_modes(singles, n_classes)
+        if not self.plan.searches:
+            found = [latent_class, *others, *map(self._finisher.finish, self._starts_from)]
+            return Maxima(latent_class, latent_class, [Solution(one, 1) for one in found])
         attempts, has_a_chance = self._attempts[n_classes], n_classes in self._contenders
+        if not (attempts := [one for one in attempts if one.collapsed is None]):
+            last = (
+                self._attempts[n_classes][0] if self.plan.blocks else self._finish(self._blockless[n_classes])
+            )
+            return Maxima(latent_class, last, [Solution(last, 1)])
         ebics = np.array(list(map(self._ebic, attempts)))
         distinct: dict[int, int] = {}
         classes = np.array(list(map(self._classes, attempts)))
@@ -77,10 +101,11 @@ class ScaleSearch(Search):
             distinct[twin] = distinct.get(twin, 0) + 1
         is_hurried = self._space.deadline.cut_short
         kept = list(distinct)[: _MOST_FINISHED if has_a_chance and not is_hurried else 1]
-        latent_class = self._with_all_modes(Structure.independent(self.plan.n_levels), n_classes)[0]
         found = in_threads(self._finish, [attempts[place] for place in kept])
-        # It has no trait, and on the others' grid it needs no program of its own.
-        blockless = self._finish(with_scales(self._blockless[n_classes], n_nodes=scales_of(found[0]).n_nodes))
+        blockless = self._blockless[n_classes]
+        if scales := found[0].part(Scales):  # it has no trait, and on the others' grid needs no new program
+            blockless = blockless.with_fields(Scales, n_nodes=scales.items.n_nodes)
+        blockless = self._finish(blockless)
         solutions = [Solution(one, distinct[place]) for one, place in zip(found, kept, strict=True)]
         solutions += [Solution(blockless, 1)] * (self.plan.blocks is None)
         return Maxima(latent_class, blockless, solutions, tuple(ebics - ebics.min()))
@@ -126,7 +151,7 @@ class ScaleSearch(Search):
         """Items that go with no other start as shared, or noise in many of them would draw the classes."""
         space, units = self._space, self.plan.units
         guesses = rng.dirichlet(np.ones(n_classes), len(space.rows.weights)).T
-        model = Proposer(self._columns, guesses, like).with_blocks(units).measurement
+        model = Proposer(space, self._columns, guesses, like).with_blocks(units).measurement
         is_shared = np.zeros(len(units.blocks), bool)
         if space.pairs is not None and (~space.pairs.isolated).sum() >= space.min_blocks:
             is_shared = np.bincount(units.labels, ~space.pairs.isolated) == 0
@@ -146,16 +171,17 @@ class ScaleSearch(Search):
         for _ in range(_MOST_ROUNDS):
             if self._space.deadline.is_late():
                 break
-            proposer, scales = self._proposer(model), scales_of(model)
+            proposer, scales = self._proposer(model), model.part(Scales)
             starts = [proposer.regrouped(trust) for trust in _TRUSTS]
-            if self.plan.share and model.n_classes > 1 and max(scales.structure.n_levels) > 2:
-                starts.append(with_scales(model, spreads=not scales.spreads))
+            may_spread = scales is not None and max(scales.items.structure.n_levels) > 2
+            if scales and may_spread and self.plan.share and model.n_classes > 1:
+                starts.append(model.with_fields(Scales, spreads=not scales.items.spreads))
             new = {_choices(start): start for start in starts if _choices(start) not in tried}
             if not new:
                 break
             tried.update(new)
             best = self._best(in_threads(self._trial, list(new.values())))
-            if self._ebic(best) > self._ebic(model) - _LEAST_GAIN:
+            if self._ebic(best) >= self._ebic(model) - _LEAST_GAIN:
                 break
             model = best
         return model
@@ -199,20 +225,35 @@ class ScaleSearch(Search):
         )
         if len(starts) > 1 and self._space.deadline.is_late():
             starts = starts[:1]
-        return climb(starts, rows or self._rows_for(starts[0]), options)[0]
+        return self._guarded(lambda own: climb(own, rows or self._rows_for(own[0]), options)[0], starts)
+
+    def _guarded(self, run: Callable[[Sequence[Estimate]], Estimate], starts: Sequence[Estimate]) -> Estimate:
+        """Where the variances are the search's to choose, a free block that collapses is made equal."""
+        while (found := run(starts)).collapsed is not None and self.plan.variances is None:
+            normals = found.part(Normals)
+            assert normals is not None
+            block = int(normals.items.structure.labels[normals.variables == found.collapsed][0])
+            if normals.items.is_equal[block]:
+                break
+            starts = [
+                one.with_fields(Normals, equal=tuple(sorted((*normals.items.equal, block)))) for one in starts
+            ]
+        return found
 
     def _finish(self, start: Estimate) -> Estimate:
-        found = super()._finish(self._on_fine_grid(start))
-        checked = self._on_fine_grid(found)
-        return found if checked is found else super()._finish(checked)
+        def finish(own: Estimate) -> Estimate:
+            return self._guarded(lambda starts: Search._finish(self, starts[0]), [own])
+
+        checked = self._on_fine_grid(found := finish(self._on_fine_grid(start)))
+        return found if checked is found else finish(checked)
 
     def _freed(self, start: Estimate) -> Estimate:
         return self._trial(start, rough=False)
 
     def _on_fine_grid(self, model: Estimate, rough: bool = False) -> Estimate:
         rows, tolerance = self._rows_for(model), _ROUGH_GRID if rough else _FINE_GRID
-        while (scales := scales_of(model)).loadings.any() and scales.n_nodes < MOST_NODES:
-            closer = with_scales(model, n_nodes=finer(scales.n_nodes))
+        while (part := model.part(Scales)) and part.items.loadings.any() and part.items.n_nodes < MOST_NODES:
+            closer = model.with_fields(Scales, n_nodes=finer(part.items.n_nodes))
             change = (
                 score_rows(closer.off_boundary(), rows).loglik - score_rows(model.off_boundary(), rows).loglik
             )
@@ -222,24 +263,25 @@ class ScaleSearch(Search):
         return model
 
     def _with_classes_held(self, classes: Int[np.ndarray, " rows"], model: Estimate) -> Estimate:
-        start = Proposer(self._columns, np.eye(model.n_classes)[:, classes], model).regrouped()
+        start = Proposer(self._space, self._columns, np.eye(model.n_classes)[:, classes], model).regrouped()
         held = self._trial(start, rows=self._space.rows._replace(known=classes), rough=False)
         return held.smoothed(self._space.total_weight)
 
     def _limits_hit(self, chosen: Estimate) -> tuple[str, ...]:
-        largest = max(map(len, scales_of(chosen).structure.blocks))
+        largest = max(len(one) for one in chosen.structure.blocks if one[0] not in self.plan.nominal)
         hit = {"max_block_size"} if 1 < largest == self.plan.limits.max_block_size else set()
-        if space := self._columns.of_modes:
-            blocks = partition_of(chosen.structure.of_variables(self._columns.nominal))
+        for nominal in (one for one in self._columns if isinstance(one, NominalColumns)):
+            blocks = partition_of(chosen.modes.structure)
             memberships = score_rows(chosen.off_boundary(), self._space.rows).class_probs.T
-            hit.update(binding_limits(space, Trial(blocks, memberships)))
+            hit.update(binding_limits(nominal.space, Trial(blocks, memberships)))
         return tuple(sorted(hit))
 
     def _classes(self, estimate: Estimate) -> Int[np.ndarray, " rows"]:
         return score_rows(estimate.smoothed(self.total_weight), self._space.rows).class_probs.argmax(axis=1)
 
     def _proposer(self, model: Estimate) -> Proposer:
-        return Proposer(self._columns, score_rows(model, self._rows_for(model)).class_probs.T, model)
+        memberships = score_rows(model, self._rows_for(model)).class_probs.T
+        return Proposer(self._space, self._columns, memberships, model)
 
     def _rows_for(self, model: Estimate) -> Rows:
         """A model on the way up may have fewer classes than there are labels."""
@@ -258,7 +300,7 @@ class ScaleSearch(Search):
 
 
 def search_for(plan: Plan) -> type[Search]:
-    return ScaleSearch if plan.ordered else Search
+    return MixedSearch if plan.is_mixed else Search
 
 
 def with_confirmed_repeats(rows: Rows, plan: Plan, counts: Sequence[int]) -> Plan:
@@ -271,7 +313,7 @@ def with_confirmed_repeats(rows: Rows, plan: Plan, counts: Sequence[int]) -> Pla
         return replace(plan, bound=tuple(one for one in plan.bound if one not in sets))
 
     def ebic(own: Plan) -> float:
-        return ScaleSearch(rows, replace(own, share=False), counts).one_class_ebic()
+        return MixedSearch(rows, replace(own, share=False), counts).one_class_ebic()
 
     if not (guessed := [one for one in plan.bound if one[0] in plan.ordered]):
         return plan
@@ -280,4 +322,5 @@ def with_confirmed_repeats(rows: Rows, plan: Plan, counts: Sequence[int]) -> Pla
 
 
 def _choices(model: Estimate) -> tuple[object, ...]:
-    return model.structure, scales_of(model).spreads, model.measurement.n_params
+    scales, normals = model.part(Scales), model.part(Normals)
+    return model.structure, scales and scales.items.spreads, normals and normals.items.equal, model.n_params

@@ -6,8 +6,7 @@ the blocks, and the real likelihood judges them.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import combinations
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from cmm_jax.inference.search.mixed.moves import BlockMoves
 from cmm_jax.inference.search.space import BlockMasks, variables_of
 from cmm_jax.model.measurement.scales.items import JOINING_WEIGHT
 from cmm_jax.runtime.shapes import pad_to, rung
@@ -22,7 +22,6 @@ from cmm_jax.runtime.threads import jit_for_one_core
 
 _BATCH, _STEPS = 128, 40
 _LEAST_UNIQUE = 0.05  # of an item's variance
-_NEIGHBOURS = 4
 
 
 class Factor(NamedTuple):
@@ -61,20 +60,16 @@ def _fit_all(correlations: Array, members: Array, is_member: Array) -> tuple[Arr
     return jax.vmap(_fit, (None, 0, 0))(correlations, members, is_member)
 
 
-class Factors:
-    """Blocks are integers whose bits are their items. Moves handle `units`, and keep to a `largest` size.
-
-    A unit counts as one item.
-    """
+class Factors(BlockMoves):
+    """A unit counts as one item."""
 
     def __init__(
         self, correlations: Float[np.ndarray, "items items"], size: float, units: BlockMasks, largest: int
     ) -> None:
-        self._correlations, self._size, self._units, self._largest = correlations, size, units, largest
+        super().__init__(correlations, units, largest)
+        self._correlations, self._size = correlations, size
         self._leaders = sum(unit & -unit for unit in units)
         self._fitted: dict[int, Factor] = {}
-        nearest = np.argsort(-np.abs(correlations), axis=1)[:, : 1 + _NEIGHBOURS].tolist()
-        self._near = [sum(1 << other for other in own) for own in nearest]
 
     def loadings(self, blocks: BlockMasks) -> Float[np.ndarray, " items"]:
         """Each item's correlation with its block's factor."""
@@ -84,41 +79,7 @@ class Factors:
             loadings[variables_of(block)] = self._fitted[block].loadings
         return loadings
 
-    def regroup(self, starts: Iterable[BlockMasks], trust: float) -> BlockMasks:
-        """The best blocks that merging and moving reach, if the correlations count `trust` times."""
-        found = [self._climb(set(start), trust) for start in starts]
-        return tuple(sorted(max(found, key=lambda blocks: self._score(blocks, trust))))
-
-    def _climb(self, blocks: set[int], trust: float) -> set[int]:
-        while True:
-            moves = list(self._moves(blocks))
-            self._fit([*blocks, *(block for _, after in moves for block in after)])
-            gains = [self._score(after, trust) - self._score(before, trust) for before, after in moves]
-            if max(gains, default=0) < 1e-3:
-                return blocks
-            for place in np.argsort(gains)[::-1]:
-                before, after = moves[place]
-                # A lesser move waits, since a better one may follow from those before it.
-                if gains[place] > max(gains) / 4 and blocks.issuperset(before):
-                    blocks = blocks.difference(before).union(after) - {0}
-
-    def _moves(self, blocks: set[int]) -> Iterator[tuple[Sequence[int], Sequence[int]]]:
-        units = {block: [unit for unit in self._units if unit & block] for block in sorted(blocks)}
-        reach = {
-            unit: np.bitwise_or.reduce([self._near[one] for one in variables_of(unit)], dtype=object)
-            for unit in self._units
-        }
-        for block, own in units.items():
-            yield from (((block,), (block ^ unit, unit)) for unit in own if unit != block)
-        for pair in combinations(units, 2):
-            moved = {unit for one, other in (pair, pair[::-1]) for unit in units[one] if reach[unit] & other}
-            for change in sorted(moved | {pair[0]}) if moved else ():
-                after = pair[0] ^ change, pair[1] ^ change
-                if max(one.bit_count() for one in after) <= self._largest:
-                    yield pair, after
-
     def _score(self, blocks: Iterable[int], trust: float) -> float:
-        """Minus half the extended BIC, against that of independent items."""
         total, price = 0.0, np.log(self._size) / 2
         joining = price + JOINING_WEIGHT * np.log(len(self._correlations))
         for block in blocks:

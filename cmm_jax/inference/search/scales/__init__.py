@@ -1,1 +1,0 @@
-"""The search when some items are ordered: classes and traits in turn, judged by compiled EM."""

@@ -1,0 +1,1 @@
+"""Measured items: continuous ones in normal blocks, and counts."""
