@@ -141,6 +141,9 @@ class GibbsChains(Chains[Sampler]):
         if is_due and is_stuck and len(walkers) == state.n_groups and not hurry():
             walkers, clusterings = prune(target, walkers, state.clusterings, setting, hurry)
             state = state._replace(walkers=walkers, clusterings=clusterings)
+        if is_last and effort.jumps and effort.sweeps and not target.shape.move_slots:
+            # With held blocks and no rival, a jump does only what the cheap sweeps do for less.
+            effort = effort._replace(jumps=effort.jumps if len(state.clusterings) > 1 else np.array(1 / 8))
         return state._replace(effort=effort, sizes=[])
 
     def _learnt(self, state: Sampler, warmup: int) -> Sampler:
