@@ -7,10 +7,13 @@ PYTEST_ARGS ?= -m "not slow and not extended"
 LOWEST_TESTS ?= tests/data/files tests/data/study/test_formulas.py tests/report tests/test_sklearn_estimator.py \
 	tests/storage/test_released_files.py tests/runtime/test_result_folders.py tests/numpyro/test_numpyro_distributions.py
 
-.PHONY: example install test test-lowest lint
+.PHONY: docs example install test test-lowest lint
 
 example: $(VENV)/.installed
-	$(BIN)/cmm fit --example --classes 1-5 --out example --overwrite
+	mkdir -p example
+	$(BIN)/python -c 'import cmm_jax; cmm_jax.load_commuters().to_csv("example/commuters.csv", index=False)'
+	$(BIN)/cmm fit example/commuters.csv --exclude id,ticket,minutes,age,for_toll,true_group \
+		--ordered --missing "Don't know" --classes 1-5 --out example --overwrite
 
 install: $(VENV)/.installed
 
@@ -31,6 +34,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
@@ -42,3 +49,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	touch $@

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cmm_jax.api.priors.stated import Priors
     from cmm_jax.api.result import Fit, load
     from cmm_jax.api.sample import sample
+    from cmm_jax.data.example.commuters import load_commuters
     from cmm_jax.data.example.votes import load_votes
     from cmm_jax.data.files.reader import read_table
     from cmm_jax.data.inspection import inspect
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from cmm_jax.results.posterior.uses.outcomes import outcomes
     from cmm_jax.results.posterior.uses.sensitivity import sensitivity
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CmmError",
     "CmmWarning",
@@ -49,6 +50,7 @@ __all__ = [
     "impute",
     "inspect",
     "load",
+    "load_commuters",
     "load_votes",
     "log_evidence",
     "loo",
@@ -77,6 +79,7 @@ _HOMES = {
     "impute": "results.posterior.uses.imputations",
     "inspect": "data.inspection",
     "load": "api.result",
+    "load_commuters": "data.example.commuters",
     "load_votes": "data.example.votes",
     "log_evidence": "api.block_evidence",
     "loo": "results.posterior.uses.comparison",

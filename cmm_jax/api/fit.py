@@ -138,7 +138,8 @@ def fit(
         strata: The column of a survey's strata. It implies `weight_type="sampling"`, as `clusters` does.
         clusters: The column of its primary sampling units.
         lonely_psu: What a stratum of one cluster adds to a variance, as in R's `survey`: `"adjust"`,
-            `"average"`, or nothing (`"certainty"`, `"remove"`). By default it is an error.
+            `"average"`, or nothing (`"certainty"`, `"remove"`). By default it is an error. `"adjust"` centres
+            it on the whole sample's mean, which is conservative, and more so in `bootstrap`.
         missing: Further labels that mean a gap, for all columns or as `{column: labels}`.
         not_missing: Usual markers of a gap, such as `"NA"`, that are answers here.
         bins: `{column: bins}` for numeric columns: a number of quantiles or a list of cut points.

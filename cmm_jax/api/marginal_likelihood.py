@@ -70,7 +70,8 @@ def marginal_likelihood(
 
     Returns:
         A table indexed by `n_classes`, with `log_marginal`, its Monte Carlo standard error `se`, the
-        posterior `probability` if the numbers asked for are equally likely beforehand, and the `method`.
+        posterior `probability` if the numbers asked for are equally likely beforehand, and the `method`:
+        "bridge" or "annealing".
 
     Raises:
         CmmError: If the table or an option cannot be used. The message gives the remedy.

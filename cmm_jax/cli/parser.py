@@ -215,7 +215,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     _add_declared(group, "columns", follow_ups=gating)
     listed = 'split a column into these choices, as in news=Radio,"Friends, family"; may be repeated'
     group.add_argument("--choices", dest="multiple_choice", **_LABELS, help=listed)
-    gated = "these columns are gaps where a gate has these answers, as in has_pet=no:cat,dog; may be repeated"
+    gated = "a skip pattern: has_pet=no:cat,dog says that this answer skips those columns; may be repeated"
     gating.add_argument(
         "--gate", dest="follow_ups", type=values.gate, action="append", metavar="COL=LABELS:COLS", help=gated
     )

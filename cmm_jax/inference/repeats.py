@@ -1,4 +1,8 @@
-"""How the variables go together in pairs: which repeat each other, and which depend on any other."""
+"""How the variables go together in pairs: which repeat each other, and which depend on any other.
+
+Variables are joined from the strongest link down. A set is bound only if, with the other variables that
+depend on any, it makes `min_blocks`.
+"""
 
 from __future__ import annotations
 

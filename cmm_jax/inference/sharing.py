@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
 
 # A search ends just inside its limit, so the last run of EM needs some room to move the classes.
 WHILE_SEARCHING, AT_THE_END = Evidence(1e-4, 0.08, 0.13), Evidence(1e-5, 0.09, 0.14)
-_WIDE = 180  # variables; up to about 70, V is the stricter limit
+_WIDE = 180  # variables, as in the dna table, whose classes need this; up to about 70, V is stricter
 
 
 def differs_by_class(

@@ -85,6 +85,9 @@ class TruncatedDirichlet(Distribution):
 
     A value holds the probability of each mode and, last, the mass that the other cells share equally.
 
+    Concentrations above a few hundred need float64. One of 0 or less raises `CmmError`, or gives NaN if it is
+    traced.
+
     Args:
         concentration: one entry for each mode and one for the rest, on the last axis. Ones give the
             model's flat prior, and ones plus counts its posterior. Any numbers above 0 serve, and the density

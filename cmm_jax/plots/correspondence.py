@@ -56,6 +56,8 @@ def class_map(
 
     With continuous columns or counts it is a factor analysis of mixed data.
 
+    The shares of the inertia have no Benzécri correction. A gap counts as the variable's average.
+
     Args:
         table, weights: The rows to draw; the fitted ones by default. A row of weight 3 is three points.
         dimensions: Numbered from 1 by falling inertia.

@@ -23,6 +23,9 @@ _INTERVAL_EMS = 9.0  # of a cell that spells out its interval
 def profiles(fit: Any, *, variables: Any = None, ax: Axes | None = None) -> Axes:
     """The probability of each level in each class. A variable with two levels shows only its second.
 
+    One with more than 12 shows the 12 that are likeliest in some class. An interval is a line along the foot
+    of its cell, whose width runs from 0 to 1.
+
     Args:
         fit: A fit, or the result of `cmm.sample`, whose cells have their central 95% intervals too.
         variables: Column names. By default the most telling ones that fit.

@@ -42,6 +42,9 @@ class _Panel(NamedTuple):
 def modes(fit: FitView, *, blocks: Any = None, top: int | None = None, ax: Axes | None = None) -> Axes:
     """The probability of each nominal block's modes in each class.
 
+    Every class's first mode is listed before any class's second. Unlike in the paper, each class has a lane
+    of its own, so that colour is not needed to tell them apart.
+
     Args:
         blocks: Block numbers, as places in `fit.blocks`. By default the most telling ones that fit.
         top: The most modes listed for a block; the rest are summed. By default 6, or one for each class.

@@ -27,6 +27,10 @@ def predictive_check(
 ) -> Axes:
     """The cells, or the pairs of variables, that the model reproduces worst. The worst pair leads.
 
+    A band is the central 95% of the replicates, and a point the observed value. The rows are picked for being
+    the worst, so judge the model by the caption. A pair is judged on its whole table, so one that is marked
+    can have its Cramér's V inside the band.
+
     Args:
         idata: The result of `cmm.sample`.
         order: 1 for the count of each level, 2 for that of each pair of levels.

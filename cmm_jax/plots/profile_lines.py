@@ -63,6 +63,9 @@ def profile_lines(
     Each point has its 95% interval, and the legend the classes' sizes. With a continuous item or a count, all
     points are standardised: in standard deviations from the mean of all rows.
 
+    An ordered item's point is its mean, scaled from 0 to 1 where the scales differ. An interval is that of
+    the rows' own share, so a floor can put the model's point outside it.
+
     Args:
         fit: A fit, or the result of `cmm.sample`, which gives posterior means and central intervals.
         table, weights: The fitted rows, which a loaded model needs for the intervals.

@@ -84,7 +84,8 @@ def test_a_held_solution_has_its_own_likelihood_and_says_that_it_is_no_maximum(t
 
 def test_a_disagreement_is_told_and_drawn(fit):
     first = int(fit.solutions["classes_first"].idxmax())
-    assert f"classes first (solution {first}) disagree" in " ".join(fit.summary().split())
+    told = " ".join(fit.summary().split())
+    assert f"solution {first} (classes first)" in told and "They disagree" in told
     ax = plots.solutions(fit, first, ax=Figure().add_subplot())
     shared = pd.crosstab(fit.predict(), fit.solution(first).predict()).to_numpy().ravel()
     widths = [
@@ -166,6 +167,6 @@ def test_bad_options_are_named(table, options):
 
 @pytest.mark.slow
 def test_the_search_goes_on_while_one_chain_alone_has_the_best_model():
-    """This is the README's example. With three classes the first rounds end with one chain alone."""
+    """With three classes the first rounds end with one chain alone."""
     fit = cmm.fit(cmm.load_votes().drop(columns="party"), range(1, 6))
     assert fit.selection.loc[fit.n_classes, "n_near_best"] > 1 and not fit.warnings

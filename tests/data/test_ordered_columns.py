@@ -147,6 +147,7 @@ def test_the_kinds_are_saved_and_checked():
 
 
 @pytest.mark.filterwarnings("ignore::cmm_jax.CmmWarning")
+@pytest.mark.slow
 def test_a_config_declares_them_for_the_saved_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scales(n_rows=200).iloc[:, :4].to_csv("t.csv", index=False)

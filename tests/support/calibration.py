@@ -1,6 +1,6 @@
 """Level, power and coverage of the bootstrap methods, on samples drawn with plain NumPy.
 
-The tests run a few samples. The figures in docs/results.md come from running this file:
+The tests run a few samples. The figures in docs/validation.md come from running this file:
 
     python tests/support/calibration.py
 """

@@ -34,8 +34,8 @@ def sample_prior(
     """Independent draws from the prior, and for each a simulated table.
 
     The table gives the columns, their levels, the number of rows and any covariates. Its answers play no
-    part, so near repeats are bound only if `bind` lists them. Ordered columns are the exception: as in
-    `sample`, their blocks are those of a fit.
+    part, so near repeats are bound only if `bind` lists them. Ordered, continuous and count columns are
+    the exception: as in `sample`, their blocks and standard units are those of a fit.
 
     Args:
         table, n_classes, priors, model, row_draws, seed: As for `sample`.

@@ -1,1 +1,1 @@
-"""The data set that comes with the package."""
+"""The data sets that come with the package."""

@@ -1,4 +1,4 @@
-"""The data set that comes with the package. Its credit is in votes_credit.md."""
+"""The real data set that comes with the package. Its credit is in votes_credit.md."""
 
 from __future__ import annotations
 

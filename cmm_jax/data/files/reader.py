@@ -48,6 +48,16 @@ def read_table(
     The format, encoding, separator and header are found from the content. A guess gives a `CmmWarning`,
     and a file that could be read in two ways gives a `CmmError` that names the option to set.
 
+    Blank lines and empty columns without a name are passed over. A first column of distinct values without a
+    name becomes the index. A column becomes numbers only if nothing is lost, so codes such as 007 stay text.
+    Stata's weeks, months, quarters and half-years read as 2020w01, 2020-01, 2020Q1 and 2020H1.
+
+    These are read with a warning: text that is not Unicode (as cp1252), a title above the header, a row of
+    bare separators, decimal commas, and the only visible sheet of several. These are errors: a row with too
+    few or too many cells, an unclosed quote, a missing or repeated header, and in 20 rows or more a first or
+    last row whose values occur nowhere else, such as totals. Giving `header` a line number turns off the
+    guesses about headers and totals. Two columns of one name are an error only once they are used.
+
     Args:
         source: A path, an open file, or "-" for standard input.
         sep: The separator of a text file: one character, "tab" or "space".

@@ -40,6 +40,10 @@ def predictive_check(idata: Any, *, order: int = 2, by: str = "cell") -> pd.Data
     much in this pair, and `p_adjusted` in any pair; up to 0.05 the pair is `flagged`. `observed`,
     `expected`, `lower` and `upper` then hold Cramér's V. A continuous or count variable has no cells, and
     in a pair it is judged by its mean and its correlations.
+
+    A misfit is the root of a χ² about the mean of all tables, the observed one included. So `z` stays below
+    the root of their number, and the check needs 20 replicates. A follow-up counts only where the replicate's
+    own gate is open.
     """
     if order not in (1, 2):
         raise CmmError(f"`order` must be 1 (one-way tables) or 2 (two-way tables); got {order!r}.")

@@ -58,7 +58,7 @@ def _about_the_classes(record: Record, n_classes: int) -> Iterator[str]:
         cause = "a trait explains" if scales(estimate) else "blocks explain"
         yield (
             f"One class fits best, as {cause} how the variables go together. But {other} classes "
-            "explain it too, and are what classes first finds. If you seek groups, call "
+            "explain it too, as a model without blocks finds. If you seek groups, call "
             f'cmm.fit(table, {other}, prefer="classes") (--classes {other} --prefer classes).'
         )
     if n_classes == 1:
@@ -118,8 +118,8 @@ def _about_the_traits(candidate: Candidate, codebook: Codebook) -> Iterator[str]
         yield (
             f"The trait of {listing([codebook.names[one] for one in members])} has taken over what separates "
             "the classes of a model without traits. These classes differ in something else, such as how "
-            f"people use the scale (agreement {agreement:.2f}). If you seek groups that are high or low on "
-            f'those items, take fit.solution({first}) or prefer="classes" (--prefer classes).'
+            f"people use the scale (adjusted Rand index {agreement:.2f}). If you seek groups that are high "
+            f'or low on those items, take fit.solution({first}) or prefer="classes" (--prefer classes).'
         )
 
 

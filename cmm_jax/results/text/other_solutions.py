@@ -24,9 +24,9 @@ def tie_warning(candidate: Candidate, total_weight: float) -> Iterator[str]:
             f"solution {numbers}, which groups" if len(tied) == 1 else f"solutions {numbers}, which group"
         )
         yield (
-            f"This fit is tied with {rivals} the rows differently (agreement down to "
-            f"{tied['agreement'].min():.2f}). The data do not say which is right: compare them in "
-            "fit.solutions before you interpret the classes."
+            f"This fit is tied with {rivals} the rows differently (adjusted Rand index down to "
+            f"{tied['agreement'].min():.2f}, where 1 means the same classes). The data do not say which is "
+            "right: compare them in fit.solutions before you interpret the classes."
         )
 
 
@@ -66,13 +66,13 @@ def _verdict(candidate: Candidate, table: pd.DataFrame) -> Iterator[str]:
         return
     agreement = candidate.agreements[best][first]
     if agreement >= SAME_CLUSTERING:
-        yield "The best density and classes first, which keeps the latent class model's classes, agree."
+        yield "The solution that fits best and the one that keeps the latent class model's classes agree."
     else:
         yield (
-            f"The best density (solution {best}) and classes first (solution {first}) disagree: their "
-            f"agreement is {agreement:.2f}. Classes first keeps the latent class model's classes. In the "
-            "best density, blocks take over some of what separates them. If the variables go together "
+            f"Solution {best} fits best, and solution {first} (classes first) keeps the latent class model's "
+            f"classes. They disagree: their agreement is {agreement:.2f}. In solution {best}, blocks take "
+            "over some of what separates those classes. If the variables go together "
             f'because they mark the groups that you seek, take fit.solution({first}) or prefer="classes".'
         )
     if candidate.solution.held:
-        yield "This fit's classes were held, so its likelihood is short of the nearest maximum."
+        yield "This fit's classes were held fixed, so its likelihood is short of the nearest maximum."

@@ -121,7 +121,7 @@ def overview(record: Record, n_classes: int) -> list[str]:
         f"Search: {n_agreeing} of {runs_of(outcome, n_runs)} reached the best model or came near it."
         + f" {counted(outcome.n_collapsed, 'start')} collapsed on to ties or a few rows, and dropped out."
         * bool(outcome.n_collapsed),
-        "Identifiability: established."
+        "Identifiability: established, so enough rows would determine the parameters."
         if established
         else "Identifiability: not established. The test is only sufficient, so the model may still be "
         "identifiable; fit.solutions and fit.stability() show how firm the classes are.",
@@ -154,8 +154,10 @@ def _classes(record: Record, estimate: Estimate) -> Iterator[Table | str]:
         if not own:
             rows.append([*lead, "", "", "(nothing stands out)"])
     yield Table(["class", "proportion", "rows", "here", "elsewhere", "what sets it apart"], ">>>>><", rows)
+    key = ['"Here" is within the class, and "elsewhere" is in all the other classes.']
     if any(mark.is_mean for own in found for mark in own):
-        yield " ".join(["A figure without % is a mean.", *about_the_means(record.codebook)])
+        key += ["A figure without % is a mean.", *about_the_means(record.codebook)]
+    yield " ".join(key)
 
 
 def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
@@ -167,7 +169,7 @@ def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
 
     if telling := [variable for variable in np.argsort(-weights, kind="stable")[:5] if weights[variable] > 0]:
         listed = some([f"{short(names[variable])} ({weights[variable]:.0%})" for variable in telling])
-        yield f"Most telling, with the share of the doubt about a row's class that each removes: {listed}."
+        yield f"Most telling of a row's class, with the share of the uncertainty each removes: {listed}."
     if shared := [
         short(names[variable]) for variable in np.flatnonzero(estimate.structure.is_shared[structure.labels])
     ]:
@@ -176,10 +178,13 @@ def about_the_variables(record: Record, estimate: Estimate) -> Iterator[str]:
             "fit.profiles(observed=True) shows how far the rows differ."
         )
     if record.bound:
-        yield f"Bound, so that each set counts as one variable (unless bind=False): {sets(record.bound)}."
+        yield (
+            "Kept in one block, so that their likeness is not taken for a class (bind=False lets them "
+            f"part): {sets(record.bound)}."
+        )
     told = {*record.bound, *(structure.blocks[one] for one in scales(estimate))}
     if joint := [block for block in structure.blocks if len(block) > 1 and block not in told]:
-        yield f"Blocks, whose variables go together within a class: {sets(joint)}."
+        yield f"Blocks, whose variables go together within a class (local dependence): {sets(joint)}."
     if (normals := estimate.part(Normals)) and estimate.n_classes > 1:
         free = normals.variables[~normals.items.is_equal[normals.items.structure.labels]]
         others = ", and equal for the other continuous ones" * (len(free) < len(normals.variables))

@@ -122,10 +122,17 @@ class FitView(ModelView):
     ) -> pd.DataFrame:
         """Each class's mean of numeric `columns` or shares of others, corrected for classification error.
 
-        `"C(vote)"` reads numbers as levels. `p_value` tests that the classes do not differ in the outcome.
-        With `covariates`, a formula as for `regress`, the classes are compared at equal values of those.
-        contrasts=True gives the difference of each `class` from each earlier one, `versus`.
-        `options` are those of `regress`.
+        `"C(vote)"` reads numbers as levels. A row has the `estimate` with its `se`, `lower` and `upper`, and
+        the class's size `n` among the rows that show the outcome. `statistic`, `df` and `p_value` are Wald's
+        test that the classes do not differ; under a design the p-value is from `f_statistic` on `df` and
+        `f_df`. A gap in the outcome may depend on the class. A corrected share below 0 is shown as 0, with a
+        warning, and near 0 and 1 a share has Wilson's interval.
+
+        With `covariates`, a formula as for `regress`, the same BCH weights fit a linear model or a
+        multinomial logit with common slopes, whose predictions are averaged over the rows. If the logit has
+        no maximum, the shares are adjusted linearly, with a warning. contrasts=True gives the difference of
+        each `class` from each earlier one, `versus`, and `p_holm` allows for their number. `options` are
+        those of `regress`.
         """
         found = self._second_step(
             partial(outcomes.outcomes, covariates=covariates), columns, table, weights, options
@@ -146,7 +153,10 @@ class FitView(ModelView):
     ) -> pd.DataFrame:
         """G² and Pearson's χ² over the rows without gaps; `n_left_out` counts the others.
 
-        With `n_replicates` the p-values come from a parametric bootstrap, which sparse tables need.
+        `df` is the number of possible patterns, less 1, less `n_params`. The p-values are from χ², and NaN
+        where the patterns outnumber the rows or `df` is not positive; `p_values_from` says so. With
+        `n_replicates` they come from a parametric bootstrap, which sparse tables need. So do tables with
+        follow-up questions, which are left out of the patterns.
         """
         estimate, rows = self._tested("goodness_of_fit", table, weights, refits=False)
         return goodness.goodness_of_fit(self._codebook, estimate, rows, n_replicates, seed)
@@ -157,7 +167,7 @@ class FitView(ModelView):
         """Cramér's V of each pair of variables within each predicted class; `.loc[k]` is class k's square.
 
         by_class=False gives one square over all rows. V is NaN where a variable shows one level only.
-        With a continuous or count variable it is the correlation ratio, and with two |r|.
+        With one continuous or count variable it is the correlation ratio, and with two the absolute r.
         """
         rows = weighted_rows(self._record, table, weights, unknown).distinct()
         smoothed = self._smoothed if by_class else None
@@ -166,7 +176,9 @@ class FitView(ModelView):
     def bivariate_residuals(self, table: Any = None, *, weights: Any = None) -> pd.DataFrame:
         """Each pair of variables: χ² against the model's two-way table and `bvr` = χ²/df, largest first.
 
-        A pair with a continuous or count variable is judged by the correlation that the classes leave.
+        Each pair uses the rows that show both. The model's table is first scaled to the observed margins, so
+        that a margin which few modes fit poorly does not pass for dependence. With a continuous or count
+        variable, χ² is n times the squared correlation that the model leaves, summed over any levels.
         """
         return association.bivariate_residuals(self._codebook, self._estimate, self._fitted(table, weights))
 
@@ -175,7 +187,10 @@ class FitView(ModelView):
     ) -> pd.DataFrame:
         """Parametric bootstrap test that, within classes, Cramér's V is 0 between blocks.
 
-        A small `p_value` means that dependence remains. Replicates hold the blocks and numbers of modes.
+        A small p-value means that dependence remains. The paper names no statistic, so there are two.
+        `statistic`, with `p_value`, is the root mean square of V, with each row shared among the classes by
+        its probabilities; it suits many weak pairs. `largest_v`, with `largest_v_p_value`, is the largest in
+        `cramers_v()`; it suits one strong pair.
         """
         return hypotheses.dependence_test(
             *self._tested("dependence_test", table, weights), n_replicates, seed
@@ -210,7 +225,8 @@ class FitView(ModelView):
         """Standard errors and percentile intervals of proportions, probabilities, coefficients and means.
 
         Rows are resampled, or under a design clusters within strata. Replicates hold the blocks and numbers
-        of modes, and their classes are aligned.
+        of modes, and their classes are matched to the fit's by Hellinger distance. A warning says if EM did
+        not converge in over 5% of them.
         """
         self._warn_if_held(stacklevel=3)
         sample = fitted_sample(self._record, self._estimate, table, weights)
@@ -228,8 +244,11 @@ class FitView(ModelView):
     ) -> pd.DataFrame:
         """How well the classes come back when the whole search is repeated on resampled rows.
 
-        By class, a mean `jaccard` above 0.75 marks a stable class and one below 0.6 a doubtful one.
-        by="row" gives each row's `class` and the share of replicates in which it `stays` there.
+        Each replicate takes a random 63% of the rows. That is a bootstrap sample without its repeats, which
+        would count as evidence for modes. By class there are its `size` in rows, and the mean `jaccard` index
+        with its error `jaccard_se`. An index above 0.75 marks a stable class and one below 0.6 a doubtful
+        one. `recovered` and `dissolved` are the shares of replicates with an index above 0.75 and of at most
+        0.5. by="row" gives each row's `class` and the share of replicates in which it `stays` there.
         """
         if not (isinstance(by, str) and by in ("class", "row")):
             raise CmmError(f"`by` must be 'class' or 'row'; got {by!r}.")

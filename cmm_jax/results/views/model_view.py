@@ -108,9 +108,10 @@ class ModelView:
     def variables(self) -> pd.DataFrame:
         """By variable: its `block`, whether it is `shared` by all classes or `bound`, and its `importance`.
 
-        That is the share of the uncertainty about a row's class which the variable removes, from 0 to 1.
-        Its `kind` is "nominal", "ordered", "continuous" or "poisson". An ordered one has a `loading` on its
-        block's trait, or alone 0. A continuous one's `variances` are "equal" in all classes, or "free".
+        That is the share of the uncertainty about a row's class which the variable removes, from 0 to 1:
+        alone, or beside the rest of its block if that is more. Its `kind` is "nominal", "ordered",
+        "continuous" or "poisson". An ordered one has a `loading` on its block's trait, which is 0 if it is
+        alone or a repeat. A continuous one's `variances` are "equal" in all classes, or "free".
         """
         return variables_table(self._record, self._estimate)
 
@@ -141,7 +142,15 @@ class ModelView:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The logit of class membership on the fit's `covariates`, against the first class, with tests."""
+        """The logit of class membership on the fit's `covariates`, against the first class, with tests.
+
+        A row is a `class` and a `term`, with the reference class `versus` and a factor's `reference_level`.
+        `estimate`, `se`, `lower`, `upper` and `p_value` are the log odds with Wald's 95% interval and test,
+        and `odds_ratio`, `odds_lower` and `odds_upper` the same as odds. `term_statistic`, `term_df` and
+        `term_p_value` test the whole term in all classes. Under a survey design that p-value is from
+        `term_f_statistic` on `term_df` and `term_f_df` degrees of freedom, and NaN if the clusters are too
+        few.
+        """
         return self._regression.table()
 
     def coefficients_against(self, reference: int | str | None) -> pd.DataFrame:
@@ -155,7 +164,18 @@ class ModelView:
 
     @property
     def selection(self) -> pd.DataFrame:
-        """The criteria, with a row for each number of classes that was fitted."""
+        """The criteria, with a row for each number of classes that was fitted.
+
+        With ν parameters, and E the entropy of the class probabilities summed over the rows:
+
+        - `bic`, `aic` and `sabic` are -2 `loglik` plus ν log n, 2ν and ν log((n + 2) / 24). `ebic` adds to
+          `bic` a charge for choosing the modes, and `icl` adds 2E. Smaller is better.
+        - `cv` and `cv_se` are the held-out log-likelihood a row and its standard error. Larger is better.
+        - `entropy` is 1 - E / (n log classes), and `smallest_class` the smallest proportion.
+        - `latent_class_bic` is the BIC of the ordinary latent class model with as many classes.
+        - `n_near_best` counts the searches that tied with the best, or the final starts of EM. `n_blocks`
+          counts the blocks, and `converged` says whether EM did.
+        """
         return selection_table(self._record)
 
     @property
@@ -171,7 +191,13 @@ class ModelView:
 
     @property
     def solutions(self) -> pd.DataFrame:
-        """A row for each distinct clustering found at this number of classes. Row 0 is the chosen one."""
+        """A row for each distinct clustering found at this number of classes. Row 0 is the chosen one.
+
+        Beside the criteria of `selection`, a row has the expected `class_sizes`, and `n_starts`, the climbs
+        that ended there. `agreement` is its adjusted Rand index with this fit; from 0.9 two clusterings count
+        as one. It is `tied` if it groups the rows differently and fits about as well, and `classes_first` if
+        it keeps the classes of the model without blocks.
+        """
         return solutions_table(self._candidate, self.total_weight)
 
     def solution(self, number: int) -> Self:
@@ -226,7 +252,9 @@ class ModelView:
     def impute(self, rows: Any = None, *, unknown: str = "error") -> pd.DataFrame:
         """A copy of the rows with each block's gaps set to their likeliest levels. Other columns are kept.
 
-        A continuous column gets the expected value, and a count that value rounded.
+        A continuous column gets the expected value, and a count that value rounded. A binned column holds its
+        bins. Skipped follow-ups stay skipped, a gap behind a closed gate becomes a skip, and a gate is never
+        closed above an answer.
         """
         frame = as_given = None if rows is None else as_frame(rows)
         read, index = self._read(rows, unknown)

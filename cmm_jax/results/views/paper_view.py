@@ -29,9 +29,10 @@ class PaperView(FitView):
     ) -> pd.DataFrame:
         """By class: its `proportion`, the rows assigned to it, their mean probability of it, and the odds.
 
-        `occ` is the odds of `avepp` over those of the proportion. intervals=True adds the proportion's `se`,
-        `lower` and `upper`. given="assigned" gives instead the matrix of the true classes' probabilities
-        (columns) for each assigned one (rows), and given="true" the reverse.
+        `n_assigned` and `share_assigned` count the rows that `predict` puts in it. `occ` is the odds of
+        `avepp` over those of the proportion. intervals=True adds the proportion's `se`, `lower` and `upper`.
+        given="assigned" gives instead the matrix of the true classes' probabilities (columns) for each
+        assigned one (rows), and given="true" the reverse.
         """
         if given is not None:
             _one_of(given, "given", "assigned", "true")
@@ -57,10 +58,15 @@ class PaperView(FitView):
     ) -> pd.DataFrame:
         """`selection`, with CAIC, AWE, approximate Bayes factors and tests against one class fewer.
 
-        `bayes_factor` and `model_probability` come from the criterion that chose the number of classes.
-        `lmr_p` is Lo, Mendell and Rubin's, as Mplus computes it. It rejects a true model too often, so prefer
-        the bootstrap test `blrt_p`, which `n_replicates` adds: it is `likelihood_ratio_test` of the row
-        above. `note` says why a test is empty, or why the log-likelihood falls.
+        With ν parameters, `caic` is -2 `loglik` + ν (log n + 1), and `awe` is -2 `loglik` + 2ν (log n + 1.5).
+        `model_probability` is in proportion to exp(-C / 2), where C is the criterion that chose the number of
+        classes, or -2n times `cv`. `bayes_factor` is its ratio to that with one more class.
+
+        `lr` is twice the gain over one class fewer, `lr_df` the added parameters, and `lmr` Lo, Mendell and
+        Rubin's `lr` / (1 + 1 / (`lr_df` log n)). `lmr_p` is from Vuong's weighted sum of χ², with the
+        sandwich covariance as in Mplus. It rejects a true model too often, so prefer the bootstrap test,
+        `blrt` with `blrt_p`, which `n_replicates` adds: it is `likelihood_ratio_test` of the row above.
+        `note` says why a test is empty, or why the log-likelihood falls.
         """
         n_replicates = whole_number(n_replicates, "n_replicates", 0)
         if table is None and self._record.training is None and not n_replicates:
@@ -78,7 +84,13 @@ class PaperView(FitView):
 
         They are made around `observed`, the level's share among the class's rows. That is the `estimate`
         unless cells share a floor, so they do not rest on the modes that the search chose, and need not hold
-        the estimate. `differs` marks where the two differ beyond chance.
+        the estimate. `differs` marks an estimate that lies outside, is more than 0.01 from `observed`, and
+        fails a binomial test at 5% for the whole table.
+
+        An interval is Wilson's, widened for the classes being unseen. At a probability of 0 or 1 it reaches
+        to an approximate profile likelihood limit, unless there are over 500 parameters with fewer than two
+        rows each. A shared variable has one for all classes, unless the rows contradict that. A follow-up's
+        is among those who were asked. If the rows determine nothing, it runs from 0 to 1, with a warning.
         """
         return self._with_intervals(Intervals.profiles, table, weights, progress)
 
@@ -127,12 +139,21 @@ class PaperView(FitView):
         """Whether the classes are the same in the groups of `column`, with the blocks and modes held.
 
         by="model" fits three: `pooled`, `invariant` with proportions by group, and `free` with all by group.
-        Each is tested against the one above. by="group" gives the invariant model's proportions, and
-        by="block" tests whether each block works differently between groups; `p_holm` allows for their
-        number. Each model also tries `n_starts` random starts. `options` are those of `regress`.
+        Each has its criteria and a likelihood ratio test against the one above: `statistic`, `df` and
+        `p_value`. It also tries `n_starts` random starts. A shared block may differ between groups.
+        by="group" gives the invariant model's proportions as `estimate`, `se`, `lower` and `upper`, and each
+        group's size `n`. `options` are those of `regress`.
 
-        The p-values are from χ², with a warning where that cannot be trusted. With `n_replicates` they are
-        from so many permutations, which allow for small groups and for dependence that the model misses.
+        by="block" tests whether each block works differently between groups; `p_holm` allows for their
+        number. A block that differs distorts the classes, and makes other blocks seem to differ too. So the
+        clearest is left free while the rest are tested again, as long as Holm's rule rejects at 5%, for at
+        most five blocks and fewer than half. `round` counts those already free.
+
+        The p-values are from χ². Their excess is estimated from Williams's correction and the sandwich
+        covariance, with a warning where it could change the verdict. With `n_replicates` they are from
+        permutations, and `p_holm` is Westfall and Young's. Shuffling the groups would equalise their
+        proportions too, so each row instead draws a class and trades its answers with another row of it. That
+        test uses no random starts.
         """
         views = {"model": Comparison.models, "group": Comparison.proportions, "block": Comparison.blocks}
         view = views[_one_of(by, "by", *views)]

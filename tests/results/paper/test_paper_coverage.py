@@ -1,4 +1,4 @@
-"""Coverage and levels over many samples. docs/tables.md has the figures, which `pytest -s` prints."""
+"""Coverage and levels over many samples. docs/validation.md has the figures, which `pytest -s` prints."""
 
 import numpy as np
 import pandas as pd

@@ -306,5 +306,5 @@ def test_rubins_intervals_and_those_of_outcomes_cover_the_truth(blocks):
     assert np.mean(gaps) == pytest.approx(0.25, abs=0.005)
     assert (coverage >= 0.92).all() and (coverage[:2] <= 0.98).all()
     if blocks == "sampled" and coverage[2] > 0.98:
-        pytest.xfail("with sampled blocks the outcome's interval is too wide, as docs/using-draws.md says")
+        pytest.xfail("with sampled blocks the outcome's interval is too wide, as docs/validation.md says")
     assert coverage[2] <= 0.98

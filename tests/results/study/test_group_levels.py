@@ -1,6 +1,6 @@
 """Where the χ² of `compare_groups` fails it says so, and permutations keep the level.
 
-docs/tables.md has the figures of the long tests, which `CMM_LONG=1 pytest -s` prints.
+docs/validation.md has the figures of the long tests, which `CMM_LONG=1 pytest -s` prints.
 """
 
 import warnings

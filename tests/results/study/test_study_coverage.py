@@ -1,4 +1,4 @@
-"""Bias and coverage over many samples. docs/study.md has the figures, which `pytest -s` prints."""
+"""Bias and coverage over many samples. docs/validation.md has the figures, which `pytest -s` prints."""
 
 import numpy as np
 import pandas as pd

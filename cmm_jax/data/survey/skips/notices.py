@@ -16,13 +16,13 @@ def skip_doubts(acted_on: Sequence[FollowUps], guessed: Sequence[FollowUps], set
     keep = "pass follow_ups=False (--no-follow-ups)" if setting is None or setting is True else by_name
     if acted_on:
         yield Doubt(
-            f"{_described(acted_on)} Those cells are read as gaps, so that a gate counts once and does not "
+            f"{_described(acted_on)} Those cells are read as gaps, so that this skip pattern does not "
             f"become the classes. To keep them as answers, {keep}."
         )
     if rest := [one for one in guessed if not skip_labels(acted_on).keys() >= set(one.columns)]:
         declarations = [one.declaration for one in rest]
         yield Doubt(
-            f"{_described(rest)} The model keeps those cells as answers, so a gate counts several times and "
+            f"{_described(rest)} The model keeps those cells as answers, so this skip pattern "
             "may become the classes. If those people were not asked, pass "
             f"{pasted({'follow_ups': setting}, follow_ups=declarations)}; if they were, {by_name}.",
             {"follow_ups": declarations},

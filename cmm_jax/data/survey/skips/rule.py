@@ -1,6 +1,12 @@
 """Guessing at follow-ups: a label of their own fills the rows that a gate's answer picks out.
 
 Clear classes also pick out rows, so only a nearly exact rule is acted on, and the rest is told as a doubt.
+
+A case needs 8 rows on each side of the gate, and at most 15% against the rule. It is clear with 5% against if
+it has both supports: a label that says it was skipped, and a gate that is clustered and on a scale of its
+own. With one support 2% may be against, and another label must then fill several follow-ups. If the table
+lacks the gate, or over two columns pick out the same rows, only a label that says so counts, and no row may
+be against. Whole frequencies count as so many rows, and other weights as one.
 """
 
 from __future__ import annotations
