@@ -43,7 +43,7 @@ def test_the_draws_match_an_integral_on_a_grid():
     for count, (first, second) in zip(counts, cells, strict=True):
         logs = logs + count * np.log(((u if first else 1 - u) * (v if second else 1 - v)) @ weights)
     mass = softmax(logs)
-    drawn = posterior["loadings"].sel(ordered_item="v"), posterior["means"].sel(ordered_item="u")
+    drawn = posterior["loadings"].sel(ordered_item="v"), posterior["means"].sel(numeric_item="u")
     for draws, values in zip(drawn, (loading, u @ weights), strict=True):
         mean = np.sum(mass * values)
         deviation = np.sqrt(np.sum(mass * (values - mean) ** 2))
