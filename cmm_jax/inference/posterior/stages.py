@@ -141,9 +141,10 @@ class GibbsChains(Chains[Sampler]):
         if is_due and is_stuck and len(walkers) == state.n_groups and not hurry():
             walkers, clusterings = prune(target, walkers, state.clusterings, setting, hurry)
             state = state._replace(walkers=walkers, clusterings=clusterings)
-        if is_last and effort.jumps and effort.sweeps and not target.shape.move_slots:
-            # With held blocks and no rival, a jump does only what the cheap sweeps do for less.
-            effort = effort._replace(jumps=effort.jumps if len(state.clusterings) > 1 else np.array(1 / 8))
+        # With held blocks and no rival, a jump does only what the cheap sweeps do for less.
+        needs_jumps = target.shape.move_slots or len(state.clusterings) > 1
+        if is_last and effort.jumps and effort.sweeps and not needs_jumps:
+            effort = effort._replace(jumps=np.array(1 / 8))
         return state._replace(effort=effort, sizes=[])
 
     def _learnt(self, state: Sampler, warmup: int) -> Sampler:
